@@ -1,0 +1,1 @@
+"""Settings, contracts, data, networks and the training loop. Private: import from `stillroom.plugin`."""

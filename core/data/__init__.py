@@ -1,0 +1,1 @@
+"""Decoding images into a store, and drawing augmented batches from it."""

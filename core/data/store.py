@@ -1,0 +1,90 @@
+"""Reads the decoded image store.
+
+A store is a folder:
+
+    train/store.json   version, classes, size, channels, mean, std, and a digest of this folder's arrays
+    train/train.images.npy, train.labels.npy, validation.images.npy, validation.labels.npy
+    test/test.images.npy, test.labels.npy
+    summary.json       counts, skipped files and warnings, for the report
+
+Images are uint8 (N, H, W, C) and labels int64. Images without a label have the label -1 and come after
+all the others. The test split has its own folder so that no training stage depends on it.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from stillroom.core.files import check_version, read_json
+
+STORE_VERSION = 1
+UNLABELED = -1
+
+
+class Images(Protocol):
+    """(N, H, W, C) pixels that can be fetched by an array of indices: uint8, or floats used as they come."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, indices: np.ndarray, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Split:
+    images: Images
+    labels: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def labeled(self) -> int:
+        """How many images, from the start, have a label."""
+        return int((self.labels != UNLABELED).sum())
+
+
+@dataclass(frozen=True)
+class Data:
+    """All that training may see."""
+
+    train: Split
+    validation: Split
+    classes: tuple[str, ...]
+    """Empty when no image has a label and the settings name no classes."""
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+    digest: str | None
+    """Names the content. None when the images may differ between reads, which rules out caching."""
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.train.images.shape[1], self.train.images.shape[2]
+
+    @property
+    def channels(self) -> int:
+        return self.train.images.shape[3]
+
+
+def open_data(store: Path) -> Data:
+    folder = store / "train"
+    facts = read_json(folder / "store.json")
+    check_version(facts.get("version"), STORE_VERSION, folder)
+    return Data(
+        train=_open_split(folder, "train"),
+        validation=_open_split(folder, "validation"),
+        classes=tuple(facts["classes"]),
+        mean=tuple(facts["mean"]),
+        std=tuple(facts["std"]),
+        digest=facts["digest"],
+    )
+
+
+def open_test(store: Path) -> Split:
+    return _open_split(store / "test", "test")
+
+
+def _open_split(folder: Path, name: str) -> Split:
+    return Split(np.load(folder / f"{name}.images.npy", mmap_mode="r"), np.load(folder / f"{name}.labels.npy"))

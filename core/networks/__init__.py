@@ -1,0 +1,1 @@
+"""Building networks, loading their weights and reading their inner layers."""

@@ -1,0 +1,1 @@
+"""Prefect tasks and flows, MLflow tracking and the report. Private."""

@@ -1,0 +1,1 @@
+"""The built-in plugins. Private: reach them by their registered names."""
