@@ -10,7 +10,7 @@ import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from stillroom.core.errors import StillroomError
 
@@ -47,6 +47,16 @@ def write_text(path: Path, text: str) -> None:
 
 def write_json(path: Path, value: Any) -> None:
     write_text(path, json.dumps(value, indent=1, ensure_ascii=False) + "\n")
+
+
+@contextmanager
+def write_array(path: Path, shape: tuple[int, ...], dtype: str) -> Iterator[BinaryIO]:
+    """A `.npy` file to be filled in order. Unlike a memory map, it reports a full disk as an error."""
+    from numpy.lib.format import write_array_header_1_0
+
+    with atomic(path) as scratch, scratch.open("wb") as file:
+        write_array_header_1_0(file, {"descr": dtype, "fortran_order": False, "shape": shape})
+        yield file
 
 
 def read_json(path: Path) -> Any:

@@ -20,11 +20,14 @@ from pydantic import (
 from stillroom.core.options import Options, validate
 
 
-def locate(text: str | Path, info: ValidationInfo) -> Path:
-    """A path as written in a params file, which starts at that file."""
-    base = (info.context or {}).get("base", Path.cwd())
+def locate(text: str | Path, base: Path) -> Path:
+    """A path as written in a params file in the folder `base`, perhaps on Windows."""
     path = base / Path(text).expanduser()
     return (path if path.exists() else base / str(text).replace("\\", "/")).resolve()
+
+
+def _located(path: Path, info: ValidationInfo) -> Path:
+    return locate(path, (info.context or {}).get("base", Path.cwd()))
 
 
 def _listed(value: Any) -> Any:
@@ -49,7 +52,7 @@ def _switch(value: Any) -> Any:
     return {True: "on", False: "off"}[value] if isinstance(value, bool) else value
 
 
-Location = Annotated[Path, AfterValidator(locate)]
+Location = Annotated[Path, AfterValidator(_located)]
 Side = Annotated[int, Field(ge=1, le=4096)]
 Size = Annotated[tuple[Side, Side], BeforeValidator(_square)]
 Mean = Annotated[tuple[float, ...], BeforeValidator(_listed)]
@@ -194,8 +197,6 @@ class TeacherSettings(ModelSettings):
     """Changes to `train` for a teacher that is trained or fine-tuned."""
     weight: NonNegativeFloat = 1
     """This teacher's share among several."""
-    allow_weak: bool = False
-    """Go on with a warning when the teacher scores no better than chance."""
 
     @model_validator(mode="after")
     def _has_weights_to_tune(self) -> "TeacherSettings":

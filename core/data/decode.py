@@ -1,0 +1,116 @@
+"""Turns any ordinary image into upright 8-bit RGB of one size."""
+
+import io
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from stillroom.core.data.collection import RawImage
+from stillroom.core.errors import StillroomError
+
+MAX_PIXELS = 120_000_000
+MAX_FILE_BYTES = 512 << 20
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM")
+_SUFFIXES = {
+    ".jpg",
+    ".jpeg",
+    ".jpe",
+    ".jfif",
+    ".png",
+    ".webp",
+    ".bmp",
+    ".gif",
+    ".tif",
+    ".tiff",
+    ".ppm",
+    ".pgm",
+}
+# Photographs that we cannot decode are listed all the same, so that they are named instead of lost.
+_SUFFIXES |= {".heic", ".heif", ".avif"}
+_CLUTTER = {"__macosx", "__pycache__", "@eadir", "$recycle.bin"}
+_EXIF_ORIENTATION, _QUARTER_TURNS = 0x0112, (5, 6, 7, 8)
+
+
+class BadImageError(StillroomError):
+    pass
+
+
+def is_clutter(name: str) -> bool:
+    return name.startswith(".") or name.lower() in _CLUTTER
+
+
+def has_image_suffix(name: str) -> bool:
+    return os.path.splitext(name)[1].lower() in _SUFFIXES
+
+
+def image_files(folder: Path) -> Iterator[str]:
+    """The images below `folder` in order of name, without what desktops and notebooks leave behind."""
+    visited = set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        if (real := os.path.realpath(parent)) in visited:
+            folders.clear()
+            continue
+        visited.add(real)
+        folders[:] = sorted(name for name in folders if not is_clutter(name))
+        for name in sorted(names):
+            if not is_clutter(name) and has_image_suffix(name):
+                yield os.path.join(parent, name)
+
+
+def upright_size(raw: RawImage) -> tuple[int, int]:
+    with _opened(raw) as image:
+        turned = image.getexif().get(_EXIF_ORIENTATION) in _QUARTER_TURNS
+        return image.size if turned else (image.height, image.width)
+
+
+def decode(raw: RawImage, size: tuple[int, int]) -> np.ndarray:
+    """(H, W, 3) uint8. An image of other proportions is scaled to cover `size` and cut at the centre."""
+    with _opened(raw) as image:
+        image.draft(
+            None, (2 * max(size), 2 * max(size))
+        )  # A large JPEG decodes faster at a fraction of its size.
+        rgb = _to_rgb(ImageOps.exif_transpose(image))
+        if rgb.size != size[::-1]:
+            rgb = ImageOps.fit(rgb, size[::-1], Image.Resampling.BILINEAR)
+        return np.asarray(rgb)
+
+
+@contextmanager
+def _opened(raw: RawImage) -> Iterator[Image.Image]:
+    too_large = BadImageError(f"it has more than the limit of {MAX_PIXELS:,} pixels")
+    try:
+        if isinstance(raw, np.ndarray):
+            image = Image.fromarray(raw[..., 0] if raw.shape[2:] == (1,) else raw)
+        elif (len(raw) if isinstance(raw, bytes) else os.path.getsize(raw)) > MAX_FILE_BYTES:
+            raise BadImageError(f"it is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+        else:
+            image = Image.open(io.BytesIO(raw) if isinstance(raw, bytes) else raw, formats=_FORMATS)
+        with image:
+            if image.width * image.height > MAX_PIXELS:
+                raise too_large
+            yield image
+    except Image.DecompressionBombError:
+        raise too_large from None
+    except Image.UnidentifiedImageError:
+        raise BadImageError(f"it is not a readable image of a known format ({', '.join(_FORMATS)})") from None
+    except (OSError, ValueError, SyntaxError, TypeError, EOFError) as error:
+        raise BadImageError(getattr(error, "strerror", None) or str(error)) from None
+
+
+def _to_rgb(image: Image.Image) -> Image.Image:
+    if image.mode.startswith("I") or image.mode == "F":
+        # Pillow would clip these at 255 instead of scaling them.
+        pixels = np.asarray(image, dtype=np.float32) * (255 if image.mode == "F" else 1 / 257)
+        image = Image.fromarray(pixels.round().clip(0, 255).astype(np.uint8))
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    return image.convert("RGB")
+
+
+# Our own limit applies, and it lies between Pillow's warning and Pillow's refusal.
+warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)

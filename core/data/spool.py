@@ -1,0 +1,85 @@
+"""Decodes images in parallel into one scratch file, a bounded number at a time."""
+
+import hashlib
+import itertools
+import os
+from array import array
+from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+
+from stillroom.core.data.collection import RawImage
+from stillroom.core.data.decode import BadImageError, decode
+from stillroom.core.errors import StillroomError
+
+_CHUNK_BYTES = 8 << 20
+
+
+class Spool:
+    def __init__(self, file: BinaryIO, size: tuple[int, int], skip_bad: bool) -> None:
+        self.size, self._file, self._skip_bad = size, file, skip_bad
+        self.is_grey = True
+        self.skipped: list[str] = []
+        self._hashes = array("Q")
+        self._image_bytes = size[0] * size[1] * 3
+        self._chunk = min(256, max(1, _CHUNK_BYTES // self._image_bytes))
+
+    @property
+    def hashes(self) -> np.ndarray:
+        """Of each row's pixels."""
+        return np.array(self._hashes, np.uint64)
+
+    def add(self, images: Iterable[RawImage], wanted: np.ndarray, split: str) -> np.ndarray:
+        """Decode the wanted images. Returns each image's row, or -1 for one left out."""
+        rows = np.full(len(wanted), -1)
+        pending = ((index, raw) for index, raw in enumerate(images) if wanted[index])
+        workers = min(16, os.cpu_count() or 1)
+        with ThreadPoolExecutor(workers) as pool:
+            while chunk := list(itertools.islice(pending, max(self._chunk, workers))):
+                # One task for each thread: for small images a task each would cost more than the decoding.
+                share = -(-len(chunk) // workers)
+                tasks = [chunk[start : start + share] for start in range(0, len(chunk), share)]
+                decoded = itertools.chain.from_iterable(pool.map(self._decode, tasks))
+                for (index, raw), pixels in zip(chunk, decoded, strict=True):
+                    if isinstance(pixels, BadImageError):
+                        self._refuse(
+                            str(raw) if isinstance(raw, str | Path) else f"{split} image {index + 1}", pixels
+                        )
+                    else:
+                        rows[index] = self._append(pixels)
+        return rows
+
+    def read(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """The rows' pixels, (n, H, W, 3) at a time."""
+        for start in range(0, len(rows), self._chunk):
+            content = bytearray()
+            for row in rows[start : start + self._chunk].tolist():
+                self._file.seek(row * self._image_bytes)
+                content += self._file.read(self._image_bytes)
+            yield np.frombuffer(content, np.uint8).reshape(-1, *self.size, 3)
+
+    def _decode(self, task: list[tuple[int, RawImage]]) -> list[np.ndarray | BadImageError]:
+        results: list[np.ndarray | BadImageError] = []
+        for _, raw in task:
+            try:
+                results.append(decode(raw, self.size))
+            except BadImageError as error:
+                results.append(error)
+        return results
+
+    def _append(self, pixels: np.ndarray) -> int:
+        content = pixels.tobytes()
+        self._file.write(content)
+        self._hashes.append(int.from_bytes(hashlib.sha256(content).digest()[:8]))
+        self.is_grey = self.is_grey and bool((pixels == pixels[..., :1]).all())
+        return len(self._hashes) - 1
+
+    def _refuse(self, name: str, error: BadImageError) -> None:
+        if not self._skip_bad:
+            raise StillroomError(
+                f"Cannot read {name}: {error}. Mend or remove it, or set data.skip_bad to true."
+            )
+        self.skipped.append(f"{name}: {error}")

@@ -1,0 +1,75 @@
+"""A trained network on disk: `model.safetensors`, and a `model.json` that says how to rebuild and feed it."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from stillroom.core.errors import StillroomError
+from stillroom.core.files import check_version, read_json, write_json
+from stillroom.core.knowledge import Context
+from stillroom.core.networks.build import Task, build_network, resize_classifier
+from stillroom.core.networks.network import Network
+from stillroom.core.networks.outputs import Shapes
+from stillroom.core.networks.weights import load_whole, read_weights, save_weights
+from stillroom.core.options import validate
+from stillroom.core.registry import Registry
+from stillroom.core.settings import ModelSettings
+
+MODEL_VERSION = 1
+
+
+def save_network(
+    network: Network, folder: Path, settings: ModelSettings, classes: Sequence[str], head: Any = None
+) -> None:
+    """`head` names the source whose head replaced the classifier: its `source`, `options` and `teacher`."""
+    save_weights(network.module, folder / "model.safetensors")
+    card = {
+        "version": MODEL_VERSION,
+        "classes": list(classes),
+        "size": network.spec.size,
+        "channels": network.spec.channels,
+        "mean": network.spec.mean,
+        "std": network.spec.std,
+        "model": settings.model,
+        "options": settings.options,
+        "taps": settings.taps.model_dump(),
+        "head": head,
+    }
+    write_json(folder / "model.json", card)
+
+
+def read_card(folder: Path) -> dict[str, Any]:
+    path = folder / "model.json"
+    if not path.is_file():
+        raise StillroomError(f"{folder} has no model.json. Give the `export` folder of a finished run.")
+    card = read_json(path)
+    check_version(card.get("version") if isinstance(card, dict) else None, MODEL_VERSION, path)
+    return card
+
+
+def card_settings(card: dict[str, Any]) -> ModelSettings:
+    return validate(
+        ModelSettings, {key: card[key] for key in ("model", "options", "size", "mean", "std", "taps")}
+    )
+
+
+def load_network(folder: Path, registry: Registry, where: str) -> Network:
+    card = read_card(folder)
+    task = Task(len(card["classes"]), tuple(card["size"]), tuple(card["mean"]), tuple(card["std"]))
+    network = build_network(card_settings(card), task, registry, where)
+    resize_classifier(network, task.classes)
+    if card["head"]:
+        network.replace_classifier(_empty_head(card["head"], network.shapes, registry, where))
+    load_whole(network.module, read_weights(folder / "model.safetensors", where), where)
+    return network.eval()
+
+
+def _empty_head(head: dict[str, Any], student: Shapes, registry: Registry, where: str) -> nn.Module:
+    kind = registry.get("knowledge", head["source"], where)
+    teacher = head["teacher"] and Shapes(**head["teacher"])
+    classifier = teacher and nn.Linear(teacher.embedding, teacher.classes)
+    context = Context(student, teacher, torch.zeros(2, dtype=torch.long), teacher_classifier=classifier)
+    return kind(validate(kind.Options, head["options"], where), context).head()

@@ -1,0 +1,183 @@
+"""Finds the stage maps and the classifier of an unmodified model by watching one forward pass."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from stillroom.core.errors import StillroomError, did_you_mean
+from stillroom.core.settings import TapSettings
+
+_TRANSFORMER_STAGES = 4
+_MAX_PREFIX_TOKENS = 8
+
+
+@dataclass(frozen=True)
+class Tap:
+    name: str
+    shape: tuple[int, int, int]
+    layout: str
+    """`nchw`, `nhwc` or `tokens`."""
+    overwritten: bool
+    """A later in-place operation changes this output, so it has to be copied."""
+
+    def as_map(self, output: Tensor) -> Tensor:
+        output = output.clone() if self.overwritten else output
+        if self.layout == "tokens":
+            # Class and register tokens come first, and have no place on the grid.
+            output = output[:, -self.shape[1] * self.shape[2] :].unflatten(1, self.shape[1:])
+        return output if self.layout == "nchw" else output.permute(0, 3, 1, 2)
+
+
+@dataclass(frozen=True)
+class Call:
+    """One layer's last run during the probe."""
+
+    name: str
+    shape: tuple[int, ...]
+    input_shape: tuple[int, ...]
+    overwritten: bool
+    runs: int
+
+
+@dataclass(frozen=True)
+class Taps:
+    maps: tuple[Tap, ...]
+    classifier: str | None
+    classes: int
+    embedding: int
+
+
+def first_tensor(output: Any) -> Any:
+    """The main result of a layer that may return a tuple, a mapping or an object with `logits`."""
+    if isinstance(output, dict) and output:
+        return output.get("logits", next(iter(output.values())))
+    if isinstance(output, tuple | list) and output:
+        return output[0]
+    return getattr(output, "logits", output)
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Eval mode without gradients. Each layer gets its own mode back afterwards."""
+    modes = {layer: layer.training for layer in module.modules()}
+    try:
+        with torch.no_grad():
+            module.eval()
+            yield
+    finally:
+        for layer, training in modes.items():
+            layer.training = training
+
+
+def trace(module: nn.Module, images: Tensor) -> list[Call]:
+    """Every layer that returned a tensor, in the order in which they finished. The model itself is last."""
+    seen: dict[str, tuple[Tensor, int, tuple[int, ...]]] = {}
+    runs: Counter[str] = Counter()
+
+    def record(name: str, layer: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
+        if isinstance(tensor := first_tensor(output), Tensor):
+            runs[name] += 1
+            seen.pop(name, None)
+            seen[name] = tensor, tensor._version, tuple(getattr(first_tensor(inputs), "shape", ()))[1:]
+
+    with ExitStack() as hooks, evaluating(module):
+        for name, layer in module.named_modules():
+            hooks.enter_context(layer.register_forward_hook(partial(record, name)))
+        module(images)
+    return [
+        Call(name, tuple(tensor.shape[1:]), input_shape, tensor._version != version, runs[name])
+        for name, (tensor, version, input_shape) in seen.items()
+    ]
+
+
+def find_taps(module: nn.Module, images: Tensor, chosen: TapSettings, where: str) -> Taps:
+    size = images.shape[2], images.shape[3]
+    try:
+        calls = {call.name: call for call in trace(module, images)}
+    except (RuntimeError, AssertionError, ValueError) as error:
+        raise StillroomError(
+            f"{where}: the model fails on {images.shape[1]}x{size[0]}x{size[1]} images: {error}\n"
+            f"Set {where}.size to a size that it takes."
+        ) from None
+    if "" not in calls or len(calls[""].shape) != 1:
+        raise StillroomError(f"{where}: the model must return logits of shape (batch, classes).")
+    (classes,) = calls[""].shape
+
+    def named(name: str, key: str) -> Call:
+        if name not in calls:
+            raise StillroomError(
+                f'{where}.taps.{key}: no layer "{name}" runs in this model. {did_you_mean(name, calls)} '
+                "List them with: stillroom layers MODEL --all"
+            )
+        return calls[name]
+
+    if chosen.maps is None:
+        maps = _stage_ends(module, calls, size)
+    else:
+        maps = []
+        for name in chosen.maps:
+            if (tap := _as_tap(named(name, "maps"), size)) is None:
+                raise StillroomError(f'{where}.taps.maps: "{name}" gives {calls[name].shape}, not a map.')
+            maps.append(tap)
+    if chosen.classifier is None:
+        linear = [call for call in calls.values() if isinstance(module.get_submodule(call.name), nn.Linear)]
+        classifier = next((call for call in reversed(linear) if call.shape == (classes,)), None)
+    else:
+        classifier = named(chosen.classifier, "classifier")
+    if classifier is None:
+        # A fully convolutional model: its pooled last map stands in for the embedding.
+        return Taps(tuple(maps), None, classes, maps[-1].shape[0] if maps else 0)
+    return Taps(tuple(maps), classifier.name, classes, torch.Size(classifier.input_shape).numel())
+
+
+def _as_tap(call: Call, size: tuple[int, int]) -> Tap | None:
+    def fits(rows: int, columns: int) -> bool:
+        """Whether a grid has the image's proportions, give or take the rounding of strides."""
+        return abs(rows * size[1] - columns * size[0]) <= max(size) and rows <= size[0] + 8
+
+    if len(call.shape) == 3:
+        first, second, third = call.shape
+        if fits(first, second) and not fits(second, third):
+            return Tap(call.name, (third, first, second), "nhwc", call.overwritten)
+        return Tap(call.name, (first, second, third), "nchw", call.overwritten)
+    if len(call.shape) == 2:
+        tokens, width = call.shape
+        for patch in range(1, min(size) + 1):
+            rows, columns = size[0] // patch, size[1] // patch
+            if 0 <= tokens - rows * columns <= _MAX_PREFIX_TOKENS:
+                return Tap(call.name, (width, rows, columns), "tokens", call.overwritten)
+    return None
+
+
+def _trunk(module: nn.Module, calls: dict[str, Call], prefix: str = "") -> Iterator[str]:
+    """The blocks that the signal passes through, without the layers inside their side branches."""
+    for child_name, child in module.named_children():
+        name = prefix + child_name
+        inside = sum(other.startswith(f"{name}.") for other in calls)
+        if inside and (isinstance(child, nn.Sequential | nn.ModuleList) or inside > len(calls) / 2):
+            yield from _trunk(child, calls, f"{name}.")
+        if name in calls and calls[name].runs == 1:
+            yield name
+
+
+def _stage_ends(module: nn.Module, calls: dict[str, Call], size: tuple[int, int]) -> list[Tap]:
+    trunk = set(_trunk(module, calls))
+    taps = [tap for name, call in calls.items() if name in trunk and (tap := _as_tap(call, size))]
+    spatial = [tap for tap in taps if tap.shape[1:] != (1, 1)]
+    last_at_each_size = list({tap.shape[1:]: tap for tap in spatial}.values())
+    tokens = [tap for tap in spatial if tap.layout == "tokens"]
+    if len(last_at_each_size) > 1 or not tokens:
+        return last_at_each_size[-4:] or taps[-1:]
+    # A plain transformer keeps one size throughout, so its stages are evenly spaced blocks.
+    kinds = {tap.name: type(module.get_submodule(tap.name)) for tap in tokens}
+    composite = [tap for tap in tokens if any(module.get_submodule(tap.name).children())] or tokens
+    usual = Counter(kinds[tap.name] for tap in composite).most_common(1)[0][0]
+    blocks = [tap for tap in composite if kinds[tap.name] is usual]
+    count = min(_TRANSFORMER_STAGES, len(blocks))
+    return [blocks[(stage + 1) * len(blocks) // count - 1] for stage in range(count)]

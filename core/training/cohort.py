@@ -1,0 +1,200 @@
+"""A recipe made real: its students, their sources and the aggregator, as one module that gives the loss."""
+
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from stillroom.core.aggregator import Aggregator
+from stillroom.core.errors import StillroomError
+from stillroom.core.knowledge import FROM_TEACHER, Batch, Context, KnowledgeSource, Need
+from stillroom.core.networks.network import Network
+from stillroom.core.networks.outputs import Outputs
+from stillroom.core.recipe import Phase, resolve_source
+from stillroom.core.training.job import Job
+from stillroom.core.training.runtime import Runtime, seeded
+
+
+@dataclass(frozen=True)
+class Lesson:
+    """One source between one student and one teacher or peer."""
+
+    key: str
+    label: str
+    member: int
+    weight: float
+    needs: set[Need]
+    source: KnowledgeSource
+    origin: dict[str, Any]
+    """What it takes to build this source's head again."""
+    teacher: int | None = None
+    peer: int | None = None
+
+
+@dataclass(frozen=True)
+class StepResult:
+    loss: Tensor
+    values: dict[tuple[str, str], Tensor]
+    """Weighted terms and other figures, by (student or "aggregator", name)."""
+    logits: list[Tensor]
+
+
+class Cohort(nn.Module):
+    def __init__(self, job: Job, runtime: Runtime) -> None:
+        super().__init__()
+        self.job, self.runtime = job, runtime
+        self.names = list(job.recipe.students)
+        self.students: list[Network] = []
+        for index, member in enumerate(job.recipe.students.values()):
+            with seeded(job.seed, "student", index):
+                self.students.append(job.build_student(member, index))
+        self.lessons = [lesson for index in range(len(self.names)) for lesson in self._lessons_of(index)]
+        self.aggregator = self._aggregator()
+        averaged = self.students if self.aggregator and self.aggregator.averaging else []
+        self.means = [copy.deepcopy(student).requires_grad_(False) for student in averaged]
+        self.parts = nn.ModuleDict(
+            {f"student {index}": student for index, student in enumerate(self.students)}
+            | {f"mean {index}": mean for index, mean in enumerate(self.means)}
+            | {
+                f"source {lesson.member} {lesson.key}".replace(".", "_"): lesson.source
+                for lesson in self.lessons
+            }
+        )
+        self.to(runtime.device)
+        for network in self.students + self.means:
+            network.place(runtime.device)
+        self.runners: list[Callable[[Tensor], Outputs]] = list(self.students)
+
+    def _lessons_of(self, index: int) -> Iterator[Lesson]:
+        job, student = self.job, self.students[index]
+        for label, use in job.recipe.students[self.names[index]].active.items():
+            kind, options = resolve_source(label, use, job.registry)
+            needs = kind.needs_for(options)
+            guides: list[tuple[Any, float, dict[str, int]]]
+            if not needs & FROM_TEACHER:
+                guides = [(student, 1, {})]
+            elif use.learn_from == "peers":
+                guides = [(peer, 1, {"peer": i}) for i, peer in enumerate(self.students) if i != index]
+            else:
+                guides = [(teacher, teacher.weight, {"teacher": i}) for i, teacher in enumerate(job.teachers)]
+            if not guides:
+                raise StillroomError(
+                    f'recipe: the source "{label}" needs a teacher, and there is none. Give one, or choose a '
+                    "recipe that needs none, such as label-smoothing."
+                )
+            for number, (guide, share, role) in enumerate(guides, 1):
+                for side, shapes in (("student", student.shapes), ("teacher", guide.shapes)):
+                    for need, tap in (("maps", "maps"), ("embedding", "classifier")):
+                        if need in needs and not getattr(shapes, need):
+                            raise StillroomError(
+                                f'recipe: the source "{label}" needs the {side}\'s {need}, and none were found. '
+                                f"Set {side}.taps.{tap}, or choose a recipe that needs only logits."
+                            )
+                context = Context(
+                    student=student.shapes,
+                    teacher=guide.shapes,
+                    labels=torch.from_numpy(job.data.train.labels[: job.images]),
+                    batch_size=job.batch_size,
+                    epochs=job.settings.epochs,
+                    teacher_classifier=copy.deepcopy(guide.classifier) if "teacher" in role else None,
+                    operations=job.registry.table("operations"),
+                )
+                with seeded(job.seed, "source", index, label, number):
+                    source = kind(options, context)
+                key = label if len(guides) == 1 else f"{label} {number}"
+                weight = use.weight * share / sum(guide[1] for guide in guides)
+                origin = {
+                    "source": use.source or label,
+                    "options": options.model_dump(mode="json"),
+                    "teacher": asdict(guide.shapes),
+                }
+                yield Lesson(key, label, index, weight, needs, source, origin, **role)
+
+    def _aggregator(self) -> Aggregator | None:
+        use = self.job.recipe.aggregator
+        if use is None:
+            return None
+        kind = self.job.registry.get("aggregators", use.name, "recipe.aggregator.name")
+        shapes = [student.shapes for student in self.students]
+        with seeded(self.job.seed, "aggregator"):
+            return kind(use.options_for(kind, "recipe.aggregator"), shapes, self.job.data.channels)
+
+    def lessons_for(self, member: int) -> list[Lesson]:
+        return [lesson for lesson in self.lessons if lesson.member == member]
+
+    def head_lesson(self, member: int) -> Lesson | None:
+        """The weightiest of a student's sources that give it a new head."""
+        headed = [lesson for lesson in self.lessons_for(member) if lesson.source.head() is not None]
+        return max(headed, key=lambda lesson: lesson.weight, default=None)
+
+    def teacher_stages(self, teacher: int) -> set[int]:
+        every = range(len(self.job.teachers[teacher].shapes.maps))
+        readers = [item.source for item in self.lessons if item.teacher == teacher and "maps" in item.needs]
+        return {every[stage] for source in readers for stage in source.teacher_stages or every}
+
+    def own_optimizers(self) -> list[torch.optim.Optimizer]:
+        owners = [lesson.source for lesson in self.lessons] + ([self.aggregator] if self.aggregator else [])
+        return [optimizer for owner in owners if (optimizer := owner.optimizer())]
+
+    @contextmanager
+    def tapped(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            for index, student in enumerate(self.students):
+                read = any(
+                    "maps" in item.needs and index in (item.member, item.peer) for item in self.lessons
+                )
+                stack.enter_context(student.tapped(range(len(student.taps.maps)) if read else ()))
+            yield
+
+    def forward(self, batch: Batch, teachers: Sequence[Outputs], phase: Phase) -> StepResult:
+        with self.runtime.autocast():
+            outputs = [run(batch.images).apply(Tensor.float) for run in self.runners]
+            means = [mean.eval()(batch.images).apply(Tensor.float) for mean in self.means]
+        values: dict[tuple[str, str], Tensor] = {}
+        losses = [batch.images.new_zeros(()) for _ in outputs]
+        for lesson in self.lessons:
+            if phase.sources is not None and lesson.label not in phase.sources:
+                continue
+            if lesson.teacher is not None:
+                guide = teachers[lesson.teacher]
+            else:
+                guide = outputs[lesson.member if lesson.peer is None else lesson.peer].apply(Tensor.detach)
+            terms = lesson.source(outputs[lesson.member], guide, batch)
+            for name, term in terms.items():
+                key = lesson.key if len(terms) == 1 and name == "loss" else f"{lesson.key}.{name}"
+                values[self.names[lesson.member], f"loss/{key}"] = weighted = lesson.weight * term
+                losses[lesson.member] = losses[lesson.member] + weighted
+        loss = torch.stack(losses).sum()
+        if self.aggregator and self.job.recipe.aggregator:
+            online = self.aggregator(outputs, means, batch)
+            share = self.job.recipe.aggregator.weight_at(batch.progress)
+            loss = (1 - share) * loss + share * torch.stack(list(online.members)).sum()
+            values |= {
+                (name, "loss/online"): term for name, term in zip(self.names, online.members, strict=True)
+            }
+            if online.own is not None:
+                values["aggregator", "loss/own"] = online.own
+                loss = loss + online.own
+            if online.weights is not None:
+                values |= {
+                    (name, "group_weight"): w for name, w in zip(self.names, online.weights, strict=True)
+                }
+        return StepResult(loss, values, [output.logits.detach() for output in outputs])
+
+    def clip(self, norm: float) -> None:
+        for index, student in enumerate(self.students):
+            modules = [student, *(lesson.source for lesson in self.lessons_for(index))]
+            nn.utils.clip_grad_norm_([p for module in modules for p in module.parameters()], norm)
+
+    @torch.no_grad()
+    def update_means(self, step: int) -> None:
+        if self.aggregator and self.aggregator.averaging:
+            # The decay grows with the step, or a short run's mean would still be mostly its random start.
+            decay = min(self.aggregator.averaging, (1 + step) / (10 + step))
+            for mean, student in zip(self.means, self.students, strict=True):
+                for old, new in zip(mean.state_dict().values(), student.state_dict().values(), strict=True):
+                    old.lerp_(new, 1 - decay) if old.is_floating_point() else old.copy_(new)

@@ -1,0 +1,114 @@
+"""Gives the loop one teacher's outputs: live, or from files that every run on the same views shares."""
+
+import os
+from collections.abc import Collection
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stillroom.core.data.augment import Augmenter
+from stillroom.core.errors import StillroomError
+from stillroom.core.files import digest, write_array
+from stillroom.core.networks.outputs import Outputs
+from stillroom.core.training.job import Job
+from stillroom.core.training.teacher import Teacher
+
+_CACHE_VERSION = 1
+
+
+class TeacherFeed:
+    def __init__(
+        self, teacher: Teacher, stages: Collection[int], embedding: bool, views: Augmenter, job: Job
+    ) -> None:
+        self._teacher, self._stages, self._views = teacher, stages, views
+        shapes, settings = teacher.shapes, job.runtime
+        self._fields: dict[str, tuple[int, ...]] = {"logits": (shapes.classes,)}
+        for stage in stages:
+            channels, height, width = shapes.maps[stage]
+            self._fields[f"map{stage}"] = (height, width, channels)
+        self._limit = int(settings.cache_gb * 1e9)
+        distinct = len({views.view_number(epoch) for epoch in range(job.epoch_count)})
+        room = self._limit // (4 * views.count * distinct * len(job.teachers))
+        width = sum(int(np.prod(shape)) for shape in self._fields.values())
+        # Embeddings are small beside the time that they take, and the next recipe may want them.
+        if shapes.embedding and (embedding or width + shapes.embedding <= room):
+            self._fields["embedding"] = (shapes.embedding,)
+            width += shapes.embedding
+        self._folder = None
+        if settings.teacher_cache != "off" and job.cache and job.data.digest and width <= room:
+            key = [_CACHE_VERSION, teacher.digest, job.data.digest, views.settings, views.seed]
+            self._folder = job.cache / digest(key)
+        elif settings.teacher_cache == "on":
+            raise StillroomError(
+                f"runtime.teacher_cache: this recipe's teacher outputs need stored images and "
+                f"{settings.cache_gb * width / max(room, 1):.2f} GB, and runtime.cache_gb is {settings.cache_gb:g}. "
+                "Raise it, set runtime.views, or use `auto`."
+            )
+        self._open: tuple[int, dict[str, np.ndarray]] = (-1, {})
+
+    def __call__(self, epoch: int, indices: np.ndarray, view: Tensor) -> Outputs:
+        if self._folder is None:
+            return self._live(view)
+        number = self._views.view_number(epoch)
+        if self._open[0] != number:
+            self._open = number, self._load(self._folder, number)
+        rows = {
+            name: torch.from_numpy(array[indices]).to(view.device, non_blocking=True)
+            for name, array in self._open[1].items()
+        }
+        nothing = view.new_empty(0)
+        maps = [
+            rows[f"map{stage}"].permute(0, 3, 1, 2) if stage in self._stages else nothing
+            for stage in range(len(self._teacher.shapes.maps))
+        ]
+        return Outputs(rows["logits"], rows.get("embedding", nothing), tuple(maps))
+
+    def _live(self, view: Tensor) -> Outputs:
+        network = self._teacher.network
+        with network.tapped(self._stages), torch.no_grad(), self._teacher.runtime.autocast():
+            return network(view).apply(Tensor.float)
+
+    def _load(self, folder: Path, number: int) -> dict[str, np.ndarray]:
+        arrays = {}
+        paths = {name: folder / f"{number}.{name}.npy" for name in self._fields}
+        for name, path in paths.items():
+            with suppress(OSError, ValueError, EOFError):  # A missing or cut file is made again.
+                arrays[name] = np.load(path, mmap_mode="r")
+                os.utime(path)
+        if missing := {name: path for name, path in paths.items() if name not in arrays}:
+            self._make_room(
+                folder.parent, sum(4 * self._views.count * np.prod(self._fields[n]) for n in missing)
+            )
+            self._fill(number, missing)
+            arrays |= {name: np.load(path, mmap_mode="r") for name, path in missing.items()}
+        return arrays
+
+    def _fill(self, number: int, paths: dict[str, Path]) -> None:
+        """One whole epoch in index order, so that the values do not depend on which run got here first."""
+        with ExitStack() as stack:
+            files = {
+                name: stack.enter_context(write_array(path, (self._views.count, *self._fields[name]), "<f4"))
+                for name, path in paths.items()
+            }
+            for indices in self._teacher.runtime.chunks(self._views.count, self._teacher.network):
+                outputs = self._live(self._views(number, indices).images)
+                parts = {"logits": outputs.logits, "embedding": outputs.embedding}
+                parts |= {f"map{stage}": outputs.maps[stage].permute(0, 2, 3, 1) for stage in self._stages}
+                for name, file in files.items():
+                    file.write(parts[name].contiguous().cpu().numpy().data)
+
+    def _make_room(self, root: Path, needed: float) -> None:
+        """Drop maps before logits and embeddings, which save as much time for far less space; oldest first."""
+        entries = []
+        for path in root.glob("*/[0-9]*.npy"):
+            with suppress(FileNotFoundError):
+                entries.append((".map" not in path.name, path.stat().st_mtime, path.stat().st_size, path))
+        excess = sum(entry[2] for entry in entries) + needed - self._limit
+        for _, _, size, path in sorted(entries):
+            if excess <= 0:
+                break
+            path.unlink(missing_ok=True)
+            excess -= size

@@ -1,0 +1,108 @@
+"""Everything that one run of the loop is given."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from stillroom.core.data.store import Data
+from stillroom.core.errors import StillroomError
+from stillroom.core.knowledge import FROM_TEACHER, Need
+from stillroom.core.networks.network import Network
+from stillroom.core.recipe import Member, Phase, Recipe
+from stillroom.core.registry import Registry
+from stillroom.core.settings import AugmentSettings, RuntimeSettings, TrainSettings
+from stillroom.core.training.teacher import Teacher
+
+
+@dataclass(frozen=True)
+class Span:
+    """The steps that one phase takes up."""
+
+    phase: Phase
+    train: TrainSettings
+    steps: range
+
+
+@dataclass(frozen=True)
+class Job:
+    data: Data
+    recipe: Recipe
+    build_student: Callable[[Member, int], Network]
+    """Makes a member's untrained network, given its place in the cohort. It is called with torch seeded."""
+    registry: Registry
+    train: TrainSettings
+    """The settings before the recipe's own changes."""
+    teachers: Sequence[Teacher] = ()
+    augment: AugmentSettings = AugmentSettings()
+    runtime: RuntimeSettings = RuntimeSettings()
+    seed: int = 0
+    """Of initial weights, batch order and every draw in a step."""
+    view_seed: int = 0
+    """Of the augmentation. Runs that share it share teacher outputs."""
+    folder: Path | None = None
+    """Where checkpoints go, and where a broken run is picked up."""
+    cache: Path | None = None
+    start: Path | None = None
+    """A snapshot to go on from, with a new optimizer and schedule."""
+    curves: bool = True
+    """Validate along the way as well as at the end."""
+    snapshots: int = 0
+    """Keep the states of this many epochs, those with the lowest validation loss."""
+
+    @cached_property
+    def settings(self) -> TrainSettings:
+        return self.train.updated(self.recipe.train, "recipe.train")
+
+    @cached_property
+    def needs(self) -> set[Need]:
+        return self.recipe.needs(self.registry)
+
+    @property
+    def is_taught(self) -> bool:
+        return bool(self.needs & FROM_TEACHER)
+
+    @cached_property
+    def images(self) -> int:
+        """How many images train. Those without labels are of use only with a teacher."""
+        count = len(self.data.train) if self.is_taught else self.data.train.labeled
+        if count < 2:
+            raise StillroomError(
+                f'recipe: "{self.recipe.name}" needs two or more training images, with labels if it has no '
+                f"teacher, and there are {count}."
+            )
+        return count
+
+    @property
+    def batch_size(self) -> int:
+        return min(self.settings.batch_size, self.images)
+
+    @property
+    def steps_per_epoch(self) -> int:
+        return self.images // self.batch_size
+
+    @property
+    def steps(self) -> int:
+        return max(len(self.recipe.phases), round(self.settings.epochs * self.steps_per_epoch))
+
+    @property
+    def epoch_count(self) -> int:
+        return math.ceil(self.steps / self.steps_per_epoch)
+
+    @cached_property
+    def spans(self) -> list[Span]:
+        phases, spans, start = self.recipe.phases, [], 0
+        for done, phase in enumerate(phases, 1):
+            share = sum(earlier.share for earlier in phases[:done]) / sum(every.share for every in phases)
+            stop = min(max(start + 1, round(share * self.steps)), self.steps - (len(phases) - done))
+            spans.append(Span(phase, self.settings.updated(phase.train), range(start, stop)))
+            start = stop
+        return spans
+
+    def validates_after(self, epoch: int) -> bool:
+        if epoch + 1 == self.epoch_count or self.snapshots or "validation" in self.needs:
+            return True
+        # A validation image costs a third of a training image. Keep their share of the time near a tenth.
+        interval = math.ceil(len(self.data.validation) / 3 / (0.1 * self.images))
+        return self.curves and (epoch + 1) % min(interval, max(1, self.epoch_count // 10)) == 0

@@ -1,0 +1,191 @@
+"""The only training loop. A teacher, a baseline, a search trial and a cohort are all recipes on it."""
+
+import copy
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from stillroom.core.errors import DivergedError
+from stillroom.core.networks.network import Network
+from stillroom.core.training.batches import Batches
+from stillroom.core.training.checkpoints import load_checkpoint, read_state, save_checkpoint, write_state
+from stillroom.core.training.cohort import Cohort
+from stillroom.core.training.compiler import compile_students, is_worth_compiling
+from stillroom.core.training.job import Job, Span
+from stillroom.core.training.optimizers import Optimizers
+from stillroom.core.training.progress import progress_bar
+from stillroom.core.training.runtime import Runtime, seeded
+from stillroom.core.training.tally import Tally
+from stillroom.core.training.validation import Validation
+
+EpochRecord = dict[str, Any]
+"""`epoch` (from 1), `lr`, `seconds`, and `members`: each student's figures by name."""
+
+
+@dataclass(frozen=True)
+class Trained:
+    network: Network
+    member: str
+    epoch: int
+    metrics: dict[str, float]
+    """The kept student's figures at the kept epoch."""
+    history: list[EpochRecord]
+    head: dict[str, Any] | None
+    snapshots: dict[int, Path]
+
+
+@dataclass
+class _State:
+    """What a checkpoint holds beside weights and optimizers. Random state follows from seed and epoch."""
+
+    history: list[EpochRecord] = field(default_factory=list)
+    kept: dict[str, Any] = field(default_factory=dict)
+    snapshots: dict[int, float] = field(default_factory=dict)
+    compiled: bool = False
+    phase: int = 0
+
+
+def train(job: Job, title: str = "", on_epoch: Callable[[EpochRecord], None] | None = None) -> Trained:
+    """Run `job`, from its last checkpoint if it has one. `on_epoch` sees every epoch, earlier ones too."""
+    with seeded(job.seed):
+        return _Loop(job).run(title or job.recipe.name, on_epoch or (lambda record: None))
+
+
+class _Loop:
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.cohort = Cohort(job, Runtime.choose(job.runtime))
+        self.batches, self.validation = Batches(self.cohort), Validation(self.cohort)
+        self.state = _State()
+        self.optimizers = self._optimizers(job.spans[0])
+
+    def run(self, title: str, on_epoch: Callable[[EpochRecord], None]) -> Trained:
+        job = self.job
+        with self.cohort.tapped():
+            self._begin()
+            for record in self.state.history:
+                on_epoch(record)
+            done = len(self.state.history)
+            with progress_bar(title, job.steps, min(done * job.steps_per_epoch, job.steps)) as progress:
+                for epoch in range(done, job.epoch_count):
+                    with seeded(job.seed, "epoch", epoch):
+                        record = self._epoch(epoch, progress.advance)
+                    self._save()
+                    progress.show(record)
+                    on_epoch(record)
+            figures = self._finish()
+        return self._result(figures)
+
+    def _optimizers(self, span: Span) -> Optimizers:
+        self.state.phase = self.job.spans.index(span)
+        return Optimizers(self.cohort, self.cohort.own_optimizers(), span)
+
+    def _begin(self) -> None:
+        job, cohort = self.job, self.cohort
+        if job.folder and (saved := load_checkpoint(job.folder)):
+            self.state = _State(**saved["state"])
+            cohort.load_state_dict(saved["cohort"])
+            self.optimizers = self._optimizers(job.spans[self.state.phase])
+            self.optimizers.load_state_dict(saved["optimizers"])
+        else:
+            if job.start:
+                # Not strict: the recipe that goes on may have other sources than the one that began.
+                cohort.load_state_dict(read_state(job.start)["cohort"], strict=False)
+                self._consider(0, {name: self.validation.scores(i) for i, name in enumerate(cohort.names)})
+            self.state.compiled = is_worth_compiling(cohort)
+        if self.state.compiled and len(self.state.history) < job.epoch_count:
+            compile_students(cohort)
+
+    def _epoch(self, epoch: int, advance: Callable[[], None]) -> EpochRecord:
+        cohort, started = self.cohort.train(), time.perf_counter()
+        tally = Tally(cohort.names, epoch)
+        for step, span, batch, taught in self.batches.epoch(epoch):
+            if span is not self.optimizers.span:
+                self.optimizers = self._optimizers(span)
+            result = cohort(batch, taught, span.phase)
+            result.loss.backward()
+            if span.train.clip:
+                cohort.clip(span.train.clip)
+            self.optimizers.step(step)
+            cohort.update_means(step)
+            tally.add(result, batch)
+            advance()
+        figures = tally.means()
+        if not torch.stack([parameter.isfinite().all() for parameter in cohort.parameters()]).all():
+            raise DivergedError(f"The weights stopped being finite in epoch {epoch + 1}. Lower train.lr.")
+        validated = self.job.validates_after(epoch)
+        for index, name in enumerate(cohort.names):
+            figures[name] |= self.validation.scores(index) if validated else {}
+            if not math.isfinite(figures[name].get("val_loss", 0)):
+                raise DivergedError(
+                    f"The validation loss is not finite in epoch {epoch + 1}. Lower train.lr."
+                )
+            for lesson in cohort.lessons_for(index):
+                notes = lesson.source.end_epoch(dict(figures[name]))
+                figures[name] |= {f"{lesson.key}/{key}": float(value) for key, value in notes.items()}
+        if validated:
+            self._consider(epoch + 1, figures)
+        seconds = time.perf_counter() - started
+        record = {"epoch": epoch + 1, "lr": self.optimizers.rate, "seconds": seconds, "members": figures}
+        self.state.history.append(record)
+        return record
+
+    def _consider(self, epoch: int, figures: dict[str, dict[str, float]]) -> None:
+        """Keep the best member so far: by accuracy, then by loss, then the first."""
+
+        def merit(scores: dict[str, float]) -> tuple[float, float]:
+            return scores["val_top1"], -scores["val_loss"]
+
+        name, kept = max(self.cohort.names, key=lambda name: merit(figures[name])), self.state.kept
+        if not kept or self.job.settings.keep == "last" or merit(figures[name]) > merit(kept["metrics"]):
+            weights = copy.deepcopy(self.cohort.state_dict())
+            self.state.kept = {"member": name, "epoch": epoch, "metrics": figures[name], "cohort": weights}
+        if self.job.snapshots and self.job.folder and epoch:
+            write_state(self._snapshot(epoch), {"cohort": self.cohort.state_dict()})
+            losses = self.state.snapshots | {epoch: figures[name]["val_loss"]}
+            self.state.snapshots = dict(
+                sorted(losses.items(), key=lambda item: item[1])[: self.job.snapshots]
+            )
+
+    def _snapshot(self, epoch: int) -> Path:
+        return Path(self.job.folder or "") / f"epoch-{epoch}.pt"
+
+    def _save(self) -> None:
+        if self.job.folder:
+            weights, optimizers = self.cohort.state_dict(), self.optimizers.state_dict()
+            save_checkpoint(
+                self.job.folder, {"state": vars(self.state), "cohort": weights, "optimizers": optimizers}
+            )
+            # Only now, so that the checkpoint before still finds every snapshot that it lists.
+            for epoch in range(1, len(self.state.history) - 1) if self.job.snapshots else ():
+                if epoch not in self.state.snapshots:
+                    self._snapshot(epoch).unlink(missing_ok=True)
+
+    def _finish(self) -> dict[str, float]:
+        """Go back to the kept epoch, let its head be tuned, and measure it against the teacher."""
+        kept, cohort = self.state.kept, self.cohort
+        cohort.load_state_dict(kept["cohort"])
+        index, figures = cohort.names.index(kept["member"]), dict(kept["metrics"])
+        if lesson := cohort.head_lesson(index):
+            embeddings = self.validation.outputs(index, embeddings=True).embedding
+            with torch.no_grad():
+                notes = lesson.source.eval().finish(embeddings, self.validation.labels)
+            figures |= {f"{lesson.key}/{key}": float(value) for key, value in notes.items()}
+            figures |= self.validation.scores(index)
+        return figures | self.validation.likeness(index)
+
+    def _result(self, figures: dict[str, float]) -> Trained:
+        kept = self.state.kept
+        index = self.cohort.names.index(kept["member"])
+        network, lesson = self.cohort.students[index], self.cohort.head_lesson(index)
+        if lesson and (head := lesson.source.head()):
+            network.replace_classifier(head)
+        network.release()
+        snapshots = {epoch: self._snapshot(epoch) for epoch in sorted(self.state.snapshots)}
+        origin = lesson.origin if lesson else None
+        return Trained(network, kept["member"], kept["epoch"], figures, self.state.history, origin, snapshots)

@@ -1,0 +1,25 @@
+"""The label loss, with optional label smoothing (Szegedy et al. 2016).
+
+(1 - smoothing) * CE(label) + smoothing * CE(uniform)
+"""
+
+from pydantic import Field
+from torch import Tensor
+from torch.nn import functional as F
+
+from stillroom.core.knowledge import Batch, KnowledgeSource
+from stillroom.core.networks.outputs import Outputs
+from stillroom.core.options import Options as BaseOptions
+
+
+class CrossEntropy(KnowledgeSource):
+    class Options(BaseOptions):
+        smoothing: float = Field(0, ge=0, lt=1)
+
+    needs = {"labels"}
+
+    def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
+        share, targets = self.options.smoothing, batch.targets
+        if share:
+            targets = (1 - share) * targets + share * targets.mean(1, keepdim=True)
+        return {"loss": F.cross_entropy(student.logits, targets)}

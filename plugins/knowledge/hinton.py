@@ -1,0 +1,20 @@
+"""Hinton, Vinyals and Dean 2015, "Distilling the Knowledge in a Neural Network".
+
+T^2 * KL(softmax(teacher / T) || softmax(student / T))
+"""
+
+from pydantic import PositiveFloat
+from torch import Tensor
+
+from stillroom.core.knowledge import Batch, KnowledgeSource
+from stillroom.core.losses import soft_loss
+from stillroom.core.networks.outputs import Outputs
+from stillroom.core.options import Options as BaseOptions
+
+
+class Hinton(KnowledgeSource):
+    class Options(BaseOptions):
+        temperature: PositiveFloat = 4
+
+    def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
+        return {"loss": soft_loss(student.logits, teacher.logits, self.options.temperature)}

@@ -1,0 +1,69 @@
+"""Chen et al. 2021, "Distilling Knowledge via Knowledge Review".
+
+Going from deep to shallow, each student map is fused with the deeper ones by attention and projected to the
+teacher's channels. The loss is an MSE over a pyramid of poolings, each level weighing half the one before.
+"""
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from stillroom.core.knowledge import Batch, Context, KnowledgeSource
+from stillroom.core.losses import common_size, paired_stages, pooled, unit_scale
+from stillroom.core.networks.outputs import Outputs
+from stillroom.core.options import Options as BaseOptions
+
+
+def pyramid_loss(student: Tensor, teacher: Tensor) -> Tensor:
+    """Two (N, C, H, W) maps of one shape."""
+    gap = student - teacher
+    levels = [gap, *(pooled(gap, (side, side)) for side in (4, 2, 1) if side < min(gap.shape[2:]))]
+    weights = [0.5**level for level in range(len(levels))]
+    return torch.stack([w * x.square().mean() for w, x in zip(weights, levels, strict=True)]).sum() / sum(
+        weights
+    )
+
+
+class Fusion(nn.Module):
+    def __init__(self, inputs: int, width: int, outputs: int, is_deepest: bool) -> None:
+        super().__init__()
+        self.reduce = nn.Sequential(nn.Conv2d(inputs, width, 1, bias=False), nn.BatchNorm2d(width))
+        self.gate = None if is_deepest else nn.Conv2d(2 * width, 2, 1)
+        self.expand = nn.Sequential(
+            nn.Conv2d(width, outputs, 3, padding=1, bias=False), nn.BatchNorm2d(outputs)
+        )
+
+    def forward(self, x: Tensor, deeper: Tensor) -> tuple[Tensor, Tensor]:
+        """The projection, and the fused map for the next stage up."""
+        x = self.reduce(x)
+        if self.gate is not None:
+            deeper = F.interpolate(deeper, x.shape[2:])
+            gates = self.gate(torch.cat([x, deeper], 1)).sigmoid()
+            x = x * gates[:, :1] + deeper * gates[:, 1:]
+        return self.expand(x), x
+
+
+class Review(KnowledgeSource):
+    class Options(BaseOptions):
+        width: PositiveInt = 64
+        """The most channels inside a fusion. The paper allows 512."""
+        normalize: bool = True
+        """Scale each teacher map to a root mean square of 1."""
+
+    needs = {"maps"}
+
+    def __init__(self, options: Options, context: Context) -> None:
+        super().__init__(options, context)
+        self.teacher_stages = self.stages = paired_stages(context.student, context.teacher)[::-1]
+        own, wanted = context.student.maps, context.teacher.maps
+        width = min(options.width, own[-1][0])
+        self.fusions = nn.ModuleList(Fusion(own[i][0], width, wanted[i][0], i == -1) for i in self.stages)
+
+    def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
+        losses, fused = [], student.maps[-1]
+        for stage, fusion in zip(self.stages, self.fusions, strict=True):
+            own, wanted = common_size(student.maps[stage], teacher.maps[stage])
+            projected, fused = fusion(own, fused)
+            losses.append(pyramid_loss(projected, unit_scale(wanted) if self.options.normalize else wanted))
+        return {"loss": torch.stack(losses).sum()}

@@ -1,0 +1,55 @@
+"""Any classifier of torchvision or timm."""
+
+from typing import Any
+
+from stillroom.core.errors import StillroomError, did_you_mean
+from stillroom.core.networks.factory import Model, ModelRequest
+
+
+def _no_download(error: Exception) -> StillroomError:
+    return StillroomError(
+        f"its published weights could not be fetched ({error!s:.200}). Download the file elsewhere and "
+        "name it in `weights` instead of setting `pretrained`."
+    )
+
+
+def from_torchvision(request: ModelRequest, **options: Any) -> Model:
+    from torchvision import models
+
+    if request.name not in (names := models.list_models(models)):
+        raise StillroomError(f"torchvision has no such classifier. {did_you_mean(request.name, names)}")
+    published = models.get_model_weights(request.name)["DEFAULT"]
+    usual = {} if request.pretrained else {"num_classes": request.classes}
+    if request.name.startswith("vit_") and not request.pretrained:
+        usual["image_size"] = request.size[0]
+    try:
+        module = models.get_model(
+            request.name, weights=published if request.pretrained else None, **usual | options
+        )
+    except OSError as error:
+        raise _no_download(error) from None
+    except AssertionError as error:
+        raise StillroomError(f"{error} Set `size`.") from None
+    side, transform = getattr(module, "image_size", None), published.transforms()
+    return Model(module, size=side and (side, side), mean=tuple(transform.mean), std=tuple(transform.std))
+
+
+def from_timm(request: ModelRequest, **options: Any) -> Model:
+    try:
+        import timm
+    except ImportError:
+        raise StillroomError("timm is not installed. Install it: pip install timm") from None
+
+    if not timm.is_model(request.name):
+        raise StillroomError(f"timm has no such model. {did_you_mean(request.name, timm.list_models())}")
+    usual = {} if request.pretrained else {"num_classes": request.classes}
+    try:
+        module = timm.create_model(request.name, pretrained=request.pretrained, **usual | options)
+    except (OSError, RuntimeError) as error:
+        raise _no_download(error) if request.pretrained else StillroomError(str(error)) from None
+    config = module.pretrained_cfg
+    size = None
+    if config.get("fixed_input_size"):
+        side = options.get("img_size", config["input_size"][1:])
+        size = (side, side) if isinstance(side, int) else (side[0], side[1])
+    return Model(module, size=size, mean=tuple(config["mean"]), std=tuple(config["std"]))

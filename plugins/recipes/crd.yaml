@@ -1,0 +1,5 @@
+# ModReduce's relation student on its own.
+sources:
+  cross-entropy: 1
+  hinton: 1
+  crd: 0.8

@@ -1,0 +1,4 @@
+# Affinities between embeddings.
+sources:
+  cross-entropy: 1
+  pkt: 30000
