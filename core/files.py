@@ -66,7 +66,7 @@ def read_json(path: Path) -> Any:
         raise StillroomError(f"{path} is not valid JSON: {error}") from None
 
 
-def csv_text(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> str:
+def csv_text(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], header: bool = True) -> str:
     """Rows as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def inert(cell: Any) -> Any:
@@ -75,7 +75,8 @@ def csv_text(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> str:
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(inert, columns))
+    if header:
+        writer.writerow(map(inert, columns))
     writer.writerows([inert(row.get(column)) for column in columns] for row in rows)
     return text.getvalue()
 

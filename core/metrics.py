@@ -58,9 +58,7 @@ def paired_gain(student: np.ndarray, baseline: np.ndarray) -> dict[str, float]:
     }
 
 
-def average_relative_improvement(
-    ours: Sequence[float], other: Sequence[float], alone: Sequence[float]
-) -> float | None:
+def average_relative_improvement(ours: Sequence[float], other: Sequence[float], alone: Sequence[float]) -> float | None:
     """ARI in percent: the mean of (ours - other) / (other - alone). None unless `other` always beats `alone`."""
     rows = list(zip(ours, other, alone, strict=True))
     if any(rival <= base for _, rival, base in rows):

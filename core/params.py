@@ -14,6 +14,19 @@ from stillroom.core.text import parse_yaml, read_mapping
 _PATH_KEYS = ("source", "root", "unlabeled", "weights", "recipe", "plugins")
 
 
+def params_file(given: Path | None) -> Path | None:
+    usual = Path("params.yaml")
+    return given or (usual if usual.is_file() else None)
+
+
+def local_plugins(given: Path | None) -> list[Path]:
+    """The plugin files that the params file names, whatever else is wrong with it."""
+    path = params_file(given)
+    if path is None:
+        return []
+    return validate(Settings, {"plugins": read_mapping(path).get("plugins") or []}, base=path.parent).plugins
+
+
 def load_settings(path: Path | None, overrides: Sequence[str] = ()) -> tuple[Settings, Registry]:
     """Paths in the file start at the file. Those in overrides start at the working folder, if they exist there."""
     values = read_mapping(path) if path else {}
@@ -30,7 +43,12 @@ def load_settings(path: Path | None, overrides: Sequence[str] = ()) -> tuple[Set
             raise StillroomError(f"plugins: there is no file {plugin}.")
     registry = Registry(settings.plugins)
     data = settings.data.model_copy(update={"source": resolve_source(settings.data.source, folder, registry)})
-    return settings.model_copy(update={"data": data, "recipe": _anchored(settings.recipe, folder)}), registry
+    search = settings.search
+    if isinstance(recipes := search.options.get("recipes"), list):
+        options = search.options | {"recipes": [_anchored(recipe, folder) for recipe in recipes]}
+        search = search.model_copy(update={"options": options})
+    changes = {"data": data, "search": search, "recipe": _anchored(settings.recipe, folder)}
+    return settings.model_copy(update=changes), registry
 
 
 def resolve_source(source: str, folder: Path, registry: Registry) -> str:
@@ -54,15 +72,11 @@ def _anchored(recipe: Any, folder: Path) -> Any:
 def _apply(values: dict[str, Any], override: str, folder: Path) -> None:
     key, equals, text = override.partition("=")
     if not equals or not key.strip():
-        raise StillroomError(
-            f'-s {override}: write an override as key.path=value, such as "train.epochs=10".'
-        )
+        raise StillroomError(f'-s {override}: write an override as key.path=value, such as "train.epochs=10".')
     *parents, last = key.strip().split(".")
     value = parse_yaml(text, f"-s {key}")
     if last in _PATH_KEYS and folder != Path.cwd() and (last != "recipe" or is_recipe_file(value)):
         value = _from_here(value)
-    if parents[:1] == ["teacher"] and "teacher" not in values and last not in ("model", "weights"):
-        values["teacher"] = Settings().model_dump(include={"teacher": {"options"}})["teacher"]
     if parents[:1] == ["recipe"] and not isinstance(values.get("recipe"), dict):
         values["recipe"] = {"base": values.get("recipe") or "hinton"}
     node: Any = values

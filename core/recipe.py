@@ -156,6 +156,14 @@ def is_recipe_file(spec: Any) -> bool:
     return isinstance(spec, Path) or (isinstance(spec, str) and spec.lower().endswith((".yaml", ".yml")))
 
 
+def recipe_files(spec: Any, folder: Path) -> list[Path]:
+    """The files that a recipe, already known to load, is read from. Registered recipes are not counted."""
+    if is_recipe_file(spec):
+        path = folder / spec
+        return [path, *recipe_files(read_mapping(path), path.parent)]
+    return recipe_files(spec.get("base"), folder) if isinstance(spec, Mapping) else []
+
+
 def load_recipe(spec: Any, registry: Registry, folder: Path | None = None) -> Recipe:
     """A checked recipe from a name, a file (starting at `folder`) or a mapping."""
     recipe = _load(spec, registry, folder or Path.cwd(), 0)
@@ -163,9 +171,7 @@ def load_recipe(spec: Any, registry: Registry, folder: Path | None = None) -> Re
         for label, use in member.sources.items():
             resolve_source(label, use, registry)
             if use.learn_from == "peers" and len(recipe.students) < 2:
-                raise StillroomError(
-                    f"recipe.sources.{label}: learning from peers takes two or more students."
-                )
+                raise StillroomError(f"recipe.sources.{label}: learning from peers takes two or more students.")
         if not member.active and recipe.aggregator is None:
             raise StillroomError(f"recipe.students.{name}: it has no source with a weight above 0.")
     if recipe.aggregator:

@@ -63,8 +63,7 @@ class Registry:
             return table[name]
         broken = "".join(f" Plugin {plugin} failed to load: {why}." for plugin, why in self.failures.items())
         raise StillroomError(
-            f'{where}: no {KINDS[kind]} "{name}". {did_you_mean(name, table)} '
-            f"List them with: stillroom plugins{broken}"
+            f'{where}: no {KINDS[kind]} "{name}". {did_you_mean(name, table)} List them with: stillroom plugins{broken}'
         )
 
     def _register(self, plugin: object, name: str) -> None:

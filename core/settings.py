@@ -191,6 +191,8 @@ class ModelSettings(Options):
 
 
 class TeacherSettings(ModelSettings):
+    model: str = "convnet-large"
+    """As `student.model`."""
     finetune: bool = False
     """Train the loaded weights on your classes, with a new classifier if the counts differ."""
     train: Keywords = Field(default_factory=dict)
@@ -231,6 +233,8 @@ class RuntimeSettings(Options):
     """Disk space for stored teacher outputs."""
     views: PositiveInt | None = None
     """Repeat each image's augmented views after this many epochs: less teacher time, some lost accuracy."""
+    scheduler: str | None = None
+    """Address of a Dask scheduler that runs search trials and `compare` runs."""
 
 
 Teachers = Annotated[
@@ -245,7 +249,7 @@ class Settings(Options):
     seed: int = Field(0, ge=0, lt=2**32)
     """Seed of initial weights, batch order, augmentation and search."""
     data: DataSettings = DataSettings()
-    teacher: Teachers | None = TeacherSettings(options={"width": 4})
+    teacher: Teachers | None = TeacherSettings()
     """One teacher, a list of weighted teachers, or `null`."""
     student: ModelSettings = ModelSettings()
     recipe: Any = None

@@ -49,9 +49,7 @@ def parse_yaml(text: str, where: str) -> Any:
         value = YAML(typ="safe", pure=True).load(text)
     except DuplicateKeyError as error:
         key = error.problem.split(" with value")[0].removeprefix("found duplicate key ")
-        raise StillroomError(
-            f"{where}, line {error.problem_mark.line + 1}: the key {key} is repeated."
-        ) from None
+        raise StillroomError(f"{where}, line {error.problem_mark.line + 1}: the key {key} is repeated.") from None
     except MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         hint = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""

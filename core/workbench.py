@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from stillroom.core.card import read_card
 from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.build import Task, build_network, per_channel, resize_classifier
 from stillroom.core.networks.network import Network
-from stillroom.core.networks.saved import card_settings, load_network, read_card
+from stillroom.core.networks.saved import card_settings, load_network
 from stillroom.core.recipe import Member, Recipe, load_recipe
 from stillroom.core.registry import Registry
 from stillroom.core.settings import ModelSettings, Settings, TeacherSettings
@@ -58,9 +59,7 @@ class Workbench:
         data, given = self.data, self.settings.data
         channels = max(data.channels, len(given.mean or ()), len(given.std or ()))
         mean = per_channel(given.mean or data.mean, channels, "data.mean")
-        return Task(
-            len(data.classes), data.size, mean, per_channel(given.std or data.std, channels, "data.std")
-        )
+        return Task(len(data.classes), data.size, mean, per_channel(given.std or data.std, channels, "data.std"))
 
     def network(self, settings: ModelSettings, where: str, classes: int | None) -> Network:
         """With `classes`, the network is about to be trained, and gets a classifier of that size."""
@@ -86,9 +85,7 @@ class Workbench:
     def with_teachers(self, networks: Sequence[Network]) -> "Workbench":
         runtime = Runtime.choose(self.settings.runtime)
         weights = [teacher.weight for teacher in self.settings.teachers]
-        return replace(
-            self, teachers=[Teacher(n, runtime, w) for n, w in zip(networks, weights, strict=True)]
-        )
+        return replace(self, teachers=[Teacher(n, runtime, w) for n, w in zip(networks, weights, strict=True)])
 
     def job(self, recipe: Recipe, **changes: Any) -> Job:
         settings = self.settings
@@ -124,7 +121,7 @@ class Workbench:
         """The student on labels alone, for as many steps as a taught student takes on all the images."""
         job = self.job(load_recipe("alone", self.registry), teachers=(), **changes)
         taught_steps = max(1, len(self.data.train) // job.batch_size)
-        epochs = job.train.epochs * (taught_steps / job.steps_per_epoch if self.settings.teachers else 1)
+        epochs = job.train.epochs * (taught_steps / job.steps_per_epoch)
         return replace(job, train=job.train.updated({"epochs": epochs}))
 
     @property

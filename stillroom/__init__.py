@@ -1,0 +1,25 @@
+"""Stillroom: knowledge distillation for image classifiers.
+
+The public API is the names below, and `stillroom.plugin` for writing plugins. All else is private.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from stillroom._api import Result, StillroomError, distill
+
+__all__ = ["Result", "StillroomError", "distill"]
+__version__ = "0.1.0"
+
+
+def __getattr__(name: str) -> Any:
+    """Loaded on first use, so that the command line can start without torch."""
+    if name in __all__:
+        from stillroom import _api
+
+        return getattr(_api, name)
+    raise AttributeError(f"module 'stillroom' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -5,14 +5,10 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
+from stillroom.core.data.decode import RawImage
 from stillroom.core.errors import StillroomError
 from stillroom.core.registry import Registry
 from stillroom.core.settings import DataSettings
-
-RawImage = str | Path | bytes | np.ndarray
-"""A file's path, a file's content, or uint8 pixels of shape (H, W) or (H, W, C)."""
 
 _SPLIT_NAMES = {
     "train": ("train", "training"),

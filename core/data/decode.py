@@ -1,17 +1,21 @@
-"""Turns any ordinary image into upright 8-bit RGB of one size."""
+"""Turns any ordinary image into upright 8-bit RGB of one size.
+
+The logged MLflow model carries a copy of this file, so it must import nothing from Stillroom.
+"""
 
 import io
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image, ImageOps
 
-from stillroom.core.data.collection import RawImage
-from stillroom.core.errors import StillroomError
+RawImage = str | Path | bytes | np.ndarray
+"""A file's path, a file's content, or uint8 pixels of shape (H, W) or (H, W, C)."""
 
 MAX_PIXELS = 120_000_000
 MAX_FILE_BYTES = 512 << 20
@@ -36,8 +40,8 @@ _CLUTTER = {"__macosx", "__pycache__", "@eadir", "$recycle.bin"}
 _EXIF_ORIENTATION, _QUARTER_TURNS = 0x0112, (5, 6, 7, 8)
 
 
-class BadImageError(StillroomError):
-    pass
+class BadImageError(Exception):
+    """Says what is wrong with an image; the caller says which image."""
 
 
 def is_clutter(name: str) -> bool:
@@ -71,13 +75,23 @@ def upright_size(raw: RawImage) -> tuple[int, int]:
 def decode(raw: RawImage, size: tuple[int, int]) -> np.ndarray:
     """(H, W, 3) uint8. An image of other proportions is scaled to cover `size` and cut at the centre."""
     with _opened(raw) as image:
-        image.draft(
-            None, (2 * max(size), 2 * max(size))
-        )  # A large JPEG decodes faster at a fraction of its size.
+        image.draft(None, (2 * max(size), 2 * max(size)))  # A large JPEG decodes faster at a fraction of its size.
         rgb = _to_rgb(ImageOps.exif_transpose(image))
         if rgb.size != size[::-1]:
             rgb = ImageOps.fit(rgb, size[::-1], Image.Resampling.BILINEAR)
         return np.asarray(rgb)
+
+
+def to_grey(pixels: np.ndarray) -> np.ndarray:
+    """(..., 3) uint8 to (..., 1), with the weights of ITU-R BT.601."""
+    return (pixels @ np.array([0.299, 0.587, 0.114], np.float32)).round().astype(np.uint8)[..., None]
+
+
+def network_input(raw: RawImage, card: Mapping[str, Any]) -> np.ndarray:
+    """(C, H, W) float32, sized and normalised as `model.json` says."""
+    pixels = decode(raw, tuple(card["size"]))
+    scaled = (to_grey(pixels) if card["channels"] == 1 else pixels) / 255
+    return ((scaled - card["mean"]) / card["std"]).astype(np.float32).transpose(2, 0, 1)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from stillroom.core.data.collection import Collection, Part, open_collection
-from stillroom.core.data.decode import BadImageError, upright_size
+from stillroom.core.data.decode import BadImageError, to_grey, upright_size
 from stillroom.core.data.splits import first_of_each_class, hold_out
 from stillroom.core.data.spool import Spool
 from stillroom.core.data.store import STORE_VERSION, UNLABELED
@@ -36,9 +36,7 @@ class Sources:
     @classmethod
     def open(cls, settings: DataSettings, registry: Registry) -> "Sources":
         main = open_collection(settings.source, settings, registry, "data.source")
-        extra = settings.unlabeled and open_collection(
-            settings.unlabeled, settings, registry, "data.unlabeled"
-        )
+        extra = settings.unlabeled and open_collection(settings.unlabeled, settings, registry, "data.unlabeled")
         return cls(main, extra)
 
     @property
@@ -60,7 +58,7 @@ class _Rows:
         return _Rows(np.concatenate([self.rows, other.rows]), np.concatenate([self.labels, other.labels]))
 
 
-def build_store(sources: Sources, settings: DataSettings, store: Path) -> dict[str, Any]:
+def build_store(sources: Sources, settings: DataSettings, store: Path, with_test: bool = True) -> dict[str, Any]:
     """Write the store, and return its summary."""
     classes, skipped_classes = _classes(sources.main, settings)
     size = settings.size or _usual_size(sources.main.splits["train"])
@@ -68,7 +66,7 @@ def build_store(sources: Sources, settings: DataSettings, store: Path) -> dict[s
         folder.mkdir()
         with tempfile.TemporaryFile(dir=folder) as scratch:
             spool = Spool(scratch, size, settings.skip_bad)
-            splits = _decode_and_split(sources, settings, classes, spool)
+            splits = _decode_and_split(sources, settings, classes, spool, with_test)
             channels = settings.channels or (1 if spool.is_grey else 3)
             _write(folder, splits, spool, classes, channels)
         train = splits["train"].labels
@@ -92,12 +90,7 @@ def _spelling(name: str) -> str:
 
 def _classes(collection: Collection, settings: DataSettings) -> tuple[list[str], list[str]]:
     """The class names in order, and the empty ones that were left out."""
-    used = {
-        _spelling(name)
-        for part in collection.splits.values()
-        for name in set(part.labels)
-        if name is not None
-    }
+    used = {_spelling(name) for part in collection.splits.values() for name in set(part.labels) if name is not None}
     classes = [_spelling(name) for name in settings.classes or collection.classes or sorted(used)]
     if repeated := [name for name, count in Counter(classes).items() if count > 1]:
         raise StillroomError(f"data.classes: {some(repeated)} stands more than once.")
@@ -131,7 +124,7 @@ def _usual_size(part: Part) -> tuple[int, int]:
 
 
 def _decode_and_split(
-    sources: Sources, settings: DataSettings, classes: list[str], spool: Spool
+    sources: Sources, settings: DataSettings, classes: list[str], spool: Spool, with_test: bool
 ) -> dict[str, _Rows]:
     index = {name: number for number, name in enumerate(classes)}
     labels = {
@@ -151,25 +144,21 @@ def _decode_and_split(
 
     splits = {name: decoded(sources.main.splits[name], labels[name], usable[name], name) for name in given}
     train = splits["train"]
+    if not with_test:
+        splits["test"] = train[np.arange(0)]
     pool = train[train.labels != UNLABELED] if (train.labels != UNLABELED).any() else train
     extra = train[~np.isin(train.rows, pool.rows)]
-    for offset, (name, share) in enumerate(
-        {"test": settings.test, "validation": settings.validation}.items()
-    ):
+    for offset, (name, share) in enumerate({"test": settings.test, "validation": settings.validation}.items()):
         if name not in splits:
             held = hold_out(pool.labels, share, settings.split_seed + offset)
             splits[name], pool = pool[held], pool[~held]
-        if not len(splits[name].rows):
-            raise StillroomError(
-                f"data.source: too few images for a {name} split. A class needs three or more."
-            )
+        if not len(splits[name].rows) and (with_test or name != "test"):
+            raise StillroomError(f"data.source: too few images for a {name} split. A class needs three or more.")
     if settings.per_class:
         pool = pool[first_of_each_class(pool.labels, settings.per_class)]
     if sources.unlabeled:
         part = sources.unlabeled.splits["train"]
-        more = decoded(
-            part, np.full(len(part.labels), UNLABELED), np.ones(len(part.labels), bool), "unlabelled"
-        )
+        more = decoded(part, np.full(len(part.labels), UNLABELED), np.ones(len(part.labels), bool), "unlabelled")
         # A copy of a held-out image would leak it into training, and one of a labelled image adds nothing.
         known = (pool + splits["validation"] + splits["test"]).rows
         extra += more[~np.isin(spool.hashes[more.rows], spool.hashes[known])]
@@ -182,12 +171,10 @@ def _write(folder: Path, splits: dict[str, _Rows], spool: Spool, classes: list[s
     hasher, histogram = hashlib.sha256(repr((spool.size, channels)).encode()), np.zeros((channels, 256))
     for name, split in splits.items():
         place = folder / ("test" if name == "test" else "train")
-        with write_array(
-            place / f"{name}.images.npy", (len(split.rows), *spool.size, channels), "|u1"
-        ) as file:
+        with write_array(place / f"{name}.images.npy", (len(split.rows), *spool.size, channels), "|u1") as file:
             for pixels in spool.read(split.rows):
                 if channels == 1:
-                    pixels = (pixels @ np.float32([0.299, 0.587, 0.114])).round().astype(np.uint8)[..., None]
+                    pixels = to_grey(pixels)
                 file.write(pixels.data)
                 if name == "train":
                     histogram += [np.bincount(pixels[..., c].ravel(), minlength=256) for c in range(channels)]

@@ -11,8 +11,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from stillroom.core.data.collection import RawImage
-from stillroom.core.data.decode import BadImageError, decode
+from stillroom.core.data.decode import BadImageError, RawImage, decode
 from stillroom.core.errors import StillroomError
 
 _CHUNK_BYTES = 8 << 20
@@ -45,9 +44,7 @@ class Spool:
                 decoded = itertools.chain.from_iterable(pool.map(self._decode, tasks))
                 for (index, raw), pixels in zip(chunk, decoded, strict=True):
                     if isinstance(pixels, BadImageError):
-                        self._refuse(
-                            str(raw) if isinstance(raw, str | Path) else f"{split} image {index + 1}", pixels
-                        )
+                        self._refuse(str(raw) if isinstance(raw, str | Path) else f"{split} image {index + 1}", pixels)
                     else:
                         rows[index] = self._append(pixels)
         return rows
@@ -79,7 +76,5 @@ class Spool:
 
     def _refuse(self, name: str, error: BadImageError) -> None:
         if not self._skip_bad:
-            raise StillroomError(
-                f"Cannot read {name}: {error}. Mend or remove it, or set data.skip_bad to true."
-            )
+            raise StillroomError(f"Cannot read {name}: {error}. Mend or remove it, or set data.skip_bad to true.")
         self.skipped.append(f"{name}: {error}")

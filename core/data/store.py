@@ -87,6 +87,4 @@ def open_test(store: Path) -> Split:
 
 
 def _open_split(folder: Path, name: str) -> Split:
-    return Split(
-        np.load(folder / f"{name}.images.npy", mmap_mode="r"), np.load(folder / f"{name}.labels.npy")
-    )
+    return Split(np.load(folder / f"{name}.images.npy", mmap_mode="r"), np.load(folder / f"{name}.labels.npy"))

@@ -16,9 +16,7 @@ def _image_and_label(dataset: Any, index: int) -> tuple[torch.Tensor, Any]:
     item = dataset[index]
     image, label = (*item, None)[:2] if isinstance(item, tuple | list) else (item, None)
     if not isinstance(image, torch.Tensor | np.ndarray) or image.ndim != 3:
-        found = (
-            f"has shape {tuple(image.shape)}" if hasattr(image, "shape") else f"is a {type(image).__name__}"
-        )
+        found = f"has shape {tuple(image.shape)}" if hasattr(image, "shape") else f"is a {type(image).__name__}"
         raise StillroomError(f"Image {index} of the Dataset {found}. Each must be a (C, H, W) tensor.")
     return torch.as_tensor(image), label
 
@@ -37,9 +35,7 @@ class _DatasetImages:
 def _survey(dataset: Any) -> tuple[np.ndarray, tuple[int, ...]]:
     """Every label, and the shape that all images share."""
     if not hasattr(dataset, "__len__") or not hasattr(dataset, "__getitem__") or not len(dataset):
-        raise StillroomError(
-            f"Give a path or a Dataset with images and a length, not this {type(dataset).__name__}."
-        )
+        raise StillroomError(f"Give a path or a Dataset with images and a length, not this {type(dataset).__name__}.")
     labels, shape = np.empty(len(dataset), np.int64), _image_and_label(dataset, 0)[0].shape
     for index in range(len(dataset)):
         image, label = _image_and_label(dataset, index)
@@ -50,9 +46,7 @@ def _survey(dataset: Any) -> tuple[np.ndarray, tuple[int, ...]]:
         try:
             labels[index] = UNLABELED if label is None else max(operator.index(label), UNLABELED)
         except TypeError:
-            raise StillroomError(
-                f"Label {index} of the Dataset is {label!r:.60}, not a class number."
-            ) from None
+            raise StillroomError(f"Label {index} of the Dataset is {label!r:.60}, not a class number.") from None
     return labels, (*shape[1:], shape[0])
 
 

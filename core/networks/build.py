@@ -59,18 +59,10 @@ def build_network(settings: ModelSettings, task: Task, registry: Registry, where
     # Weights trained on colour can teach on grey images, and the reverse.
     asked = kernel.shape[1] if kernel is not None and kernel.shape[1] in (1, 3) else len(task.mean)
     model = _make(settings, task, asked, registry, where)
-    published = settings.pretrained or settings.weights is not None
-    convolution = next((layer for layer in model.module.modules() if isinstance(layer, nn.Conv2d)), None)
-    channels = convolution.in_channels if convolution and convolution.in_channels in (1, 3) else asked
-    spec = InputSpec(
-        size=settings.size or model.size or task.size,
-        mean=per_channel(settings.mean or (published and model.mean) or task.mean, channels, f"{where}.mean"),
-        std=per_channel(settings.std or (published and model.std) or task.std, channels, f"{where}.std"),
-    )
     taps = settings.taps
     if taps.maps is None and model.maps is not None:
         taps = taps.model_copy(update={"maps": list(model.maps)})
-    network = Network(model.module, spec, taps, where)
+    network = Network(model.module, input_spec(model, settings, task, where), taps, where)
     if weights is not None:
         weights = match_keys(weights, model.module)
         stored = weights.get(f"{network.taps.classifier}.weight")
@@ -78,6 +70,17 @@ def build_network(settings: ModelSettings, task: Task, registry: Registry, where
             resize_classifier(network, len(stored))
         load_whole(model.module, weights, f"{where}.weights")
     return network
+
+
+def input_spec(model: Model, settings: ModelSettings, task: Task, where: str) -> InputSpec:
+    published = settings.pretrained or settings.weights is not None
+    convolution = next((layer for layer in model.module.modules() if isinstance(layer, nn.Conv2d)), None)
+    channels = convolution.in_channels if convolution and convolution.in_channels in (1, 3) else len(task.mean)
+    return InputSpec(
+        size=settings.size or model.size or task.size,
+        mean=per_channel(settings.mean or (published and model.mean) or task.mean, channels, f"{where}.mean"),
+        std=per_channel(settings.std or (published and model.std) or task.std, channels, f"{where}.std"),
+    )
 
 
 def resize_classifier(network: Network, classes: int) -> None:
@@ -114,9 +117,7 @@ def _make(settings: ModelSettings, task: Task, channels: int, registry: Registry
     if not isinstance(model.module, nn.Module):
         raise StillroomError(f'{where}.model: "{settings.model}" gave a {type(made).__name__}, not a module.')
     if settings.pretrained and model.mean is None:
-        raise StillroomError(
-            f'{where}.pretrained: "{settings.model}" has no published weights. Set `weights`.'
-        )
+        raise StillroomError(f'{where}.pretrained: "{settings.model}" has no published weights. Set `weights`.')
     return model
 
 

@@ -55,9 +55,7 @@ class Network(nn.Module):
     def place(self, device: torch.device) -> None:
         """Move to `device`, channels-last unless the model's own code rules that out, as `.view` can."""
         self.to(device)
-        self._fast = [
-            FastConvolution(layer) for layer in self.module.modules() if FastConvolution.suits(layer)
-        ]
+        self._fast = [FastConvolution(layer) for layer in self.module.modules() if FastConvolution.suits(layer)]
         try:
             self._set_format(torch.channels_last)
             with evaluating(self):

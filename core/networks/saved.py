@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from stillroom.core.errors import StillroomError
-from stillroom.core.files import check_version, read_json, write_json
+from stillroom.core.card import MODEL_VERSION, read_card
+from stillroom.core.files import write_json
 from stillroom.core.knowledge import Context
 from stillroom.core.networks.build import Task, build_network, resize_classifier
 from stillroom.core.networks.network import Network
@@ -17,8 +17,6 @@ from stillroom.core.networks.weights import load_whole, read_weights, save_weigh
 from stillroom.core.options import validate
 from stillroom.core.registry import Registry
 from stillroom.core.settings import ModelSettings
-
-MODEL_VERSION = 1
 
 
 def save_network(
@@ -41,19 +39,8 @@ def save_network(
     write_json(folder / "model.json", card)
 
 
-def read_card(folder: Path) -> dict[str, Any]:
-    path = folder / "model.json"
-    if not path.is_file():
-        raise StillroomError(f"{folder} has no model.json. Give the `export` folder of a finished run.")
-    card = read_json(path)
-    check_version(card.get("version") if isinstance(card, dict) else None, MODEL_VERSION, path)
-    return card
-
-
 def card_settings(card: dict[str, Any]) -> ModelSettings:
-    return validate(
-        ModelSettings, {key: card[key] for key in ("model", "options", "size", "mean", "std", "taps")}
-    )
+    return validate(ModelSettings, {key: card[key] for key in ("model", "options", "size", "mean", "std", "taps")})
 
 
 def load_network(folder: Path, registry: Registry, where: str) -> Network:

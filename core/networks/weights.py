@@ -22,9 +22,7 @@ def read_weights(path: Path, where: str) -> dict[str, Tensor]:
     with path.open("rb") as file:
         is_safetensors = file.read(9)[8:] == b"{"
     try:
-        content = (
-            load_file(path) if is_safetensors else torch.load(path, map_location="cpu", weights_only=True)
-        )
+        content = load_file(path) if is_safetensors else torch.load(path, map_location="cpu", weights_only=True)
     except pickle.UnpicklingError:
         raise StillroomError(
             f"{where}: {path} is not plain tensors. Only tensors, numbers and text are loaded, because other "
@@ -56,9 +54,7 @@ def match_keys(weights: dict[str, Tensor], module: nn.Module) -> dict[str, Tenso
 
 
 def load_whole(module: nn.Module, weights: Mapping[str, Tensor], where: str) -> None:
-    own = {
-        key: value for key, value in module.state_dict().items() if not key.endswith("num_batches_tracked")
-    }
+    own = {key: value for key, value in module.state_dict().items() if not key.endswith("num_batches_tracked")}
     problems = {
         "missing from the file": [key for key in own if key not in weights],
         "not in the model": [key for key in weights if key not in own and not key.endswith("_tracked")],

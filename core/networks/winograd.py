@@ -77,9 +77,7 @@ class FastConvolution:
         tiles = (into @ x.permute(2, 3, 0, 1).reshape(side * side, -1)).view(36, -1, layer.in_channels)
         maps = back @ torch.bmm(tiles, self._kernels(kernel)).view(back.shape[1], -1)
         maps = maps.view(side, side, len(x), -1).permute(2, 3, 0, 1)
-        maps = maps.contiguous(
-            memory_format=torch.channels_last if x.stride(1) == 1 else torch.contiguous_format
-        )
+        maps = maps.contiguous(memory_format=torch.channels_last if x.stride(1) == 1 else torch.contiguous_format)
         return maps if layer.bias is None else maps.add_(layer.bias[:, None, None])
 
     def _kernels(self, transform: Tensor) -> Tensor:

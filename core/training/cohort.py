@@ -59,10 +59,7 @@ class Cohort(nn.Module):
         self.parts = nn.ModuleDict(
             {f"student {index}": student for index, student in enumerate(self.students)}
             | {f"mean {index}": mean for index, mean in enumerate(self.means)}
-            | {
-                f"source {lesson.member} {lesson.key}".replace(".", "_"): lesson.source
-                for lesson in self.lessons
-            }
+            | {f"source {lesson.member} {lesson.key}".replace(".", "_"): lesson.source for lesson in self.lessons}
         )
         self.to(runtime.device)
         for network in self.students + self.means:
@@ -144,9 +141,7 @@ class Cohort(nn.Module):
     def tapped(self) -> Iterator[None]:
         with ExitStack() as stack:
             for index, student in enumerate(self.students):
-                read = any(
-                    "maps" in item.needs and index in (item.member, item.peer) for item in self.lessons
-                )
+                read = any("maps" in item.needs and index in (item.member, item.peer) for item in self.lessons)
                 stack.enter_context(student.tapped(range(len(student.taps.maps)) if read else ()))
             yield
 
@@ -173,16 +168,12 @@ class Cohort(nn.Module):
             online = self.aggregator(outputs, means, batch)
             share = self.job.recipe.aggregator.weight_at(batch.progress)
             loss = (1 - share) * loss + share * torch.stack(list(online.members)).sum()
-            values |= {
-                (name, "loss/online"): term for name, term in zip(self.names, online.members, strict=True)
-            }
+            values |= {(name, "loss/online"): term for name, term in zip(self.names, online.members, strict=True)}
             if online.own is not None:
                 values["aggregator", "loss/own"] = online.own
                 loss = loss + online.own
             if online.weights is not None:
-                values |= {
-                    (name, "group_weight"): w for name, w in zip(self.names, online.weights, strict=True)
-                }
+                values |= {(name, "group_weight"): w for name, w in zip(self.names, online.weights, strict=True)}
         return StepResult(loss, values, [output.logits.detach() for output in outputs])
 
     def clip(self, norm: float) -> None:

@@ -53,9 +53,7 @@ def step_seconds(cohort: Cohort, runners: list[Runner], repeats: int = _TIMED_ST
     for _ in range(repeats + 1):
         started = time.perf_counter()
         with cohort.runtime.autocast():
-            loss = torch.stack(
-                [run(pixels.permute(0, 3, 1, 2)).logits.float().mean() for run in runners]
-            ).sum()
+            loss = torch.stack([run(pixels.permute(0, 3, 1, 2)).logits.float().mean() for run in runners]).sum()
         loss.backward()
         loss.item()  # Waits for the device.
         seconds.append(time.perf_counter() - started)

@@ -20,9 +20,7 @@ _CACHE_VERSION = 1
 
 
 class TeacherFeed:
-    def __init__(
-        self, teacher: Teacher, stages: Collection[int], embedding: bool, views: Augmenter, job: Job
-    ) -> None:
+    def __init__(self, teacher: Teacher, stages: Collection[int], embedding: bool, views: Augmenter, job: Job) -> None:
         self._teacher, self._stages, self._views = teacher, stages, views
         shapes, settings = teacher.shapes, job.runtime
         self._fields: dict[str, tuple[int, ...]] = {"logits": (shapes.classes,)}
@@ -79,9 +77,7 @@ class TeacherFeed:
                 arrays[name] = np.load(path, mmap_mode="r")
                 os.utime(path)
         if missing := {name: path for name, path in paths.items() if name not in arrays}:
-            self._make_room(
-                folder.parent, sum(4 * self._views.count * np.prod(self._fields[n]) for n in missing)
-            )
+            self._make_room(folder.parent, sum(4 * self._views.count * np.prod(self._fields[n]) for n in missing))
             self._fill(number, missing)
             arrays |= {name: np.load(path, mmap_mode="r") for name, path in missing.items()}
         return arrays

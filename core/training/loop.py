@@ -122,9 +122,7 @@ class _Loop:
         for index, name in enumerate(cohort.names):
             figures[name] |= self.validation.scores(index) if validated else {}
             if not math.isfinite(figures[name].get("val_loss", 0)):
-                raise DivergedError(
-                    f"The validation loss is not finite in epoch {epoch + 1}. Lower train.lr."
-                )
+                raise DivergedError(f"The validation loss is not finite in epoch {epoch + 1}. Lower train.lr.")
             for lesson in cohort.lessons_for(index):
                 notes = lesson.source.end_epoch(dict(figures[name]))
                 figures[name] |= {f"{lesson.key}/{key}": float(value) for key, value in notes.items()}
@@ -148,9 +146,7 @@ class _Loop:
         if self.job.snapshots and self.job.folder and epoch:
             write_state(self._snapshot(epoch), {"cohort": self.cohort.state_dict()})
             losses = self.state.snapshots | {epoch: figures[name]["val_loss"]}
-            self.state.snapshots = dict(
-                sorted(losses.items(), key=lambda item: item[1])[: self.job.snapshots]
-            )
+            self.state.snapshots = dict(sorted(losses.items(), key=lambda item: item[1])[: self.job.snapshots])
 
     def _snapshot(self, epoch: int) -> Path:
         return Path(self.job.folder or "") / f"epoch-{epoch}.pt"
@@ -158,9 +154,7 @@ class _Loop:
     def _save(self) -> None:
         if self.job.folder:
             weights, optimizers = self.cohort.state_dict(), self.optimizers.state_dict()
-            save_checkpoint(
-                self.job.folder, {"state": vars(self.state), "cohort": weights, "optimizers": optimizers}
-            )
+            save_checkpoint(self.job.folder, {"state": vars(self.state), "cohort": weights, "optimizers": optimizers})
             # Only now, so that the checkpoint before still finds every snapshot that it lists.
             for epoch in range(1, len(self.state.history) - 1) if self.job.snapshots else ():
                 if epoch not in self.state.snapshots:

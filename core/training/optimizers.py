@@ -68,9 +68,7 @@ def _make(parameters: list[nn.Parameter], train: TrainSettings) -> torch.optim.O
     rate, decay = rate_and_decay(train)
     if train.optimizer == "sgd":
         nesterov = train.nesterov and train.momentum > 0
-        optimizer = torch.optim.SGD(
-            parameters, rate, train.momentum, weight_decay=decay, nesterov=nesterov, fused=True
-        )
+        optimizer = torch.optim.SGD(parameters, rate, train.momentum, weight_decay=decay, nesterov=nesterov, fused=True)
         if train.momentum:
             # Fused SGD needs a buffer for all or none, and some parameters get their first gradient late.
             for parameter in parameters:

@@ -32,9 +32,7 @@ class Runtime:
     def choose(cls, settings: RuntimeSettings) -> "Runtime":
         device = _device(settings.device)
         _keep_freed_memory()
-        return cls(
-            device, _has_bf16(device) if settings.precision == "auto" else settings.precision == "bf16"
-        )
+        return cls(device, _has_bf16(device) if settings.precision == "auto" else settings.precision == "bf16")
 
     def __str__(self) -> str:
         return f"{self.device.type} {'bf16' if self.bf16 else 'fp32'}"

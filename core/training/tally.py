@@ -51,7 +51,5 @@ class Tally:
         for (owner, name), numbers in self._values.items():
             figures.setdefault(owner, {})[name] = sum(numbers) / len(numbers)
         for owner, counts in zip(self._names, self._hits[0].tolist(), strict=True):
-            figures[owner] |= {
-                f"train_{k}": v for k, v in accuracy(counts, self._images, self._classes).items()
-            }
+            figures[owner] |= {f"train_{k}": v for k, v in accuracy(counts, self._images, self._classes).items()}
         return figures

@@ -54,9 +54,7 @@ class Teacher:
 
         logits = self.sample(data).logits.cpu()
         if not logits.isfinite().all():
-            raise StillroomError(
-                f"{self.network.where}: its logits are not finite. Its weights may be damaged."
-            )
+            raise StillroomError(f"{self.network.where}: its logits are not finite. Its weights may be damaged.")
         if not data.validation.labeled:
             return []
         labels = data.validation.labels[: len(logits)]

@@ -19,9 +19,7 @@ def reference_labels(split: Split, teachers: Sequence[Teacher]) -> Tensor:
     """The split's labels, or the teachers' joint top class where it has none."""
     if split.labeled:
         return torch.from_numpy(split.labels)
-    votes = [
-        t.weight * t.runtime.infer(t.network, split.images, len(split)).logits.softmax(1) for t in teachers
-    ]
+    votes = [t.weight * t.runtime.infer(t.network, split.images, len(split)).logits.softmax(1) for t in teachers]
     return torch.stack(votes).sum(0).argmax(1).cpu()
 
 
@@ -30,9 +28,7 @@ class Validation:
 
     def __init__(self, cohort: Cohort) -> None:
         self._cohort, self._job = cohort, cohort.job
-        self.labels = reference_labels(self._job.data.validation, self._job.teachers).to(
-            cohort.runtime.device
-        )
+        self.labels = reference_labels(self._job.data.validation, self._job.teachers).to(cohort.runtime.device)
 
     def outputs(self, member: int, count: int | None = None, embeddings: bool = False) -> Outputs:
         """As deployed: through the head that a source gave the student, if one did."""
@@ -44,14 +40,10 @@ class Validation:
         if head is None:
             return outputs
         with evaluating(head):
-            return Outputs(
-                torch.cat([head(part) for part in outputs.embedding.split(_HEAD_BATCH)]), outputs.embedding
-            )
+            return Outputs(torch.cat([head(part) for part in outputs.embedding.split(_HEAD_BATCH)]), outputs.embedding)
 
     def scores(self, member: int) -> dict[str, float]:
-        return {
-            f"val_{name}": value for name, value in score(self.outputs(member).logits, self.labels).items()
-        }
+        return {f"val_{name}": value for name, value in score(self.outputs(member).logits, self.labels).items()}
 
     def likeness(self, member: int) -> dict[str, float]:
         """How near the student's outputs are to the first teacher's."""

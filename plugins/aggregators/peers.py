@@ -17,11 +17,7 @@ from stillroom.core.options import Options as BaseOptions
 def peer_losses(members: Sequence[Outputs], guides: Sequence[Outputs], temperature: float) -> list[Tensor]:
     return [
         torch.stack(
-            [
-                soft_loss(member.logits, guide.logits.detach(), temperature)
-                for j, guide in enumerate(guides)
-                if j != i
-            ]
+            [soft_loss(member.logits, guide.logits.detach(), temperature) for j, guide in enumerate(guides) if j != i]
         ).mean()
         for i, member in enumerate(members)
     ]

@@ -36,9 +36,7 @@ def _split_folders(root: Path) -> dict[str, Path]:
         return {}
     places = {str(split): folder for split, folder in named}
     if len(places) < len(named):
-        raise StillroomError(
-            f"{root} has two folders for one split: {some(f.name for _, f in named)}. Keep one."
-        )
+        raise StillroomError(f"{root} has two folders for one split: {some(f.name for _, f in named)}. Keep one.")
     if stray := [f.name for f in folders if f not in places.values() and any(image_files(f))]:
         raise StillroomError(
             f"{root} has split folders, and also images in {some(stray)}. Move those into a split, or out of "

@@ -27,28 +27,18 @@ def read(path: Path, settings: DataSettings) -> Collection:
     split = find_column(header, SPLIT_NAMES, None, "")
     others = [column for column, name in enumerate(header) if name and column not in (image, split)]
     if label is None and len(others) > 1:
-        raise StillroomError(
-            f"{path}: cannot tell which of {some(header)} is the label. Set data.label_column."
-        )
+        raise StillroomError(f"{path}: cannot tell which of {some(header)} is the label. Set data.label_column.")
     label = others[0] if label is None and others else label
     found: dict[str, tuple[list[str | None], list[str]]] = {}
     for line, cells in _rows(text, delimiter, path):
-        if (
-            line < first_line
-            or cells == header
-            or (cells[0].startswith("#") and not _names_image(cells, image))
-        ):
+        if line < first_line or cells == header or (cells[0].startswith("#") and not _names_image(cells, image)):
             continue
         if any(cells[len(header) :]):
-            raise StillroomError(
-                f'{path}, line {line}: more cells than columns. Quote text that has "{delimiter}".'
-            )
+            raise StillroomError(f'{path}, line {line}: more cells than columns. Quote text that has "{delimiter}".')
         cells += [""] * len(header)
         name = "train" if split is None else split_named(cells[split] or "train")
         if name is None:
-            raise StillroomError(
-                f'{path}, line {line}: the split "{cells[split or 0]}" is not train, val or test.'
-            )
+            raise StillroomError(f'{path}, line {line}: the split "{cells[split or 0]}" is not train, val or test.')
         file = _locate(cells[image], path.parent)
         if not os.path.isfile(file) and not settings.skip_bad:
             raise StillroomError(

@@ -13,9 +13,7 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.settings import DataSettings
 
 _DIGITS = [str(digit) for digit in range(10)]
-_IDX_FILES = (
-    "train-images-idx3-ubyte, train-labels-idx1-ubyte, t10k-images-idx3-ubyte and t10k-labels-idx1-ubyte"
-)
+_IDX_FILES = "train-images-idx3-ubyte, train-labels-idx1-ubyte, t10k-images-idx3-ubyte and t10k-labels-idx1-ubyte"
 
 # Each name's torchvision class, and where that class looks for which files.
 _TORCHVISION = {
@@ -64,6 +62,4 @@ def from_torchvision(name: str, settings: DataSettings) -> Collection:
     return Collection(splits, classes)
 
 
-READERS: dict[str, DatasetReader] = {"mnist5k": mnist5k} | {
-    n: partial(from_torchvision, n) for n in _TORCHVISION
-}
+READERS: dict[str, DatasetReader] = {"mnist5k": mnist5k} | {n: partial(from_torchvision, n) for n in _TORCHVISION}

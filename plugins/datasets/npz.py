@@ -31,9 +31,7 @@ def _collection(path: Path, archive: np.lib.npyio.NpzFile) -> Collection:
 
     if not keys(_IMAGES):
         raise StillroomError(f"{path} has {some(archive.files)}, but no `images` or `x_train`.")
-    names = next(
-        (archive[key].astype(str).tolist() for key in ("classes", "class_names") if key in archive), None
-    )
+    names = next((archive[key].astype(str).tolist() for key in ("classes", "class_names") if key in archive), None)
     splits = {}
     for split, key in keys(_IMAGES).items():
         count, peak = 0, 0.0
@@ -42,13 +40,9 @@ def _collection(path: Path, archive: np.lib.npyio.NpzFile) -> Collection:
         label_key = keys(_LABELS).get(split)
         labels = _labels(archive[label_key], names, path) if label_key else [None] * count
         if len(labels) != count:
-            raise StillroomError(
-                f"{path}: {key} has {count} images, but {label_key} has {len(labels)} labels."
-            )
+            raise StillroomError(f"{path}: {key} has {count} images, but {label_key} has {len(labels)} labels.")
         splits[split] = Part(labels, partial(_pixels, path, key, peak))
-    return Collection(
-        splits, names or numeric_order(x for part in splits.values() for x in part.labels), [path]
-    )
+    return Collection(splits, names or numeric_order(x for part in splits.values() for x in part.labels), [path])
 
 
 def _labels(values: np.ndarray, names: list[str] | None, path: Path) -> list[str | None]:
@@ -77,9 +71,7 @@ def _stream(path: Path, key: str) -> Iterator[np.ndarray]:
             yield from np.frombuffer(file.read(), dtype).reshape(shape, order="F")
         else:
             for _ in range(shape[0]):
-                yield np.frombuffer(file.read(math.prod(shape[1:]) * dtype.itemsize), dtype).reshape(
-                    shape[1:]
-                )
+                yield np.frombuffer(file.read(math.prod(shape[1:]) * dtype.itemsize), dtype).reshape(shape[1:])
 
 
 def _pixels(path: Path, key: str, peak: float) -> Iterator[np.ndarray]:
@@ -88,10 +80,6 @@ def _pixels(path: Path, key: str, peak: float) -> Iterator[np.ndarray]:
             image = image.transpose(1, 2, 0)
         if image.dtype != np.uint8:
             if not image.min() >= 0:
-                raise StillroomError(
-                    f"{path}: {key} has negative or NaN pixels. Save them as 0..255 or 0..1."
-                )
-            image = (
-                (image * (255.0 if peak <= 1 else 1.0 if peak <= 255 else 1 / 257)).round().astype(np.uint8)
-            )
+                raise StillroomError(f"{path}: {key} has negative or NaN pixels. Save them as 0..255 or 0..1.")
+            image = (image * (255.0 if peak <= 1 else 1.0 if peak <= 255 else 1 / 257)).round().astype(np.uint8)
         yield image

@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stillroom.core.data.collection import Collection, Part, RawImage, numeric_order, split_within
-from stillroom.core.data.decode import is_clutter
+from stillroom.core.data.collection import Collection, Part, numeric_order, split_within
+from stillroom.core.data.decode import RawImage, is_clutter
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.settings import DataSettings
 from stillroom.plugins.datasets.columns import LABEL_NAMES, find_column
@@ -34,9 +34,7 @@ def read(root: Path, files: list[Path], settings: DataSettings) -> Collection:
         raise StillroomError(f"{files[0]}: none of {some(schema.names)} holds images. Set data.image_column.")
     image_column = binary[0] if image is None else schema.names[image]
     label = find_column(schema.names, LABEL_NAMES, settings.label_column, "label_column")
-    features = (
-        json.loads((schema.metadata or {}).get(b"huggingface", "{}")).get("info", {}).get("features", {})
-    )
+    features = json.loads((schema.metadata or {}).get(b"huggingface", "{}")).get("info", {}).get("features", {})
     named = [name for name, feature in features.items() if isinstance(feature, dict) and "names" in feature]
     label_column = schema.names[label] if label is not None else next(iter(named), None)
     if label_column is None and len(schema.names) > 1 and root != settings.unlabeled:
@@ -56,19 +54,13 @@ def read(root: Path, files: list[Path], settings: DataSettings) -> Collection:
             if missing := {image_column, label_column} - {None, *table.schema_arrow.names}:
                 raise StillroomError(f"{file} has no column {some(missing)}.")
             try:
-                values = (
-                    table.read([label_column])[0].to_pylist()
-                    if label_column
-                    else [None] * table.metadata.num_rows
-                )
+                values = table.read([label_column])[0].to_pylist() if label_column else [None] * table.metadata.num_rows
             except (pa.ArrowException, OSError) as error:
                 raise StillroomError(f"{file} is damaged: {error}") from None
             names = {value: _class_name(value, classes, file) for value in set(values)}
             labels += map(names.get, values)
         splits[split] = Part(labels, partial(_images, group, image_column))
-    return Collection(
-        splits, classes or numeric_order(x for part in splits.values() for x in part.labels), files
-    )
+    return Collection(splits, classes or numeric_order(x for part in splits.values() for x in part.labels), files)
 
 
 def _open(file: Path) -> Any:

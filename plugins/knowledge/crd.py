@@ -54,20 +54,14 @@ class CRD(KnowledgeSource):
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
         options, rows, device = self.options, self.banks.shape[1], self.banks.device
-        anchors = torch.stack(
-            [unit(p(x.embedding)) for p, x in zip(self.projections, (student, teacher), strict=True)]
-        )
+        anchors = torch.stack([unit(p(x.embedding)) for p, x in zip(self.projections, (student, teacher), strict=True)])
         slots = (
-            (self.written + torch.arange(len(batch.labels), device=device)) % rows
-            if self.is_queue
-            else batch.indices
+            (self.written + torch.arange(len(batch.labels), device=device)) % rows if self.is_queue else batch.indices
         )
         # A queue has no row for the image itself, so its fresh projection is the positive.
         remembered = anchors.detach() if self.is_queue else self.banks[:, slots]
         drawn = torch.randperm(rows, device=device)[: options.negatives]
-        counted = ((self.bank_labels[drawn] != batch.labels[:, None]) & (drawn != slots[:, None])).to(
-            anchors.dtype
-        )
+        counted = ((self.bank_labels[drawn] != batch.labels[:, None]) & (drawn != slots[:, None])).to(anchors.dtype)
         terms = {}
         for side, name in enumerate(("student", "teacher")):
             anchor = anchors[side] / options.temperature

@@ -17,9 +17,7 @@ def selectivity_loss(student: Tensor, teacher: Tensor) -> Tensor:
     own, wanted = (unit(x.flatten(2)) for x in common_size(student, teacher))
     if own.shape[2] < wanted.shape[1]:
         # The same value from (HW, HW) moments, which are then smaller than the (C, C) kernels.
-        return (
-            (own.mT @ own / own.shape[1] - wanted.mT @ wanted / wanted.shape[1]).square().sum((1, 2)).mean()
-        )
+        return (own.mT @ own / own.shape[1] - wanted.mT @ wanted / wanted.shape[1]).square().sum((1, 2)).mean()
     within = (own @ own.mT).square().mean() + (wanted @ wanted.mT).square().mean()
     return within - 2 * (own @ wanted.mT).square().mean()
 
@@ -32,8 +30,4 @@ class NST(KnowledgeSource):
         self.teacher_stages = self.stages = paired_stages(context.student, context.teacher)
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
-        return {
-            "loss": torch.stack(
-                [selectivity_loss(student.maps[i], teacher.maps[i]) for i in self.stages]
-            ).sum()
-        }
+        return {"loss": torch.stack([selectivity_loss(student.maps[i], teacher.maps[i]) for i in self.stages]).sum()}

@@ -20,9 +20,7 @@ def pyramid_loss(student: Tensor, teacher: Tensor) -> Tensor:
     gap = student - teacher
     levels = [gap, *(pooled(gap, (side, side)) for side in (4, 2, 1) if side < min(gap.shape[2:]))]
     weights = [0.5**level for level in range(len(levels))]
-    return torch.stack([w * x.square().mean() for w, x in zip(weights, levels, strict=True)]).sum() / sum(
-        weights
-    )
+    return torch.stack([w * x.square().mean() for w, x in zip(weights, levels, strict=True)]).sum() / sum(weights)
 
 
 class Fusion(nn.Module):
@@ -30,9 +28,7 @@ class Fusion(nn.Module):
         super().__init__()
         self.reduce = nn.Sequential(nn.Conv2d(inputs, width, 1, bias=False), nn.BatchNorm2d(width))
         self.gate = None if is_deepest else nn.Conv2d(2 * width, 2, 1)
-        self.expand = nn.Sequential(
-            nn.Conv2d(width, outputs, 3, padding=1, bias=False), nn.BatchNorm2d(outputs)
-        )
+        self.expand = nn.Sequential(nn.Conv2d(width, outputs, 3, padding=1, bias=False), nn.BatchNorm2d(outputs))
 
     def forward(self, x: Tensor, deeper: Tensor) -> tuple[Tensor, Tensor]:
         """The projection, and the fused map for the next stage up."""

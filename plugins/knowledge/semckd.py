@@ -76,9 +76,7 @@ class SemCKD(KnowledgeSource):
         self.queries = nn.ModuleList(Signature(context.batch_size) for _ in own)
         self.keys = nn.ModuleList(Signature(context.batch_size) for _ in wanted)
         self.projectors = nn.ModuleList(
-            Projector(s[0], 2 * t[0] if options.width == "paper" else options.width, t[0])
-            for s in own
-            for t in wanted
+            Projector(s[0], 2 * t[0] if options.width == "paper" else options.width, t[0]) for s in own for t in wanted
         )
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:

@@ -11,6 +11,7 @@ from stillroom.plugins.models import libraries, mobilenet, resnet, shufflenet, s
 def stillroom_models() -> dict[str, ModelFactory]:
     return {
         "convnet": small.convnet,
+        "convnet-large": partial(small.convnet, width=4),
         "keras-teacher": partial(small.keras_example, 256),
         "keras-student": partial(small.keras_example, 16),
         **{f"resnet{n}": partial(resnet.build, n, (16, 16, 32, 64)) for n in (8, 14, 20, 32, 56, 110)},

@@ -23,9 +23,7 @@ def from_torchvision(request: ModelRequest, **options: Any) -> Model:
     if request.name.startswith("vit_") and not request.pretrained:
         usual["image_size"] = request.size[0]
     try:
-        module = models.get_model(
-            request.name, weights=published if request.pretrained else None, **usual | options
-        )
+        module = models.get_model(request.name, weights=published if request.pretrained else None, **usual | options)
     except OSError as error:
         raise _no_download(error) from None
     except AssertionError as error:

@@ -20,9 +20,7 @@ _GROUPS = (
 
 
 def _unit(inputs: int, outputs: int, kernel: int, stride: int = 1, groups: int = 1) -> nn.Sequential:
-    return nn.Sequential(
-        conv(inputs, outputs, kernel, stride, groups), nn.BatchNorm2d(outputs), nn.ReLU(True)
-    )
+    return nn.Sequential(conv(inputs, outputs, kernel, stride, groups), nn.BatchNorm2d(outputs), nn.ReLU(True))
 
 
 class Block(nn.Module):
@@ -50,6 +48,4 @@ def build(request: ModelRequest) -> Model:
         flatten=nn.Flatten(),
         classifier=nn.Sequential(nn.Linear(1280, request.classes)),
     )
-    return Model(
-        he_initialized(nn.Sequential(layers), 0.01), maps=("blocks.1", "blocks.2", "blocks.4", "blocks.6")
-    )
+    return Model(he_initialized(nn.Sequential(layers), 0.01), maps=("blocks.1", "blocks.2", "blocks.4", "blocks.6"))

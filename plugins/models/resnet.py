@@ -22,9 +22,7 @@ class Block(nn.Module):
 
 
 def build(depth: int, widths: tuple[int, ...], request: ModelRequest) -> Model:
-    layers = OrderedDict(
-        conv1=conv(request.channels, widths[0], 3), bn1=nn.BatchNorm2d(widths[0]), relu=nn.ReLU(True)
-    )
+    layers = OrderedDict(conv1=conv(request.channels, widths[0], 3), bn1=nn.BatchNorm2d(widths[0]), relu=nn.ReLU(True))
     for stage, stride in enumerate((1, 2, 2), 1):
         first = Block(widths[stage - 1], widths[stage], stride)
         rest = [Block(widths[stage], widths[stage], 1) for _ in range((depth - 2) // 6 - 1)]

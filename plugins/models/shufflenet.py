@@ -59,12 +59,8 @@ class BlockV2(_Numbered):
         return _shuffle(torch.cat([left, right], 1), 2)
 
 
-def _build(
-    block: type[BlockV1 | BlockV2], widths: tuple[int, ...], last: int | None, request: ModelRequest
-) -> Model:
-    layers = OrderedDict(
-        conv1=conv(request.channels, _STEM, 1), bn1=nn.BatchNorm2d(_STEM), relu=nn.ReLU(True)
-    )
+def _build(block: type[BlockV1 | BlockV2], widths: tuple[int, ...], last: int | None, request: ModelRequest) -> Model:
+    layers = OrderedDict(conv1=conv(request.channels, _STEM, 1), bn1=nn.BatchNorm2d(_STEM), relu=nn.ReLU(True))
     inputs = _STEM
     for stage, (outputs, count) in enumerate(zip(widths, (3, 7, 3), strict=True), 1):
         layers[f"layer{stage}"] = nn.Sequential(

@@ -14,9 +14,7 @@ def convnet(request: ModelRequest, width: float = 1) -> Model:
     inputs = request.channels
     for stage, channels in enumerate((8, 16, 32), 1):
         outputs = scaled(channels, width)
-        layers[f"stage{stage}"] = nn.Sequential(
-            conv(inputs, outputs, 3, 2), nn.BatchNorm2d(outputs), nn.ReLU(True)
-        )
+        layers[f"stage{stage}"] = nn.Sequential(conv(inputs, outputs, 3, 2), nn.BatchNorm2d(outputs), nn.ReLU(True))
         inputs = outputs
     layers["mix"] = nn.Sequential(conv(inputs, inputs, 3), nn.BatchNorm2d(inputs), nn.ReLU(True))
     layers |= {

@@ -1,0 +1,79 @@
+"""The command line. Commands import what they need when they run, so that `--help` is quick."""
+
+import errno
+import logging
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from types import FrameType
+
+from cyclopts import App, CycloptsError
+
+import stillroom
+from stillroom._cli import inspecting, running, scaffold
+from stillroom.core.errors import StillroomError
+from stillroom.flows import environment
+
+app = App(name="stillroom", help="Distil a small image classifier from a large one.", version=stillroom.__version__)
+for _command in (
+    scaffold.init,
+    running.check,
+    running.run,
+    running.stage,
+    running.compare,
+    running.schedule,
+    inspecting.predict,
+    inspecting.plugins,
+    inspecting.layers,
+    inspecting.ui,
+):
+    app.command(_command)
+
+
+class _Plain(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
+
+
+class _ToStderr(logging.Handler):
+    """Looks `sys.stderr` up each time, since a progress bar swaps it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        print(self.format(record), file=sys.stderr, flush=True)
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    raise KeyboardInterrupt
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    handler, log = _ToStderr(), logging.getLogger("stillroom")
+    handler.setFormatter(_Plain())
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)
+    environment.prepare()
+    signal.signal(signal.SIGTERM, _interrupt)
+    try:
+        command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)
+        command(*bound.args, **bound.kwargs)
+    except CycloptsError:
+        sys.exit(2)
+    except StillroomError as error:
+        _fail(str(error))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            _fail("The disk is full. Free some space and run the same command again; finished work is kept.")
+        if error.filename is None:
+            raise
+        _fail(f"{error.filename}: {error.strerror}.")
+    except KeyboardInterrupt:
+        print("Stopped. Run the same command again to go on from here.", file=sys.stderr)
+        sys.exit(130)
+
+
+def _fail(message: str) -> None:
+    print(f"error: {message}", file=sys.stderr)
+    sys.exit(2)

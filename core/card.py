@@ -1,0 +1,18 @@
+"""`model.json`: a saved network's classes, input convention and architecture."""
+
+from pathlib import Path
+from typing import Any
+
+from stillroom.core.errors import StillroomError
+from stillroom.core.files import check_version, read_json
+
+MODEL_VERSION = 1
+
+
+def read_card(folder: Path) -> dict[str, Any]:
+    path = folder / "model.json"
+    if not path.is_file():
+        raise StillroomError(f"{folder} has no model.json. Give the `export` folder of a finished run.")
+    card = read_json(path)
+    check_version(card.get("version") if isinstance(card, dict) else None, MODEL_VERSION, path)
+    return card

@@ -1,0 +1,112 @@
+"""One run's settings and folders, and what its steps share."""
+
+import os
+import sys
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from stillroom.core.data.ingest import Sources
+from stillroom.core.data.store import open_data
+from stillroom.core.errors import StillroomError
+from stillroom.core.networks.build import find_factory
+from stillroom.core.networks.saved import load_network
+from stillroom.core.options import validate
+from stillroom.core.params import load_settings, params_file
+from stillroom.core.recipe import Recipe
+from stillroom.core.registry import Registry
+from stillroom.core.settings import Settings
+from stillroom.core.training.runtime import Runtime
+from stillroom.core.workbench import Workbench, architecture, chosen_recipe
+from stillroom.flows.environment import state_folder
+from stillroom.flows.fingerprints import content_digest
+
+_MADE_BY = {
+    "data": "data",
+    "teacher": "teacher",
+    "search": "search",
+    "baseline": "baseline",
+    "student": "distill",
+}
+
+
+def _make_importable(folder: Path) -> None:
+    """For `package.module:factory` models beside the params file or in the working folder."""
+    sys.path += [path for path in dict.fromkeys([str(folder), os.getcwd()]) if path not in sys.path]
+
+
+class Project:
+    """It pickles as its settings and paths alone, and so can be sent to a worker."""
+
+    def __init__(self, settings: Settings, folder: Path, out: Path, state: Path) -> None:
+        self.settings, self.folder, self.out, self.state = settings, folder, out, state
+        self.store: Path | None = None
+        self.on_epoch: Callable[[dict[str, Any]], None] | None = None
+        _make_importable(folder)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Project, (self.settings, self.folder, self.out, self.state)
+
+    @classmethod
+    def open(cls, params: Path | None, overrides: Sequence[str] = (), out: Path = Path("artifacts")) -> "Project":
+        """Read the settings, and check every name in them."""
+        params = params_file(params)
+        folder = params.resolve().parent if params else Path.cwd()
+        _make_importable(folder)
+        settings, registry = load_settings(params, overrides)
+        project = cls(settings, folder, out.resolve(), state_folder())
+        project.registry = registry
+        project._check_names()
+        return project
+
+    def _check_names(self) -> None:
+        settings, registry = self.settings, self.registry
+        strategy = registry.get("search", settings.search.strategy, "search.strategy")
+        validate(strategy.Options, settings.search.options, "search.options")
+        for where, model in [("student", settings.student), *(("teacher", t) for t in settings.teachers)]:
+            if model.weights and not model.weights.exists():
+                raise StillroomError(f"{where}.weights: there is no file {model.weights}.")
+            find_factory(architecture(model)[0].model, registry, where)
+        if self.recipe.needs_teacher(registry) and not settings.teachers:
+            raise StillroomError(
+                f'recipe: "{self.recipe.name}" needs a teacher, and there is none. Give one, or set `recipe` to '
+                "null or to one that needs none, such as label-smoothing."
+            )
+        Runtime.choose(settings.runtime)
+        existing = next(path for path in (self.out, *self.out.parents) if path.exists())
+        if not existing.is_dir() or not os.access(existing, os.W_OK):
+            raise StillroomError(f"--out: {existing} is not a folder that can be written to.")
+
+    @cached_property
+    def registry(self) -> Registry:
+        return Registry(self.settings.plugins)
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        return chosen_recipe(self.settings, self.registry)
+
+    @cached_property
+    def sources(self) -> Sources:
+        return Sources.open(self.settings.data, self.registry)
+
+    def artifact(self, name: str) -> Path:
+        """An earlier stage's output."""
+        path = self.out / name
+        if not path.exists():
+            raise StillroomError(f"{path} is missing. Make it first: stillroom stage {_MADE_BY[name.split('/')[0]]}")
+        return path
+
+    def digest_of(self, path: Path | None) -> str | None:
+        return content_digest(path, self.state) if path else None
+
+    @cached_property
+    def bench(self) -> Workbench:
+        """Without teachers."""
+        data = open_data(self.store or self.artifact("data/train").parent)
+        return Workbench(self.settings, self.registry, data, cache=self.state / "teacher-outputs")
+
+    @cached_property
+    def taught_bench(self) -> Workbench:
+        folders = [self.artifact(f"teacher/models/{index}") for index in range(len(self.settings.teachers))]
+        return self.bench.with_teachers([load_network(folder, self.registry, "teacher") for folder in folders])

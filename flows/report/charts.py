@@ -1,0 +1,76 @@
+"""The report's charts, as SVG text."""
+
+import io
+import itertools
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+Series = Mapping[str, Sequence[tuple[float, float]]]
+
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+_FIXED_COLOURS = {"baseline": "#777777", "teacher": "#222222"}
+_STYLE = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "stillroom",
+    "text.parse_math": False,
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e8e8e8",
+    "legend.frameon": False,
+}
+
+
+def _svg(draw: Callable[[Any], None], x: str, y: str, size: tuple[float, float] = (4.8, 3.1)) -> str:
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
+        warnings.filterwarnings("ignore", "Glyph")  # The browser draws the text, with its own fonts.
+        figure, text = Figure(size, layout="constrained"), io.StringIO()
+        draw(figure.add_subplot(xlabel=x, ylabel=y))
+        figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
+    return text.getvalue()
+
+
+def lines(series: Series, x: str, y: str, steps: bool = False, dots: bool = False) -> str:
+    def draw(axes: Any) -> None:
+        colours, drawn = itertools.cycle(_COLOURS), []
+        for name, points in series.items():
+            style = {"marker": "o", "markersize": 3.5} if dots or len(points) < 12 else {}
+            drawn += axes.plot(
+                *zip(*points, strict=True),
+                color=_FIXED_COLOURS.get(name) or next(colours),
+                linestyle="none" if dots else "--" if name == "teacher" else "-",
+                drawstyle="steps-post" if steps else "default",
+                **style,
+            )
+        if len(series) > 1:
+            axes.legend(drawn, [name[:40] for name in series], fontsize=9)
+
+    return _svg(draw, x, y)
+
+
+def bars(values: Mapping[str, float], x: str) -> str:
+    def draw(axes: Any) -> None:
+        axes.barh(list(values)[::-1], list(values.values())[::-1], color=_COLOURS[0])
+        axes.locator_params(axis="x", integer=True)
+
+    return _svg(draw, x, "", (4.8, max(3.1, 0.25 * len(values))))
+
+
+def spreads(runs: Mapping[str, Sequence[float]], x: str) -> str:
+    """Each name's runs as dots, and their mean as a bar."""
+
+    def draw(axes: Any) -> None:
+        for row, values in enumerate(runs.values()):
+            axes.plot(values, [row] * len(values), "o", color=_COLOURS[0], alpha=0.6)
+            axes.plot([sum(values) / len(values)], [row], "|", color="black", markersize=16)
+        axes.set_yticks(range(len(runs)), [name[:50] for name in runs])
+        axes.set_ylim(len(runs) - 0.5, -0.5)
+
+    return _svg(draw, x, "", (7, 1.2 + 0.35 * len(runs)))

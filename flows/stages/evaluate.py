@@ -1,0 +1,122 @@
+"""The `evaluate` stage: the only reader of the test split. It also writes the export and the report."""
+
+import logging
+import shutil
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from stillroom.core.data.augment import to_view
+from stillroom.core.data.store import open_test
+from stillroom.core.export import CHECKED_BATCHES, export
+from stillroom.core.files import csv_text, read_json, write_json, write_text
+from stillroom.core.metrics import paired_gain
+from stillroom.core.networks.network import Network
+from stillroom.core.networks.saved import load_network
+from stillroom.core.recipe import load_recipe
+from stillroom.core.scoring import Scored, latencies, score_network
+from stillroom.core.training.runtime import Runtime
+from stillroom.core.training.validation import reference_labels
+from stillroom.core.workbench import member_settings
+from stillroom.flows.fingerprints import code_digest
+from stillroom.flows.project import Project
+from stillroom.flows.report import page
+from stillroom.flows.session import Session
+from stillroom.flows.stages.training import RECORD_VERSION, model_inputs, recipe_code, teacher_inputs
+from stillroom.flows.steps import Step
+
+log = logging.getLogger(__name__)
+
+
+def run(session: Session) -> None:
+    project = session.project
+    recipe = load_recipe(project.artifact("search/recipe.yaml"), project.registry)
+    students = [member_settings(project.settings.student, member) for member in recipe.students.values()]
+    inputs = {
+        "files": [
+            project.digest_of(project.artifact(name)) for name in ("data", "teacher", "baseline", "search", "student")
+        ],
+        "models": [
+            teacher_inputs(project),
+            [model_inputs(project, s)["code"] for s in (project.settings.student, *students)],
+        ],
+        "code": [code_digest(_work, *recipe_code(project, recipe)), project.digest_of(page.TEMPLATE)],
+        "settings": project.settings.runtime.model_dump(include={"device", "views"}),
+    }
+    step = Step(project, "evaluate", inputs, _work)
+    with session.child("evaluate", {"recipe": recipe.name}) as tracked:
+        session.run(step, tracked)
+        for name in ("export", "evaluation"):
+            step.publish(name, name)
+        metrics = read_json(step.files / "evaluation/metrics.json")
+        for run in (tracked, session.parent):
+            run.log_metrics({key: value for key, value in metrics.items() if key != "version"})
+        tracked.artifacts += map(str, sorted((step.files / "evaluation").iterdir()))
+        session.parent.artifacts += [
+            str(step.files / "evaluation/report.html"),
+            str(project.out / "search/recipe.yaml"),
+        ]
+        session.parent.model = str(step.files / "export")
+    for name, reason in metrics.get("not_exported", {}).items():
+        log.warning("%s was not written: %s", name, reason)
+    log.info(
+        "%s\nReport: %s\nExport: %s",
+        page.verdict(metrics),
+        project.out / "evaluation/report.html",
+        project.out / "export",
+    )
+
+
+def score_on_test(project: Project, networks: dict[str, Network]) -> dict[str, Scored]:
+    bench, test = project.taught_bench, open_test(project.out / "data")
+    labels, runtime = (
+        reference_labels(test, bench.teachers),
+        replace(Runtime.choose(project.settings.runtime), bf16=False),
+    )
+    return {name: score_network(net, test, labels, bench.training_counts, runtime) for name, net in networks.items()}
+
+
+def _work(project: Project, files: Path, scratch: Path) -> None:
+    out, bench = project.out, project.taught_bench
+    folders = {f"teacher_{i + 1}" if i else "teacher": out / f"teacher/models/{i}" for i in range(len(bench.teachers))}
+    folders |= {name: out / name for name in ("baseline", "student") if (out / name / "model.json").exists()}
+    networks = {name: load_network(folder, project.registry, name) for name, folder in folders.items()}
+    scored, times = score_on_test(project, networks), latencies(networks)
+    metrics: dict[str, Any] = {
+        "version": RECORD_VERSION,
+        "teacher": None,
+        "baseline": None,
+        "student": None,
+        "gain": None,
+    }
+    metrics |= {name: each.figures | {"latency_ms": times[name]} for name, each in scored.items()}
+    if "baseline" in scored:
+        metrics["gain"] = paired_gain(scored["student"].correct, scored["baseline"].correct)
+    summary = read_json(out / "data/summary.json")
+    metrics["test_images"] = summary["images"]["test"]
+    metrics["scored_against"] = "labels" if open_test(out / "data").labeled else "teacher"
+
+    student, validation = networks["student"], bench.data.validation
+    pixels = validation.images[np.arange(min(len(validation), max(CHECKED_BATCHES)))]
+    if failures := export(student.module, student.preprocess(to_view(pixels, torch.device("cpu"))), files / "export"):
+        metrics["not_exported"] = failures
+    shutil.copyfile(out / "student/model.json", files / "export/model.json")
+
+    classes = [
+        {"class": name, "training_images": int(bench.training_counts[index])}
+        | {
+            role: None if np.isnan(each.by_class[index]) else round(each.by_class[index], 2)
+            for role, each in scored.items()
+        }
+        for index, name in enumerate(bench.classes)
+    ]
+    write_json(files / "evaluation/metrics.json", metrics)
+    write_text(files / "evaluation/classes.csv", csv_text(classes, list(classes[0])))
+    models = {name: read_json(folder / "model.json") for name, folder in folders.items()}
+    write_text(
+        files / "evaluation/report.html",
+        page.render(out, metrics, models, classes, project.settings.runtime.views),
+    )

@@ -1,0 +1,90 @@
+"""The `search` stage: run the strategy's trials, each a cached step, and write down the recipe that wins."""
+
+import itertools
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from stillroom.core.files import csv_text, write_json, write_text
+from stillroom.core.recipe import load_recipe
+from stillroom.core.search import Entry, make_strategy, run_search, timed
+from stillroom.core.strategy import Choice, Trial, TrialResult
+from stillroom.flows.fingerprints import code_digest
+from stillroom.flows.project import Project
+from stillroom.flows.session import Session
+from stillroom.flows.stages.students import training_params
+from stillroom.flows.stages.training import RECORD_VERSION, Training
+from stillroom.flows.steps import Step
+
+_COLUMNS = ("trial", "group", "recipe", "epochs", "cost", "val_top1", "val_loss", "fitness", "rejection")
+
+
+def run(session: Session) -> None:
+    """The strategy is asked afresh each time, since it may use any plugin. What costs is cached: its trials."""
+    project, numbers = session.project, itertools.count(1)
+
+    def run_trials(trials: Sequence[Trial]) -> list[TrialResult]:
+        steps = []
+        for trial in trials:
+            training = Training(timed(trial), trial.seed, trial.start, trial.snapshots, is_trial=True)
+            step = training.step(project, f"trial {next(numbers)}: {trial.recipe.name}")
+            steps.append((step, training_params(project, training.recipe) | {"group": trial.group}))
+        records = session.run_all(steps)
+        return [_result(trial, step, record) for trial, (step, _), record in zip(trials, steps, records, strict=True)]
+
+    with session.child("search", project.settings.search.model_dump(mode="json")) as tracked:
+        strategy = make_strategy(project.settings.search, project.taught_bench.job(project.recipe))
+        choice, entries = run_search(strategy, run_trials)
+        step = _summary_step(project, choice, entries)
+        session.run(step, tracked)
+        tracked.log_params({"recipe": choice.recipe.plain()})
+        tracked.log_metrics({"trials": len(entries), "cost": entries[-1].cost if entries else 0})
+    step.publish("search")
+
+
+def _result(trial: Trial, step: Step, record: dict[str, Any]) -> TrialResult:
+    if "rejection" in record:
+        return TrialResult(trial, record["rejection"])
+    history = [epoch["members"][record["member"]] for epoch in record["history"]]
+    snapshots = {epoch: step.files / f"epoch-{epoch}.pt" for epoch in record["snapshots"]}
+    return TrialResult(trial, None, record["metrics"], history, snapshots)
+
+
+def _row(number: int, entry: Entry) -> dict[str, Any]:
+    result, trial = entry.result, entry.result.trial
+    row = {
+        "trial": number,
+        "group": trial.group,
+        "recipe": trial.recipe.name,
+        "epochs": round(trial.epochs, 3),
+    }
+    row |= {"cost": round(entry.cost, 4), "fitness": entry.fitness, "rejection": result.rejection}
+    return row | dict(result.metrics) | {"definition": trial.recipe.plain(), "continued": trial.start is not None}
+
+
+def _summary_step(project: Project, choice: Choice, entries: list[Entry]) -> Step:
+    recipe = load_recipe(choice.recipe, project.registry).to_yaml()
+    rows = [_row(number, entry) for number, entry in enumerate(entries, 1)]
+    record = {"version": RECORD_VERSION, "strategy": project.settings.search.strategy, "trials": rows}
+    record |= {"counts": dict(choice.counts), "before_start": _history_before(choice.start, entries)}
+
+    def work(project: Project, files: Path, scratch: Path) -> None:
+        write_text(files / "recipe.yaml", recipe)
+        write_text(files / "trials.csv", csv_text(rows, _COLUMNS))
+        write_json(files / "record.json", record)
+        # Always a folder, so that `dvc.yaml` can depend on it.
+        write_json(files / "start" / "continues.json", choice.start is not None)
+        if choice.start:
+            shutil.copyfile(choice.start, files / "start" / "state.pt")
+
+    return Step(project, "search", [recipe, record, project.digest_of(choice.start), code_digest(run)], work)
+
+
+def _history_before(start: Path | None, entries: list[Entry]) -> list[Any]:
+    """The figures of every epoch that led to the snapshot `start`."""
+    for entry in entries:
+        for epoch, path in entry.result.snapshots.items():
+            if path == start:
+                return _history_before(entry.result.trial.start, entries) + list(entry.result.history[:epoch])
+    return []

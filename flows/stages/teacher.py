@@ -1,0 +1,56 @@
+"""The `teacher` stage: load, fine-tune or train each teacher, and see whether it knows the data."""
+
+import logging
+from pathlib import Path
+from typing import Any
+
+from stillroom.core.files import write_json
+from stillroom.core.networks.saved import save_network
+from stillroom.core.recipe import load_recipe
+from stillroom.core.training.loop import train
+from stillroom.core.training.runtime import Runtime
+from stillroom.core.training.teacher import Teacher
+from stillroom.core.workbench import architecture
+from stillroom.flows.fingerprints import code_digest
+from stillroom.flows.preflight import preflight
+from stillroom.flows.project import Project
+from stillroom.flows.session import Session
+from stillroom.flows.stages.training import model_inputs, outcome, recipe_code, shared_inputs, write_record
+from stillroom.flows.steps import Step
+
+log = logging.getLogger(__name__)
+
+
+def run(session: Session) -> None:
+    project, settings = session.project, session.project.settings
+    teachers = [
+        model_inputs(project, teacher)
+        | {"train": teacher.is_trained_here and settings.train.updated(teacher.train).model_dump()}
+        for teacher in settings.teachers
+    ]
+    code = code_digest(_work, *recipe_code(project, load_recipe("alone", project.registry)))
+    step = Step(project, "teacher", shared_inputs(project) | {"teachers": teachers, "code": code}, _work)
+    with session.child("teacher", settings.model_dump(mode="json", include={"teacher", "train"})) as tracked:
+        record = session.run(step, tracked)
+    step.publish("teacher")
+    for warning in record["warnings"]:
+        log.warning("%s", warning)
+
+
+def _work(project: Project, files: Path, scratch: Path) -> None:
+    preflight(project)
+    bench, teachers = project.bench, project.settings.teachers
+    record: dict[str, Any] = {"warnings": []}
+    write_json(files / "models" / "count.json", len(teachers))
+    for index, settings in enumerate(teachers):
+        if settings.is_trained_here:
+            job = bench.teacher_job(index, folder=scratch / str(index))
+            trained = train(job, "teacher", project.on_epoch if index == 0 else None)
+            network, record = trained.network, outcome(trained) | record
+        else:
+            network = bench.teacher_network(index)
+        model, head = architecture(settings)
+        classes = bench.data.classes or [str(number) for number in range(network.shapes.classes)]
+        save_network(network, files / "models" / str(index), model, classes, head)
+        record["warnings"] += Teacher(network, Runtime.choose(project.settings.runtime)).doubts(bench.data)
+    write_record(files, record)

@@ -1,0 +1,133 @@
+"""One run of the loop as a cached step. The baseline, trials, the final student and `compare` all use it."""
+
+import shutil
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from stillroom.core.errors import DivergedError
+from stillroom.core.files import csv_text, write_json, write_text
+from stillroom.core.networks.build import find_factory
+from stillroom.core.networks.saved import save_network
+from stillroom.core.recipe import Recipe, load_recipe, resolve_source
+from stillroom.core.settings import ModelSettings
+from stillroom.core.training.loop import EpochRecord, Trained, train
+from stillroom.core.training.runtime import Runtime
+from stillroom.core.workbench import architecture, member_settings
+from stillroom.flows.fingerprints import code_digest
+from stillroom.flows.preflight import preflight
+from stillroom.flows.project import Project
+from stillroom.flows.steps import Step
+
+RECORD_VERSION = 1
+_CURVE_COLUMNS = ("epoch", "member", "lr", "train_loss", "train_top1", "val_loss", "val_top1")
+
+
+def shared_inputs(project: Project) -> dict[str, Any]:
+    """What every training depends on."""
+    settings = project.settings
+    return {
+        "data": project.digest_of(project.artifact("data/train")),
+        "views": [
+            settings.seed,
+            settings.data.model_dump(include={"augment", "mean", "std"}),
+            settings.runtime.views,
+        ],
+        "runtime": [str(Runtime.choose(settings.runtime)), settings.runtime.compile, torch.__version__],
+    }
+
+
+def model_inputs(project: Project, model: ModelSettings) -> dict[str, Any]:
+    built, head = architecture(model)
+    code = [find_factory(built.model, project.registry, "student")]
+    code += [project.registry.get("knowledge", head["source"], "weights")] if head else []
+    values = model.model_dump(exclude={"weights", "weight", "train"})
+    return {"settings": values, "weights": project.digest_of(model.weights), "code": code_digest(*code)}
+
+
+def recipe_code(project: Project, recipe: Recipe) -> list[Any]:
+    registry = project.registry
+    uses = [item for member in recipe.students.values() for item in member.active.items()]
+    code = [resolve_source(label, use, registry)[0] for label, use in uses]
+    if recipe.aggregator:
+        code.append(registry.get("aggregators", recipe.aggregator.name, "recipe.aggregator"))
+    # A recipe uses an operation by naming it.
+    text = recipe.to_yaml()
+    return code + [operation.apply for name, operation in registry.table("operations").items() if name in text]
+
+
+def teacher_inputs(project: Project) -> list[Any]:
+    teachers = project.settings.teachers
+    models = project.digest_of(project.artifact("teacher/models"))
+    return [models, [(teacher.weight, model_inputs(project, teacher)["code"]) for teacher in teachers]]
+
+
+def write_record(folder: Path, record: dict[str, Any]) -> None:
+    write_json(folder / "record.json", {"version": RECORD_VERSION} | record)
+    history: list[EpochRecord] = record.get("history", [])
+    rows = [
+        epoch | {"member": name} | figures
+        for epoch in history
+        for name, figures in epoch["members"].items()
+        if "val_top1" in figures
+    ]
+    write_text(folder / "curve.csv", csv_text(rows, _CURVE_COLUMNS))
+
+
+def outcome(trained: Trained) -> dict[str, Any]:
+    seconds = sum(epoch["seconds"] for epoch in trained.history)
+    kept = {"member": trained.member, "epoch": trained.epoch, "metrics": trained.metrics}
+    return kept | {"seconds": seconds, "history": trained.history, "snapshots": list(trained.snapshots)}
+
+
+@dataclass(frozen=True)
+class Training:
+    recipe: Recipe | None
+    """None for the baseline."""
+    seed: int = 0
+    """Added to the run's seed. The views stay the same, so all seeds share the teacher's outputs."""
+    start: Path | None = None
+    snapshots: int = 0
+    is_trial: bool = False
+    """A trial is validated only at its end, and may fail without ending the run."""
+
+    def step(self, project: Project, name: str) -> Step:
+        recipe, student = self.recipe or load_recipe("alone", project.registry), project.settings.student
+        inputs = shared_inputs(project) | {
+            "recipe": self.recipe and recipe.model_dump_json(exclude={"name"}),
+            "train": project.settings.train.model_dump(),
+            "students": [model_inputs(project, member_settings(student, m)) for m in recipe.students.values()],
+            "teachers": teacher_inputs(project) if self.recipe else None,
+            "run": [self.seed, project.digest_of(self.start), self.snapshots, self.is_trial],
+            "code": code_digest(Training, *recipe_code(project, recipe)),
+        }
+        return Step(project, name, inputs, self._work)
+
+    def _work(self, project: Project, files: Path, scratch: Path) -> None:
+        bench = project.taught_bench if self.recipe else project.bench
+        if self.recipe is None and not bench.data.train.labeled:
+            return write_record(files, {"skipped": "No training image has a label."})
+        if self.recipe is None:
+            preflight(project)
+        job = bench.job(self.recipe) if self.recipe else bench.baseline_job()
+        job = replace(job, seed=job.seed + self.seed, folder=scratch, start=self.start)
+        job = replace(job, snapshots=self.snapshots, curves=not self.is_trial)
+        try:
+            trained = train(job, on_epoch=project.on_epoch)
+        except DivergedError as error:
+            if not self.is_trial:
+                kept = f" The last good checkpoint is in {scratch}." if scratch.exists() else ""
+                raise DivergedError(f"{error}{kept}") from None
+            return write_record(files, {"rejection": f"Diverged. {error}"})
+        except (MemoryError, RuntimeError) as error:
+            if not self.is_trial or (isinstance(error, RuntimeError) and "memory" not in str(error)):
+                raise
+            return write_record(files, {"rejection": "Out of memory."})
+        if not self.is_trial:
+            model, head = architecture(member_settings(project.settings.student, job.recipe.students[trained.member]))
+            save_network(trained.network, files, model, bench.classes, trained.head or head)
+        for epoch, path in trained.snapshots.items():
+            shutil.copyfile(path, files / f"epoch-{epoch}.pt")
+        write_record(files, outcome(trained))

@@ -1,0 +1,3 @@
+from stillroom._cli import main
+
+main()

@@ -1,0 +1,152 @@
+"""The commands that look at models, plugins and finished runs."""
+
+import json as json_format
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from stillroom._cli.running import Params
+from stillroom.core.errors import StillroomError
+
+Flag = Annotated[bool, Parameter(negative=())]
+
+
+def predict(export: Path, /, *images: Path) -> None:
+    """Classify images with an exported student, and print CSV.
+
+    Parameters
+    ----------
+    export
+        The export folder of a run, such as artifacts/export.
+    images
+        Image files, or folders of them.
+    """
+    from stillroom.core.files import csv_text
+    from stillroom.core.predict import predict as classify
+
+    if not images:
+        raise StillroomError("Name at least one image or folder, as in: stillroom predict artifacts/export cat.jpg")
+    columns, problems = ("path", "class", "probability"), []
+    for number, found in enumerate(classify(export, images)):
+        rows = (
+            []
+            if found.problem
+            else [dict(zip(columns, (found.path, found.label, f"{found.probability:.4f}"), strict=True))]
+        )
+        print(csv_text(rows, columns, header=number == 0), end="")
+        problems += [f"Cannot read {found.path}: {found.problem}."] if found.problem else []
+    if problems:
+        raise StillroomError("\n".join(problems))
+
+
+def plugins(*, json: Flag = False, params: Params = None) -> None:
+    """List the registered sources, aggregators, strategies, models, data sets and recipes.
+
+    Parameters
+    ----------
+    json
+        Print them as JSON.
+    """
+    from stillroom.core.params import local_plugins
+    from stillroom.core.registry import Registry
+
+    registry = Registry(local_plugins(params))
+    kinds = ("knowledge", "aggregators", "search", "models", "datasets", "recipes")
+    if json:
+        print(json_format.dumps({kind: list(registry.table(kind)) for kind in kinds}))
+        return
+    for kind in (*kinds, "operations"):
+        print(f"{kind}: {', '.join(name + 'NAME' * name.endswith(':') for name in registry.table(kind))}\n")
+
+
+def layers(
+    model: str,
+    /,
+    *,
+    size: int = 32,
+    channels: int = 3,
+    option: Annotated[list[str] | None, Parameter(negative=(), json_list=False)] = None,
+    every: Annotated[bool, Parameter(name="--all", negative=())] = False,
+    params: Params = None,
+) -> None:
+    """Show the stage maps, embedding and classifier that are found in a model.
+
+    Parameters
+    ----------
+    model
+        A registered name, torchvision:NAME, timm:NAME or package.module:factory.
+    size
+        The side of the input image, for a model that takes any.
+    channels
+        1 or 3.
+    option
+        key=value, an option of the model. Repeat it for more.
+    every
+        List every layer, to choose `taps` from.
+    """
+    from stillroom.core.networks.build import Task, build_network
+    from stillroom.core.networks.taps import trace
+    from stillroom.core.options import validate
+    from stillroom.core.params import local_plugins
+    from stillroom.core.registry import Registry
+    from stillroom.core.settings import DataSettings, ModelSettings
+    from stillroom.core.text import parse_yaml
+
+    validate(DataSettings, {"size": size, "channels": channels})
+    sys.path.append(os.getcwd())
+    options = {key: parse_yaml(text, "--option") for key, _, text in (item.partition("=") for item in option or [])}
+    task = Task(100, (size, size), (0.0,) * channels, (1.0,) * channels)
+    network = build_network(
+        ModelSettings(model=model, options=options), task, Registry(local_plugins(params)), "student"
+    )
+    rows = [("input", "", (network.spec.channels, *network.spec.size))]
+    if every:
+        rows += [("layer", call.name, call.shape) for call in trace(network.module, network.probe()) if call.name]
+    rows += [("map", tap.name, tap.shape) for tap in network.taps.maps]
+    classifier = network.taps.classifier
+    rows.append(
+        (
+            "embedding",
+            f"input of {classifier}" if classifier else "pooled last map",
+            (network.shapes.embedding,),
+        )
+    )
+    rows.append(("classifier", classifier or "none found", (network.shapes.classes,)))
+    width = max(len(name) for _, name, _ in rows)
+    for role, name, shape in rows:
+        print(f"{role:<10}  {name:<{width}}  {'x'.join(map(str, shape))}")
+
+
+def ui(*, port: int = 5000) -> None:
+    """Serve MLflow's pages for this project's runs, on this machine only.
+
+    Parameters
+    ----------
+    port
+        The port on 127.0.0.1.
+    """
+    from stillroom.flows.environment import state_folder, tracking_uri
+
+    uri = tracking_uri(state_folder())
+    if uri.startswith("http"):
+        print(f"The runs are on your tracking server: {uri}")
+        return
+    if "MLFLOW_TRACKING_URI" not in os.environ and not (state_folder() / "mlflow.db").exists():
+        raise StillroomError("There are no runs in this folder yet. Make one: stillroom run")
+    print(f"Open http://127.0.0.1:{port} once the server has started. Ctrl-C stops it.", flush=True)
+    server = [
+        "server",
+        "--backend-store-uri",
+        uri,
+        "--host",
+        "127.0.0.1",
+        "--port",
+        str(port),
+        "--workers",
+        "1",
+    ]
+    os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
+    os.execv(sys.executable, [sys.executable, "-m", "mlflow", *server, "--no-serve-artifacts"])
