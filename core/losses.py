@@ -35,7 +35,11 @@ def unit_scale(x: Tensor) -> Tensor:
 
 
 def pooled(x: Tensor, size: tuple[int, ...]) -> Tensor:
-    return x if x.shape[2:] == size else F.adaptive_avg_pool2d(x, (size[0], size[1]))
+    if x.shape[2:] == size:
+        return x
+    if x.shape[2] % size[0] or x.shape[3] % size[1]:
+        return F.adaptive_avg_pool2d(x, (size[0], size[1]))
+    return F.avg_pool2d(x, (x.shape[2] // size[0], x.shape[3] // size[1]))
 
 
 def common_size(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:

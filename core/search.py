@@ -11,6 +11,7 @@ from stillroom.core.settings import SearchSettings
 from stillroom.core.strategy import Choice, SearchContext, SearchStrategy, Trial, TrialResult
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
+from stillroom.core.training.optimizers import rate_and_decay
 from stillroom.core.training.runtime import Runtime
 
 _ROUNDING = 1 + 1e-9
@@ -50,6 +51,7 @@ def make_strategy(settings: SearchSettings, job: Job) -> SearchStrategy:
         teacher=job.teachers[0].shapes if job.teachers else None,
         batch_size=job.batch_size,
         steps_per_epoch=job.steps_per_epoch,
+        lr=rate_and_decay(job.train)[0],
         load=partial(load_recipe, registry=job.registry),
         obstacle=obstacle,
         operations=job.registry.table("operations"),

@@ -229,7 +229,7 @@ class RuntimeSettings(Options):
     """Use `torch.compile` for the students. `auto` measures both ways when a run is long enough to gain."""
     teacher_cache: Switch = "auto"
     """Store teacher outputs for reuse. `auto` does so when they fit in `cache_gb`; `on` fails if not."""
-    cache_gb: PositiveFloat = 4
+    cache_gb: PositiveFloat = 12
     """Disk space for stored teacher outputs."""
     views: PositiveInt | None = None
     """Repeat each image's augmented views after this many epochs: less teacher time, some lost accuracy."""

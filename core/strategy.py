@@ -61,6 +61,8 @@ class SearchContext:
     teacher: Shapes | None
     batch_size: int
     steps_per_epoch: int
+    lr: float
+    """The peak learning rate of the settings."""
     load: Callable[[Any], Recipe]
     """A checked recipe from a name, a file or a mapping."""
     obstacle: Callable[[Recipe], str | None]

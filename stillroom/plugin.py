@@ -7,6 +7,7 @@ from stillroom.core.hooks import hookimpl
 from stillroom.core.knowledge import Batch, Context, KnowledgeSource
 from stillroom.core.networks.factory import Model, ModelRequest
 from stillroom.core.networks.outputs import Outputs, Shapes
+from stillroom.core.operation import Operation
 from stillroom.core.options import Options
 from stillroom.core.recipe import Recipe
 from stillroom.core.strategy import Choice, SearchContext, SearchStrategy, Trial, TrialResult
@@ -21,6 +22,7 @@ __all__ = [
     "Model",
     "ModelRequest",
     "OnlineLoss",
+    "Operation",
     "Options",
     "Outputs",
     "Part",

@@ -2,6 +2,7 @@
 
 from stillroom.core.hooks import hookimpl
 from stillroom.core.knowledge import KnowledgeSource
+from stillroom.core.operation import Operation
 from stillroom.plugins.knowledge import (
     attention,
     crd,
@@ -19,6 +20,15 @@ from stillroom.plugins.knowledge import (
     similarity,
     simkd,
 )
+from stillroom.plugins.knowledge.distiller.operations import OPERATIONS
+from stillroom.plugins.knowledge.distiller.source import Distiller
+from stillroom.plugins.knowledge.gendd.source import GenDD
+from stillroom.plugins.knowledge.teacher_free.source import TeacherFree
+
+
+@hookimpl
+def stillroom_operations() -> dict[str, Operation]:
+    return OPERATIONS
 
 
 @hookimpl
@@ -28,8 +38,10 @@ def stillroom_knowledge() -> dict[str, type[KnowledgeSource]]:
         "crd": crd.CRD,
         "cross-entropy": cross_entropy.CrossEntropy,
         "dist": dist.DIST,
+        "distiller": Distiller,
         "dkd": dkd.DKD,
         "fitnet": fitnet.FitNet,
+        "gendd": GenDD,
         "hinton": hinton.Hinton,
         "logit-standardization": logit_standardization.LogitStandardization,
         "nst": nst.NST,
@@ -39,4 +51,5 @@ def stillroom_knowledge() -> dict[str, type[KnowledgeSource]]:
         "semckd": semckd.SemCKD,
         "similarity": similarity.Similarity,
         "simkd": simkd.SimKD,
+        "teacher-free": TeacherFree,
     }

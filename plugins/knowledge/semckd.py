@@ -92,7 +92,7 @@ class SemCKD(KnowledgeSource):
         @functools.cache
         def wanted(stage: int, size: tuple[int, ...]) -> tuple[Tensor, Tensor]:
             target = pooled(targets[stage], size)
-            return target, target.square().mean((1, 2, 3))
+            return target, target.permute(0, 2, 3, 1).flatten(1).norm(dim=1).square() / target[0].numel()
 
         errors = []
         for pair, projector in enumerate(self.projectors):

@@ -5,7 +5,7 @@ from collections import OrderedDict
 from torch import nn
 
 from stillroom.core.networks.factory import Model, ModelRequest
-from stillroom.plugins.models.layers import he_initialized, scaled
+from stillroom.plugins.models.layers import scaled
 
 
 def build(depth: int, request: ModelRequest, width: float = 1) -> Model:
@@ -25,4 +25,5 @@ def build(depth: int, request: ModelRequest, width: float = 1) -> Model:
         "flatten": nn.Flatten(),
         "classifier": nn.Linear(inputs, request.classes),
     }
-    return Model(he_initialized(nn.Sequential(layers), 0.01), maps=("block1", "block2", "block3", "block4"))
+    # PyTorch's own initialisation: before BatchNorm, He's larger weights only slow a short run down.
+    return Model(nn.Sequential(layers), maps=("block1", "block2", "block3", "block4"))

@@ -2,9 +2,17 @@
 
 from stillroom.core.hooks import hookimpl
 from stillroom.core.strategy import SearchStrategy
-from stillroom.plugins.search import portfolio
+from stillroom.plugins.search import auto, mrs, portfolio
+from stillroom.plugins.search.kd_zero.strategies import KDZero, RandomSearch
 
 
 @hookimpl
 def stillroom_search() -> dict[str, type[SearchStrategy]]:
-    return {"none": portfolio.NoSearch, "portfolio": portfolio.Portfolio}
+    return {
+        "none": portfolio.NoSearch,
+        "portfolio": portfolio.Portfolio,
+        "random": RandomSearch,
+        "kd-zero": KDZero,
+        "mrs": mrs.MultiRankingSelection,
+        "auto": auto.Auto,
+    }

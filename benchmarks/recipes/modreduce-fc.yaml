@@ -1,0 +1,2 @@
+base: modreduce
+aggregator: fc

@@ -1,0 +1,116 @@
+"""The `gendd` source. It needs no labels, and uses those that it is given to contract the targets.
+
+phase `warm-up`:  Hinton's loss on classifier(linear(student embedding)), with the teacher's frozen classifier
+any other phase:  the denoising loss of the teacher's embedding, given the student's
+"""
+
+from typing import Literal
+
+import torch
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from torch import Tensor, nn
+
+from stillroom.core.errors import StillroomError
+from stillroom.core.knowledge import Batch, Context, KnowledgeSource
+from stillroom.core.losses import soft_loss, unit
+from stillroom.core.networks.outputs import Outputs
+from stillroom.core.options import Options as BaseOptions
+from stillroom.core.settings import Share
+from stillroom.plugins.knowledge.gendd.diffusion import STEPS, contract
+from stillroom.plugins.knowledge.gendd.head import DiffusionHead
+
+_STEP_COUNTS = (1, 2, 4, 16, 64)
+_WARM_UP_TEMPERATURE = 4
+_SAMPLED_AT_ONCE = 256
+
+
+class GenDD(KnowledgeSource):
+    class Options(BaseOptions):
+        token: PositiveInt = 64
+        """Values in each token of the teacher's embedding, which is padded to fit."""
+        width: PositiveInt | None = None
+        """Of the head. Default: one and a half times the student's embedding, from 64 to 1,024."""
+        blocks: PositiveInt = 3
+        repeats: PositiveInt = 2
+        """How often each token is noised in a step."""
+        predict: Literal["velocity", "noise"] = "velocity"
+        standardize: bool = True
+        """Give each value of the target a mean of 0 and a deviation of 1."""
+        centre_weight: Share = 0
+        """Distribution contraction: how far a labelled image's target moves toward its class centre."""
+        scale_centres: bool = True
+        """Give the centres, which are the classifier's rows, the mean length of the embeddings."""
+        mixup: bool = True
+        drop: Share = 0.2
+        """Chance of hiding the condition, which is what makes guidance possible."""
+        guidance: NonNegativeFloat = 2
+        start_noise: NonNegativeFloat = 1
+        """Scale of the fixed noise that sampling starts from."""
+        steps: int | None = Field(None, ge=1, le=STEPS)
+        """Sampling steps. Default: the fewest of 1, 2, 4, 16 and 64 that hold validation accuracy."""
+        tolerance: NonNegativeFloat = 0.25
+        """Points of validation accuracy that fewer steps may lose against 64."""
+        lr: PositiveFloat = 2e-3
+        """Of the head's own AdamW."""
+        denoising_weight: PositiveFloat = 20
+        """The denoising loss's weight against the warm-up's."""
+
+    needs = {"embedding", "logits"}
+    moments: Tensor
+    batches: Tensor
+
+    def __init__(self, options: Options, context: Context) -> None:
+        super().__init__(options, context)
+        if not isinstance(context.teacher_classifier, nn.Linear):
+            raise StillroomError(
+                "recipe: gendd reuses a teacher's linear classifier. Name it in teacher.taps.classifier."
+            )
+        inputs, outputs = context.student.embedding, context.teacher.embedding
+        self.diffusion = DiffusionHead(inputs, outputs, context.teacher_classifier, options)
+        self.projection = nn.Linear(inputs, outputs)
+        self.register_buffer("moments", torch.zeros(2, outputs))
+        self.register_buffer("batches", torch.tensor(0))
+
+    def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
+        options, condition, target = self.options, student.embedding, teacher.embedding
+        if options.centre_weight:
+            centres = self.diffusion.get_parameter("classifier.weight")
+            centres = unit(centres) * target.norm(dim=1).mean() if options.scale_centres else centres
+            target = contract(target, batch.targets, centres, options.centre_weight)
+        if options.standardize:
+            self._follow(target)
+        if batch.phase == "warm-up":
+            logits = self.diffusion.classifier(self.projection(condition))
+            return {"warm_up": soft_loss(logits, teacher.logits, _WARM_UP_TEMPERATURE)}
+        if options.mixup:
+            share = torch.rand(len(target), 1, device=target.device)  # Beta(1, 1); the batch is in random order.
+            condition, target = (torch.lerp(x, x.roll(1, 0), share) for x in (condition, target))
+        return {"denoising": options.denoising_weight * self.diffusion.loss(condition, target)}
+
+    def _follow(self, target: Tensor) -> None:
+        """Keep the head's mean and deviation at those of all targets so far."""
+        self.batches += 1
+        self.moments += (torch.stack([target.mean(0), target.square().mean(0)]) - self.moments) / self.batches
+        variance = (self.moments[1] - self.moments[0].square()).clamp_min(0)
+        self.diffusion.mean.copy_(self.moments[0])
+        self.diffusion.deviation.copy_((variance + 1e-2 * variance.mean() + 1e-8).sqrt())
+
+    def optimizer(self) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(
+            [p for p in self.diffusion.parameters() if p.requires_grad], self.options.lr, fused=True
+        )
+
+    def head(self) -> nn.Module:
+        return self.diffusion
+
+    def finish(self, embeddings: Tensor, labels: Tensor) -> dict[str, float]:
+        if self.options.steps:
+            return {"steps": self.options.steps}
+        top1 = {}
+        for count in _STEP_COUNTS:
+            self.diffusion.use_steps(count)
+            predicted = torch.cat([self.diffusion(part).argmax(1) for part in embeddings.split(_SAMPLED_AT_ONCE)])
+            top1[count] = 100 * (predicted == labels).float().mean().item()
+        enough = top1[_STEP_COUNTS[-1]] - self.options.tolerance
+        self.diffusion.use_steps(next(count for count in _STEP_COUNTS if top1[count] >= enough))
+        return {"steps": self.diffusion.steps} | {f"val_top1_at_{count}_steps": value for count, value in top1.items()}

@@ -1,0 +1,14 @@
+# GenDD at the size and settings of its authors' code. The head is many times larger than a CIFAR student.
+sources:
+  gendd:
+    width: 1024
+    repeats: 30
+    predict: noise
+    standardize: false
+    centre_weight: 0.9
+    scale_centres: false
+    steps: 64
+    denoising_weight: 1
+phases:
+  - {name: warm-up, share: 50}
+  - {name: diffusion, share: 240, train: {optimizer: adamw, schedule: cosine}}

@@ -1,0 +1,4 @@
+from stillroom.core.strategy import SearchStrategy
+
+
+class Auto(SearchStrategy): ...

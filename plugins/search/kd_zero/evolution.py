@@ -1,0 +1,88 @@
+"""A population of distillers on top of one recipe, bred by selection, crossover and mutation."""
+
+import random
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from stillroom.core.recipe import Recipe
+from stillroom.core.strategy import SearchStrategy, Trial, TrialResult
+from stillroom.plugins.search.kd_zero.screening import Screened, screen
+from stillroom.plugins.search.kd_zero.space import Candidate, Space
+
+_DRAWS_FOR_EACH_TRIAL = 50
+_TOURNAMENT = 2
+_BEST = 3
+
+
+def paper_fitness(result: TrialResult) -> float:
+    """Equation 2: cross-entropy + sharpness gap - CKA, on validation."""
+    metrics = result.metrics
+    return metrics["val_loss"] + metrics["sharpness_gap"] - metrics.get("cka", 0)
+
+
+@dataclass
+class Evolution:
+    strategy: SearchStrategy
+    base: Recipe
+    epochs: float
+    population: int
+    crossover: float = 0.5
+    mutation: float = 0.7
+    rejection: bool = True
+    shrinkage: bool = True
+    reweigh: Callable[[Candidate, Screened], Candidate] | None = None
+    """Sets a candidate's weight from what its screening found."""
+    results: dict[Candidate, TrialResult] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._random = random.Random(self.strategy.context.seed)
+        self._space = Space(self.strategy.context, self._random)
+        self._seen: set[Candidate] = set()
+
+    def best(self, count: int) -> list[Candidate]:
+        trained = [candidate for candidate, result in self.results.items() if result.rejection is None]
+        return sorted(trained, key=lambda candidate: self.strategy.fitness(self.results[candidate]))[:count]
+
+    def counts(self) -> dict[str, int]:
+        return Counter(part for candidate in self.best(max(_BEST, len(self.results) // 4)) for part in candidate.parts)
+
+    def generation(
+        self, group: str, size: int, breed: bool = True, founders: Sequence[Candidate] = ()
+    ) -> Generator[Sequence[Trial], Sequence[TrialResult], None]:
+        """Train `size` new candidates: the founders, then the population's offspring, or random ones."""
+        parents = self.best(self.population) if breed else []
+        proposed: dict[Candidate, Trial] = {}
+        for candidate in self._candidates(founders, parents, size * _DRAWS_FOR_EACH_TRIAL):
+            screened = screen(candidate.distiller, self.strategy.context)
+            candidate = self.reweigh(candidate, screened) if self.reweigh and not screened.fault else candidate
+            if candidate in self._seen:
+                continue
+            self._seen.add(candidate)
+            is_too_large = (screened.fault or "").startswith("Too large")
+            why = screened.rejection(candidate.weight) if self.rejection or is_too_large else None
+            proposed[candidate] = Trial(candidate.on_top_of(self.base), self.epochs, group, rejection=why)
+            if sum(trial.rejection is None for trial in proposed.values()) == size:
+                break
+        results = yield list(proposed.values())
+        self.results |= dict(zip(proposed, results, strict=True))
+        if self.shrinkage:
+            order = [candidate for candidate in self.best(len(self.results)) if candidate in proposed]
+            rejected = [candidate for candidate in proposed if candidate not in order]
+            kept = len(order) - len(order) // 3
+            self._space.shrink(good=order[:kept], bad=order[kept:] + rejected)
+
+    def _candidates(self, founders: Sequence[Candidate], parents: list[Candidate], draws: int) -> Iterator[Candidate]:
+        yield from founders
+
+        def parent() -> Candidate:
+            return parents[min(self._random.randrange(len(parents)) for _ in range(_TOURNAMENT))]
+
+        for _ in range(draws):
+            if not parents:
+                yield self._space.draw()
+                continue
+            child = parent()
+            if self._random.random() < self.crossover:
+                child = self._space.cross(child, parent())
+            yield self._space.mutate(child) if self._random.random() < self.mutation else child

@@ -1,0 +1,119 @@
+"""The space of distillers: drawing, crossing and mutating them, and learning which parts to avoid."""
+
+import random
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+
+from stillroom.core.recipe import Recipe
+from stillroom.core.strategy import SearchContext
+from stillroom.plugins.knowledge.distiller.distances import CALIBRATIONS, DISTANCES
+from stillroom.plugins.knowledge.distiller.source import DistillerOptions
+
+WEIGHTS = (0.01, 0.1, 0.5, 1.0, 2.0, 5.0, 10.0, 25.0, 50.0, 100.0)
+TEMPERATURES = (1.0, 4.0, 8.0)
+_LEAST_ODDS = 0.05
+
+
+@dataclass(frozen=True)
+class Candidate:
+    distiller: DistillerOptions
+    weight: float
+
+    def __str__(self) -> str:
+        return f"{self.weight:g} * {self.distiller}"
+
+    @property
+    def parts(self) -> list[str]:
+        distiller = self.distiller
+        calibration = [distiller.calibration] * (distiller.calibration != "no")
+        return [distiller.input, *distiller.transforms, distiller.distance, *calibration]
+
+    def on_top_of(self, base: Recipe) -> Recipe:
+        taken = {label for member in base.students.values() for label in member.sources}
+        label = next(name for n in range(1, len(taken) + 2) if (name := "distiller" + f"-{n}" * (n > 1)) not in taken)
+        use = {"weight": self.weight} | self.distiller.model_dump(
+            mode="json", include={"input", "transforms", "distance"}
+        )
+        use |= self.distiller.model_dump(mode="json", exclude_defaults=True) | (
+            {"source": "distiller"} if label != "distiller" else {}
+        )
+        return base.updated({"name": f"{base.name} + {self}", "sources": {label: use}})
+
+
+class Space:
+    def __init__(self, context: SearchContext, generator: random.Random) -> None:
+        self._operations, self._random = context.operations, generator
+        both = [context.student, context.teacher or context.student]
+        inputs = ["logits"] + ["embedding"] * all(s.embedding for s in both) + ["map"] * all(s.maps for s in both)
+        # `no` gets a third of the draws, or nearly every distiller would have three transforms.
+        transforms = [*self._operations, *["no"] * (len(self._operations) // 2)]
+        self._choices: dict[str, Sequence[str]] = {
+            "input": inputs,
+            "transform": transforms,
+            "distance": list(DISTANCES),
+            "calibration": list(CALIBRATIONS),
+        }
+        self._good: Counter[str] = Counter()
+        self._bad: Counter[str] = Counter()
+
+    def odds(self, part: str) -> float:
+        """1 for a part that has done no worse than it has done well, and less the more often it has failed."""
+        return max(_LEAST_ODDS, min(1, (1 + self._good[part]) / (1 + self._bad[part])))
+
+    def shrink(self, good: Iterable[Candidate] = (), bad: Iterable[Candidate] = ()) -> None:
+        self._good.update(part for candidate in good for part in candidate.parts)
+        self._bad.update(part for candidate in bad for part in candidate.parts)
+
+    def _draw(self, kind: str) -> str:
+        return self._random.choices(self._choices[kind], [self.odds(part) for part in self._choices[kind]])[0]
+
+    def _genes(self) -> list[object]:
+        kinds = ("input", "transform", "transform", "transform", "distance", "calibration")
+        return [*map(self._draw, kinds), self._random.choice(TEMPERATURES), self._random.choice(WEIGHTS)]
+
+    def draw(self) -> Candidate:
+        return self._from_genes(self._genes())
+
+    def cross(self, first: Candidate, second: Candidate) -> Candidate:
+        return self._from_genes(
+            [self._random.choice(pair) for pair in zip(_genes_of(first), _genes_of(second), strict=True)]
+        )
+
+    def mutate(self, candidate: Candidate) -> Candidate:
+        genes, place = _genes_of(candidate), self._random.randrange(8)
+        genes[place] = self._genes()[place]
+        return self._from_genes(genes)
+
+    def _from_genes(self, genes: Sequence[object]) -> Candidate:
+        source, *transforms, distance, calibration, temperature, weight = genes
+        values = {"input": source, "transforms": transforms, "distance": distance, "calibration": calibration}
+        return self.canonical(
+            Candidate(DistillerOptions.model_validate(values | {"temperature": temperature}), float(str(weight)))
+        )
+
+    def canonical(self, candidate: Candidate) -> Candidate:
+        """Without the transforms that do nothing at the rank they meet, so that twins are trained once."""
+        x = torch.ones((2, 2, 4, 4) if candidate.distiller.input == "map" else (2, 2))
+        kept = []
+        for name in candidate.distiller.transforms:
+            if x.ndim in self._operations[name].ranks:
+                with torch.random.fork_rng([]):
+                    x = self._operations[name].apply(x)
+                kept.append(name)
+        return replace(candidate, distiller=candidate.distiller.model_copy(update={"transforms": tuple(kept)}))
+
+
+def _genes_of(candidate: Candidate) -> list[object]:
+    distiller = candidate.distiller
+    transforms = (*distiller.transforms, "no", "no", "no")[:3]
+    return [
+        distiller.input,
+        *transforms,
+        distiller.distance,
+        distiller.calibration,
+        distiller.temperature,
+        candidate.weight,
+    ]

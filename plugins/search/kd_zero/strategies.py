@@ -1,0 +1,66 @@
+"""The paper's search, and random search over the same space as its control."""
+
+from typing import Any, Literal
+
+from pydantic import Field
+
+from stillroom.core.errors import StillroomError
+from stillroom.core.options import Options as BaseOptions
+from stillroom.core.settings import Share
+from stillroom.core.strategy import Choice, Search, SearchContext, SearchStrategy, TrialResult
+from stillroom.plugins.search.kd_zero.evolution import Evolution, paper_fitness
+
+
+class SpaceOptions(BaseOptions):
+    proxy: float = Field(0.1, gt=0, le=1)
+    """Each trial's length, as a share of the final training."""
+    base: Any = "alone"
+    """The recipe that each distiller is added to."""
+    fitness: Literal["paper", "accuracy"] = "paper"
+    """`paper` is cross-entropy + sharpness gap - CKA; `accuracy` is the validation error."""
+
+
+class RandomSearch(SearchStrategy):
+    Options: Any = SpaceOptions
+
+    def __init__(self, options: SpaceOptions, context: SearchContext) -> None:
+        super().__init__(options, context)
+        if context.teacher is None:
+            raise StillroomError("search.strategy: distillers need a teacher. Without one, use `auto` or `mrs`.")
+        self.base = context.load(options.base)
+        self.epochs = min(options.proxy * context.epochs, context.budget)
+        self.trials = int(context.budget / self.epochs + 1e-9)
+
+    def fitness(self, result: TrialResult) -> float:
+        return paper_fitness(result) if self.options.fitness == "paper" else super().fitness(result)
+
+    def run(self) -> Search:
+        evolution = Evolution(self, self.base, self.epochs, self.trials, rejection=False, shrinkage=False)
+        yield from evolution.generation("random", self.trials, breed=False)
+        return self._choice(evolution)
+
+    def _choice(self, evolution: Evolution) -> Choice:
+        best = evolution.best(1)
+        return Choice(best[0].on_top_of(self.base) if best else self.context.recipe, counts=evolution.counts())
+
+
+class KDZero(RandomSearch):
+    class Options(SpaceOptions):
+        population: int | None = Field(None, ge=2)
+        """Default: a third of the trials that the budget allows, between 2 and 20."""
+        crossover: Share = 0.5
+        mutation: float = Field(0.7, gt=0, le=1)
+        rejection: bool = True
+        shrinkage: bool = True
+
+    def run(self) -> Search:
+        options = self.options
+        population = options.population or min(20, max(2, self.trials // 3))
+        genetics = options.model_dump(include={"crossover", "mutation", "rejection", "shrinkage"})
+        evolution = Evolution(self, self.base, self.epochs, population, **genetics)
+        left, number = self.trials, 1
+        while left:
+            size = min(left, population if number == 1 else max(2, population // 2))
+            yield from evolution.generation(f"generation {number}", size)
+            left, number = left - size, number + 1
+        return self._choice(evolution)
