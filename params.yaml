@@ -13,7 +13,7 @@ student:
   options: {}
 recipe: null  # where the search starts: a name, a file or a mapping
 search:
-  strategy: portfolio  # none trains `recipe` as it is
+  strategy: auto  # none trains `recipe` as it is
   budget: 2  # all trials together, as a multiple of the final training
 train:
   epochs: 30

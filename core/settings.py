@@ -212,7 +212,7 @@ class TeacherSettings(ModelSettings):
 
 
 class SearchSettings(Options):
-    strategy: str = "portfolio"
+    strategy: str = "auto"
     """A registered search strategy. `none` trains `recipe` as it is."""
     budget: float = Field(2, gt=0, le=10_000)
     """Images that all trials together may train on, as a multiple of the final training's."""

@@ -18,7 +18,7 @@ from stillroom.core.files import digest, file_digest
 
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
 # The parts of `flows` that shape results. The rest only schedules and records them.
-_RESULT_CODE = ("stillroom.flows.stages", "stillroom.flows.report")
+_RESULT_CODE = ("stillroom.flows.stages", "stillroom.flows.report", "stillroom.flows.ranks")
 _SETTLED_NS = 2 * 10**9
 
 

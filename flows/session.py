@@ -32,9 +32,9 @@ class Session:
         with self.tracker.run(run):
             yield run
 
-    def run(self, step: Step, run: Run, future: Any = None) -> dict[str, Any]:
-        """Run `step`, or wait for its `future`, and log and return its `record.json`."""
-        started, was_done, seen = time.monotonic(), step.is_intact() and future is None, []
+    def run(self, step: Step, run: Run, news: str = "", future: Any = None) -> dict[str, Any]:
+        """Run `step`, or wait for its `future`, and log and return its `record.json`. `news` is said after it."""
+        was_done, seen = step.is_intact() and future is None, []
 
         def on_epoch(record: dict[str, Any]) -> None:
             seen.append(record)
@@ -57,12 +57,8 @@ class Session:
             run.status, run.tags["stillroom.rejection"] = "FAILED", record["rejection"]
         score = f", validation {record['metrics']['val_top1']:.1f}%" if "metrics" in record else ""
         outcome = f", rejected: {record['rejection']}" if "rejection" in record else score
-        log.info(
-            "%s: %s%s",
-            run.name,
-            "cached" if was_done else f"done in {time.monotonic() - started:.0f} s",
-            outcome,
-        )
+        state = "cached" if was_done else f"done in {time.time() - run.started / 1000:.0f} s"
+        log.info("%s: %s%s%s", run.name, state, outcome, news and f", {news}")
         return record
 
     def run_all(self, steps: Sequence[tuple[Step, Mapping[str, Any]]]) -> list[dict[str, Any]]:
@@ -73,7 +69,7 @@ class Session:
         records = []
         for step, params in steps:
             with self.child(step.name, params) as run:
-                records.append(self.run(step, run, futures.get(step.key)))
+                records.append(self.run(step, run, future=futures.get(step.key)))
         return records
 
 

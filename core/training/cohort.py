@@ -1,7 +1,7 @@
 """A recipe made real: its students, their sources and the aggregator, as one module that gives the loss."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -17,6 +17,7 @@ from stillroom.core.networks.outputs import Outputs
 from stillroom.core.recipe import Phase, resolve_source
 from stillroom.core.training.job import Job
 from stillroom.core.training.runtime import Runtime, seeded
+from stillroom.core.training.world import Runner
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class Cohort(nn.Module):
         self.to(runtime.device)
         for network in self.students + self.means:
             network.place(runtime.device)
-        self.runners: list[Callable[[Tensor], Outputs]] = list(self.students)
+        self.runners: list[Runner] = list(self.students)
 
     def _lessons_of(self, index: int) -> Iterator[Lesson]:
         job, student = self.job, self.students[index]

@@ -4,15 +4,14 @@ import copy
 import logging
 import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
-from torch import Tensor
 
-from stillroom.core.networks.outputs import Outputs
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.runtime import seeded
+from stillroom.core.training.world import Runner
 
 log = logging.getLogger(__name__)
 
@@ -21,8 +20,6 @@ _LEAST_SECONDS = 900
 _LEAST_STEPS = 3000
 _LEAST_SPEED_UP = 1.1
 _TIMED_STEPS = 5
-
-Runner = Callable[[Tensor], Outputs]
 
 
 def is_worth_compiling(cohort: Cohort) -> bool:

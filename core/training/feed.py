@@ -1,6 +1,7 @@
 """Gives the loop one teacher's outputs: live, or from files that every run on the same views shares."""
 
 import os
+import shutil
 from collections.abc import Collection
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -15,8 +16,20 @@ from stillroom.core.files import digest, write_array
 from stillroom.core.networks.outputs import Outputs
 from stillroom.core.training.job import Job
 from stillroom.core.training.teacher import Teacher
+from stillroom.core.training.world import Runner, spread
 
 _CACHE_VERSION = 1
+_FILES = "*/[0-9]*.npy"
+
+
+def _usable_bytes(root: Path, gigabytes: float) -> int:
+    """The cache never takes more than three quarters of the space that it could."""
+    held = 0
+    for path in root.glob(_FILES):
+        with suppress(FileNotFoundError):
+            held += path.stat().st_size
+    free = shutil.disk_usage(next(path for path in (root, *root.parents) if path.exists())).free
+    return int(min(gigabytes * 1e9, 0.75 * (free + held)))
 
 
 class TeacherFeed:
@@ -27,9 +40,12 @@ class TeacherFeed:
         for stage in stages:
             channels, height, width = shapes.maps[stage]
             self._fields[f"map{stage}"] = (height, width, channels)
-        self._limit = int(settings.cache_gb * 1e9)
+        # A bf16 teacher's outputs are kept in bf16, which halves the files and loses nothing.
+        self._dtype, self._stored = (torch.bfloat16, torch.int16) if teacher.runtime.bf16 else (torch.float32,) * 2
+        self._limit = _usable_bytes(job.cache, settings.cache_gb) if job.cache and job.rank is None else 0
+        self._uncached: Runner = self._live if job.rank is None else spread(self._live, learns=False)
         distinct = len({views.view_number(epoch) for epoch in range(job.epoch_count)})
-        room = self._limit // (4 * views.count * distinct * len(job.teachers))
+        room = self._limit // (self._dtype.itemsize * views.count * distinct * len(job.teachers))
         width = sum(int(np.prod(shape)) for shape in self._fields.values())
         # Embeddings are small beside the time that they take, and the next recipe may want them.
         if shapes.embedding and (embedding or width + shapes.embedding <= room):
@@ -39,22 +55,23 @@ class TeacherFeed:
         if settings.teacher_cache != "off" and job.cache and job.data.digest and width <= room:
             key = [_CACHE_VERSION, teacher.digest, job.data.digest, views.settings, views.seed]
             self._folder = job.cache / digest(key)
-        elif settings.teacher_cache == "on":
+        elif settings.teacher_cache == "on" and job.rank is None:
+            needed = self._dtype.itemsize * views.count * distinct * width / 1e9
             raise StillroomError(
-                f"runtime.teacher_cache: this recipe's teacher outputs need stored images and "
-                f"{settings.cache_gb * width / max(room, 1):.2f} GB, and runtime.cache_gb is {settings.cache_gb:g}. "
-                "Raise it, set runtime.views, or use `auto`."
+                f"runtime.teacher_cache: this recipe's teacher outputs need stored images and {needed:.2f} GB. "
+                f"runtime.cache_gb and the free disk allow {self._limit / 1e9:.2f}. "
+                "Make room, set runtime.views, or use `auto`."
             )
         self._open: tuple[int, dict[str, np.ndarray]] = (-1, {})
 
     def __call__(self, epoch: int, indices: np.ndarray, view: Tensor) -> Outputs:
         if self._folder is None:
-            return self._live(view)
+            return self._uncached(view).apply(Tensor.float)
         number = self._views.view_number(epoch)
         if self._open[0] != number:
             self._open = number, self._load(self._folder, number)
         rows = {
-            name: torch.from_numpy(array[indices]).to(view.device, non_blocking=True)
+            name: torch.from_numpy(array[indices]).view(self._dtype).to(view.device, non_blocking=True).float()
             for name, array in self._open[1].items()
         }
         nothing = view.new_empty(0)
@@ -67,7 +84,7 @@ class TeacherFeed:
     def _live(self, view: Tensor) -> Outputs:
         network = self._teacher.network
         with network.tapped(self._stages), torch.no_grad(), self._teacher.runtime.autocast():
-            return network(view).apply(Tensor.float)
+            return network(view).apply(lambda output: output.to(self._dtype))
 
     def _load(self, folder: Path, number: int) -> dict[str, np.ndarray]:
         arrays = {}
@@ -77,16 +94,18 @@ class TeacherFeed:
                 arrays[name] = np.load(path, mmap_mode="r")
                 os.utime(path)
         if missing := {name: path for name, path in paths.items() if name not in arrays}:
-            self._make_room(folder.parent, sum(4 * self._views.count * np.prod(self._fields[n]) for n in missing))
+            width = sum(np.prod(self._fields[name]) for name in missing)
+            self._make_room(folder.parent, self._dtype.itemsize * self._views.count * width)
             self._fill(number, missing)
             arrays |= {name: np.load(path, mmap_mode="r") for name, path in missing.items()}
         return arrays
 
     def _fill(self, number: int, paths: dict[str, Path]) -> None:
         """One whole epoch in index order, so that the values do not depend on which run got here first."""
+        kind = "<i2" if self._stored == torch.int16 else "<f4"
         with ExitStack() as stack:
             files = {
-                name: stack.enter_context(write_array(path, (self._views.count, *self._fields[name]), "<f4"))
+                name: stack.enter_context(write_array(path, (self._views.count, *self._fields[name]), kind))
                 for name, path in paths.items()
             }
             for indices in self._teacher.runtime.chunks(self._views.count, self._teacher.network):
@@ -94,12 +113,12 @@ class TeacherFeed:
                 parts = {"logits": outputs.logits, "embedding": outputs.embedding}
                 parts |= {f"map{stage}": outputs.maps[stage].permute(0, 2, 3, 1) for stage in self._stages}
                 for name, file in files.items():
-                    file.write(parts[name].contiguous().cpu().numpy().data)
+                    file.write(parts[name].contiguous().view(self._stored).cpu().numpy().data)
 
     def _make_room(self, root: Path, needed: float) -> None:
         """Drop maps before logits and embeddings, which save as much time for far less space; oldest first."""
         entries = []
-        for path in root.glob("*/[0-9]*.npy"):
+        for path in root.glob(_FILES):
             with suppress(FileNotFoundError):
                 entries.append((".map" not in path.name, path.stat().st_mtime, path.stat().st_size, path))
         excess = sum(entry[2] for entry in entries) + needed - self._limit

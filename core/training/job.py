@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -35,8 +35,8 @@ class Job:
     train: TrainSettings
     """The settings before the recipe's own changes."""
     teachers: Sequence[Teacher] = ()
-    augment: AugmentSettings = AugmentSettings()
-    runtime: RuntimeSettings = RuntimeSettings()
+    augment: AugmentSettings = field(default_factory=AugmentSettings)
+    runtime: RuntimeSettings = field(default_factory=RuntimeSettings)
     seed: int = 0
     """Of initial weights, batch order and every draw in a step."""
     view_seed: int = 0
@@ -50,6 +50,8 @@ class Job:
     """Validate along the way as well as at the end."""
     snapshots: int = 0
     """Keep the states of this many epochs, those with the lowest validation loss."""
+    rank: int | None = None
+    """This process's number, if the whole of torch's process group runs the job. Only number 0 writes files."""
 
     @cached_property
     def settings(self) -> TrainSettings:

@@ -12,6 +12,7 @@ import torch
 
 from stillroom.core.errors import DivergedError
 from stillroom.core.networks.network import Network
+from stillroom.core.training import world
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.checkpoints import load_checkpoint, read_state, save_checkpoint, write_state
 from stillroom.core.training.cohort import Cohort
@@ -24,7 +25,7 @@ from stillroom.core.training.tally import Tally
 from stillroom.core.training.validation import Validation
 
 EpochRecord = dict[str, Any]
-"""`epoch` (from 1), `lr`, `seconds`, and `members`: each student's figures by name."""
+"""`epoch` (from 1), `lr`, `seconds`, `cpu_seconds`, and `members`: each student's figures by name."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class _Loop:
             for record in self.state.history:
                 on_epoch(record)
             done = len(self.state.history)
-            with progress_bar(title, job.steps, min(done * job.steps_per_epoch, job.steps)) as progress:
+            with progress_bar(title, job.steps, min(done * job.steps_per_epoch, job.steps), bool(job.rank)) as progress:
                 for epoch in range(done, job.epoch_count):
                     with seeded(job.seed, "epoch", epoch):
                         record = self._epoch(epoch, progress.advance)
@@ -100,9 +101,11 @@ class _Loop:
             self.state.compiled = is_worth_compiling(cohort)
         if self.state.compiled and len(self.state.history) < job.epoch_count:
             compile_students(cohort)
+        if job.rank is not None:
+            cohort.runners = [world.spread(runner, learns=True) for runner in cohort.runners]
 
     def _epoch(self, epoch: int, advance: Callable[[], None]) -> EpochRecord:
-        cohort, started = self.cohort.train(), time.perf_counter()
+        cohort, started, worked = self.cohort.train(), time.perf_counter(), time.process_time()
         tally = Tally(cohort.names, epoch)
         for step, span, batch, taught in self.batches.epoch(epoch):
             if span is not self.optimizers.span:
@@ -116,6 +119,8 @@ class _Loop:
             tally.add(result, batch)
             advance()
         figures = tally.means()
+        if self.job.rank is not None:
+            world.align(cohort)
         if not torch.stack([parameter.isfinite().all() for parameter in cohort.parameters()]).all():
             raise DivergedError(f"The weights stopped being finite in epoch {epoch + 1}. Lower train.lr.")
         validated = self.job.validates_after(epoch)
@@ -128,8 +133,8 @@ class _Loop:
                 figures[name] |= {f"{lesson.key}/{key}": float(value) for key, value in notes.items()}
         if validated:
             self._consider(epoch + 1, figures)
-        seconds = time.perf_counter() - started
-        record = {"epoch": epoch + 1, "lr": self.optimizers.rate, "seconds": seconds, "members": figures}
+        times = {"seconds": time.perf_counter() - started, "cpu_seconds": time.process_time() - worked}
+        record = {"epoch": epoch + 1, "lr": self.optimizers.rate, **times, "members": figures}
         self.state.history.append(record)
         return record
 
@@ -143,7 +148,7 @@ class _Loop:
         if not kept or self.job.settings.keep == "last" or merit(figures[name]) > merit(kept["metrics"]):
             weights = copy.deepcopy(self.cohort.state_dict())
             self.state.kept = {"member": name, "epoch": epoch, "metrics": figures[name], "cohort": weights}
-        if self.job.snapshots and self.job.folder and epoch:
+        if self.job.snapshots and self.job.folder and epoch and not self.job.rank:
             write_state(self._snapshot(epoch), {"cohort": self.cohort.state_dict()})
             losses = self.state.snapshots | {epoch: figures[name]["val_loss"]}
             self.state.snapshots = dict(sorted(losses.items(), key=lambda item: item[1])[: self.job.snapshots])
@@ -152,7 +157,7 @@ class _Loop:
         return Path(self.job.folder or "") / f"epoch-{epoch}.pt"
 
     def _save(self) -> None:
-        if self.job.folder:
+        if self.job.folder and not self.job.rank:
             weights, optimizers = self.cohort.state_dict(), self.optimizers.state_dict()
             save_checkpoint(self.job.folder, {"state": vars(self.state), "cohort": weights, "optimizers": optimizers})
             # Only now, so that the checkpoint before still finds every snapshot that it lists.

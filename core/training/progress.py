@@ -34,9 +34,9 @@ class Meter:
 
 
 @contextmanager
-def progress_bar(title: str, steps: int, done: int) -> Iterator[Meter]:
+def progress_bar(title: str, steps: int, done: int, hidden: bool) -> Iterator[Meter]:
     console = Console(stderr=True)
     name, status = TextColumn("{task.description}", markup=False), TextColumn("{task.fields[status]}")
     columns = name, BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), status
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    with Progress(*columns, console=console, transient=True, disable=hidden or not console.is_terminal) as bar:
         yield Meter(bar, title, steps, done)

@@ -25,7 +25,8 @@ def verdict(metrics: dict[str, Any]) -> str:
     finding = "helped" if gain["low"] > 0 else "hurt" if gain["high"] < 0 else "made no clear difference"
     return (
         f"Distillation {finding}: the student scores {student:.1f}% against {metrics['baseline']['top1']:.1f}% "
-        f"trained alone, a change of {gain['top1']:+.1f} points (95% interval {gain['low']:+.1f} to {gain['high']:+.1f})."
+        f"trained alone, a change of {gain['top1']:+.1f} points "
+        f"(95% interval {gain['low']:+.1f} to {gain['high']:+.1f})."
     )
 
 
@@ -74,7 +75,7 @@ def _curves(record: dict[str, Any], figure: str, before: list[Any]) -> dict[str,
 
 def _training_charts(baseline: dict[str, Any], student: dict[str, Any], before: list[Any]) -> Iterator[tuple[str, str]]:
     for figure, title in (("val_top1", "Validation top-1 (%)"), ("train_loss", "Training cross-entropy")):
-        series = {"baseline": points for points in _curves(baseline, figure, []).values()}
+        series = dict(zip(["baseline"], _curves(baseline, figure, []).values(), strict=False))
         yield title, charts.lines(series | _curves(student, figure, before), "epoch", title)
     if shares := _curves(student, "group_weight", []):
         yield "The aggregator's weights", charts.lines(shares, "epoch", "share of the group output")

@@ -57,11 +57,8 @@ def run(session: Session, recipes: dict[str, Recipe | None], seeds: int) -> dict
         runs = []
         for (name, seed), step, record in zip(plan, steps, records, strict=True):
             figures = score_on_test(project, {name: load_network(step.files, project.registry, name)})[name].figures
-            kept = {
-                "val_top1": record["metrics"]["val_top1"],
-                "member": record["member"],
-                "seconds": record["seconds"],
-            }
+            kept = {key: record[key] for key in ("member", "seconds", "cpu_seconds")}
+            kept["val_top1"] = record["metrics"]["val_top1"]
             runs.append({"recipe": name, "seed": project.settings.seed + seed} | figures | kept)
         table = summarize(runs)
         write_json(files / "comparison.json", {"version": RECORD_VERSION, "runs": runs} | table)

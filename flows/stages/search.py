@@ -37,7 +37,7 @@ def run(session: Session) -> None:
         strategy = make_strategy(project.settings.search, project.taught_bench.job(project.recipe))
         choice, entries = run_search(strategy, run_trials)
         step = _summary_step(project, choice, entries)
-        session.run(step, tracked)
+        session.run(step, tracked, f"chose {choice.recipe.name}" + f" of {len(entries)} candidates" * bool(entries))
         tracked.log_params({"recipe": choice.recipe.plain()})
         tracked.log_metrics({"trials": len(entries), "cost": entries[-1].cost if entries else 0})
     step.publish("search")

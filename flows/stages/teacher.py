@@ -1,19 +1,21 @@
 """The `teacher` stage: load, fine-tune or train each teacher, and see whether it knows the data."""
 
 import logging
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from stillroom.core.files import write_json
 from stillroom.core.networks.saved import save_network
 from stillroom.core.recipe import load_recipe
-from stillroom.core.training.loop import train
+from stillroom.core.training.job import Job
 from stillroom.core.training.runtime import Runtime
 from stillroom.core.training.teacher import Teacher
 from stillroom.core.workbench import architecture
 from stillroom.flows.fingerprints import code_digest
 from stillroom.flows.preflight import preflight
 from stillroom.flows.project import Project
+from stillroom.flows.ranks import train_together
 from stillroom.flows.session import Session
 from stillroom.flows.stages.training import model_inputs, outcome, recipe_code, shared_inputs, write_record
 from stillroom.flows.steps import Step
@@ -37,6 +39,10 @@ def run(session: Session) -> None:
         log.warning("%s", warning)
 
 
+def _job(project: Project, index: int, folder: Path) -> Job:
+    return project.bench.teacher_job(index, folder=folder)
+
+
 def _work(project: Project, files: Path, scratch: Path) -> None:
     preflight(project)
     bench, teachers = project.bench, project.settings.teachers
@@ -44,8 +50,8 @@ def _work(project: Project, files: Path, scratch: Path) -> None:
     write_json(files / "models" / "count.json", len(teachers))
     for index, settings in enumerate(teachers):
         if settings.is_trained_here:
-            job = bench.teacher_job(index, folder=scratch / str(index))
-            trained = train(job, "teacher", project.on_epoch if index == 0 else None)
+            job = partial(_job, project, index, scratch / str(index))
+            trained = train_together(job, "teacher", project.on_epoch if index == 0 else None)
             network, record = trained.network, outcome(trained) | record
         else:
             network = bench.teacher_network(index)

@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,15 @@ from stillroom.core.networks.build import find_factory
 from stillroom.core.networks.saved import save_network
 from stillroom.core.recipe import Recipe, load_recipe, resolve_source
 from stillroom.core.settings import ModelSettings
-from stillroom.core.training.loop import EpochRecord, Trained, train
+from stillroom.core.training import world
+from stillroom.core.training.job import Job
+from stillroom.core.training.loop import EpochRecord, Trained
 from stillroom.core.training.runtime import Runtime
 from stillroom.core.workbench import architecture, member_settings
 from stillroom.flows.fingerprints import code_digest
 from stillroom.flows.preflight import preflight
 from stillroom.flows.project import Project
+from stillroom.flows.ranks import train_together
 from stillroom.flows.steps import Step
 
 RECORD_VERSION = 1
@@ -35,7 +39,7 @@ def shared_inputs(project: Project) -> dict[str, Any]:
             settings.data.model_dump(include={"augment", "mean", "std"}),
             settings.runtime.views,
         ],
-        "runtime": [str(Runtime.choose(settings.runtime)), settings.runtime.compile, torch.__version__],
+        "runtime": [str(Runtime.choose(settings.runtime)), settings.runtime.compile, torch.__version__, world.size()],
     }
 
 
@@ -77,9 +81,9 @@ def write_record(folder: Path, record: dict[str, Any]) -> None:
 
 
 def outcome(trained: Trained) -> dict[str, Any]:
-    seconds = sum(epoch["seconds"] for epoch in trained.history)
+    times = {key: sum(epoch[key] for epoch in trained.history) for key in ("seconds", "cpu_seconds")}
     kept = {"member": trained.member, "epoch": trained.epoch, "metrics": trained.metrics}
-    return kept | {"seconds": seconds, "history": trained.history, "snapshots": list(trained.snapshots)}
+    return kept | times | {"history": trained.history, "snapshots": list(trained.snapshots)}
 
 
 @dataclass(frozen=True)
@@ -105,17 +109,21 @@ class Training:
         }
         return Step(project, name, inputs, self._work)
 
+    def _job(self, project: Project, scratch: Path) -> Job:
+        job = project.taught_bench.job(self.recipe) if self.recipe else project.bench.baseline_job()
+        job = replace(job, seed=job.seed + self.seed, folder=scratch, start=self.start)
+        return replace(job, snapshots=self.snapshots, curves=not self.is_trial)
+
     def _work(self, project: Project, files: Path, scratch: Path) -> None:
         bench = project.taught_bench if self.recipe else project.bench
         if self.recipe is None and not bench.data.train.labeled:
             return write_record(files, {"skipped": "No training image has a label."})
         if self.recipe is None:
             preflight(project)
-        job = bench.job(self.recipe) if self.recipe else bench.baseline_job()
-        job = replace(job, seed=job.seed + self.seed, folder=scratch, start=self.start)
-        job = replace(job, snapshots=self.snapshots, curves=not self.is_trial)
         try:
-            trained = train(job, on_epoch=project.on_epoch)
+            trained = train_together(
+                partial(self._job, project, scratch), "" if self.recipe else "baseline", project.on_epoch
+            )
         except DivergedError as error:
             if not self.is_trial:
                 kept = f" The last good checkpoint is in {scratch}." if scratch.exists() else ""
@@ -126,7 +134,8 @@ class Training:
                 raise
             return write_record(files, {"rejection": "Out of memory."})
         if not self.is_trial:
-            model, head = architecture(member_settings(project.settings.student, job.recipe.students[trained.member]))
+            member = (self.recipe or load_recipe("alone", project.registry)).students[trained.member]
+            model, head = architecture(member_settings(project.settings.student, member))
             save_network(trained.network, files, model, bench.classes, trained.head or head)
         for epoch, path in trained.snapshots.items():
             shutil.copyfile(path, files / f"epoch-{epoch}.pt")

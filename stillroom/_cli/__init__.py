@@ -5,7 +5,8 @@ import logging
 import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from types import FrameType
 
 from cyclopts import App, CycloptsError
@@ -56,7 +57,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     signal.signal(signal.SIGTERM, _interrupt)
     try:
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)
-        command(*bound.args, **bound.kwargs)
+        _launch(partial(command, *bound.args, **bound.kwargs))
     except CycloptsError:
         sys.exit(2)
     except StillroomError as error:
@@ -72,6 +73,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except KeyboardInterrupt:
         print("Stopped. Run the same command again to go on from here.", file=sys.stderr)
         sys.exit(130)
+
+
+def _launch(command: Callable[[], None]) -> None:
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        from stillroom.flows.ranks import lead_or_follow
+
+        lead_or_follow(command)
+    else:
+        command()
 
 
 def _fail(message: str) -> None:

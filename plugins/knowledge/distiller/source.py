@@ -97,7 +97,8 @@ class Distiller(KnowledgeSource):
             )
         if pair[0].shape != pair[1].shape:
             raise StillroomError(
-                f"Shapes differ. {self.options} compares {tuple(pair[0].shape)} with {tuple(pair[1].shape)}; set `align`."
+                f"Shapes differ. {self.options} compares {tuple(pair[0].shape)} with {tuple(pair[1].shape)}. "
+                "Set `align`."
             )
         return sizes[0], max(sizes)
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from stillroom.core.recipe import Recipe
 from stillroom.core.strategy import SearchStrategy, Trial, TrialResult
+from stillroom.plugins.knowledge.distiller.source import DistillerOptions
 from stillroom.plugins.search.kd_zero.screening import Screened, screen
 from stillroom.plugins.search.kd_zero.space import Candidate, Space
 
@@ -43,6 +44,10 @@ class Evolution:
     def best(self, count: int) -> list[Candidate]:
         trained = [candidate for candidate, result in self.results.items() if result.rejection is None]
         return sorted(trained, key=lambda candidate: self.strategy.fitness(self.results[candidate]))[:count]
+
+    def can_read(self, distiller: DistillerOptions) -> bool:
+        """Whether both networks have its input."""
+        return distiller.input in self._space.inputs
 
     def counts(self) -> dict[str, int]:
         return Counter(part for candidate in self.best(max(_BEST, len(self.results) // 4)) for part in candidate.parts)

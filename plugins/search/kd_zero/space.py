@@ -47,11 +47,11 @@ class Space:
     def __init__(self, context: SearchContext, generator: random.Random) -> None:
         self._operations, self._random = context.operations, generator
         both = [context.student, context.teacher or context.student]
-        inputs = ["logits"] + ["embedding"] * all(s.embedding for s in both) + ["map"] * all(s.maps for s in both)
+        self.inputs = ["logits"] + ["embedding"] * all(s.embedding for s in both) + ["map"] * all(s.maps for s in both)
         # `no` gets a third of the draws, or nearly every distiller would have three transforms.
         transforms = [*self._operations, *["no"] * (len(self._operations) // 2)]
         self._choices: dict[str, Sequence[str]] = {
-            "input": inputs,
+            "input": self.inputs,
             "transform": transforms,
             "distance": list(DISTANCES),
             "calibration": list(CALIBRATIONS),

@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+export DVC_NO_ANALYTICS ?= 1
+
+.PHONY: install demo test lint bench results
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --editable '.[dev]'
+	touch $@
+
+demo: install
+	$(BIN)/dvc repro
+
+# One thread for each worker: several threaded torch processes on few cores slow each other many times over.
+test: install
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup $(ARGS)
+
+# mypy and import-linter cannot follow setuptools' package-dir, so they read a tree of links laid out as installed.
+lint: install
+	rm -rf build/tree && mkdir -p build/tree/stillroom
+	ln -s $(addprefix $(CURDIR)/,core plugins flows $(filter-out %/__pycache__,$(wildcard stillroom/*))) build/tree/stillroom
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	cd build/tree && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy stillroom
+	cd build/tree && $(BIN)/lint-imports --config ../../pyproject.toml --no-cache
