@@ -1,20 +1,45 @@
+# The pipeline that `stillroom init` writes, with the source code that each stage runs added to its `deps`.
 # Stillroom adds the files that params.yaml names to `deps`, at each stage and at `stillroom check`.
 stages:
   data:
     cmd: stillroom stage data
     params: [data, plugins]
+    deps:
+      - core/data
+      - core/errors.py
+      - core/files.py
+      - core/hooks.py
+      - core/options.py
+      - core/registry.py
+      - core/settings.py
+      - flows/stages/data.py
+      - plugins/datasets
     outs: [artifacts/data]
   teacher:
     cmd: stillroom stage teacher
     params: [seed, data, teacher, train, runtime, plugins]
     deps:
       - artifacts/data/train
+      - core
+      - flows/ranks.py
+      - flows/stages/teacher.py
+      - flows/stages/training.py
+      - plugins/knowledge/cross_entropy.py
+      - plugins/models
+      - plugins/recipes/alone.yaml
     outs: [artifacts/teacher]
   baseline:
     cmd: stillroom stage baseline
     params: [seed, data, student, train, runtime, plugins]
     deps:
       - artifacts/data/train
+      - core
+      - flows/ranks.py
+      - flows/stages/students.py
+      - flows/stages/training.py
+      - plugins/knowledge/cross_entropy.py
+      - plugins/models
+      - plugins/recipes/alone.yaml
     outs: [artifacts/baseline]
   search:
     cmd: stillroom stage search
@@ -22,6 +47,17 @@ stages:
     deps:
       - artifacts/data/train
       - artifacts/teacher/models
+      - core
+      - flows/ranks.py
+      - flows/stages/search.py
+      - flows/stages/students.py
+      - flows/stages/training.py
+      - plugins/aggregators
+      - plugins/knowledge
+      - plugins/losses.py
+      - plugins/models
+      - plugins/recipes
+      - plugins/search
     outs: [artifacts/search]
   distill:
     cmd: stillroom stage distill
@@ -31,6 +67,14 @@ stages:
       - artifacts/teacher/models
       - artifacts/search/recipe.yaml
       - artifacts/search/start
+      - core
+      - flows/ranks.py
+      - flows/stages/students.py
+      - flows/stages/training.py
+      - plugins/aggregators
+      - plugins/knowledge
+      - plugins/losses.py
+      - plugins/models
     outs: [artifacts/student]
   evaluate:
     cmd: stillroom stage evaluate
@@ -41,6 +85,14 @@ stages:
       - artifacts/baseline
       - artifacts/search
       - artifacts/student
+      - core
+      - flows/ranks.py
+      - flows/report
+      - flows/stages
+      - plugins/aggregators
+      - plugins/knowledge
+      - plugins/losses.py
+      - plugins/models
     outs: [artifacts/export, artifacts/evaluation/report.html, artifacts/evaluation/classes.csv]
     metrics: [artifacts/evaluation/metrics.json]
 plots:

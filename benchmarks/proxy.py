@@ -3,53 +3,61 @@
 python benchmarks/proxy.py PARAMS [key.path=value ...]
 """
 
+import json
 import logging
 import sys
 from pathlib import Path
+from typing import Any
 
 from scipy.stats import spearmanr
 
-from stillroom.core.files import write_json
 from stillroom.core.recipe import load_recipe
 from stillroom.core.search import timed
 from stillroom.core.strategy import Trial, TrialResult
 from stillroom.core.text import parse_yaml
 from stillroom.flows import environment
-from stillroom.flows.launch import locked
-from stillroom.flows.pipeline import run_stages
-from stillroom.flows.project import Project
-from stillroom.flows.session import open_session
+from stillroom.flows.launch import launch
+from stillroom.flows.pipeline import as_flow, run_stages
+from stillroom.flows.session import Session, open_session
 from stillroom.flows.stages.training import Training
 from stillroom.plugins.search.kd_zero.evolution import paper_fitness
 
 SHORT_SHARE = 2 / 15
 
 
+def study(session: Session) -> dict[str, Any]:
+    project = session.project
+    run_stages(session, ["data", "teacher"])
+    specs = parse_yaml(Path(__file__).with_name("proxy_candidates.yaml").read_text(), "candidates")
+    trials = [Trial(load_recipe(spec, project.registry), SHORT_SHARE * project.settings.train.epochs) for spec in specs]
+
+    def metrics(trainings: list[Training]) -> list[dict[str, float]]:
+        steps = [each.step(project, trial.recipe.name) for each, trial in zip(trainings, trials, strict=True)]
+        return [record["metrics"] for record in session.run_all([(step, {}) for step in steps])]
+
+    short = metrics([Training(timed(trial), is_trial=True) for trial in trials])
+    full = metrics([Training(None if trial.recipe.name == "alone" else trial.recipe) for trial in trials])
+    columns = {
+        "short_val_top1": [each["val_top1"] for each in short],
+        "negated_paper_fitness": [-paper_fitness(TrialResult(trials[0], metrics=each)) for each in short],
+        "negated_short_val_loss": [-each["val_loss"] for each in short],
+    }
+    final = [each["val_top1"] for each in full]
+    return {
+        "short_epochs": trials[0].epochs,
+        "spearman": {name: spearmanr(values, final).statistic for name, values in columns.items()},
+        "recipes": [trial.recipe.name for trial in trials],
+        "full_val_top1": final,
+    } | columns
+
+
 def main(params: str, *overrides: str) -> None:
     environment.prepare()
-    project = Project.open(Path(params), overrides)
-    specs = parse_yaml(Path(__file__).with_name("proxy_candidates.yaml").read_text(), "candidates")
-    rows = []
-    with locked(project.state), open_session(project, "proxy study") as session:
-        run_stages(session, ["data", "teacher"])
-        for spec in specs:
-            recipe = load_recipe(spec, project.registry)
-            trial = Trial(recipe, SHORT_SHARE * project.settings.train.epochs)
-            trainings = Training(timed(trial), is_trial=True), Training(None if spec == "alone" else recipe)
-            short, full = session.run_all([(each.step(project, recipe.name), {}) for each in trainings])
-            fitness = paper_fitness(TrialResult(trial, metrics=short["metrics"]))
-            rows.append({"recipe": recipe.name, "short": short["metrics"], "paper_fitness": fitness})
-            rows[-1]["full_val_top1"] = full["metrics"]["val_top1"]
-            print(recipe.name, short["metrics"]["val_top1"], round(fitness, 2), rows[-1]["full_val_top1"], flush=True)
-    final = [row["full_val_top1"] for row in rows]
-    correlations = {
-        "paper_fitness": spearmanr([-row["paper_fitness"] for row in rows], final).statistic,
-        "short_accuracy": spearmanr([row["short"]["val_top1"] for row in rows], final).statistic,
-    }
-    write_json(project.out / "proxy.json", {"short_epochs": trial.epochs, "spearman": correlations, "rows": rows})
-    print(correlations)
+    with launch(Path(params), overrides, Path("artifacts")) as (project, server), open_session(project, "proxy") as run:
+        print(json.dumps(as_flow("stillroom-proxy", project, server, lambda: study(run))))
 
 
 if __name__ == "__main__":
-    logging.basicConfig(level=logging.WARNING)
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("stillroom").setLevel(logging.INFO)
     main(*sys.argv[1:])

@@ -3,6 +3,9 @@
 - name: logit-standardization + map
   base: logit-standardization
   sources: {distiller: {weight: 10, input: map, transforms: [batchnorm], distance: l2}}
+- name: logit-standardization + strong map
+  base: logit-standardization
+  sources: {distiller: {weight: 40, input: map, transforms: [batchnorm], distance: l2}}
 - name: logit-standardization + embedding
   base: logit-standardization
   sources: {distiller: {weight: 10, input: embedding, distance: correlation}}
@@ -15,7 +18,7 @@
 - semckd
 - dkd
 - name: labels + map
-  sources: {cross-entropy: 1, distiller: {weight: 10, input: map, transforms: [norm_C], distance: cosine}}
+  sources: {cross-entropy: 1, distiller: {weight: 50, input: map, transforms: [norm_C], distance: cosine}}
 - name: labels + logit correlation
   sources: {cross-entropy: 0.1, distiller: {weight: 10, input: logits, distance: pearson}}
 - name: hinton at temperature 1

@@ -1,6 +1,7 @@
 """The errors that a user can act on, and the wording they share."""
 
 import difflib
+import os
 from collections.abc import Iterable
 
 
@@ -15,9 +16,12 @@ class DivergedError(StillroomError):
 def did_you_mean(name: str, valid: Iterable[str]) -> str:
     """A sentence that offers the nearest valid name, or lists some when none is near."""
     names = sorted(valid)
-    nearest = difflib.get_close_matches(name, names, n=1, cutoff=0.5)
-    if nearest:
-        return f'Did you mean "{nearest[0]}"?'
+
+    def likeness(other: str) -> tuple[float, int]:
+        return difflib.SequenceMatcher(None, other, name).ratio(), len(os.path.commonprefix([name, other]))
+
+    if near := difflib.get_close_matches(name, names, n=10, cutoff=0.5):
+        return f'Did you mean "{max(near, key=likeness)}"?'
     return f"Valid names: {some(names, 12)}." if names else "There are none to choose from."
 
 

@@ -81,7 +81,7 @@ def read_mapping(path: Path) -> dict[str, Any]:
 
 def dump_yaml(value: Any) -> str:
     yaml, text = YAML(typ="safe", pure=True), io.StringIO()
-    yaml.width = 200
+    yaml.width, yaml.default_flow_style = 200, False
     yaml.representer.sort_base_mapping_type_on_output = False
     yaml.representer.ignore_aliases = lambda data: True
     yaml.dump(value, text)

@@ -24,8 +24,7 @@ def log_student(client: Any, experiment: str, run: str, export: Path) -> None:
     if model is None:
         model = client.create_logged_model(experiment, "student", run, {"export": mark})
         files = {"onnx": export / "model.onnx", "card": export / "model.json", "decode": decode.__file__}
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # MLflow would like a type hint that it can make a schema of.
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True):  # As in served.py.
             mlflow.pyfunc.save_model(
                 f"{folder}/model",
                 python_model=str(Path(__file__).with_name("served.py")),

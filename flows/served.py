@@ -12,8 +12,8 @@ import onnxruntime
 from mlflow.models import set_model
 from mlflow.pyfunc import PythonModel
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore")  # MLflow would like a type hint that it can make a schema of.
+# MLflow would like a type hint that it can make a schema of, and says so past any filter.
+with warnings.catch_warnings(record=True):
 
     class Student(PythonModel):
         def load_context(self, context: Any) -> None:

@@ -1,6 +1,6 @@
 """Stillroom: knowledge distillation for image classifiers.
 
-The public API is the names below, and `stillroom.plugin` for writing plugins. All else is private.
+The public API is the names below, with `stillroom.plugin` and `stillroom.testing` for plugins. All else is private.
 """
 
 from typing import TYPE_CHECKING, Any

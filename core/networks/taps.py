@@ -131,7 +131,9 @@ def find_taps(module: nn.Module, images: Tensor, chosen: TapSettings, where: str
     else:
         classifier = named(chosen.classifier, "classifier")
     if classifier is None:
-        # A fully convolutional model: its pooled last map stands in for the embedding.
+        # A fully convolutional model: its pooled last map, short of the class scores, stands in for the embedding.
+        if chosen.maps is None:
+            maps = _stage_ends(module, {n: c for n, c in calls.items() if c.shape[:1] != (classes,)}, size) or maps
         return Taps(tuple(maps), None, classes, maps[-1].shape[0] if maps else 0)
     return Taps(tuple(maps), classifier.name, classes, torch.Size(classifier.input_shape).numel())
 

@@ -79,6 +79,7 @@ class Cohort(nn.Module):
                 guides = [(peer, 1, {"peer": i}) for i, peer in enumerate(self.students) if i != index]
             else:
                 guides = [(teacher, teacher.weight, {"teacher": i}) for i, teacher in enumerate(job.teachers)]
+                guides = [guide for guide in guides if guide[1] > 0]
             if not guides:
                 raise StillroomError(
                     f'recipe: the source "{label}" needs a teacher, and there is none. Give one, or choose a '

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from stillroom.core.aggregator import Aggregator, OnlineLoss
 from stillroom.core.knowledge import Batch
-from stillroom.core.losses import pooled, soft_loss
 from stillroom.core.networks.outputs import Outputs, Shapes
 from stillroom.core.options import Options as BaseOptions
+from stillroom.plugins.losses import pooled, soft_loss
 
 
 class Group(Aggregator):

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from stillroom.core.aggregator import Aggregator, OnlineLoss
 from stillroom.core.knowledge import Batch
-from stillroom.core.losses import soft_loss
 from stillroom.core.networks.outputs import Outputs, Shapes
 from stillroom.core.options import Options as BaseOptions
+from stillroom.plugins.losses import soft_loss
 
 
 def peer_losses(members: Sequence[Outputs], guides: Sequence[Outputs], temperature: float) -> list[Tensor]:

@@ -75,24 +75,21 @@ def _layout(text: str, path: Path, settings: DataSettings) -> tuple[str, list[st
 
     The first row that names an image anchors the table, so titles and notes above it do no harm.
     """
+    known = {*IMAGE_NAMES, *LABEL_NAMES, *map(plain, filter(None, [settings.image_column, settings.label_column]))}
     best = None
     for delimiter in ",;\t|":
         rows = list(itertools.islice(_rows(text[:100_000], delimiter, path), _ROWS_BEFORE_DATA))
         for position, (line, cells) in enumerate(rows):
             if any(map(has_image_suffix, cells)):
                 column = next(index for index, cell in enumerate(cells) if has_image_suffix(cell))
-                merit = os.path.isfile(_locate(cells[column], path.parent)), len(cells)
+                named = len(known & {plain(cell) for _, row in rows[:position] for cell in row})
+                merit = os.path.isfile(_locate(cells[column], path.parent)), named, len(cells)
                 if best is None or merit > best[0]:
                     best = merit, delimiter, [row for _, row in rows[:position]], line, cells, column
                 break
     if best is None:
         raise StillroomError(f"{path}: its first rows name no image file, such as photos/cat.jpg.")
     _, delimiter, above, line, cells, column = best
-    known = {
-        *IMAGE_NAMES,
-        *LABEL_NAMES,
-        *map(plain, filter(None, [settings.image_column, settings.label_column])),
-    }
     headers = [row for row in above if len(row) > column and known & set(map(plain, row))]
     headers = headers or [row for row in above if sum(map(bool, row)) >= max(2, sum(map(bool, cells)))]
     header = headers[-1] if headers else [f"column {n + 1}" if cell else "" for n, cell in enumerate(cells)]

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from stillroom.core.knowledge import Batch, Context, KnowledgeSource
-from stillroom.core.losses import common_size, paired_stages, unit
 from stillroom.core.networks.outputs import Outputs
 from stillroom.core.options import Options as BaseOptions
+from stillroom.plugins.losses import common_size, paired_stages, unit
 
 
 def attention_loss(student: Tensor, teacher: Tensor, power: float) -> Tensor:

@@ -7,21 +7,38 @@ Each network's projected embedding is scored against the other's memory bank. Wi
 in both directions. Z is fixed from the first batch.
 """
 
+from typing import Any
+
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from stillroom.core.knowledge import Batch, Context, KnowledgeSource
-from stillroom.core.losses import unit
 from stillroom.core.networks.outputs import Outputs
 from stillroom.core.options import Options as BaseOptions
+from stillroom.plugins.losses import unit
 
 
-def nce_loss(positive: Tensor, negative: Tensor, counted: Tensor, images: int) -> Tensor:
-    """From log P: (N,) for the positives and (N, K) for candidates, of which the `counted` are negatives."""
-    noise = (counted.sum(1).clamp_min(1) / images).log()
-    return (F.softplus(noise - positive) + (F.softplus(negative - noise[:, None]) * counted).sum(1)).mean()
+class _SoftplusSum(torch.autograd.Function):
+    """The sum of counted * log(1 + exp(scores - shift)), in a third of the passes that autograd would make."""
+
+    @staticmethod
+    def forward(context: Any, scores: Tensor, shift: Tensor, counted: Tensor) -> Tensor:
+        odds = (scores - shift).clamp_(max=80).exp_().mul_(counted)
+        whole = odds + 1
+        context.save_for_backward(odds.div_(whole))
+        return whole.log_().sum()
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return gradient * context.saved_tensors[0], None, None
+
+
+def nce_loss(positive: Tensor, negative: Tensor, counted: Tensor, log_z: Tensor, images: int) -> Tensor:
+    """From scores over T: (N,) for the positives and (N, K) for candidates, of which the `counted` are negatives."""
+    shift = log_z + (counted.sum(1).clamp_min(1) / images).log()
+    return F.softplus(shift - positive).mean() + _SoftplusSum.apply(negative, shift[:, None], counted) / len(positive)
 
 
 class CRD(KnowledgeSource):
@@ -67,10 +84,10 @@ class CRD(KnowledgeSource):
             anchor = anchors[side] / options.temperature
             positive, negative = (
                 (anchor * remembered[1 - side]).sum(1),
-                anchor @ self.banks[1 - side, drawn].T,
+                anchor @ self.banks[1 - side].index_select(0, drawn).T,
             )
             log_z = self._log_z(side, positive.detach(), negative.detach(), counted)
-            terms[name] = nce_loss(positive - log_z, negative - log_z, counted, self.images)
+            terms[name] = nce_loss(positive, negative, counted, log_z, self.images)
         with torch.no_grad():
             self.banks[:, slots] = unit(torch.lerp(anchors, remembered, options.momentum))
             self.bank_labels[slots] = batch.labels

@@ -8,9 +8,9 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat
 from torch import Tensor
 
 from stillroom.core.knowledge import Batch, KnowledgeSource
-from stillroom.core.losses import kl_divergence
 from stillroom.core.networks.outputs import Outputs
 from stillroom.core.options import Options as BaseOptions
+from stillroom.plugins.losses import kl_divergence
 
 
 def decoupled(logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:

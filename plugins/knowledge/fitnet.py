@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from stillroom.core.knowledge import Batch, Context, KnowledgeSource
-from stillroom.core.losses import common_size, paired_stages, unit_scale
 from stillroom.core.networks.outputs import Outputs
 from stillroom.core.options import Options as BaseOptions
+from stillroom.plugins.losses import common_size, paired_stages, unit_scale
 
 
 class FitNet(KnowledgeSource):

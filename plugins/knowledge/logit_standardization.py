@@ -8,9 +8,9 @@ from pydantic import PositiveFloat
 from torch import Tensor
 
 from stillroom.core.knowledge import Batch, KnowledgeSource
-from stillroom.core.losses import soft_loss
 from stillroom.core.networks.outputs import Outputs
 from stillroom.core.options import Options as BaseOptions
+from stillroom.plugins.losses import soft_loss
 
 
 def standardized(logits: Tensor) -> Tensor:

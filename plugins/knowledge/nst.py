@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from stillroom.core.knowledge import Batch, Context, KnowledgeSource
-from stillroom.core.losses import common_size, paired_stages, unit
 from stillroom.core.networks.outputs import Outputs
 from stillroom.core.options import Options as BaseOptions
+from stillroom.plugins.losses import common_size, paired_stages, unit
 
 
 def selectivity_loss(student: Tensor, teacher: Tensor) -> Tensor:

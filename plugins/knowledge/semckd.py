@@ -15,13 +15,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from stillroom.core.knowledge import Batch, Context, KnowledgeSource
-from stillroom.core.losses import (
-    pooled,
-    unit,
-    unit_scale,
-)
 from stillroom.core.networks.outputs import Outputs
 from stillroom.core.options import Options as BaseOptions
+from stillroom.plugins.losses import pooled, unit, unit_scale
 
 
 class Signature(nn.Module):

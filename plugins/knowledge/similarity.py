@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from stillroom.core.knowledge import Batch, KnowledgeSource
-from stillroom.core.losses import unit
 from stillroom.core.networks.outputs import Outputs
+from stillroom.plugins.losses import unit
 
 
 def batch_similarity(maps: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from torch import Tensor
 from torch.nn import functional as F
 
-from stillroom.core.losses import correlation, kl_divergence, unit
+from stillroom.plugins.losses import correlation, kl_divergence, unit
 
 
 def _row_mean(x: Tensor) -> Tensor:

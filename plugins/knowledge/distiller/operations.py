@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from stillroom.core.losses import unit
 from stillroom.core.operation import Operation
+from stillroom.plugins.losses import unit
 
 _SPATIAL, _MAPS, _NEVER = (3, 4), (4,), ()
 _EPSILON = 1e-5

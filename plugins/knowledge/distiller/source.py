@@ -12,11 +12,11 @@ from torch import Tensor, nn
 
 from stillroom.core.errors import StillroomError, did_you_mean
 from stillroom.core.knowledge import Batch, Context, KnowledgeSource, Need
-from stillroom.core.losses import common_size, paired_stages
 from stillroom.core.networks.outputs import Outputs
 from stillroom.core.operation import Operation
 from stillroom.core.options import Options
 from stillroom.plugins.knowledge.distiller.distances import CALIBRATIONS, DISTANCES
+from stillroom.plugins.losses import common_size, paired_stages
 
 MAX_ELEMENTS = 1 << 28
 

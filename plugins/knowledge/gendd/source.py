@@ -12,12 +12,12 @@ from torch import Tensor, nn
 
 from stillroom.core.errors import StillroomError
 from stillroom.core.knowledge import Batch, Context, KnowledgeSource
-from stillroom.core.losses import soft_loss, unit
 from stillroom.core.networks.outputs import Outputs
 from stillroom.core.options import Options as BaseOptions
 from stillroom.core.settings import Share
 from stillroom.plugins.knowledge.gendd.diffusion import STEPS, contract
 from stillroom.plugins.knowledge.gendd.head import DiffusionHead
+from stillroom.plugins.losses import soft_loss, unit
 
 _STEP_COUNTS = (1, 2, 4, 16, 64)
 _WARM_UP_TEMPERATURE = 4
@@ -83,7 +83,7 @@ class GenDD(KnowledgeSource):
             logits = self.diffusion.classifier(self.projection(condition))
             return {"warm_up": soft_loss(logits, teacher.logits, _WARM_UP_TEMPERATURE)}
         if options.mixup:
-            share = torch.rand(len(target), 1, device=target.device)  # Beta(1, 1); the batch is in random order.
+            share = torch.rand_like(target[:, :1])  # Beta(1, 1); the batch is in random order.
             condition, target = (torch.lerp(x, x.roll(1, 0), share) for x in (condition, target))
         return {"denoising": options.denoising_weight * self.diffusion.loss(condition, target)}
 

@@ -9,11 +9,11 @@ from pydantic import Field, PositiveFloat
 from torch import Tensor
 
 from stillroom.core.knowledge import Batch, Context, KnowledgeSource
-from stillroom.core.losses import kl_divergence
 from stillroom.core.networks.outputs import Outputs
 from stillroom.core.options import Options as BaseOptions
 from stillroom.plugins.knowledge.teacher_free.agent import Agent, epsilon
 from stillroom.plugins.knowledge.teacher_free.target import ACTIONS, NO_CHANGE, act, free_form, rows_for
+from stillroom.plugins.losses import kl_divergence
 
 _FIRST_HEAT = 0.05
 

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+import torch
+from workshop import picture
+
+from stillroom.core.data.augment import Augmenter, to_view
+from stillroom.core.settings import AugmentSettings, DataSettings
+
+IMAGES, EVERY, CPU = np.stack([picture(n % 3, n, (8, 16)) for n in range(64)]), np.arange(64), torch.device("cpu")
+
+
+def augmenter(names, images=IMAGES, seed=0, **options):
+    return Augmenter(images, len(images), DataSettings(augment=names).augment, seed, CPU, **options)
+
+
+@pytest.mark.parametrize(
+    "names", [*([name] for name in AugmentSettings.model_fields), list(AugmentSettings.model_fields)]
+)
+def test_a_view_depends_on_seed_epoch_and_index_alone(names):
+    whole, some = augmenter(names)(3, EVERY).images, np.array([40, 2, 17])
+    torch.testing.assert_close(augmenter(names)(3, some).images, whole[some])
+    assert 0 <= whole.min() <= whole.max() <= 1 + 1e-6
+    for other in (augmenter(names)(4, EVERY).images, augmenter(names, seed=1)(3, EVERY).images, to_view(IMAGES, CPU)):
+        assert not torch.equal(whole, other)
+
+
+def test_crop_and_flip_give_a_window_of_the_padded_image_or_its_mirror():
+    padded = torch.nn.functional.pad(to_view(IMAGES, CPU), (2, 2, 1, 1))
+    seen = set()
+    for image, view in zip(padded, augmenter(["crop", "flip"])(0, EVERY).images, strict=True):
+        windows = {(y, x, False): image[:, y : y + 8, x : x + 16] for y in range(3) for x in range(5)}
+        windows |= {(y, x, True): window.flip(2) for (y, x, _), window in windows.items()}
+        (match,) = [key for key, window in windows.items() if torch.equal(window, view)]
+        seen.add(match)
+    assert [len(set(values)) for values in zip(*seen, strict=True)] == [3, 5, 2]
+
+
+@pytest.mark.parametrize("name", ["mixup", "cutmix"])
+def test_the_labels_share_is_the_pixels_share(name):
+    flat = np.broadcast_to((EVERY * 4).astype(np.uint8)[:, None, None, None], IMAGES.shape)
+    views = augmenter([name], flat)(0, EVERY)
+    expected = views.share * EVERY + (1 - views.share) * views.partners
+    np.testing.assert_allclose(views.images.mean((1, 2, 3)) * 255 / 4, expected, atol=1e-3)
+    assert 0.5 <= views.share.min() < 0.7
+
+
+def test_views_can_be_made_to_repeat():
+    repeating = augmenter(["crop"], period=3)
+    assert torch.equal(repeating(1, EVERY).images, repeating(4, EVERY).images)

@@ -1,0 +1,44 @@
+import pytest
+
+from stillroom import StillroomError
+from stillroom.core.recipe import load_recipe
+from stillroom.core.registry import Registry
+from stillroom.core.text import parse_yaml
+
+PLUGIN = "from stillroom.plugin import hookimpl\n@hookimpl\ndef stillroom_recipes():\n    return {{{!r}: {{'base': 'dkd'}}}}\n"
+
+
+def test_a_broken_plugin_is_named_and_the_rest_load(tmp_path, caplog):
+    (tmp_path / "broken.py").write_text("import not_there")
+    (tmp_path / "good.py").write_text(PLUGIN.format("mine"))
+    registry = Registry([tmp_path / "broken.py", tmp_path / "good.py"])
+    assert "dkd" in load_recipe("mine", registry).students["student"].sources
+    assert "not_there" in registry.failures[str(tmp_path / "broken.py")]
+    with pytest.raises(StillroomError, match=r"broken\.py failed to load"):
+        load_recipe("absent", registry)
+
+
+def test_a_repeated_name_is_an_error(tmp_path):
+    (tmp_path / "twin.py").write_text(PLUGIN.format("hinton"))
+    with pytest.raises(StillroomError, match=r'"hinton" is registered by both .*twin\.py'):
+        Registry([tmp_path / "twin.py"])
+
+
+def test_every_recipe_survives_its_own_yaml(registry):
+    for name in registry.table("recipes"):
+        recipe = load_recipe(name, registry)
+        assert load_recipe(parse_yaml(recipe.to_yaml(), name), registry) == recipe
+
+
+@pytest.mark.parametrize(
+    ("recipe", "message"),
+    [
+        ({"version": 2, "sources": {"hinton": 1}}, "Upgrade Stillroom"),
+        ({"sources": {"hinton": 0}}, "no source with a weight"),
+        ({"base": "hinton", "aggregator": "fc"}, "two or more students"),
+        ({"base": "hinton", "phases": [{"sources": ["hintn"]}]}, 'Did you mean "hinton"'),
+    ],
+)
+def test_a_bad_recipe_is_explained(recipe, message, registry):
+    with pytest.raises(StillroomError, match=message):
+        load_recipe(recipe, registry)

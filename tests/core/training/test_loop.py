@@ -1,0 +1,118 @@
+from dataclasses import replace
+
+import pytest
+import torch
+from tensors import REGISTRY
+
+from stillroom import StillroomError
+from stillroom._specimens import Specimen
+from stillroom.core.registry import Registry
+from stillroom.core.settings import RuntimeSettings, TrainSettings
+from stillroom.core.training.checkpoints import load_checkpoint
+from stillroom.core.training.loop import train
+from stillroom.core.training.optimizers import rate_factor
+from stillroom.plugin import KnowledgeSource, hookimpl
+
+
+def stop_after(epoch):
+    def stop(record):
+        if record["epoch"] == epoch:
+            raise KeyboardInterrupt
+
+    return stop
+
+
+def assert_same(first, second):
+    torch.testing.assert_close(first.network.state_dict(), second.network.state_dict(), rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("recipe", [name for name in REGISTRY.table("recipes") if name != "gendd-paper"])
+def test_two_epochs_and_two_more_equal_four(recipe, tmp_path):
+    specimen = Specimen(recipe, REGISTRY, epochs=4)
+    settings = TrainSettings(epochs=4, batch_size=16, optimizer="sgd", lr=0.001, keep="last")
+    with pytest.raises(KeyboardInterrupt):
+        train(specimen.job(folder=tmp_path, train=settings), on_epoch=stop_after(2))
+    first_epoch = load_checkpoint(tmp_path)["state"]["history"][0]
+    resumed = train(specimen.job(folder=tmp_path, train=settings))
+    assert resumed.history[0] == first_epoch
+    assert_same(resumed, train(specimen.job(train=settings)))
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda content: content[:500], lambda content: content[:9000] + b"x" * 999 + content[9999:]]
+)
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(damage, tmp_path):
+    specimen = Specimen("crd", REGISTRY, epochs=4)
+    with pytest.raises(KeyboardInterrupt):
+        train(specimen.job(folder=tmp_path), on_epoch=stop_after(3))
+    (tmp_path / "checkpoint.pt").write_bytes(damage((tmp_path / "checkpoint.pt").read_bytes()))
+    assert len(load_checkpoint(tmp_path)["state"]["history"]) == 2
+    assert_same(train(specimen.job(folder=tmp_path)), train(specimen.job()))
+
+
+def test_a_nan_stops_the_run_names_the_term_and_keeps_the_last_good_checkpoint(tmp_path):
+    class Souring(KnowledgeSource):
+        def forward(self, student, teacher, batch):
+            return {
+                "fine": student.logits.mean(),
+                "sour": student.logits.mean() * (1 if batch.progress < 0.5 else torch.nan),
+            }
+
+    class Plugin:
+        @hookimpl
+        def stillroom_knowledge(self):
+            return {"milk": Souring}
+
+    with pytest.raises(StillroomError, match=r'"milk\.sour" of "student" became nan in epoch 3'):
+        train(Specimen({"sources": {"hinton": 1, "milk": 1}}, Registry([Plugin()]), epochs=4).job(folder=tmp_path))
+    saved = load_checkpoint(tmp_path)
+    assert len(saved["state"]["history"]) == 2
+    assert all(value.isfinite().all() for value in saved["cohort"].values())
+
+
+@pytest.mark.parametrize(
+    ("schedule", "expected"),
+    [("linear", [0.75, 0.25]), ("cosine", [0.8536, 0.1464]), ("step", [1, 0.01]), ("constant", [1, 1])],
+)
+def test_schedules(schedule, expected):
+    settings = TrainSettings(schedule=schedule, warmup=0.2)
+    found = [rate_factor(settings, step, 100) for step in (0, 9, 20, 40, 80)]
+    assert found == pytest.approx([0.05, 0.5, 1, *expected], abs=1e-4)
+
+
+@pytest.mark.parametrize("optimizer", ["sgd", "adam", "adamw"])
+@pytest.mark.parametrize("precision", ["fp32", "bf16"])
+def test_each_optimizer_learns(optimizer, precision):
+    settings = TrainSettings(epochs=12, batch_size=16, optimizer=optimizer, lr=0.02)
+    assert train(Specimen("alone", REGISTRY, 3, 48, precision=precision).job(train=settings)).metrics["val_top1"] > 90
+
+
+def test_the_best_member_at_its_best_epoch_is_kept():
+    job = Specimen("modreduce", REGISTRY, epochs=5).job()
+    trained = train(replace(job, train=job.train.updated({"keep": "best", "lr": 0.05})))
+    every = [epoch["members"][name]["val_top1"] for epoch in trained.history for name in job.recipe.students]
+    assert trained.metrics["val_top1"] == max(every) > min(every)
+
+
+def test_a_cohort_of_twins_keeps_the_first():
+    job = Specimen("mutual", REGISTRY).job()
+
+    def twin(member, place):
+        torch.manual_seed(0)
+        return job.build_student(member, place)
+
+    trained = train(replace(job, build_student=twin))
+    assert trained.history[-1]["members"]["first"] == trained.history[-1]["members"]["second"]
+    assert trained.member == "first"
+
+
+def test_without_a_compiler_training_goes_on(monkeypatch):
+    monkeypatch.setattr("torch._inductor.config.cpp.cxx", ("/no/such/compiler",))
+    monkeypatch.setattr("torch._inductor.config.force_disable_caches", True)
+    job = Specimen("hinton", REGISTRY).job()
+    assert_same(train(replace(job, runtime=job.runtime.model_copy(update={"compile": "on"}))), train(job))
+
+
+def test_an_absent_device_is_explained():
+    with pytest.raises(StillroomError, match=r'runtime\.device: "cuda:99" is not available'):
+        train(Specimen("alone", REGISTRY).job(runtime=RuntimeSettings(device="cuda:99")))

@@ -1,0 +1,261 @@
+"""The stages in this process, on Prefect's real cache records and a real MLflow store."""
+
+import base64
+import csv
+import json
+import logging
+import re
+import shutil
+import sys
+
+import mlflow
+import pytest
+import torch
+import torchvision
+from manual import snippet
+from PIL import Image
+from workshop import (
+    background,
+    fetch,
+    free_port,
+    picture,
+    run_here,
+    shell,
+    tracked_runs,
+    wait_for,
+    write_photos,
+    write_project,
+)
+
+from stillroom import StillroomError
+from stillroom.core.predict import predict
+from stillroom.flows.pipeline import STAGES
+
+pytestmark = pytest.mark.xdist_group("pipeline")
+NAMES = ("<b>x<", "=1+1", "acc@1 猫")
+TRAINING = tuple(STAGES)[:-1]
+PLUGIN = """
+from stillroom.plugin import KnowledgeSource, hookimpl
+class Mine(KnowledgeSource):
+    def forward(self, student, teacher, batch):
+        return {"acc@1": 1.0 * (student.logits - teacher.logits).abs().mean()}
+@hookimpl
+def stillroom_knowledge():
+    return {"mine": Mine}
+"""
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    search = {"strategy": "portfolio", "options": {"recipes": [{"name": NAMES[1], "sources": {"mine": 1}}, "dkd"]}}
+    folder = write_project(tmp_path_factory.mktemp("finished"), search=search, plugins=["mine.py"])
+    shutil.rmtree(folder / "photos")
+    write_photos(folder / "photos", NAMES)
+    (folder / "photos" / NAMES[0] / "cut.png").write_bytes(b"\x89PNG")
+    (folder / "params.yaml").write_text((folder / "params.yaml").read_text().replace("data:", "data:\n  skip_bad: true"))
+    (folder / "mine.py").write_text(PLUGIN)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        run_here()
+    return folder
+
+
+@pytest.fixture
+def rerun(finished, here):
+    """Runs stages in a copy of the finished project, and returns the steps that were not cached."""
+    shutil.copytree(finished, here, dirs_exist_ok=True)
+    log, messages = logging.getLogger("stillroom.flows.session"), []
+    handler = logging.Handler()
+    handler.emit = lambda record: messages.append(record.getMessage())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+
+    def run(*overrides, stages=TRAINING):
+        messages.clear()
+        run_here(*overrides, stages=stages)
+        return [message.partition(": done")[0] for message in messages if ": done" in message]
+
+    yield run
+    log.removeHandler(handler)
+
+
+def metrics(folder):
+    return json.loads((folder / "artifacts/evaluation/metrics.json").read_text())
+
+
+def test_the_outputs(finished):
+    found, card = metrics(finished), json.loads((finished / "artifacts/export/model.json").read_text("utf-8"))
+    assert all(found[role]["latency_ms"] > 0 and "top5" not in found[role] for role in ("teacher", "baseline", "student"))
+    assert found["teacher"]["parameters"] > found["student"]["parameters"] == found["baseline"]["parameters"]
+    assert found["gain"]["low"] < found["student"]["top1"] - found["baseline"]["top1"] < found["gain"]["high"]
+    assert (card["classes"], card["size"], len(card["mean"])) == (list(NAMES), [16, 16], 3)
+    guesses = list(predict(finished / "artifacts/export", [finished / "photos"]))
+    assert sum(guess.label == guess.path.split("/")[-2] for guess in guesses) > 54
+    assert sum(guess.problem is not None for guess in guesses) == 1
+
+
+def test_names_stay_text_and_the_report_needs_no_other_file(finished):
+    page = (finished / "artifacts/evaluation/report.html").read_text("utf-8")
+    assert re.search(r"<body>\s*<h1>Distillation (helped|hurt|made no clear difference)", page)
+    assert ("&lt;b&gt;x&lt;" in page, "<b>" in page, NAMES[2] in page) == (True, False, True)
+    assert "Skipped as unreadable: 1." in page
+    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
+    for name, column in (("evaluation/classes.csv", "class"), ("search/trials.csv", "recipe")):
+        rows = csv.DictReader((finished / "artifacts" / name).read_text("utf-8").splitlines())
+        assert "'=1+1" in [row[column] for row in rows]
+
+
+def test_the_exports_work_without_stillroom(finished):
+    program = """
+import sys; sys.modules["stillroom"] = None
+import onnxruntime, torch
+from safetensors.torch import load_file
+from torch.nn import functional as F
+weights, images = load_file("model.safetensors"), torch.randn(7, 3, 16, 16)
+x = images
+for name, stride in (("stage1", 2), ("stage2", 2), ("stage3", 2), ("mix", 1)):
+    norm = [weights[f"{name}.1.{key}"] for key in ("running_mean", "running_var", "weight", "bias")]
+    x = F.batch_norm(F.conv2d(x, weights[f"{name}.0.weight"], None, stride, 1), *norm).relu()
+logits = F.linear(x.mean((2, 3)), weights["classifier.weight"], weights["classifier.bias"])
+for n in (1, 7):
+    (onnx,) = onnxruntime.InferenceSession("model.onnx").run(None, {"images": images[:n].numpy()})
+    print(max((each - logits[:n]).abs().max().item() for each in (torch.tensor(onnx), torch.export.load("model.pt2").module()(images[:n]))))
+"""
+    gaps = shell('python -W ignore -c "$PROGRAM"', finished / "artifacts/export", PROGRAM=program).split()[-2:]
+    assert max(map(float, gaps)) < 1e-3
+
+
+def test_mlflow_has_one_parent_with_its_stages_and_trials(finished):
+    client, (parent, *children) = tracked_runs(finished)
+    named = {run.info.run_name: run for run in children}
+    assert set(named) == {*STAGES, "trial 1: =1+1", "trial 2: dkd"}
+    assert {(run.data.tags["mlflow.parentRunId"], run.info.status) for run in children} == {(parent.info.run_id, "FINISHED")}
+    assert (parent.data.params["train.lr"], parent.data.metrics["student.top1"]) == ("0.02", metrics(finished)["student"]["top1"])
+    assert [point.step for point in client.get_metric_history(named["distill"].info.run_id, "train_loss")] == [1, 2, 3, 4]
+    assert "loss/mine.acc_1" in named["trial 1: =1+1"].data.metrics
+    assert {file.path for file in client.list_artifacts(parent.info.run_id)} == {"report.html", "recipe.yaml"}
+
+
+def test_the_logged_model_is_registered_and_served(finished):
+    client, (parent, *_) = tracked_runs(finished)
+    uri, port = parent.data.tags["stillroom.model_uri"], free_port()
+    files = [(finished / "photos" / name / "00.png").read_bytes() for name in NAMES]
+    mlflow.set_tracking_uri(client.tracking_uri)
+    try:
+        assert mlflow.pyfunc.load_model(uri).predict([files[0], picture(1, 0, (40, 30))]) == list(NAMES[:2])
+        mlflow.register_model(uri, "student")
+    finally:
+        mlflow.set_tracking_uri(None)
+    with background(f"{snippet('mlflow models serve').strip()} --port {port}", finished, MLFLOW_TRACKING_URI=client.tracking_uri):
+        body = json.dumps({"inputs": [base64.b64encode(file).decode() for file in files]}).encode()
+        answer = wait_for(lambda: fetch(f"http://127.0.0.1:{port}/invocations", body), 90)
+    assert json.loads(answer) == {"predictions": list(NAMES)}
+
+
+def test_nothing_reruns_and_deleted_outputs_come_back(rerun, here):
+    before = (here / "artifacts/export/model.onnx").read_bytes()
+    shutil.rmtree(here / "artifacts/export")
+    (here / "artifacts/student/model.json").write_text("changed")
+    assert rerun(stages=STAGES) == []
+    assert (here / "artifacts/export/model.onnx").read_bytes() == before
+    assert json.loads((here / "artifacts/student/model.json").read_text("utf-8"))["version"] == 1
+
+
+def test_a_change_reruns_just_what_it_touches(rerun, here):
+    trials = ["trial 1: =1+1", "trial 2: dkd"]
+    assert rerun("student.options.width=1.5") == ["baseline", *trials, "search", "distill"]
+    (here / "mine.py").write_text(PLUGIN.replace("1.0", "2.0"))
+    assert set(rerun()) - {"distill"} == {trials[0], "search"}
+    Image.fromarray(picture(1, 99)).save(here / "photos/=1+1/00.png")
+    assert rerun(stages=["data"]) == ["data"]
+
+
+def test_a_hit_whose_files_changed_is_a_miss(rerun, here):
+    for path in here.glob(".stillroom/cache/*/files/models/0/model.safetensors"):
+        path.write_bytes(b"spoilt")
+    assert rerun() == ["teacher"]
+
+
+def test_a_users_file_in_the_output_folder_is_never_deleted(rerun, here):
+    (here / "artifacts/baseline/notes.txt").write_text("mine")
+    with pytest.raises(StillroomError, match=r"notes\.txt"):
+        rerun()
+    assert (here / "artifacts/baseline/notes.txt").read_text() == "mine"
+
+
+def test_only_evaluate_reads_the_test_split(rerun, here):
+    shutil.rmtree(here / "artifacts/data/test")
+    assert "distill" in rerun("seed=1", stages=TRAINING[1:])
+
+
+def test_an_assistant_and_a_weighted_second_teacher_teach_unlabelled_images(rerun, here):
+    shutil.copytree(here / "artifacts/export", here / "assistant")
+    shutil.copytree(here / "artifacts/teacher/models/0", here / "large")
+    (here / "loose").mkdir()
+    for number in range(90):
+        Image.fromarray(picture(number % 3, 100 + number)).save(here / f"loose/{number}.png")
+    teachers = "teacher=[{weights: assistant}, {weights: large, weight: 3}]"
+    rerun(teachers, "data.source=loose", "search={strategy: none}", "recipe=gendd", "train.epochs=12", stages=STAGES)
+    found = metrics(here)
+    assert (found["baseline"], found["gain"], found["scored_against"], "not_exported" in found) == (None, None, "teacher", False)
+    assert found["student"]["top1"] > 80
+    assert found["student"]["parameters"] > 2 * found["teacher"]["parameters"]  # The head counts.
+
+
+def test_a_1000_class_teacher_is_refused_early_or_fine_tuned(here):
+    write_project(here, teacher={"model": "torchvision:shufflenet_v2_x0_5", "options": None, "weights": "imagenet.pth"})
+    torch.save(torchvision.models.shufflenet_v2_x0_5().state_dict(), "imagenet.pth")
+    with pytest.raises(StillroomError, match=r"1000 classes, but the data has 3.*teacher\.finetune"):
+        run_here()
+    run_here("teacher.finetune=true", "teacher.train.epochs=1", stages=["teacher"])
+    card = json.loads((here / "artifacts/teacher/models/0/model.json").read_text())
+    assert (len(card["classes"]), card["mean"]) == (3, [0.485, 0.456, 0.406])
+
+
+def test_selection_without_a_teacher(here):
+    search = {"strategy": "mrs", "budget": 3, "options": {"rounds": 2, "groups": 1, "branch": 0.5}}
+    write_project(here, teacher=None, recipe="teacher-free", search=search)
+    run_here()
+    page = (here / "artifacts/evaluation/report.html").read_text("utf-8")
+    assert metrics(here)["teacher"] is None
+    assert all(title in page for title in ("teacher-free: action", "true class probability", "round 2, group 1, low"))
+
+
+def test_a_diverging_candidate_does_not_end_the_search(rerun, here):
+    rerun("search.options.recipes=[{sources: {hinton: 1e38}, train: {optimizer: sgd}}, dkd]")
+    first, second = csv.DictReader((here / "artifacts/search/trials.csv").read_text().splitlines())
+    assert (first["rejection"][:9], second["rejection"]) == ("Diverged.", "")
+
+
+def test_a_full_disk_is_explained_and_spoils_nothing(rerun, here, monkeypatch, capsys):
+    from stillroom._cli import main
+
+    def write_to_a_full_disk(self, content):
+        with open("/dev/full" if "checkpoint" in self.name else self, "wb") as file:
+            return file.write(content)
+
+    if sys.platform != "linux":
+        pytest.skip("needs /dev/full")
+    before = (here / "artifacts/baseline/model.safetensors").read_bytes()
+    with monkeypatch.context() as patch:
+        patch.setattr("pathlib.Path.write_bytes", write_to_a_full_disk)
+        with pytest.raises(SystemExit, match="2"):
+            main(["stage", "baseline", "-s", "seed=3"])
+    assert "The disk is full" in capsys.readouterr().err
+    assert (here / "artifacts/baseline/model.safetensors").read_bytes() == before
+    assert not list(here.rglob(".partial*"))
+    assert rerun("seed=3", stages=["baseline"]) == ["baseline"]
+
+
+def test_records_wait_while_mlflow_is_away(rerun, here, monkeypatch):
+    port = free_port()
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri := f"http://127.0.0.1:{port}")
+    assert rerun("seed=4", stages=["baseline"]) == ["baseline"]
+    with background(f"env -u MLFLOW_TRACKING_URI stillroom ui --port {port}", here):
+        wait_for(lambda: fetch(f"{uri}/health"))
+        rerun(stages=["data"])
+        client, runs = tracked_runs(here, uri)
+        late = [run for run in runs if run.info.run_name == "baseline" and run.data.params["seed"] == "4"]
+        assert [len(client.get_metric_history(run.info.run_id, "train_loss")) for run in late] == [4]
+    assert not list(here.glob(".stillroom/outbox/*"))
+    assert all(run.info.status == "FINISHED" for run in runs)

@@ -1,0 +1,101 @@
+import copy
+
+import pytest
+import timm
+import torch
+import torchvision
+from workshop import CLASSES, write_photos
+
+import stillroom
+from stillroom._specimens import cnn, images
+
+QUICK = {"batch_size": 16, "settings": {"train": {"lr": 0.02}, "runtime": {"precision": "fp32"}}}
+DATA = images(96, 3)
+
+
+@pytest.fixture(scope="module")
+def teacher():
+    torch.manual_seed(0)
+    return stillroom.distill(None, cnn(3, 16, 2), DATA, recipe="alone", epochs=8, **QUICK).student
+
+
+def accuracy(module):
+    return (module(DATA.tensors[0]).argmax(1) == DATA.tensors[1]).float().mean()
+
+
+def test_the_result_is_a_plain_module_and_the_callers_are_untouched(teacher, here):
+    student, teacher = cnn(3, 8, 2), copy.deepcopy(teacher).train()
+    before, random_state = copy.deepcopy([teacher.state_dict(), student.state_dict()]), torch.get_rng_state()
+    result = stillroom.distill(teacher, student, DATA, recipe="review", epochs=8, **QUICK)
+    assert accuracy(result.student) > 0.9
+    assert result.student.state_dict().keys() == student.state_dict().keys()
+    for layer in (*result.student.modules(), *teacher.modules()):
+        assert not (layer._forward_hooks or layer._forward_pre_hooks or "forward" in vars(layer))
+    torch.testing.assert_close([teacher.state_dict(), student.state_dict()], before, rtol=0, atol=0)
+    assert teacher.training
+    assert all(parameter.requires_grad for parameter in teacher.parameters())
+    assert torch.equal(torch.get_rng_state(), random_state)
+    assert not list(here.iterdir())
+
+
+def test_the_seed_decides_the_result(teacher):
+    student = cnn(3, 8, 2)
+    first, same, other = (
+        stillroom.distill(teacher, student, DATA, epochs=1, seed=seed, **QUICK).student[-1].weight for seed in (0, 0, 1)
+    )
+    assert torch.equal(first, same)
+    assert not torch.equal(first, other)
+
+
+def test_images_without_labels(teacher):
+    assert accuracy(stillroom.distill(teacher, cnn(3, 8, 2), list(DATA.tensors[0]), epochs=10, **QUICK).student) > 0.9
+
+
+def test_a_folder_and_no_teacher(tmp_path):
+    result = stillroom.distill(None, cnn(3, 8, 2), write_photos(tmp_path), recipe="teacher-free", epochs=15, **QUICK)
+    assert (result.classes, result.size, result.metrics["val_top1"]) == (CLASSES, (16, 16), 100)
+
+
+def test_a_cohort_of_different_architectures(teacher):
+    recipe = {"base": "modreduce", "students": {"fourth": {"model": "resnet8", "sources": {"hinton": 1}}}}
+    history = stillroom.distill(teacher, cnn(3, 8, 2), DATA, recipe=recipe, epochs=1, **QUICK).history
+    assert sum(
+        history[0]["members"][name]["group_weight"] for name in ("relation", "feature", "response", "fourth")
+    ) == pytest.approx(1)
+
+
+MODELS = {
+    "resnet": lambda: torchvision.models.resnet18(num_classes=3),
+    "mobilenet": lambda: torchvision.models.mobilenet_v3_small(num_classes=3),
+    "vit": lambda: timm.create_model("test_vit", num_classes=3, img_size=(16, 24), patch_size=4, depth=2),
+    "cnn": lambda: cnn(3, 8, 2),
+}
+
+
+@pytest.mark.parametrize(("first", "second"), [("resnet", "mobilenet"), ("vit", "cnn"), ("cnn", "vit")])
+def test_library_models_teach_and_learn_without_labels(first, second):
+    torch.manual_seed(0)
+    teacher = stillroom.distill(None, MODELS[first](), DATA, recipe="alone", epochs=6, batch_size=16).student
+    recipe = {"sources": {"hinton": 1, "fitnet": 1}}
+    history = stillroom.distill(teacher, MODELS[second](), DATA, recipe=recipe, epochs=12, batch_size=16).history
+    assert history[-1]["members"]["student"]["train_top1"] > 80
+
+
+def test_a_random_teacher_is_flagged():
+    with pytest.warns(UserWarning, match="accuracy of"):
+        stillroom.distill(cnn(3, 8, 2), cnn(3, 8, 2), DATA, epochs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((cnn(1000, 8, 2), cnn(3, 8, 2), DATA), "1000 classes.*data 3.*Fine-tune"),
+        ((None, cnn(3, 8, 2), DATA), "needs a teacher"),
+        ((None, "resnet", DATA), "torch.nn.Module"),
+        ((None, cnn(2, 8, 2), DATA), "2 classes, but the data has 3"),
+        ((None, cnn(3, 8, 2), [("a", 1)]), "Image 0"),
+    ],
+)
+def test_a_mistake_is_explained(arguments, message):
+    with pytest.raises(stillroom.StillroomError, match=message):
+        stillroom.distill(*arguments)

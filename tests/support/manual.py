@@ -1,0 +1,19 @@
+"""The code blocks of the README and the docs."""
+
+import re
+
+from workshop import ROOT
+
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(language):
+    """Each block in `language`, with the name of its page."""
+    found = ((page.name, re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text("utf-8"), re.M | re.S)) for page in PAGES)
+    return [(name, text) for name, own in found for kind, text in own if kind == language]
+
+
+def snippet(words):
+    """The one shell block that holds `words`. test_docs.py sees to it that some test asks for each block."""
+    (text,) = [text for _, text in blocks("sh") if words in text]
+    return text
