@@ -52,7 +52,9 @@ def finished(tmp_path_factory):
     shutil.rmtree(folder / "photos")
     write_photos(folder / "photos", NAMES)
     (folder / "photos" / NAMES[0] / "cut.png").write_bytes(b"\x89PNG")
-    (folder / "params.yaml").write_text((folder / "params.yaml").read_text().replace("data:", "data:\n  skip_bad: true"))
+    (folder / "params.yaml").write_text(
+        (folder / "params.yaml").read_text().replace("data:", "data:\n  skip_bad: true")
+    )
     (folder / "mine.py").write_text(PLUGIN)
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
@@ -85,7 +87,9 @@ def metrics(folder):
 
 def test_the_outputs(finished):
     found, card = metrics(finished), json.loads((finished / "artifacts/export/model.json").read_text("utf-8"))
-    assert all(found[role]["latency_ms"] > 0 and "top5" not in found[role] for role in ("teacher", "baseline", "student"))
+    assert all(
+        found[role]["latency_ms"] > 0 and "top5" not in found[role] for role in ("teacher", "baseline", "student")
+    )
     assert found["teacher"]["parameters"] > found["student"]["parameters"] == found["baseline"]["parameters"]
     assert found["gain"]["low"] < found["student"]["top1"] - found["baseline"]["top1"] < found["gain"]["high"]
     assert (card["classes"], card["size"], len(card["mean"])) == (list(NAMES), [16, 16], 3)
@@ -129,9 +133,19 @@ def test_mlflow_has_one_parent_with_its_stages_and_trials(finished):
     client, (parent, *children) = tracked_runs(finished)
     named = {run.info.run_name: run for run in children}
     assert set(named) == {*STAGES, "trial 1: =1+1", "trial 2: dkd"}
-    assert {(run.data.tags["mlflow.parentRunId"], run.info.status) for run in children} == {(parent.info.run_id, "FINISHED")}
-    assert (parent.data.params["train.lr"], parent.data.metrics["student.top1"]) == ("0.02", metrics(finished)["student"]["top1"])
-    assert [point.step for point in client.get_metric_history(named["distill"].info.run_id, "train_loss")] == [1, 2, 3, 4]
+    assert {(run.data.tags["mlflow.parentRunId"], run.info.status) for run in children} == {
+        (parent.info.run_id, "FINISHED")
+    }
+    assert (parent.data.params["train.lr"], parent.data.metrics["student.top1"]) == (
+        "0.02",
+        metrics(finished)["student"]["top1"],
+    )
+    assert [point.step for point in client.get_metric_history(named["distill"].info.run_id, "train_loss")] == [
+        1,
+        2,
+        3,
+        4,
+    ]
     assert "loss/mine.acc_1" in named["trial 1: =1+1"].data.metrics
     assert {file.path for file in client.list_artifacts(parent.info.run_id)} == {"report.html", "recipe.yaml"}
 
@@ -146,7 +160,9 @@ def test_the_logged_model_is_registered_and_served(finished):
         mlflow.register_model(uri, "student")
     finally:
         mlflow.set_tracking_uri(None)
-    with background(f"{snippet('mlflow models serve').strip()} --port {port}", finished, MLFLOW_TRACKING_URI=client.tracking_uri):
+    with background(
+        f"{snippet('mlflow models serve').strip()} --port {port}", finished, MLFLOW_TRACKING_URI=client.tracking_uri
+    ):
         body = json.dumps({"inputs": [base64.b64encode(file).decode() for file in files]}).encode()
         answer = wait_for(lambda: fetch(f"http://127.0.0.1:{port}/invocations", body), 90)
     assert json.loads(answer) == {"predictions": list(NAMES)}
@@ -197,7 +213,12 @@ def test_an_assistant_and_a_weighted_second_teacher_teach_unlabelled_images(reru
     teachers = "teacher=[{weights: assistant}, {weights: large, weight: 3}]"
     rerun(teachers, "data.source=loose", "search={strategy: none}", "recipe=gendd", "train.epochs=12", stages=STAGES)
     found = metrics(here)
-    assert (found["baseline"], found["gain"], found["scored_against"], "not_exported" in found) == (None, None, "teacher", False)
+    assert (found["baseline"], found["gain"], found["scored_against"], "not_exported" in found) == (
+        None,
+        None,
+        "teacher",
+        False,
+    )
     assert found["student"]["top1"] > 80
     assert found["student"]["parameters"] > 2 * found["teacher"]["parameters"]  # The head counts.
 

@@ -65,7 +65,9 @@ def test_a_cluster_gives_the_serial_result_though_a_worker_is_killed(api, tmp_pa
     monkeypatch.chdir(serial)
     run_here("recipe=dkd", stages=TRAINING)
     address = f"127.0.0.1:{free_port()}"
-    scheduler, workers, compare = snippet("dask scheduler").replace("127.0.0.1:8786", address).replace(" &", "").splitlines()
+    scheduler, workers, compare = (
+        snippet("dask scheduler").replace("127.0.0.1:8786", address).replace(" &", "").splitlines()
+    )
     quiet = "--no-dashboard --dashboard-address 127.0.0.1:0"
     with (
         background(f"{scheduler} {quiet}", spread),
@@ -124,10 +126,17 @@ def test_two_processes_train_a_cohort_with_crd_as_one_does(here):
     from safetensors.torch import load_file
 
     (here / "unnormed.py").write_text(NO_BATCH_NORM)
-    write_project(here, student={"model": "unnormed:build"}, recipe="modreduce", train={"epochs": 2, "optimizer": "sgd", "lr": 0.001})
+    write_project(
+        here,
+        student={"model": "unnormed:build"},
+        recipe="modreduce",
+        train={"epochs": 2, "optimizer": "sgd", "lr": 0.001},
+    )
     run_here(stages=TRAINING)
     alone, record = load_file("artifacts/student/model.safetensors"), read_json(here / "artifacts/student/record.json")
-    assert "distill: done" in shell(snippet("torchrun"), here, GLOO_SOCKET_IFNAME="lo", PET_LOCAL_ADDR="127.0.0.1", PET_MASTER_PORT=free_port())
+    assert "distill: done" in shell(
+        snippet("torchrun"), here, GLOO_SOCKET_IFNAME="lo", PET_LOCAL_ADDR="127.0.0.1", PET_MASTER_PORT=free_port()
+    )
     torch.testing.assert_close(load_file("artifacts/student/model.safetensors"), alone, rtol=0, atol=1e-5)
     members = read_json(here / "artifacts/student/record.json")["history"][-1]["members"]
     assert members["relation"] == pytest.approx(record["history"][-1]["members"]["relation"], rel=1e-3)

@@ -34,7 +34,9 @@ def user(tmp_path):
     shell(f"'{sys.executable}' -m venv --without-pip env", tmp_path)
     next(tmp_path.glob("env/lib/*/site-packages")).joinpath("libraries.pth").write_text(sysconfig.get_path("purelib"))
     path = f"{tmp_path}/env/bin:{environment()['PATH']}"
-    return lambda command, folder=tmp_path: shell(f'pip() {{ python -m pip "$@"; }}\n{command}', folder, PATH=path, **OFFLINE)
+    return lambda command, folder=tmp_path: shell(
+        f'pip() {{ python -m pip "$@"; }}\n{command}', folder, PATH=path, **OFFLINE
+    )
 
 
 def test_the_wheel_holds_every_source_file_under_one_name(wheel):

@@ -1,0 +1,44 @@
+# The rows of docs/results.md. A row's name is its recipe unless it gives one, and it has one seed unless it says.
+# `set` overrides the params file. `search` runs once, before the final seeds, or once for each with `search_each`.
+desk:
+  alone: {seeds: 3}
+  alone at rate 0.1: {recipe: {base: alone, train: {lr: 0.1}}}
+  alone at rate 0.4: {recipe: {base: alone, train: {lr: 0.4}}}
+  hinton: {seeds: 3}
+  logit-standardization: {seeds: 3}
+  dkd: {seeds: 3}
+  dist: {seeds: 3}
+  fitnet: {}
+  attention: {}
+  rkd: {}
+  pkt: {}
+  similarity: {}
+  nst: {}
+  review: {}
+  simkd: {}
+  crd: {}
+  semckd: {}
+  modreduce: {}
+  modreduce-summed: {}
+  gendd: {}
+  mutual: {}
+  label-smoothing: {seeds: 3}
+  teacher-free: {seeds: 3}
+  teacher-free with a fixed target: {recipe: {base: teacher-free, sources: {teacher-free: {controller: fixed}}}, seeds: 3}
+  teacher-free with mrs:
+    {recipe: teacher-free, search: {strategy: mrs, budget: 3.25}, search_each: true, seeds: 3, set: [teacher=null]}
+  alone for 100 epochs: {recipe: {base: alone, train: {epochs: 100}}}
+  portfolio with budget 2: {recipe: hinton, search: {strategy: portfolio, budget: 2}}
+  random with budget 2: {recipe: hinton, search: {strategy: random, budget: 2}}
+  kd-zero with budget 2: {recipe: hinton, search: {strategy: kd-zero, budget: 2}}
+  auto with budget 8: {recipe: hinton, search: {strategy: auto, budget: 8}, seeds: 3}
+
+aggregators:
+  weighted-average: {recipe: {base: modreduce, train: {epochs: 4}}}
+  one: {recipe: {base: modreduce, aggregator: one, train: {epochs: 4}}}
+  fc: {recipe: {base: modreduce, aggregator: fc, train: {epochs: 4}}}
+  pcl: {recipe: {base: modreduce, aggregator: pcl, train: {epochs: 4}}}
+
+# Five times the images for a fifth of the epochs: as many steps as the rows of `desk`.
+unlabelled:
+  hinton with 36,000 unlabelled images: {recipe: hinton, set: ["data.unlabeled={source}", train.epochs=6]}

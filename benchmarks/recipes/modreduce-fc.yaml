@@ -1,2 +1,0 @@
-base: modreduce
-aggregator: fc

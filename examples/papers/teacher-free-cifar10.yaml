@@ -1,0 +1,14 @@
+# Jiang et al. 2024, teacher-free distillation with multi-ranking selection.
+data: {source: cifar10, augment: [crop, flip, grayscale, autocontrast]}
+teacher: null
+student: {model: vgg8}
+recipe: teacher-free
+search: {strategy: mrs, budget: 3.25}
+train:
+  epochs: 240
+  batch_size: 64
+  optimizer: sgd
+  lr: 0.05
+  weight_decay: 5e-4
+  schedule: step
+  warmup: 0
