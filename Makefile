@@ -17,7 +17,7 @@ demo: install
 
 # One thread for each worker: several threaded torch processes on few cores slow each other many times over.
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 # mypy and import-linter cannot follow setuptools' package-dir, so they read a tree of links laid out as installed.
 lint: install
@@ -27,3 +27,6 @@ lint: install
 	$(BIN)/ruff format --check .
 	cd build/tree && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy stillroom
 	cd build/tree && $(BIN)/lint-imports --config ../../pyproject.toml --no-cache
+
+results: install
+	$(BIN)/python benchmarks/results.py

@@ -1,7 +1,6 @@
 """The errors that a user can act on, and the wording they share."""
 
 import difflib
-import os
 from collections.abc import Iterable
 
 
@@ -18,7 +17,7 @@ def did_you_mean(name: str, valid: Iterable[str]) -> str:
     names = sorted(valid)
 
     def likeness(other: str) -> tuple[float, int]:
-        return difflib.SequenceMatcher(None, other, name).ratio(), len(os.path.commonprefix([name, other]))
+        return difflib.SequenceMatcher(None, other, name).ratio(), sum(map(str.__eq__, name, other))
 
     if near := difflib.get_close_matches(name, names, n=10, cutoff=0.5):
         return f'Did you mean "{max(near, key=likeness)}"?'

@@ -44,6 +44,8 @@ def export(module: nn.Module, images: Tensor, folder: Path) -> dict[str, str]:
         if not programs:
             free_batch = ({0: torch.export.Dim("batch", min=1)},)
             programs.append(torch.export.export(model, (images[:2].clone(),), dynamic_shapes=free_batch))
+            for node in programs[0].graph.nodes:
+                node.meta.pop("stack_trace", None)  # It holds this machine's paths.
         return programs[0]
 
     def as_safetensors(path: Path) -> Model:

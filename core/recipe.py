@@ -102,7 +102,7 @@ class Recipe(Options):
 
     def plain(self) -> dict[str, Any]:
         """The shortest data that gives this recipe back."""
-        values = {"version": RECIPE_VERSION} | self.model_dump(mode="json", exclude_defaults=True)
+        values: dict[str, Any] = {"version": RECIPE_VERSION} | self.model_dump(mode="json", exclude_defaults=True)
         if list(values["students"]) == ["student"] and list(values["students"]["student"]) == ["sources"]:
             values["sources"] = values.pop("students")["student"]["sources"]
         return values

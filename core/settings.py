@@ -79,9 +79,9 @@ class AugmentSettings(Options):
     """Largest shift, as a share of each side, with black padding. 0.125 when only named: 4 pixels of 32."""
     flip: Share = 0
     """Chance of a left-right flip. 0.5 when only named."""
-    resized_crop: float = Field(0, ge=0, lt=1)
+    resized_crop: float = Field(default=0, ge=0, lt=1)
     """Largest share of the area that a random resized crop cuts away. 0.65 when only named."""
-    rotation: float = Field(0, ge=0, le=180)
+    rotation: float = Field(default=0, ge=0, le=180)
     """Largest turn in degrees. 10 when only named."""
     grayscale: Share = 0
     """Chance of removing colour. 0.1 when only named."""
@@ -102,11 +102,11 @@ class DataSettings(Options):
     """More training images, in any of the path formats. Their labels, if any, are ignored."""
     per_class: PositiveInt | None = None
     """Keep the first N training images of each class."""
-    validation: float = Field(0.1, gt=0, le=0.5)
+    validation: float = Field(default=0.1, gt=0, le=0.5)
     """Share of the training images held out when the source has no validation split."""
-    test: float = Field(0.2, gt=0, lt=0.5)
+    test: float = Field(default=0.2, gt=0, lt=0.5)
     """Share held out when the source has no test split."""
-    split_seed: int = Field(0, ge=0)
+    split_seed: int = Field(default=0, ge=0)
     """Seed of the splits that are made."""
     size: Size | None = None
     """Stored size, one number or [height, width]. Default: the images' usual size, reduced if it is large."""
@@ -129,15 +129,15 @@ class DataSettings(Options):
 
 
 class TrainSettings(Options):
-    epochs: float = Field(30, gt=0, le=100_000)
+    epochs: float = Field(default=30, gt=0, le=100_000)
     """Passes over the training images. It may be fractional."""
-    batch_size: int = Field(128, ge=2)
+    batch_size: int = Field(default=128, ge=2)
     """Images a step. Each epoch leaves out the few shuffled images that do not fill a batch."""
     optimizer: Literal["sgd", "adam", "adamw"] = "adamw"
     """The student's optimizer."""
     lr: PositiveFloat | None = None
     """Peak learning rate. Default: 0.05 for SGD, 0.001 for Adam, 0.003 for AdamW."""
-    momentum: float = Field(0.9, ge=0, lt=1)
+    momentum: float = Field(default=0.9, ge=0, lt=1)
     """SGD's momentum, or Adam's first beta."""
     nesterov: bool = False
     """Nesterov momentum, for SGD."""
@@ -145,7 +145,7 @@ class TrainSettings(Options):
     """Default: 5e-4 for SGD, 0 for Adam, 0.01 for AdamW."""
     schedule: Literal["cosine", "linear", "step", "constant"] = "cosine"
     """How the rate falls after the warm-up."""
-    warmup: float = Field(0.1, ge=0, lt=1)
+    warmup: float = Field(default=0.1, ge=0, lt=1)
     """Share of the run over which the rate rises from zero."""
     milestones: tuple[Share, ...] = (0.625, 0.75, 0.875)
     """Shares of the run at which the `step` schedule cuts the rate."""
@@ -214,7 +214,7 @@ class TeacherSettings(ModelSettings):
 class SearchSettings(Options):
     strategy: str = "auto"
     """A registered search strategy. `none` trains `recipe` as it is."""
-    budget: float = Field(2, gt=0, le=10_000)
+    budget: float = Field(default=2, gt=0, le=10_000)
     """Images that all trials together may train on, as a multiple of the final training's."""
     options: Keywords = Field(default_factory=dict)
     """The strategy's own options."""
@@ -246,7 +246,7 @@ Teachers = Annotated[
 class Settings(Options):
     version: Literal[1] = 1
     """The format of this file."""
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: int = Field(default=0, ge=0, lt=2**32)
     """Seed of initial weights, batch order, augmentation and search."""
     data: DataSettings = DataSettings()
     teacher: Teachers | None = TeacherSettings()

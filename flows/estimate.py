@@ -34,7 +34,7 @@ def check(project: Project) -> Iterator[str]:
     counts = ", ".join(f"{count:,} {name}" for name, count in summary["images"].items())
     yield f"data: {counts} images of {data.channels}x{data.size[0]}x{data.size[1]}, in {len(bench.classes)} classes"
     yield from (f"warning: {warning}" for warning in summary["warnings"])
-    seconds = {}
+    seconds: dict[str, float] = {}
     for index, (teacher, described) in enumerate(zip(bench.teachers, settings.teachers, strict=True)):
         yield f"teacher: {described.model}, {_described(teacher.network)}"
         if described.is_trained_here:

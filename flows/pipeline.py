@@ -74,7 +74,7 @@ def as_flow(name: str, project: Project, server: Server | None, body: Callable[[
             require_server()
         runner = task_runner(project.settings.runtime.scheduler)
         try:
-            return flow(run, name=name, task_runner=runner, persist_result=False)()
+            return flow(name=name, task_runner=runner, persist_result=False)(run)()
         finally:
             _flush_events()
 

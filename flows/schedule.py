@@ -23,7 +23,7 @@ def scheduled(folder: str, params: str | None, overrides: list[str], out: str) -
         project = Project.open(Path(params) if params else None, overrides, Path(out))
         with open_session(project, "scheduled pipeline") as session:
             if scheduler := project.settings.runtime.scheduler:
-                flow(lambda: run_stages(session), name="stillroom-cluster", task_runner=task_runner(scheduler))()
+                flow(name="stillroom-cluster", task_runner=task_runner(scheduler))(lambda: run_stages(session))()
             else:
                 run_stages(session)
 

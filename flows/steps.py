@@ -71,7 +71,6 @@ class Step:
         from prefect import task
 
         return task(
-            _execute,
             name=self.name,
             cache_key_fn=_key,
             refresh_cache=not self.is_intact(),
@@ -81,7 +80,7 @@ class Step:
             retries=2,
             retry_delay_seconds=2,
             retry_condition_fn=_may_pass,
-        )
+        )(_execute)
 
     def publish(self, name: str, part: str = "") -> None:
         """Make the output folder `name` a copy of its files, or of the folder `part` among them."""

@@ -64,7 +64,7 @@ def check_aggregator(name: str, options: Mapping[str, Any] | None = None, plugin
 
         def always_wrong(*arguments: Any) -> Any:
             network = job.build_student(*arguments)
-            nn.init.constant_(network.module[-1].bias[:1], 1e3)
+            nn.init.constant_(network.module.get_parameter("4.bias")[:1], 1e3)
             return network
 
         validation = replace(job.data.validation, labels=job.data.validation.labels.clip(min=1))

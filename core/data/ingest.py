@@ -36,8 +36,8 @@ class Sources:
     @classmethod
     def open(cls, settings: DataSettings, registry: Registry) -> "Sources":
         main = open_collection(settings.source, settings, registry, "data.source")
-        extra = settings.unlabeled and open_collection(settings.unlabeled, settings, registry, "data.unlabeled")
-        return cls(main, extra)
+        extra = settings.unlabeled
+        return cls(main, open_collection(extra, settings, registry, "data.unlabeled") if extra else None)
 
     @property
     def files(self) -> list[str | Path]:
@@ -134,7 +134,7 @@ def _decode_and_split(
     # Where any image has a label, only labelled ones can score a model.
     labeled = any((each != UNLABELED).any() for each in labels.values())
     usable = {name: (each != UNLABELED) | (not labeled or name == "train") for name, each in labels.items()}
-    given = [name for name in ("train", "validation", "test") if name in labels and usable[name].any()]
+    given: list[str] = [name for name in ("train", "validation", "test") if name in labels and usable[name].any()]
     if settings.per_class and len(given) == 3 and not settings.skip_bad:
         usable["train"] = first_of_each_class(labels["train"], settings.per_class)
 

@@ -16,7 +16,8 @@ def _image_and_label(dataset: Any, index: int) -> tuple[torch.Tensor, Any]:
     item = dataset[index]
     image, label = (*item, None)[:2] if isinstance(item, tuple | list) else (item, None)
     if not isinstance(image, torch.Tensor | np.ndarray) or image.ndim != 3:
-        found = f"has shape {tuple(image.shape)}" if hasattr(image, "shape") else f"is a {type(image).__name__}"
+        shape = getattr(image, "shape", None)
+        found = f"is a {type(image).__name__}" if shape is None else f"has shape {tuple(shape)}"
         raise StillroomError(f"Image {index} of the Dataset {found}. Each must be a (C, H, W) tensor.")
     return torch.as_tensor(image), label
 

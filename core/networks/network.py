@@ -71,7 +71,7 @@ class Network(nn.Module):
 
     def _set_format(self, memory_format: torch.memory_format) -> None:
         self.memory_format = memory_format
-        self.module.to(memory_format=memory_format)  # type: ignore[call-overload]
+        self.module.to(memory_format=memory_format)
 
     @contextmanager
     def tapped(self, stages: Collection[int] = ()) -> Iterator[None]:

@@ -56,7 +56,7 @@ def load_network(folder: Path, registry: Registry, where: str) -> Network:
 
 def _empty_head(head: dict[str, Any], student: Shapes, registry: Registry, where: str) -> nn.Module:
     kind = registry.get("knowledge", head["source"], where)
-    teacher = head["teacher"] and Shapes(**head["teacher"])
-    classifier = teacher and nn.Linear(teacher.embedding, teacher.classes)
+    teacher = Shapes(**head["teacher"])
+    classifier = nn.Linear(teacher.embedding, teacher.classes)
     context = Context(student, teacher, torch.zeros(2, dtype=torch.long), teacher_classifier=classifier)
     return kind(validate(kind.Options, head["options"], where), context).head()

@@ -1,5 +1,6 @@
 """Gives the loop one teacher's outputs: live, or from files that every run on the same views shares."""
 
+import math
 import os
 import shutil
 from collections.abc import Collection
@@ -46,7 +47,7 @@ class TeacherFeed:
         self._uncached: Runner = self._live if job.rank is None else spread(self._live, learns=False)
         distinct = len({views.view_number(epoch) for epoch in range(job.epoch_count)})
         room = self._limit // (self._dtype.itemsize * views.count * distinct * len(job.teachers))
-        width = sum(int(np.prod(shape)) for shape in self._fields.values())
+        width = sum(math.prod(shape) for shape in self._fields.values())
         # Embeddings are small beside the time that they take, and the next recipe may want them.
         if shapes.embedding and (embedding or width + shapes.embedding <= room):
             self._fields["embedding"] = (shapes.embedding,)
@@ -94,7 +95,7 @@ class TeacherFeed:
                 arrays[name] = np.load(path, mmap_mode="r")
                 os.utime(path)
         if missing := {name: path for name, path in paths.items() if name not in arrays}:
-            width = sum(np.prod(self._fields[name]) for name in missing)
+            width = sum(math.prod(self._fields[name]) for name in missing)
             self._make_room(folder.parent, self._dtype.itemsize * self._views.count * width)
             self._fill(number, missing)
             arrays |= {name: np.load(path, mmap_mode="r") for name, path in missing.items()}

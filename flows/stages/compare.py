@@ -54,7 +54,7 @@ def run(session: Session, recipes: dict[str, Recipe | None], seeds: int) -> dict
     records = session.run_all(list(zip(steps, params, strict=True)))
 
     def work(project: Project, files: Path, scratch: Path) -> None:
-        runs = []
+        runs: list[dict[str, Any]] = []
         for (name, seed), step, record in zip(plan, steps, records, strict=True):
             figures = score_on_test(project, {name: load_network(step.files, project.registry, name)})[name].figures
             kept = {key: record[key] for key in ("member", "seconds", "cpu_seconds")}

@@ -41,7 +41,7 @@ class PCL(Aggregator):
 
     class Options(BaseOptions):
         temperature: PositiveFloat = 3
-        decay: float = Field(0.999, gt=0, lt=1)
+        decay: float = Field(default=0.999, gt=0, lt=1)
 
     def __init__(self, options: Options, members: Sequence[Shapes], channels: int) -> None:
         super().__init__(options, members, channels)

@@ -22,7 +22,7 @@ def attention_loss(student: Tensor, teacher: Tensor, power: float) -> Tensor:
 
 class Attention(KnowledgeSource):
     class Options(BaseOptions):
-        power: float = Field(2, ge=1)
+        power: float = Field(default=2, ge=1)
 
     needs = {"maps"}
 

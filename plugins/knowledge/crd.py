@@ -47,7 +47,7 @@ class CRD(KnowledgeSource):
         negatives: PositiveInt = 16384
         """Bank rows drawn for each batch, at most all. An image ignores those of its own class."""
         temperature: PositiveFloat = 0.07
-        momentum: float = Field(0.5, ge=0, lt=1)
+        momentum: float = Field(default=0.5, ge=0, lt=1)
         bank_limit: PositiveInt = 131072
         """With more images than this, the banks become queues of the latest this many."""
 

@@ -14,7 +14,7 @@ from stillroom.core.options import Options as BaseOptions
 
 class CrossEntropy(KnowledgeSource):
     class Options(BaseOptions):
-        smoothing: float = Field(0, ge=0, lt=1)
+        smoothing: float = Field(default=0, ge=0, lt=1)
 
     needs = {"labels"}
 

@@ -25,7 +25,7 @@ class DKD(KnowledgeSource):
         alpha: NonNegativeFloat = 1
         beta: NonNegativeFloat = 8
         temperature: PositiveFloat = 4
-        warmup: float = Field(1 / 12, ge=0, le=1)
+        warmup: float = Field(default=1 / 12, ge=0, le=1)
         """Share of the run over which the loss fades in."""
 
     needs = {"logits", "labels"}

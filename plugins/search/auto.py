@@ -87,12 +87,14 @@ class Auto(SearchStrategy):
         self.results += yield [Trial(recipe, self.epochs, group) for recipe in recipes]
 
     def _start(self, count: int) -> Rounds:
-        usable = []
+        usable: list[Recipe] = []
         for recipe in self.starts:
+            if len(usable) == count:
+                break
             if why := self.context.obstacle(recipe):
                 yield [Trial(recipe, 0, "built-in", rejection=why)]
-            elif len(usable := [*usable, recipe]) == count:
-                break
+            else:
+                usable.append(recipe)
         yield from self._try(usable, "built-in")
 
     def _tune(self, group: str, count: int) -> Rounds:

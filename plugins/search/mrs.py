@@ -65,11 +65,11 @@ class MultiRankingSelection(SearchStrategy):
     class Options(BaseOptions):
         rounds: PositiveInt = 3
         groups: PositiveInt = 3
-        branch: float = Field(1 / 12, gt=0, le=1)
+        branch: float = Field(default=1 / 12, gt=0, le=1)
         """Length of a branch and of the fine-tuning, as a share of the first run. A tight budget shortens branches."""
         branch_lr: PositiveFloat = 0.05
         """Their peak rate, as a share of `train.lr`."""
-        pool: int = Field(9, ge=3)
+        pool: int = Field(default=9, ge=3)
         """The most checkpoints in the seed pool."""
         beta: PositiveFloat = 0.05
 
@@ -91,7 +91,8 @@ class MultiRankingSelection(SearchStrategy):
         pool, everything = self._seeds(first), self._seeds(first)
         branches = options.rounds * options.groups * len(_THIRDS)
         epochs = min(options.branch * context.epochs, (context.budget - context.epochs) / branches)
-        recipe, carried = self._gentle(context.recipe), []
+        recipe = self._gentle(context.recipe)
+        carried: list[list[float]] = []
         for number in range(1, options.rounds + 1):
             weights = carried + [[generator.random() for _ in range(3)] for _ in range(options.groups - len(carried))]
             trials: list[Trial] = []

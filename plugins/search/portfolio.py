@@ -46,7 +46,7 @@ def halving(
 
 class Portfolio(SearchStrategy):
     class Options(BaseOptions):
-        recipes: list[Any] | None = Field(None, min_length=1)
+        recipes: list[Any] | None = Field(default=None, min_length=1)
         """Names, files or mappings. Default: `recipe`, and the built-in recipes on logits and labels."""
 
     def __init__(self, options: Options, context: SearchContext) -> None:

@@ -102,7 +102,7 @@ def layers(
     network = build_network(
         ModelSettings(model=model, options=options), task, Registry(local_plugins(params)), "student"
     )
-    rows = [("input", "", (network.spec.channels, *network.spec.size))]
+    rows: list[tuple[str, str, tuple[int, ...]]] = [("input", "", (network.spec.channels, *network.spec.size))]
     if every:
         rows += [("layer", call.name, call.shape) for call in trace(network.module, network.probe()) if call.name]
     rows += [("map", tap.name, tap.shape) for tap in network.taps.maps]

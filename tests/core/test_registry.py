@@ -5,7 +5,12 @@ from stillroom.core.recipe import load_recipe
 from stillroom.core.registry import Registry
 from stillroom.core.text import parse_yaml
 
-PLUGIN = "from stillroom.plugin import hookimpl\n@hookimpl\ndef stillroom_recipes():\n    return {{{!r}: {{'base': 'dkd'}}}}\n"
+PLUGIN = """
+from stillroom.plugin import hookimpl
+@hookimpl
+def stillroom_recipes():
+    return {{{!r}: {{"base": "dkd"}}}}
+"""
 
 
 def test_a_broken_plugin_is_named_and_the_rest_load(tmp_path, caplog):

@@ -123,10 +123,12 @@ for name, stride in (("stage1", 2), ("stage2", 2), ("stage3", 2), ("mix", 1)):
 logits = F.linear(x.mean((2, 3)), weights["classifier.weight"], weights["classifier.bias"])
 for n in (1, 7):
     (onnx,) = onnxruntime.InferenceSession("model.onnx").run(None, {"images": images[:n].numpy()})
-    print(max((each - logits[:n]).abs().max().item() for each in (torch.tensor(onnx), torch.export.load("model.pt2").module()(images[:n]))))
+    found = torch.tensor(onnx), torch.export.load("model.pt2").module()(images[:n])
+    print(max((each - logits[:n]).abs().max().item() for each in found))
 """
     gaps = shell('python -W ignore -c "$PROGRAM"', finished / "artifacts/export", PROGRAM=program).split()[-2:]
     assert max(map(float, gaps)) < 1e-3
+    assert b"site-packages" not in (finished / "artifacts/export/model.onnx").read_bytes()
 
 
 def test_mlflow_has_one_parent_with_its_stages_and_trials(finished):

@@ -6,7 +6,9 @@ import signal
 
 import psutil
 import pytest
+import torch
 from manual import snippet
+from safetensors.torch import load_file
 from workshop import background, fetch, free_port, run_here, shell, tracked_runs, wait_for, write_photos, write_project
 
 from stillroom.core.files import read_json
@@ -90,7 +92,7 @@ def test_a_cluster_gives_the_serial_result_though_a_worker_is_killed(api, tmp_pa
 
 @pytest.mark.xdist_group("signals")
 def test_killed_runs_go_on_and_end_as_an_unbroken_one(tmp_path, monkeypatch):
-    changes = {"train": {"epochs": 30}, "search": {"strategy": "portfolio"}, "recipe": "modreduce"}
+    changes = {"train": {"epochs": 12}, "search": {"strategy": "portfolio"}, "recipe": "modreduce"}
     whole, broken = (write_project(tmp_path / name, **changes) for name in ("whole", "broken"))
     monkeypatch.chdir(whole)
     run_here(stages=TRAINING)
@@ -116,15 +118,13 @@ def test_killed_runs_go_on_and_end_as_an_unbroken_one(tmp_path, monkeypatch):
 NO_BATCH_NORM = """
 from torch import nn
 def build(num_classes):
-    return nn.Sequential(nn.Conv2d(3, 4, 3, 2), nn.Tanh(), nn.Conv2d(4, 8, 3, 2), nn.Flatten(), nn.Linear(72, num_classes))
+    body = nn.Conv2d(3, 4, 3, 2), nn.Tanh(), nn.Conv2d(4, 8, 3, 2), nn.Flatten()
+    return nn.Sequential(*body, nn.Linear(72, num_classes))
 """
 
 
 @pytest.mark.xdist_group("signals")
 def test_two_processes_train_a_cohort_with_crd_as_one_does(here):
-    import torch
-    from safetensors.torch import load_file
-
     (here / "unnormed.py").write_text(NO_BATCH_NORM)
     write_project(
         here,

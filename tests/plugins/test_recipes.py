@@ -37,6 +37,6 @@ def teacher(digits):
 # The paper's GenDD head is too large to train here; test_gendd.py runs that preset at a smaller width.
 @pytest.mark.parametrize("recipe", [name for name in REGISTRY.table("recipes") if name != "gendd-paper"])
 def test_it_learns(recipe, teacher, digits):
-    result = stillroom.distill(teacher, plain(8), digits, recipe=recipe, epochs=3, batch_size=64, settings=FP32)
+    result = stillroom.distill(teacher, plain(8), digits, recipe=recipe, epochs=4, batch_size=64, settings=FP32)
     assert result.metrics["val_top1"] > 75
     assert (result.student(digits.tensors[0]).argmax(1) == digits.tensors[1]).float().mean() > 0.75

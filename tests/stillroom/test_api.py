@@ -30,7 +30,7 @@ def test_the_result_is_a_plain_module_and_the_callers_are_untouched(teacher, her
     assert accuracy(result.student) > 0.9
     assert result.student.state_dict().keys() == student.state_dict().keys()
     for layer in (*result.student.modules(), *teacher.modules()):
-        assert not (layer._forward_hooks or layer._forward_pre_hooks or "forward" in vars(layer))
+        assert not any([layer._forward_hooks, layer._forward_pre_hooks, "forward" in vars(layer)])
     torch.testing.assert_close([teacher.state_dict(), student.state_dict()], before, rtol=0, atol=0)
     assert teacher.training
     assert all(parameter.requires_grad for parameter in teacher.parameters())

@@ -67,9 +67,9 @@ def ingest(source, store, **settings):
     return open_data(store), open_test(store), summary
 
 
-def run_here(*overrides, stages=tuple(STAGES)):
+def run_here(*overrides, stages=tuple(STAGES), params=None):
     """Run stages on the working folder's project, in this process and with no server."""
-    project = Project.open(None, overrides)
+    project = Project.open(params, overrides)
     with open_session(project, "pipeline") as session:
         run_stages(session, stages)
     return project

@@ -23,11 +23,11 @@ MAX_ELEMENTS = 1 << 28
 
 class DistillerOptions(Options):
     input: Literal["logits", "embedding", "map"] = "logits"
-    transforms: tuple[str, ...] = Field((), max_length=3)
+    transforms: tuple[str, ...] = Field(default=(), max_length=3)
     distance: Literal["smooth_l1", "l1", "l2", "kl", "hard", "cosine", "pearson", "correlation"] = "kl"
     calibration: Literal["no", "entropy", "focal", "sim", "conf"] = "no"
     temperature: PositiveFloat = 1
-    stage: int = Field(-1, lt=0)
+    stage: int = Field(default=-1, lt=0)
     """Which map, counted back from the deepest. A network with fewer stages gives its first."""
     align: bool = True
     """Learn a projection from the student's embedding or map to the teacher's channels."""

@@ -46,7 +46,7 @@ class GenDD(KnowledgeSource):
         guidance: NonNegativeFloat = 2
         start_noise: NonNegativeFloat = 1
         """Scale of the fixed noise that sampling starts from."""
-        steps: int | None = Field(None, ge=1, le=STEPS)
+        steps: int | None = Field(default=None, ge=1, le=STEPS)
         """Sampling steps. Default: the fewest of 1, 2, 4, 16 and 64 that hold validation accuracy."""
         tolerance: NonNegativeFloat = 0.25
         """Points of validation accuracy that fewer steps may lose against 64."""

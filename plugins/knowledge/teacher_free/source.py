@@ -24,7 +24,7 @@ class TeacherFree(KnowledgeSource):
         softening: Literal["probabilities", "log-probabilities"] = "probabilities"
         """`probabilities` softens the target alone, to nearly uniform. The other is Hinton's loss on log(target)."""
         controller: Literal["agent", "fixed", "random", "annealing"] = "agent"
-        step: float = Field(2, gt=0, le=10)
+        step: float = Field(default=2, gt=0, le=10)
         """How far an action moves the true class, in percent."""
 
     needs = {"labels", "validation"}

@@ -1,6 +1,6 @@
 """The paper's search, and random search over the same space as its control."""
 
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -12,7 +12,7 @@ from stillroom.plugins.search.kd_zero.evolution import Evolution, paper_fitness
 
 
 class SpaceOptions(BaseOptions):
-    proxy: float = Field(0.1, gt=0, le=1)
+    proxy: float = Field(default=0.1, gt=0, le=1)
     """Each trial's length, as a share of the final training."""
     base: Any = "alone"
     """The recipe that each distiller is added to."""
@@ -21,7 +21,7 @@ class SpaceOptions(BaseOptions):
 
 
 class RandomSearch(SearchStrategy):
-    Options: Any = SpaceOptions
+    Options: ClassVar[type[SpaceOptions]] = SpaceOptions
 
     def __init__(self, options: SpaceOptions, context: SearchContext) -> None:
         super().__init__(options, context)
@@ -46,10 +46,10 @@ class RandomSearch(SearchStrategy):
 
 class KDZero(RandomSearch):
     class Options(SpaceOptions):
-        population: int | None = Field(None, ge=2)
+        population: int | None = Field(default=None, ge=2)
         """Default: a third of the trials that the budget allows, between 2 and 20."""
         crossover: Share = 0.5
-        mutation: float = Field(0.7, gt=0, le=1)
+        mutation: float = Field(default=0.7, gt=0, le=1)
         rejection: bool = True
         shrinkage: bool = True
 

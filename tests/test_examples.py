@@ -1,0 +1,45 @@
+"""The papers' experiments, on a few images in place of their data sets."""
+
+import shlex
+
+import pytest
+from workshop import ROOT, run_here, shell, write_photos
+
+from stillroom._cli import main
+from stillroom.flows.project import Project
+from stillroom.testing import check_aggregator, check_source
+
+PAPERS = ROOT / "examples/papers"
+SHORT = ["data.source=photos", "train.batch_size=2", "train.epochs=0.3", "runtime.precision=fp32"]
+
+
+@pytest.mark.parametrize("path", sorted(PAPERS.glob("*.yaml")), ids=lambda path: path.stem)
+def test_it_passes_the_check_and_trains(path, here, capsys):
+    write_photos(here / "photos", numbers=range(5), size=(8, 8))
+    settings, overrides = Project.open(path).settings, list(SHORT)
+    overrides += ["teacher.train.epochs=0.3"] * bool(settings.teachers)
+    overrides += {"kd-zero": ["search.budget=0.1"], "mrs": ["search.options={rounds: 1, groups: 1}"]}.get(
+        settings.search.strategy, []
+    )
+    arguments = ["-p", str(path), *(word for override in overrides for word in ("-s", override))]
+    main(["check", *arguments])
+    assert "Ready to run" in capsys.readouterr().out
+    run_here(*overrides, stages=["data", "teacher", "search", "distill"], params=path)
+    assert (here / "artifacts/student/model.safetensors").is_file()
+
+
+def test_the_sweep_names_15_valid_pairs(here):
+    calls = shell(
+        f'stillroom() {{ printf "%q " "$@"; echo; }}; export -f stillroom; bash "{PAPERS}/modreduce_sweep.sh"', here
+    )
+    pairs = set()
+    for call in map(shlex.split, calls.splitlines()):
+        settings = Project.open(PAPERS / "modreduce.yaml", call[6::2]).settings
+        pairs.add((settings.teacher.model, settings.student.model))
+    assert len(pairs) == 15
+
+
+def test_the_example_plugin_keeps_the_contract():
+    plugins = [ROOT / "examples/plugin/stillroom_example/__init__.py"]
+    check_source("logit-matching", plugins=plugins)
+    check_aggregator("median", plugins=plugins)
