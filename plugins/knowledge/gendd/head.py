@@ -43,7 +43,7 @@ class Denoiser(nn.Module):
 
     def forward(self, noised: Tensor, step: Tensor, condition: Tensor) -> Tensor:
         """(N, tokens, token) at the steps (N or 1, 1, 1), given (N, D)."""
-        angles = step * torch.exp(-math.log(10_000) * torch.arange(_FREQUENCIES, device=step.device) / _FREQUENCIES)
+        angles = step * 1e-4 ** (torch.arange(_FREQUENCIES, device=noised.device, dtype=noised.dtype) / _FREQUENCIES)
         context = (
             self.time(torch.cat([angles.cos(), angles.sin()], -1)) + self.condition(condition)[:, None] + self.positions
         )
