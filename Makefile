@@ -26,7 +26,7 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	cd build/tree && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy stillroom
-	cd build/tree && $(BIN)/lint-imports --no-cache --no-logo --config ../../pyproject.toml
+	cd build/tree && $(BIN)/lint-imports --no-cache --no-logo ../../pyproject.toml
 
 results: install
 	$(BIN)/python benchmarks/results.py
