@@ -8,6 +8,7 @@ teacher:
   options: {}
   weights: null  # a checkpoint; without one the teacher is trained here
   finetune: false  # true trains the checkpoint on your classes
+  train: {epochs: 25}
 student:
   model: convnet
   options: {}
@@ -16,7 +17,7 @@ search:
   strategy: auto  # none trains `recipe` as it is
   budget: 2  # all trials together, as a multiple of the final training
 train:
-  epochs: 30
+  epochs: 15  # short, so that the demo ends within minutes
   batch_size: 64
 runtime:
   device: auto

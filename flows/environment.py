@@ -1,5 +1,7 @@
-"""Where a project keeps its state, and the environment that the orchestrators read when they are imported."""
+"""Where a project keeps its state, and what must be set before the orchestrators are imported."""
 
+import atexit
+import gc
 import os
 from pathlib import Path
 
@@ -18,6 +20,7 @@ _DEFAULTS = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
 }
+_USUAL_THRESHOLDS, _OBJECTS_BETWEEN_SWEEPS = gc.get_threshold(), 200_000
 
 
 def state_folder() -> Path:
@@ -32,3 +35,16 @@ def prepare() -> None:
 
 def tracking_uri(state: Path) -> str:
     return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{(state / 'mlflow.db').as_posix()}"
+
+
+def postpone_collection() -> None:
+    """Importing torch, MLflow and Prefect makes millions of objects. Sweeping them takes a quarter of a start."""
+    gc.set_threshold(_OBJECTS_BETWEEN_SWEEPS)
+    atexit.register(gc.freeze)
+
+
+def resume_collection() -> None:
+    """Call this before real work, whose garbage may hold tensors."""
+    if gc.get_threshold()[0] == _OBJECTS_BETWEEN_SWEEPS:
+        gc.freeze()
+        gc.set_threshold(*_USUAL_THRESHOLDS)

@@ -16,7 +16,7 @@ from typing import Any
 
 from stillroom.core.files import digest, file_digest
 
-_LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")})
+_STANDARD_LIBRARY = tuple({sysconfig.get_path(name) for name in ("stdlib", "platstdlib")})
 # The parts of `flows` that shape results. The rest only schedules and records them.
 _RESULT_CODE = ("stillroom.flows.stages", "stillroom.flows.report", "stillroom.flows.ranks")
 _SETTLED_NS = 2 * 10**9
@@ -84,9 +84,14 @@ def _source(name: str, own: set[str]) -> Path | None:
     origin = getattr(sys.modules.get(name), "__file__", None)
     with suppress(ImportError, ValueError, AttributeError):
         origin = origin or getattr(importlib.util.find_spec(name), "origin", None)
-    if not origin or not origin.endswith(".py") or (top not in own and origin.startswith(_LIBRARIES)):
+    if not origin or not origin.endswith(".py") or (top not in own and _is_library(origin)):
         return None
     return Path(origin)
+
+
+def _is_library(file: str) -> bool:
+    """Also those that this environment borrows from the system, the user's home or another environment."""
+    return file.startswith(_STANDARD_LIBRARY) or not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
 
 
 def _imports(path: Path, module: str, own: set[str]) -> Iterator[str]:

@@ -15,6 +15,7 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.training import world
 from stillroom.core.training.job import Job
 from stillroom.core.training.loop import EpochRecord, Trained, train
+from stillroom.flows.environment import resume_collection
 
 # The others wait idle while the first decodes images or exports. torchrun ends them all if one dies.
 _PATIENCE = timedelta(days=2)
@@ -29,6 +30,7 @@ def lead_or_follow(command: Callable[[], None]) -> None:
         _broadcast(None)
     else:
         logging.getLogger("stillroom").setLevel(logging.ERROR)
+        resume_collection()
         while make_job := _broadcast(None):
             with suppress(StillroomError):  # The first process meets the same error, and deals with it.
                 train(replace(make_job(), rank=distributed.get_rank()))

@@ -17,7 +17,8 @@ _START_SECONDS = 180
 # It ends when its standard input closes, which happens however we end, SIGKILL included. Prefect's own
 # temporary server would be left behind.
 _PROGRAM = """
-import os, sys, threading
+import gc, os, sys, threading
+gc.set_threshold(200_000)
 threading.Thread(target=lambda: (os.read(0, 1), os._exit(0)), daemon=True).start()
 import uvicorn
 from prefect.server.api.server import create_app

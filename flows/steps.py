@@ -15,6 +15,7 @@ from typing import Any
 
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.files import atomic, digest, read_json, remove, write_json
+from stillroom.flows.environment import resume_collection
 from stillroom.flows.fingerprints import content_digest, files_in
 from stillroom.flows.project import Project
 
@@ -102,6 +103,7 @@ def _execute(step: Step) -> str:
     for folder in (fresh, step.files):
         remove(folder)
     fresh.mkdir(parents=True)
+    resume_collection()
     step.work(step.project, fresh, scratch)
     fresh.rename(step.files)
     write_json(step._folder / "digest.json", content_digest(step.files, step.project.state))

@@ -46,8 +46,8 @@ class Job:
     cache: Path | None = None
     start: Path | None = None
     """A snapshot to go on from, with a new optimizer and schedule."""
-    curves: bool = True
-    """Validate along the way as well as at the end."""
+    is_trial: bool = False
+    """Only its last figures are wanted: no learning curve, and no student."""
     snapshots: int = 0
     """Keep the states of this many epochs, those with the lowest validation loss."""
     rank: int | None = None
@@ -107,4 +107,4 @@ class Job:
             return True
         # A validation image costs a third of a training image. Keep their share of the time near a tenth.
         interval = math.ceil(len(self.data.validation) / 3 / (0.1 * self.images))
-        return self.curves and (epoch + 1) % min(interval, max(1, self.epoch_count // 10)) == 0
+        return not self.is_trial and (epoch + 1) % min(interval, max(1, self.epoch_count // 10)) == 0

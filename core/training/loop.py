@@ -14,6 +14,7 @@ from stillroom.core.errors import DivergedError
 from stillroom.core.networks.network import Network
 from stillroom.core.training import world
 from stillroom.core.training.batches import Batches
+from stillroom.core.training.calibration import best_scale, rescale
 from stillroom.core.training.checkpoints import load_checkpoint, read_state, save_checkpoint, write_state
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.compiler import compile_students, is_worth_compiling
@@ -166,7 +167,7 @@ class _Loop:
                     self._snapshot(epoch).unlink(missing_ok=True)
 
     def _finish(self) -> dict[str, float]:
-        """Go back to the kept epoch, let its head be tuned, and measure it against the teacher."""
+        """Go back to the kept epoch, tune its head or its logits' scale, and measure it against the teacher."""
         kept, cohort = self.state.kept, self.cohort
         cohort.load_state_dict(kept["cohort"])
         index, figures = cohort.names.index(kept["member"]), dict(kept["metrics"])
@@ -175,6 +176,9 @@ class _Loop:
             with torch.no_grad():
                 notes = lesson.source.eval().finish(embeddings, self.validation.labels)
             figures |= {f"{lesson.key}/{key}": float(value) for key, value in notes.items()}
+            figures |= self.validation.scores(index)
+        elif self.job.is_taught and not self.job.is_trial:
+            rescale(cohort.students[index], best_scale(self.validation.outputs(index).logits, self.validation.labels))
             figures |= self.validation.scores(index)
         return figures | self.validation.likeness(index)
 

@@ -112,7 +112,7 @@ class Training:
     def _job(self, project: Project, scratch: Path) -> Job:
         job = project.taught_bench.job(self.recipe) if self.recipe else project.bench.baseline_job()
         job = replace(job, seed=job.seed + self.seed, folder=scratch, start=self.start)
-        return replace(job, snapshots=self.snapshots, curves=not self.is_trial)
+        return replace(job, snapshots=self.snapshots, is_trial=self.is_trial)
 
     def _work(self, project: Project, files: Path, scratch: Path) -> None:
         bench = project.taught_bench if self.recipe else project.bench

@@ -1,5 +1,5 @@
 # ModReduce's relation student on its own.
 sources:
-  cross-entropy: 1
-  hinton: 1
+  cross-entropy: 0.3
+  hinton: 3
   crd: 0.8

@@ -1,6 +1,6 @@
 # ModReduce's ablation: one student with all three losses.
 sources:
-  cross-entropy: 1
-  hinton: 1
-  semckd: 10
+  cross-entropy: 0.3
+  hinton: 3
+  semckd: 20
   crd: 0.8

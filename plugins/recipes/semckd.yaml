@@ -1,5 +1,5 @@
 # ModReduce's feature student on its own.
 sources:
-  cross-entropy: 1
-  hinton: 1
-  semckd: 10
+  cross-entropy: 0.3
+  hinton: 3
+  semckd: 20

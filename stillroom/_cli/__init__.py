@@ -54,6 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
     environment.prepare()
+    environment.postpone_collection()
     signal.signal(signal.SIGTERM, _interrupt)
     try:
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)

@@ -10,7 +10,8 @@ from stillroom.plugins.losses import correlation, kl_divergence, unit
 
 
 def _row_mean(x: Tensor) -> Tensor:
-    return x.reshape(len(x), -1).mean(1) if x.ndim < 3 else x.mean(list(range(1, x.ndim)))
+    """Channels last, so that a map's gradient has the map's own layout."""
+    return (x.movedim(1, -1) if x.ndim == 4 else x).reshape(len(x), -1).mean(1)
 
 
 def _kl(student: Tensor, teacher: Tensor) -> Tensor:

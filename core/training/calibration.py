@@ -1,0 +1,36 @@
+"""Gives a taught student's logits a scale that means something.
+
+Losses on z-scores or correlations leave that scale free, and weight decay shrinks it. Such a student would rank
+the classes well, yet call each almost equally likely and be of no use as the next teacher.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from stillroom.core.networks.network import Network
+from stillroom.core.networks.taps import evaluating
+
+_SCALES = [2 ** (step / 8) for step in range(-24, 65)]
+
+
+def best_scale(logits: Tensor, labels: Tensor) -> float:
+    """Temperature scaling (Guo et al. 2017). One image's worth of smoothing bounds it when no image is wrong."""
+    smoothing = 1 / (len(labels) + 1)
+    losses = [F.cross_entropy(scale * logits, labels, label_smoothing=smoothing) for scale in _SCALES]
+    return _SCALES[int(torch.stack(losses).argmin())]
+
+
+def rescale(network: Network, scale: float) -> None:
+    """Multiply the logits by `scale`, if scaling the classifier does just that."""
+    layer = network.classifier
+    if type(layer) is not nn.Linear:
+        return
+    with evaluating(network):
+        saved = [parameter.clone() for parameter in layer.parameters()]
+        wanted = (scale * network(network.probe()).logits).log_softmax(1)
+        for parameter in layer.parameters():
+            parameter.mul_(scale)
+        if (network(network.probe()).logits.log_softmax(1) - wanted).abs().max() > 1e-3 * wanted.abs().max():
+            for parameter, value in zip(layer.parameters(), saved, strict=True):
+                parameter.copy_(value)
