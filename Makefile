@@ -28,5 +28,11 @@ lint: install
 	cd build/tree && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy stillroom
 	cd build/tree && $(BIN)/lint-imports --no-cache --no-logo ../../pyproject.toml
 
+DESK ?= ../shared/desk.yaml
+
+bench: install
+	$(BIN)/python -m pip install torchdistill
+	$(BIN)/python benchmarks/speed.py $(DESK) $(ARGS)
+
 results: install
 	$(BIN)/python benchmarks/results.py

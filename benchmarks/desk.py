@@ -1,10 +1,13 @@
 """Trains rows of desk_rows.yaml, and stores their test figures in records/desk.json.
 
 python benchmarks/desk.py PARAMS ROW_OR_TABLE... [key.path=value ...]
+
+The variable SEEDS caps each row's number of seeds.
 """
 
 import json
 import logging
+import os
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -36,7 +39,7 @@ def final_steps(session: Session, params: Path, overrides: Sequence[str], name: 
         f"recipe={json.dumps(row.get('recipe', name))}",
         f"search={json.dumps(row.get('search', {'strategy': 'none'}))}",
     ]
-    for seed in range(row.get("seeds", 1)):
+    for seed in range(min(row.get("seeds", 1), int(os.environ.get("SEEDS", 99)))):
         if seed == 0 or row.get("search_each"):
             project = Project.open(params, [*own, f"seed={seed}"], Path("rows", digest([name, seed])[:8]))
             run_stages(Session(project, session.tracker, session.parent), ["data", "teacher", "search"])
@@ -58,6 +61,8 @@ def measure(session: Session, params: Path, overrides: Sequence[str], names: Seq
         figures = score_on_test(step.project, {"student": network})["student"].figures
         run = {key: figures[key] for key in _FIGURES if key in figures}
         run |= {"val_top1": record["metrics"]["val_top1"], "cpu_seconds": record["cpu_seconds"]}
+        run |= {key: value for key, value in record["metrics"].items() if key.endswith("steps")}
+        run |= {"member": record["member"]} if len(record["history"][0]["members"]) > 1 else {}
         if trials := read_json(step.project.out / "search/record.json")["trials"]:
             run |= {
                 "search_cost": trials[-1]["cost"],
@@ -65,7 +70,7 @@ def measure(session: Session, params: Path, overrides: Sequence[str], names: Seq
             }
         rows.setdefault(step.name, []).append({k: round(v, 3) if isinstance(v, float) else v for k, v in run.items()})
         print(step.name, run, flush=True)
-    write_json(RECORDS, (read_json(RECORDS) if RECORDS.exists() else {}) | rows)
+    write_json(RECORDS, dict(sorted(((read_json(RECORDS) if RECORDS.exists() else {}) | rows).items())))
 
 
 def main(params: str, *words: str) -> None:

@@ -5,6 +5,7 @@ desk:
   alone at rate 0.1: {recipe: {base: alone, train: {lr: 0.1}}}
   alone at rate 0.4: {recipe: {base: alone, train: {lr: 0.4}}}
   hinton: {seeds: 3}
+  hinton weighted 3: {recipe: {sources: {cross-entropy: 0.3, hinton: 3}}}
   logit-standardization: {seeds: 3}
   dkd: {seeds: 3}
   dist: {seeds: 3}
@@ -17,10 +18,12 @@ desk:
   review: {}
   simkd: {}
   crd: {}
+  crd with the paper's weights: {recipe: {sources: {cross-entropy: 1, hinton: 1, crd: 0.8}}}
   semckd: {}
   modreduce: {}
   modreduce-summed: {}
   gendd: {}
+  hinton without labels: {recipe: {sources: {hinton: 1}}}
   mutual: {}
   label-smoothing: {seeds: 3}
   teacher-free: {seeds: 3}
@@ -33,11 +36,13 @@ desk:
   kd-zero with budget 2: {recipe: hinton, search: {strategy: kd-zero, budget: 2}}
   auto with budget 8: {recipe: hinton, search: {strategy: auto, budget: 8}, seeds: 3}
 
+# ModReduce's cohort for 3 epochs. SemCKD is left out, since it would take most of the time.
 aggregators:
-  weighted-average: {recipe: {base: modreduce, train: {epochs: 4}}}
-  one: {recipe: {base: modreduce, aggregator: one, train: {epochs: 4}}}
-  fc: {recipe: {base: modreduce, aggregator: fc, train: {epochs: 4}}}
-  pcl: {recipe: {base: modreduce, aggregator: pcl, train: {epochs: 4}}}
+  weighted-average:
+    recipe: &short {base: modreduce, students: {feature: {sources: {semckd: 0}}}, train: {epochs: 3}}
+  one: {recipe: {<<: *short, aggregator: {name: one}}}
+  fc: {recipe: {<<: *short, aggregator: {name: fc}}}
+  pcl: {recipe: {<<: *short, aggregator: {name: pcl}}}
 
 # Five times the images for a fifth of the epochs: as many steps as the rows of `desk`.
 unlabelled:

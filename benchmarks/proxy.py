@@ -1,9 +1,10 @@
-"""Does a short trial predict a full one? Trains varied recipes both ways and gives the rank correlations.
+"""Does a short trial predict a full one? Trains varied recipes both ways and stores the rank correlations.
 
 python benchmarks/proxy.py PARAMS [key.path=value ...]
+
+A full run that records/proxy.json holds already is not repeated. Delete the file to train them all.
 """
 
-import json
 import logging
 import sys
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 
 from scipy.stats import spearmanr
 
+from stillroom.core.files import read_json, write_json
 from stillroom.core.recipe import load_recipe
 from stillroom.core.search import timed
 from stillroom.core.strategy import Trial, TrialResult
@@ -23,6 +25,7 @@ from stillroom.flows.stages.training import Training
 from stillroom.plugins.search.kd_zero.evolution import paper_fitness
 
 SHORT_SHARE = 2 / 15
+RECORDS = Path(__file__).with_name("records") / "proxy.json"
 
 
 def study(session: Session) -> dict[str, Any]:
@@ -31,30 +34,33 @@ def study(session: Session) -> dict[str, Any]:
     specs = parse_yaml(Path(__file__).with_name("proxy_candidates.yaml").read_text(), "candidates")
     trials = [Trial(load_recipe(spec, project.registry), SHORT_SHARE * project.settings.train.epochs) for spec in specs]
 
-    def metrics(trainings: list[Training]) -> list[dict[str, float]]:
-        steps = [each.step(project, trial.recipe.name) for each, trial in zip(trainings, trials, strict=True)]
-        return [record["metrics"] for record in session.run_all([(step, {}) for step in steps])]
+    def metrics(trainings: dict[str, Training]) -> list[dict[str, float]]:
+        steps = [(training.step(project, name), {}) for name, training in trainings.items()]
+        return [record["metrics"] for record in session.run_all(steps)]
 
-    short = metrics([Training(timed(trial), is_trial=True) for trial in trials])
-    full = metrics([Training(None if trial.recipe.name == "alone" else trial.recipe) for trial in trials])
+    named = {trial.recipe.name: trial for trial in trials}
+    short = metrics({name: Training(timed(trial), is_trial=True) for name, trial in named.items()})
+    full = read_json(RECORDS)["full_val_top1"] if RECORDS.exists() else {}
+    missing = {name: Training(None if name == "alone" else named[name].recipe) for name in named if name not in full}
+    full |= {name: each["val_top1"] for name, each in zip(missing, metrics(missing), strict=True)}
     columns = {
         "short_val_top1": [each["val_top1"] for each in short],
         "negated_paper_fitness": [-paper_fitness(TrialResult(trials[0], metrics=each)) for each in short],
         "negated_short_val_loss": [-each["val_loss"] for each in short],
     }
-    final = [each["val_top1"] for each in full]
+    final = [full[name] for name in named]
     return {
         "short_epochs": trials[0].epochs,
         "spearman": {name: spearmanr(values, final).statistic for name, values in columns.items()},
-        "recipes": [trial.recipe.name for trial in trials],
-        "full_val_top1": final,
+        "recipes": list(named),
+        "full_val_top1": full,
     } | columns
 
 
 def main(params: str, *overrides: str) -> None:
     environment.prepare()
     with launch(Path(params), overrides, Path("artifacts")) as (project, server), open_session(project, "proxy") as run:
-        print(json.dumps(as_flow("stillroom-proxy", project, server, lambda: study(run))))
+        write_json(RECORDS, as_flow("stillroom-proxy", project, server, lambda: study(run)))
 
 
 if __name__ == "__main__":
