@@ -36,7 +36,7 @@ def table(name: str) -> str:
 
 def filled(page: str) -> str:
     return re.sub(
-        r"<!-- ([\w-]+) -->\n.*?(?=<!-- end -->)", lambda m: f"<!-- {m[1]} -->\n{table(m[1])}", page, flags=re.S
+        r"<!-- ([\w-]+) -->\n.*?<!-- end -->", lambda m: f"<!-- {m[1]} -->\n{table(m[1])}<!-- end -->", page, flags=re.S
     )
 
 

@@ -200,6 +200,9 @@ def _warnings(splits: dict[str, _Rows], spool: Spool, classes: list[str]) -> lis
     trained = set(splits["train"].labels.tolist()) - {UNLABELED}
     if trained and (untrained := [name for number, name in enumerate(classes) if number not in trained]):
         warnings.append(f"No labelled training image of the class {some(untrained)}.")
+    spellings = Counter(name.casefold() for name in classes)
+    if alike := [name for name in classes if spellings[name.casefold()] > 1]:
+        warnings.append(f"The classes {some(alike)} differ only in letter case, and are kept apart. Is one mistyped?")
     if spool.skipped:
         warnings.append(f"Skipped {len(spool.skipped)} unreadable image(s): {some(spool.skipped, 3)}.")
     return warnings

@@ -49,7 +49,7 @@ def test_the_seed_decides_the_result(teacher):
 
 def test_a_loss_that_ignores_scale_still_gives_usable_probabilities(teacher):
     recipe = {"sources": {"logit-standardization": 9}}
-    result = stillroom.distill(teacher, cnn(3, 8, 2), DATA, recipe=recipe, epochs=8, **QUICK)
+    result = stillroom.distill(teacher, cnn(3, 8, 2), DATA, DATA, recipe=recipe, epochs=8, **QUICK)
     confidence = result.student(DATA.tensors[0]).softmax(1).amax(1).mean().item()
     assert confidence == pytest.approx(accuracy(result.student).item(), abs=0.12)
     assert result.metrics["val_loss"] < result.history[-1]["members"]["student"]["val_loss"]

@@ -113,3 +113,12 @@ def test_another_shape_is_cut_at_the_centre_not_squeezed():
     wide = np.zeros((8, 24, 3), np.uint8)
     wide[:, 6:18] = 255
     assert decode(wide, (4, 4)).min() == 255
+
+
+def test_classes_that_differ_only_in_case_get_a_warning(tmp_path):
+    photos = write_photos(tmp_path / "photos")
+    rows = [f"photos/red/{number:02}.png,{'CAT' if number % 2 else 'cat'}\n" for number in range(20)]
+    (tmp_path / "labels.csv").write_text("path,label\n" + "".join(rows))
+    (warning,) = ingest(tmp_path / "labels.csv", tmp_path / "store")[2]["warnings"]
+    assert all(words in warning for words in ("CAT", "cat", "letter case"))
+    assert ingest(photos, tmp_path / "clean")[2]["warnings"] == []

@@ -1,0 +1,87 @@
+"""Kills `stillroom run` at random moments, and compares its end with an unbroken run's: python benchmarks/kills.py"""
+
+import itertools
+import random
+import signal
+import sqlite3
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from stillroom.core.files import write_json
+from stillroom.core.text import dump_yaml
+
+RECORDS = Path(__file__).with_name("records") / "kills.json"
+KILLS_FOR_EACH, LONGEST_WAIT = 10, 5
+"""A kill comes up to this many seconds after the flow has begun."""
+_SMALL = {"data": {"per_class": 60}, "train": {"epochs": 10, "batch_size": 32}, "teacher": {"model": "convnet"}}
+PROJECTS = {
+    "auto": _SMALL | {"recipe": "modreduce", "search": {"strategy": "auto"}},
+    "mrs": _SMALL | {"teacher": None, "recipe": "teacher-free", "search": {"strategy": "mrs", "budget": 3.25}},
+}
+_COMMAND = (sys.executable, "-m", "stillroom", "run")
+_COMPARED = ("student/model.safetensors", "baseline/model.safetensors", "search/trials.csv", "export/model.safetensors")
+
+
+def is_alive(process: psutil.Process) -> bool:
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def kill_once(folder: Path, number: signal.Signals, delay: float) -> dict[str, Any]:
+    log = folder / "log"
+    with log.open("w") as file:
+        command = psutil.Popen(_COMMAND, cwd=folder, stderr=file, preexec_fn=_hear_interrupts)
+    while command.poll() is None and "data:" not in log.read_text():
+        time.sleep(0.05)
+    time.sleep(delay)
+    if command.poll() is not None:
+        return {"signal": None, "status": command.returncode}
+    helpers, last = command.children(True), log.read_text().splitlines()[-1]
+    command.send_signal(number)
+    status = int(command.wait(120))
+    deadline = time.monotonic() + 20
+    while any(map(is_alive, helpers)) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return {"signal": number.name, "after": last.split(":")[0], "status": status, "strays": sum(map(is_alive, helpers))}
+
+
+def _hear_interrupts() -> None:
+    """A shell starts its background jobs deaf to Ctrl-C."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
+def trial(params: dict[str, Any], root: Path, generator: random.Random) -> dict[str, Any]:
+    whole, broken = root / "whole", root / "broken"
+    for folder in (whole, broken):
+        folder.mkdir()
+        (folder / "params.yaml").write_text(dump_yaml(params))
+    signals = itertools.cycle((signal.SIGKILL, signal.SIGTERM, signal.SIGINT))
+    kills = [kill_once(broken, next(signals), generator.uniform(0, LONGEST_WAIT)) for _ in range(KILLS_FOR_EACH)]
+    for folder in (whole, broken):
+        subprocess.run(_COMMAND, cwd=folder, check=True)
+    with closing(sqlite3.connect(broken / ".stillroom/mlflow.db")) as runs:
+        statuses = Counter(status for (status,) in runs.execute("select status from runs"))
+    same = {name: len({(f / "artifacts" / name).read_bytes() for f in (whole, broken)}) == 1 for name in _COMPARED}
+    return {"kills": kills, "same_as_unbroken": same, "mlflow_runs": statuses}
+
+
+def main() -> None:
+    generator, record = random.Random(0), {}
+    for name, params in PROJECTS.items():
+        with tempfile.TemporaryDirectory() as folder:
+            record[name] = trial(params, Path(folder), generator)
+        print(name, record[name], flush=True)
+    write_json(RECORDS, record)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,65 @@
+"""Peak private memory of decoding and of training, as the image count grows: python benchmarks/memory.py
+
+Linux only. Private memory is the anonymous resident set of the command and its children, which leaves out the
+memory-mapped store.
+"""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+from PIL import Image
+
+from stillroom.core.files import write_json
+
+RECORDS = Path(__file__).with_name("records") / "memory.json"
+CASES = ((20_000, 32), (200_000, 32), (2_000, 224))
+_CLASSES, _DISTINCT = 10, 50
+
+
+def write_images(folder: Path, count: int, side: int) -> None:
+    """Links to a few files of noise, since the content does not matter."""
+    generator = np.random.default_rng(0)
+    for label in range(_CLASSES):
+        (own := folder / str(label)).mkdir(parents=True)
+        for number in range(count // _CLASSES):
+            if number < _DISTINCT:
+                Image.fromarray(generator.integers(0, 256, (side, side, 3), np.uint8)).save(own / f"{number}.jpg")
+            else:
+                os.link(own / f"{number % _DISTINCT}.jpg", own / f"{number}.jpg")
+
+
+def peak_megabytes(folder: str, *arguments: str) -> int:
+    command, peak = psutil.Popen([sys.executable, "-m", "stillroom", *arguments], cwd=folder), 0
+    while command.poll() is None:
+        with suppress(OSError, psutil.Error, TypeError):
+            states = [Path(f"/proc/{each.pid}/status").read_text() for each in (command, *command.children(True))]
+            peak = max(peak, sum(int(re.search(r"RssAnon:\s*(\d+)", state)[1]) for state in states))
+        time.sleep(0.2)
+    if command.returncode:
+        raise subprocess.CalledProcessError(command.returncode, arguments)
+    return round(peak * 1024 / 1e6)
+
+
+def main() -> None:
+    record = {}
+    for count, side in CASES:
+        with tempfile.TemporaryDirectory() as folder:
+            write_images(Path(folder, "photos"), count, side)
+            settings = ["-s", "data.source=photos", "-s", "train.epochs=0.5"]
+            peaks = {stage: peak_megabytes(folder, "stage", stage, *settings) for stage in ("data", "baseline")}
+            stored = sum(path.stat().st_size for path in Path(folder, "artifacts/data").rglob("*.npy"))
+        record[f"{count} images of {side} pixels"] = peaks | {"store": round(stored / 1e6)}
+        print(record, flush=True)
+    write_json(RECORDS, record)
+
+
+if __name__ == "__main__":
+    main()
