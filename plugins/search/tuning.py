@@ -1,5 +1,6 @@
 """The recipes that lie one step from a given one: a weight, a temperature or a smoothing changed."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,6 +32,6 @@ def neighbours(recipe: Recipe) -> Iterator[Recipe]:
 def _changed(recipe: Recipe, label: str, key: str, value: float) -> Recipe:
     change = {"sources": {label: {key: value}}}
     students = {name: change for name, member in recipe.students.items() if label in member.sources}
-    note = f"{label} {key} "
-    parts = [part for part in recipe.name.split("; ") if not part.startswith(note)]
-    return recipe.updated({"name": "; ".join([*parts, f"{note}{value:g}"]), "students": students})
+    note = f"; {label} {key} "
+    name, notes = re.subn(f"{re.escape(note)}[^ ;]+", lambda match: f"{note}{value:g}", recipe.name)
+    return recipe.updated({"name": name if notes else f"{name}{note}{value:g}", "students": students})

@@ -18,6 +18,7 @@ from stillroom.plugins.knowledge.distiller.source import DistillerOptions
 from stillroom.plugins.search import mrs
 from stillroom.plugins.search.kd_zero.evolution import paper_fitness
 from stillroom.plugins.search.kd_zero.space import Candidate, Space
+from stillroom.plugins.search.tuning import neighbours
 
 
 def strategy_for(name, budget, options=None, teachers=(1,)):
@@ -157,3 +158,10 @@ def test_mrs_branches_in_rounds_and_fine_tunes_the_best_of_all():
 def test_a_strategy_that_cannot_run_says_why(name, budget, message):
     with pytest.raises(StillroomError, match=message):
         strategy_for(name, budget, teachers=())
+
+
+def test_tuning_a_value_twice_keeps_the_rest_of_the_name(registry):
+    recipe = load_recipe({"base": "hinton", "name": "hinton; hinton weight 0.9 + more"}, registry)
+    names = [each.name for each in neighbours(recipe)]
+    assert names[0] == "hinton; hinton weight 2.7 + more"
+    assert "hinton; hinton weight 0.9 + more; hinton temperature 8" in names
