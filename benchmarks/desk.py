@@ -5,22 +5,17 @@ python benchmarks/desk.py PARAMS ROW_OR_TABLE... [key.path=value ...]
 The variable SEEDS caps each row's number of seeds.
 """
 
-import copy
 import json
 import logging
 import os
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, cast
-
-from torch import nn
+from typing import Any
 
 from stillroom.core.files import digest, read_json, write_json
-from stillroom.core.networks.network import Network
 from stillroom.core.networks.saved import load_network
 from stillroom.core.recipe import load_recipe
-from stillroom.core.scoring import latencies
 from stillroom.core.text import read_mapping
 from stillroom.flows import environment
 from stillroom.flows.launch import launch
@@ -58,16 +53,6 @@ def final_steps(session: Session, params: Path, overrides: Sequence[str], name: 
         yield training.step(project, name)
 
 
-def sampling_times(network: Network) -> dict[str, float]:
-    """Milliseconds for one image with GenDD's head at each number of steps, and with no head."""
-    variants = {f"ms_at_{steps}_steps": copy.deepcopy(network) for steps in (1, 2, 4, 16, 64)}
-    for name, variant in variants.items():
-        cast(Any, variant.classifier).use_steps(int(name.split("_")[2]))
-    variants["ms_without_head"] = bare = copy.deepcopy(network)
-    bare.module.set_submodule(str(bare.taps.classifier), nn.Identity())
-    return latencies(variants)
-
-
 def measure(session: Session, params: Path, overrides: Sequence[str], names: Sequence[str]) -> None:
     steps = [step for name in names for step in final_steps(session, params, overrides, name)]
     rows: dict[str, list[dict[str, Any]]] = {}
@@ -77,7 +62,6 @@ def measure(session: Session, params: Path, overrides: Sequence[str], names: Seq
         run = {key: figures[key] for key in _FIGURES if key in figures}
         run |= {"val_top1": record["metrics"]["val_top1"], "cpu_seconds": record["cpu_seconds"]}
         run |= {key: value for key, value in record["metrics"].items() if key.endswith("steps")}
-        run |= sampling_times(network) if "gendd/steps" in run else {}
         run |= {"member": record["member"]} if len(record["history"][0]["members"]) > 1 else {}
         if trials := read_json(step.project.out / "search/record.json")["trials"]:
             run |= {

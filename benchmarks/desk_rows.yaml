@@ -47,9 +47,3 @@ aggregators:
 # Five times the images for a fifth of the epochs: as many steps as the rows of `desk`.
 unlabelled:
   hinton with 36,000 unlabelled images: {recipe: hinton, set: ["data.unlabeled={source}", train.epochs=6]}
-
-# long_tail.py writes the data.
-long-tail:
-  long-tailed alone: {recipe: alone, set: &tail [data.source=long-tail.npz, data.per_class=null]}
-  long-tailed hinton without labels: {recipe: {sources: {hinton: 1}}, set: *tail}
-  long-tailed gendd: {recipe: gendd, set: *tail}

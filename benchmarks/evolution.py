@@ -28,6 +28,8 @@ VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     "without rejection": ("kd-zero", {"rejection": False}),
     "without shrinkage": ("kd-zero", {"shrinkage": False}),
     "without the proxy": ("kd-zero", {"proxy": 1}),
+    "random, by the paper's fitness": ("random", {"fitness": "paper"}),
+    "kd-zero, by the paper's fitness": ("kd-zero", {"fitness": "paper"}),
 }
 
 
@@ -44,7 +46,8 @@ def search(job: Job, strategy: str, options: dict[str, Any], known: dict[str, Tr
     def run(trials: Sequence[Trial]) -> list[TrialResult]:
         return [result(trial) for trial in trials]
 
-    settings = SearchSettings(strategy=strategy, budget=BUDGET, options={"proxy": PROXY} | options)
+    options = {"proxy": PROXY, "fitness": "accuracy"} | options
+    settings = SearchSettings(strategy=strategy, budget=BUDGET, options=options)
     choice, entries = run_search(make_strategy(settings, job), run)
     return {
         "found": choice.recipe.name,

@@ -15,7 +15,8 @@ from stillroom.plugins.knowledge.distiller.source import Distiller, DistillerOpt
 
 _IMAGES = 16
 _HUGE_LOSS, _COLLAPSED_LOSS = 1e4, 1e-8
-_WEAKEST, _STRONGEST = 0.01, 100
+# A weaker distiller changes nothing. Adam copes with a strong one, so only the hopeless are turned away.
+_WEAKEST, _STRONGEST = 0.1, 1e4
 # A transform may cost a few times its input. Past that it would dwarf the student's own step.
 _GROWTH, _SMALL = 4, 1 << 21
 

@@ -47,7 +47,7 @@ class RandomSearch(SearchStrategy):
 class KDZero(RandomSearch):
     class Options(SpaceOptions):
         population: int | None = Field(default=None, ge=2)
-        """Default: a third of the trials that the budget allows, between 2 and 20."""
+        """Default: a third of the trials that the budget allows, between 2 and 20. Its best third breeds."""
         crossover: Share = 0.5
         mutation: float = Field(default=0.7, gt=0, le=1)
         rejection: bool = True
@@ -57,7 +57,7 @@ class KDZero(RandomSearch):
         options = self.options
         population = options.population or min(20, max(2, self.trials // 3))
         genetics = options.model_dump(include={"crossover", "mutation", "rejection", "shrinkage"})
-        evolution = Evolution(self, self.base, self.epochs, population, **genetics)
+        evolution = Evolution(self, self.base, self.epochs, max(2, population // 3), **genetics)
         left, number = self.trials, 1
         while left:
             size = min(left, population if number == 1 else max(2, population // 2))
