@@ -2,6 +2,7 @@
 
 import itertools
 import random
+import re
 import signal
 import sqlite3
 import subprocess
@@ -15,12 +16,12 @@ from typing import Any
 
 import psutil
 
-from stillroom.core.files import write_json
+from stillroom.core.files import read_json, write_json
 from stillroom.core.text import dump_yaml
 
 RECORDS = Path(__file__).with_name("records") / "kills.json"
-KILLS_FOR_EACH, LONGEST_WAIT = 10, 5
-"""A kill comes up to this many seconds after the flow has begun."""
+KILLS_FOR_EACH, LONGEST_WAIT = 10, 2
+"""A kill comes up to this many seconds after a step that is drawn at random."""
 _SMALL = {"data": {"per_class": 60}, "train": {"epochs": 10, "batch_size": 32}, "teacher": {"model": "convnet"}}
 PROJECTS = {
     "auto": _SMALL | {"recipe": "modreduce", "search": {"strategy": "auto"}},
@@ -36,22 +37,26 @@ def is_alive(process: psutil.Process) -> bool:
     return False
 
 
-def kill_once(folder: Path, number: signal.Signals, delay: float) -> dict[str, Any]:
+def kill_once(folder: Path, number: signal.Signals, steps: int, delay: float) -> dict[str, Any]:
     log = folder / "log"
     with log.open("w") as file:
         command = psutil.Popen(_COMMAND, cwd=folder, stderr=file, preexec_fn=_hear_interrupts)
-    while command.poll() is None and "data:" not in log.read_text():
+    while command.poll() is None and len(_steps(log.read_text())) < steps:
         time.sleep(0.05)
     time.sleep(delay)
     if command.poll() is not None:
         return {"signal": None, "status": command.returncode}
-    helpers, last = command.children(True), log.read_text().splitlines()[-1]
+    helpers, last = command.children(True), _steps(log.read_text())[-1]
     command.send_signal(number)
     status = int(command.wait(120))
     deadline = time.monotonic() + 20
     while any(map(is_alive, helpers)) and time.monotonic() < deadline:
         time.sleep(0.1)
-    return {"signal": number.name, "after": last.split(":")[0], "status": status, "strays": sum(map(is_alive, helpers))}
+    return {"signal": number.name, "after": last, "status": status, "strays": sum(map(is_alive, helpers))}
+
+
+def _steps(log: str) -> list[str]:
+    return re.findall(r"^([^:\n]+).*: (?:done|cached)", log, re.M)
 
 
 def _hear_interrupts() -> None:
@@ -65,23 +70,22 @@ def trial(params: dict[str, Any], root: Path, generator: random.Random) -> dict[
         folder.mkdir()
         (folder / "params.yaml").write_text(dump_yaml(params))
     signals = itertools.cycle((signal.SIGKILL, signal.SIGTERM, signal.SIGINT))
-    kills = [kill_once(broken, next(signals), generator.uniform(0, LONGEST_WAIT)) for _ in range(KILLS_FOR_EACH)]
-    for folder in (whole, broken):
-        subprocess.run(_COMMAND, cwd=folder, check=True)
+    steps = _steps(subprocess.run(_COMMAND, cwd=whole, check=True, capture_output=True, text=True).stderr)
+    places = sorted(generator.sample(range(1, len(steps)), KILLS_FOR_EACH))
+    kills = [kill_once(broken, next(signals), place, generator.uniform(0, LONGEST_WAIT)) for place in places]
+    subprocess.run(_COMMAND, cwd=broken, check=True)
     with closing(sqlite3.connect(broken / ".stillroom/mlflow.db")) as runs:
         statuses = Counter(status for (status,) in runs.execute("select status from runs"))
     same = {name: len({(f / "artifacts" / name).read_bytes() for f in (whole, broken)}) == 1 for name in _COMPARED}
     return {"kills": kills, "same_as_unbroken": same, "mlflow_runs": statuses}
 
 
-def main() -> None:
-    generator, record = random.Random(0), {}
-    for name, params in PROJECTS.items():
+def main(*names: str) -> None:
+    for name in names or PROJECTS:
         with tempfile.TemporaryDirectory() as folder:
-            record[name] = trial(params, Path(folder), generator)
-        print(name, record[name], flush=True)
-    write_json(RECORDS, record)
+            outcome = trial(PROJECTS[name], Path(folder), random.Random(name))
+        write_json(RECORDS, (read_json(RECORDS) if RECORDS.exists() else {}) | {name: outcome})
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
