@@ -5,6 +5,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from functools import partial
 from types import FrameType
@@ -48,6 +49,14 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
     raise KeyboardInterrupt
 
 
+def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops what a signal handler raises inside a finaliser, and the run would go on."""
+    if issubclass(lost.exc_type, Exception):
+        sys.__unraisablehook__(lost)
+    else:
+        threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGTERM)).start()
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     handler, log = _ToStderr(), logging.getLogger("stillroom")
     handler.setFormatter(_Plain())
@@ -56,6 +65,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     environment.prepare()
     environment.postpone_collection()
     signal.signal(signal.SIGTERM, _interrupt)
+    sys.unraisablehook = _interrupt_again
     try:
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)
         _launch(partial(command, *bound.args, **bound.kwargs))

@@ -74,3 +74,19 @@ def test_dvc_yaml_follows_the_files_that_the_settings_name(here):
 
     assert (deps()["data"], deps()["search"][-1]) == (["photos"], "mine.yaml")
     assert deps("data.source=mnist5k")["data"] == []
+
+
+def test_a_signal_that_lands_in_a_finaliser_still_stops_the_run(tmp_path):
+    program = """
+import signal, time
+from stillroom import _cli
+class Dying:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+@_cli.app.command
+def wait():
+    Dying()
+    time.sleep(20)
+_cli.main(["wait"])
+"""
+    assert "Stopped." in shell('python -c "$PROGRAM"', tmp_path, status=130, PROGRAM=program)
