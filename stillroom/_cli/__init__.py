@@ -51,10 +51,10 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
 
 def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
     """Python drops what a signal handler raises inside a finaliser, and the run would go on."""
-    if issubclass(lost.exc_type, Exception):
-        sys.__unraisablehook__(lost)
-    else:
+    if lost.exc_type.__name__ in ("KeyboardInterrupt", "TerminationSignal"):  # The second is Prefect's.
         threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGTERM)).start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
