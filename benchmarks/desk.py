@@ -13,7 +13,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from stillroom.core.files import digest, read_json, write_json
+from recording import add_records
+
+from stillroom.core.files import digest, read_json
 from stillroom.core.networks.saved import load_network
 from stillroom.core.recipe import load_recipe
 from stillroom.core.text import read_mapping
@@ -70,7 +72,7 @@ def measure(session: Session, params: Path, overrides: Sequence[str], names: Seq
             }
         rows.setdefault(step.name, []).append({k: round(v, 3) if isinstance(v, float) else v for k, v in run.items()})
         print(step.name, run, flush=True)
-    write_json(RECORDS, dict(sorted(((read_json(RECORDS) if RECORDS.exists() else {}) | rows).items())))
+    add_records(RECORDS, rows)
 
 
 def main(params: str, *words: str) -> None:

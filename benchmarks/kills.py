@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 import psutil
+from recording import add_records
 
-from stillroom.core.files import read_json, write_json
 from stillroom.core.text import dump_yaml
 
 RECORDS = Path(__file__).with_name("records") / "kills.json"
@@ -84,7 +84,7 @@ def main(*names: str) -> None:
     for name in names or PROJECTS:
         with tempfile.TemporaryDirectory() as folder:
             outcome = trial(PROJECTS[name], Path(folder), random.Random(name))
-        write_json(RECORDS, (read_json(RECORDS) if RECORDS.exists() else {}) | {name: outcome})
+        add_records(RECORDS, {name: outcome})
 
 
 if __name__ == "__main__":

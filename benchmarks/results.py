@@ -22,7 +22,7 @@ def _mean(runs: list[dict[str, Any]], key: str) -> float:
 def table(name: str) -> str:
     """The gain is over the first row, where that is the baseline. Rows with no record are named below the table."""
     records, names = read_json(HERE / "records/desk.json"), list(read_mapping(HERE / "desk_rows.yaml")[name])
-    baseline, text = _mean(records["alone"], "top1") if names[0] == "alone" and "alone" in records else None, _HEADER
+    baseline, text = _mean(records[names[0]], "top1") if names[0].startswith("alone") else None, _HEADER
     for row in filter(records.__contains__, names):
         runs = records[row]
         top1 = _mean(runs, "top1")

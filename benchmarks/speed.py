@@ -18,10 +18,10 @@ from typing import Any
 
 import peers
 import torch
+from recording import add_records
 
 from stillroom.core.data.ingest import Sources, build_store
 from stillroom.core.data.store import Data, Split, open_data
-from stillroom.core.files import read_json, write_json
 from stillroom.core.params import load_settings
 from stillroom.core.recipe import load_recipe
 from stillroom.core.registry import Registry
@@ -94,10 +94,11 @@ def against_peers(params: Path, overrides: Sequence[str], data: Data, cache: Pat
     # The cache is filled an epoch at a time, so this case has an epoch of only the steps that are timed.
     cached = workbench(params, overrides, replace(data, train=first(data.train, (STEPS + 2) * peers.BATCH)), cache)
     hinton, crd = (load_recipe(name, live.registry) for name in ("hinton", "crd"))
+    pictures = peers.Pictures(data)
 
     def peer(loop: Callable[..., Iterator[None]], **options: bool) -> Contestant:
         student = live.network(live.settings.student, "student", len(data.classes))
-        return partial(theirs, loop(live.teacher_network(0).module, student.module, peers.Pictures(data), **options))
+        return partial(theirs, loop(live.teacher_network(0).module, student.module, pictures, **options))
 
     contestants = {
         "plain loop, hinton": peer(peers.plain),
@@ -121,7 +122,7 @@ def main(path: str, *words: str) -> None:
     cases = [word for word in words if "=" not in word] or [*PAIRS, "desk"]
     settings, registry = load_settings(params, [*overrides, "data.per_class=null"])
     runtime = {"runtime": str(Runtime.choose(settings.runtime)), "threads": torch.get_num_threads()}
-    record = read_json(RECORDS) if RECORDS.exists() else {}
+    record = {}
     with tempfile.TemporaryDirectory() as folder:
         build_store(Sources.open(settings.data, registry), settings.data, Path(folder, "data"), with_test=False)
         data = open_data(Path(folder, "data"))
@@ -134,7 +135,7 @@ def main(path: str, *words: str) -> None:
             own += [f"teacher.model={case}", "teacher.weights=null", f"train.batch_size={peers.BATCH}"]
             own += [f"student.model={PAIRS[case]}", "student.options=null"]
             record[case] = runtime | against_peers(params, own, data, Path(folder, "cache"))
-    write_json(RECORDS, record)
+    add_records(RECORDS, record)
 
 
 if __name__ == "__main__":
