@@ -21,11 +21,11 @@ def best_scale(logits: Tensor, labels: Tensor) -> float:
     return _SCALES[int(torch.stack(losses).argmin())]
 
 
-def rescale(network: Network, scale: float) -> None:
-    """Multiply the logits by `scale`, if scaling the classifier does just that."""
+def rescale(network: Network, scale: float) -> bool:
+    """Multiply the logits by `scale`, if scaling the classifier does just that, and say whether it did."""
     layer = network.classifier
     if type(layer) is not nn.Linear:
-        return
+        return False
     with evaluating(network):
         saved = [parameter.clone() for parameter in layer.parameters()]
         wanted = (scale * network(network.probe()).logits).log_softmax(1)
@@ -34,3 +34,5 @@ def rescale(network: Network, scale: float) -> None:
         if (network(network.probe()).logits.log_softmax(1) - wanted).abs().max() > 1e-3 * wanted.abs().max():
             for parameter, value in zip(layer.parameters(), saved, strict=True):
                 parameter.copy_(value)
+            return False
+    return True

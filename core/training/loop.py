@@ -178,8 +178,9 @@ class _Loop:
             figures |= {f"{lesson.key}/{key}": float(value) for key, value in notes.items()}
             figures |= self.validation.scores(index)
         elif self.job.is_taught and not self.job.is_trial:
-            rescale(cohort.students[index], best_scale(self.validation.outputs(index).logits, self.validation.labels))
-            figures |= self.validation.scores(index)
+            logits = self.validation.outputs(index).logits
+            if rescale(cohort.students[index], scale := best_scale(logits, self.validation.labels)):
+                figures |= self.validation.figures(scale * logits)
         return figures | self.validation.likeness(index)
 
     def _result(self, figures: dict[str, float]) -> Trained:

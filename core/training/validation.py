@@ -43,7 +43,10 @@ class Validation:
             return Outputs(torch.cat([head(part) for part in outputs.embedding.split(_HEAD_BATCH)]), outputs.embedding)
 
     def scores(self, member: int) -> dict[str, float]:
-        return {f"val_{name}": value for name, value in score(self.outputs(member).logits, self.labels).items()}
+        return self.figures(self.outputs(member).logits)
+
+    def figures(self, logits: Tensor) -> dict[str, float]:
+        return {f"val_{name}": value for name, value in score(logits, self.labels).items()}
 
     def likeness(self, member: int) -> dict[str, float]:
         """How near the student's outputs are to the first teacher's."""

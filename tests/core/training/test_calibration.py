@@ -26,5 +26,6 @@ def test_only_a_classifier_that_gives_the_logits_is_scaled(last, factor):
     torch.manual_seed(0)
     module = nn.Sequential(nn.Conv2d(1, 2, 3), nn.Flatten(), nn.Linear(8, 3), last)
     before = module[2].weight.clone()
-    rescale(Network(module, InputSpec((4, 4), (0.0,), (1.0,)), TapSettings(classifier="2"), "student"), 4)
+    network = Network(module, InputSpec((4, 4), (0.0,), (1.0,)), TapSettings(classifier="2"), "student")
+    assert rescale(network, 4) == (factor == 4)
     assert torch.equal(module[2].weight, factor * before)
