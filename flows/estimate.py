@@ -16,6 +16,7 @@ from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
 from stillroom.core.training.runtime import Runtime
+from stillroom.flows.environment import resume_collection
 from stillroom.flows.preflight import preflight
 from stillroom.flows.project import Project
 from stillroom.flows.stages.data import data_step
@@ -27,6 +28,7 @@ def check(project: Project) -> Iterator[str]:
     """Findings, a line at a time. The decoded images stay in the cache for the run that follows."""
     step = data_step(project)
     step.run()
+    resume_collection()
     # The output folder belongs to real runs, so the store is read where it lies in the cache.
     project.store = step.files
     bench, settings = preflight(project), project.settings

@@ -8,7 +8,7 @@ from prefect import flow
 from prefect.types.entrypoint import EntrypointType
 
 from stillroom.core.errors import StillroomError
-from stillroom.flows.environment import state_folder
+from stillroom.flows.environment import resume_collection, state_folder
 from stillroom.flows.launch import locked
 from stillroom.flows.pipeline import require_server, run_stages, task_runner
 from stillroom.flows.project import Project
@@ -48,4 +48,5 @@ def serve(cron: str, name: str, params: Path | None, overrides: Sequence[str], o
         "overrides": list(overrides),
         "out": str(out),
     }
+    resume_collection()
     scheduled.serve(name, cron=cron, parameters=parameters, limit=1, entrypoint_type=EntrypointType.MODULE_PATH)

@@ -18,11 +18,14 @@ _START_SECONDS = 180
 # temporary server would be left behind.
 _PROGRAM = """
 import gc, os, sys, threading
-gc.set_threshold(200_000)
+gc.disable()
 threading.Thread(target=lambda: (os.read(0, 1), os._exit(0)), daemon=True).start()
 import uvicorn
 from prefect.server.api.server import create_app
-uvicorn.run(create_app(ephemeral=True, final=True), host="127.0.0.1", port=int(sys.argv[1]), log_level="error")
+app = create_app(ephemeral=True, final=True)
+gc.freeze()
+gc.enable()
+uvicorn.run(app, host="127.0.0.1", port=int(sys.argv[1]), log_level="error")
 """
 
 

@@ -10,6 +10,7 @@ from cyclopts import Parameter
 
 from stillroom._cli.running import Params
 from stillroom.core.errors import StillroomError
+from stillroom.flows.environment import resume_collection, state_folder, tracking_uri
 
 Flag = Annotated[bool, Parameter(negative=())]
 
@@ -29,6 +30,7 @@ def predict(export: Path, /, *images: Path) -> None:
 
     if not images:
         raise StillroomError("Name at least one image or folder, as in: stillroom predict artifacts/export cat.jpg")
+    resume_collection()
     columns, problems = ("path", "class", "probability"), []
     for number, found in enumerate(classify(export, images)):
         rows = (
@@ -128,8 +130,6 @@ def ui(*, port: int = 5000) -> None:
     port
         The port on 127.0.0.1.
     """
-    from stillroom.flows.environment import state_folder, tracking_uri
-
     uri = tracking_uri(state_folder())
     if uri.startswith("http"):
         print(f"The runs are on your tracking server: {uri}")
