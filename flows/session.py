@@ -1,17 +1,14 @@
 """A command's hold on a project: its lock, its MLflow parent run, and the running of steps under that run."""
 
 import logging
-import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
-
-import psutil
 
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import read_json, write_json
+from stillroom.flows.caller import caller
 from stillroom.flows.project import Project
 from stillroom.flows.steps import Step
 from stillroom.flows.tracking import Run, Tracker
@@ -94,7 +91,7 @@ def open_session(project: Project, name: str, stage: str | None = None) -> Itera
 
 def _join_earlier_stages(parent: Run, project: Project, stage: str) -> None:
     path, settings = project.state / "pipeline-run.json", project.settings.model_dump(mode="json")
-    current = {"id": parent.id, "caller": _caller(), "settings": settings, "stages": []}
+    current = {"id": parent.id, "caller": caller(), "settings": settings, "stages": []}
     with suppress(OSError, StillroomError):
         last = read_json(path)
         if all(last[key] == current[key] for key in ("caller", "settings")) and stage not in last["stages"]:
@@ -103,13 +100,3 @@ def _join_earlier_stages(parent: Run, project: Project, stage: str) -> None:
     if not current["stages"]:
         parent.log_params(settings)
     write_json(path, current | {"stages": [*current["stages"], stage]})
-
-
-def _caller() -> str:
-    """The DVC process that started this stage, or else the shell or script that did."""
-    ancestors = psutil.Process().parents()
-    with suppress(psutil.Error):
-        for process in ancestors if "DVC_ROOT" in os.environ else []:
-            if any(Path(word).stem == "dvc" for word in process.cmdline()[:3]):
-                return f"{process.pid} {process.create_time()}"
-    return f"{os.getppid()} {ancestors[0].create_time() if ancestors else 0}"

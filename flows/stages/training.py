@@ -14,7 +14,7 @@ from stillroom.core.networks.build import find_factory
 from stillroom.core.networks.saved import save_network
 from stillroom.core.recipe import Recipe, load_recipe, resolve_source
 from stillroom.core.settings import ModelSettings
-from stillroom.core.training import world
+from stillroom.core.training import int8, world
 from stillroom.core.training.job import Job
 from stillroom.core.training.loop import EpochRecord, Trained
 from stillroom.core.training.runtime import Runtime
@@ -99,11 +99,12 @@ class Training:
 
     def step(self, project: Project, name: str) -> Step:
         recipe, student = self.recipe or load_recipe("alone", project.registry), project.settings.student
+        int8_teacher = int8.is_allowed(project.settings.runtime) and project.settings.runtime.teacher_int8
         inputs = shared_inputs(project) | {
             "recipe": self.recipe and recipe.model_dump_json(exclude={"name"}),
             "train": project.settings.train.model_dump(),
             "students": [model_inputs(project, member_settings(student, m)) for m in recipe.students.values()],
-            "teachers": teacher_inputs(project) if self.recipe else None,
+            "teachers": self.recipe and [teacher_inputs(project), int8_teacher],
             "run": [self.seed, project.digest_of(self.start), self.snapshots, self.is_trial],
             "code": code_digest(Training, *recipe_code(project, recipe)),
         }

@@ -67,6 +67,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     signal.signal(signal.SIGTERM, _interrupt)
     sys.unraisablehook = _interrupt_again
     try:
+        if arguments is None and sys.argv[1:2] == ["stage"]:
+            from stillroom._cli.warm import hand_over
+
+            arguments = hand_over(sys.argv[1:])
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)
         _launch(partial(command, *bound.args, **bound.kwargs))
     except CycloptsError:
