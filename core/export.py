@@ -79,7 +79,7 @@ def export(module: nn.Module, images: Tensor, folder: Path) -> dict[str, str]:
         ("model.onnx", as_onnx),
     ):
         try:
-            with atomic(folder / name) as scratch, _quiet():
+            with atomic(folder / name) as scratch, quiet():
                 _check(write(scratch), images, expected)
         except OSError:
             raise
@@ -98,7 +98,7 @@ def _check(exported: Model, images: Tensor, expected: Tensor) -> None:
 
 
 @contextlib.contextmanager
-def _quiet() -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """The exporters remark on their own internals, which a user can do nothing about."""
     disabled = logging.root.manager.disable
     logging.disable(logging.WARNING)

@@ -229,6 +229,8 @@ class RuntimeSettings(Options):
     """Use `torch.compile` for the students. `auto` measures both ways when a run is long enough to gain."""
     teacher_cache: Switch = "auto"
     """Store teacher outputs for reuse. `auto` does so when they fit in `cache_gb`; `on` fails if not."""
+    teacher_int8: Switch = "auto"
+    """Run a CPU teacher in int8 for recipes that read none of its maps. `auto` does so where that is faster."""
     cache_gb: PositiveFloat = 12
     """Disk space for stored teacher outputs."""
     views: PositiveInt | None = None

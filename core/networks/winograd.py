@@ -71,6 +71,7 @@ class FastConvolution:
         layer, side = self.layer, x.shape[-1]
         gains = layer.in_channels * layer.out_channels >= _LEAST_CHANNELS.get(side, float("inf"))
         plain = x.device.type == "cpu" and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+        plain = plain and not torch.compiler.is_exporting()
         if not (gains and plain and x.ndim == 4 and x.shape[2] == side and len(x) >= _LEAST_BATCH):
             return nn.Conv2d.forward(layer, x)
         into, kernel, back = _transforms(side)

@@ -13,15 +13,16 @@ from stillroom.core.networks.outputs import Outputs
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.feed import TeacherFeed
 from stillroom.core.training.job import Span
+from stillroom.core.training.runtime import derive_seed
 
 
 class Batches:
     def __init__(self, cohort: Cohort) -> None:
         self._job = job = cohort.job
         self._device, self._classes = cohort.runtime.device, cohort.students[0].shapes.classes
-        self._views = Augmenter(
-            job.data.train.images, job.images, job.augment, job.view_seed, self._device, job.runtime.views
-        )
+        # A run that goes on from another would repeat that one's first views, which only a teacher's cache repays.
+        seed = derive_seed(job.seed, "continued") if job.start and not job.is_taught else job.view_seed
+        self._views = Augmenter(job.data.train.images, job.images, job.augment, seed, self._device, job.runtime.views)
         self._feeds = [
             TeacherFeed(teacher, cohort.teacher_stages(index), "embedding" in job.needs, self._views, job)
             for index, teacher in enumerate(job.teachers if job.is_taught else [])

@@ -15,12 +15,14 @@ from stillroom.core.data.augment import Augmenter
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import digest, write_array
 from stillroom.core.networks.outputs import Outputs
+from stillroom.core.training import int8
 from stillroom.core.training.job import Job
 from stillroom.core.training.teacher import Teacher
 from stillroom.core.training.world import Runner, spread
 
-_CACHE_VERSION = 1
+_CACHE_VERSION = 2
 _FILES = "*/[0-9]*.npy"
+_NUMPY_KINDS = {torch.float32: "<f4", torch.bfloat16: "<i2"}
 
 
 def _usable_bytes(root: Path, gigabytes: float) -> int:
@@ -36,28 +38,31 @@ def _usable_bytes(root: Path, gigabytes: float) -> int:
 class TeacherFeed:
     def __init__(self, teacher: Teacher, stages: Collection[int], embedding: bool, views: Augmenter, job: Job) -> None:
         self._teacher, self._stages, self._views = teacher, stages, views
-        shapes, settings = teacher.shapes, job.runtime
+        shapes, settings, self._data = teacher.shapes, job.runtime, job.data
+        self._in_int8 = (
+            not stages
+            and int8.is_allowed(settings)
+            and (settings.teacher_int8 == "on" or teacher.int8_flops * views.count >= int8.LEAST_FLOPS_AN_EPOCH)
+        )
         self._fields: dict[str, tuple[int, ...]] = {"logits": (shapes.classes,)}
         for stage in stages:
             channels, height, width = shapes.maps[stage]
             self._fields[f"map{stage}"] = (height, width, channels)
-        # A bf16 teacher's outputs are kept in bf16, which halves the files and loses nothing.
-        self._dtype, self._stored = (torch.bfloat16, torch.int16) if teacher.runtime.bf16 else (torch.float32,) * 2
         self._limit = _usable_bytes(job.cache, settings.cache_gb) if job.cache and job.rank is None else 0
         self._uncached: Runner = self._live if job.rank is None else spread(self._live, learns=False)
         distinct = len({views.view_number(epoch) for epoch in range(job.epoch_count)})
-        room = self._limit // (self._dtype.itemsize * views.count * distinct * len(job.teachers))
-        width = sum(math.prod(shape) for shape in self._fields.values())
+        room = self._limit // (views.count * distinct * len(job.teachers))
         # Embeddings are small beside the time that they take, and the next recipe may want them.
-        if shapes.embedding and (embedding or width + shapes.embedding <= room):
+        if shapes.embedding:
             self._fields["embedding"] = (shapes.embedding,)
-            width += shapes.embedding
-        self._folder = None
+            if not embedding and self._row_bytes(self._fields) > room:
+                del self._fields["embedding"]
+        width, self._folder = self._row_bytes(self._fields), None
         if settings.teacher_cache != "off" and job.cache and job.data.digest and width <= room:
             key = [_CACHE_VERSION, teacher.digest, job.data.digest, views.settings, views.seed]
-            self._folder = job.cache / digest(key)
+            self._folder = job.cache / digest(key + ["int8"] * self._in_int8)
         elif settings.teacher_cache == "on" and job.rank is None:
-            needed = self._dtype.itemsize * views.count * distinct * width / 1e9
+            needed = views.count * distinct * width / 1e9
             raise StillroomError(
                 f"runtime.teacher_cache: this recipe's teacher outputs need stored images and {needed:.2f} GB. "
                 f"runtime.cache_gb and the free disk allow {self._limit / 1e9:.2f}. "
@@ -72,7 +77,7 @@ class TeacherFeed:
         if self._open[0] != number:
             self._open = number, self._load(self._folder, number)
         rows = {
-            name: torch.from_numpy(array[indices]).view(self._dtype).to(view.device, non_blocking=True).float()
+            name: torch.from_numpy(array[indices]).view(self._dtype(name)).to(view.device, non_blocking=True).float()
             for name, array in self._open[1].items()
         }
         nothing = view.new_empty(0)
@@ -82,10 +87,22 @@ class TeacherFeed:
         ]
         return Outputs(rows["logits"], rows.get("embedding", nothing), tuple(maps))
 
+    def _dtype(self, name: str) -> torch.dtype:
+        """Maps are nearly all of the bytes, so they are rounded to bf16: live as well, or the cache would matter."""
+        return torch.bfloat16 if self._teacher.runtime.bf16 or name.startswith("map") else torch.float32
+
+    def _row_bytes(self, names: Collection[str]) -> int:
+        return sum(self._dtype(name).itemsize * math.prod(self._fields[name]) for name in names)
+
     def _live(self, view: Tensor) -> Outputs:
         network = self._teacher.network
-        with network.tapped(self._stages), torch.no_grad(), self._teacher.runtime.autocast():
-            return network(view).apply(lambda output: output.to(self._dtype))
+        if self._in_int8 and (small := self._teacher.in_int8(self._data)):
+            outputs = small(view)
+        else:
+            with network.tapped(self._stages), torch.no_grad(), self._teacher.runtime.autocast():
+                outputs = network(view)
+        flat, maps = self._dtype("logits"), tuple(output.to(self._dtype("map")) for output in outputs.maps)
+        return Outputs(outputs.logits.to(flat), outputs.embedding.to(flat), maps)
 
     def _load(self, folder: Path, number: int) -> dict[str, np.ndarray]:
         arrays = {}
@@ -95,18 +112,18 @@ class TeacherFeed:
                 arrays[name] = np.load(path, mmap_mode="r")
                 os.utime(path)
         if missing := {name: path for name, path in paths.items() if name not in arrays}:
-            width = sum(math.prod(self._fields[name]) for name in missing)
-            self._make_room(folder.parent, self._dtype.itemsize * self._views.count * width)
+            self._make_room(folder.parent, self._views.count * self._row_bytes(missing))
             self._fill(number, missing)
             arrays |= {name: np.load(path, mmap_mode="r") for name, path in missing.items()}
         return arrays
 
     def _fill(self, number: int, paths: dict[str, Path]) -> None:
         """One whole epoch in index order, so that the values do not depend on which run got here first."""
-        kind = "<i2" if self._stored == torch.int16 else "<f4"
         with ExitStack() as stack:
             files = {
-                name: stack.enter_context(write_array(path, (self._views.count, *self._fields[name]), kind))
+                name: stack.enter_context(
+                    write_array(path, (self._views.count, *self._fields[name]), _NUMPY_KINDS[self._dtype(name)])
+                )
                 for name, path in paths.items()
             }
             for indices in self._teacher.runtime.chunks(self._views.count, self._teacher.network):
@@ -114,7 +131,7 @@ class TeacherFeed:
                 parts = {"logits": outputs.logits, "embedding": outputs.embedding}
                 parts |= {f"map{stage}": outputs.maps[stage].permute(0, 2, 3, 1) for stage in self._stages}
                 for name, file in files.items():
-                    file.write(parts[name].contiguous().view(self._stored).cpu().numpy().data)
+                    file.write(parts[name].contiguous().view(torch.uint8).cpu().numpy().data)
 
     def _make_room(self, root: Path, needed: float) -> None:
         """Drop maps before logits and embeddings, which save as much time for far less space; oldest first."""

@@ -18,6 +18,7 @@ from stillroom.core.metrics import score
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.outputs import Outputs
 from stillroom.core.networks.weights import weights_digest
+from stillroom.core.training.int8 import Int8Network, faithful_copy, flops_sped_up
 from stillroom.core.training.runtime import Runtime
 
 CHECKED_IMAGES = 1000
@@ -32,12 +33,22 @@ class Teacher:
         self._network = network.float().eval().requires_grad_(False)
         self.shapes, self.classifier = network.shapes, network.classifier
         self._samples: dict[int, tuple[Data, Outputs]] = {}
+        self._int8: dict[int, tuple[Data, Int8Network | None]] = {}
 
     @cached_property
     def network(self) -> Network:
         network = fold_batch_norm(self._network)
         network.place(self.runtime.device)
         return network
+
+    @cached_property
+    def int8_flops(self) -> int:
+        return flops_sped_up(self.network)
+
+    def in_int8(self, data: Data) -> Int8Network | None:
+        if id(data) not in self._int8:
+            self._int8[id(data)] = data, faithful_copy(self.network, data, self.runtime)
+        return self._int8[id(data)][1]
 
     def sample(self, data: Data) -> Outputs:
         """Logits and embeddings of the first validation images, which the store holds in shuffled order."""

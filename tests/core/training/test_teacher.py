@@ -6,9 +6,10 @@ from torch.nn import functional as F
 from workshop import ingest, write_photos
 
 from stillroom import StillroomError
+from stillroom.core.networks.network import Network
 from stillroom.core.options import merge
 from stillroom.core.recipe import load_recipe
-from stillroom.core.settings import Settings
+from stillroom.core.settings import Settings, TapSettings
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.loop import train
@@ -47,7 +48,9 @@ def test_cached_outputs_are_the_live_teachers_on_the_same_view(precision, tolera
     live = taught(bench(runtime={"teacher_cache": "off", "precision": precision}))
     for (batch, found), (same_batch, expected) in zip(taught(cached), live, strict=True):
         assert torch.equal(batch.images, same_batch.images)
-        torch.testing.assert_close(vars(found), vars(expected), rtol=tolerance, atol=tolerance / 10)
+        flat = [(outputs.logits, outputs.embedding) for outputs in (found, expected)]
+        torch.testing.assert_close(*flat, rtol=tolerance, atol=tolerance / 10)
+        torch.testing.assert_close(found.maps, expected.maps, rtol=1e-2, atol=tolerance / 10)  # One step of bf16.
 
 
 def test_the_cache_keeps_to_its_size_and_mends_a_cut_file(bench, tmp_path):
@@ -62,6 +65,56 @@ def test_the_cache_keeps_to_its_size_and_mends_a_cut_file(bench, tmp_path):
     assert all(torch.equal(a[1].logits, b[1].logits) for a, b in zip(taught(small, "hinton"), expected, strict=True))
     with pytest.raises(StillroomError, match=r"runtime\.cache_gb"):
         taught(bench(runtime={"cache_gb": 3e-4, "teacher_cache": "on"}))
+
+
+def test_an_int8_teacher_is_near_the_real_one_and_has_its_own_files(bench, tmp_path):
+    exact, small = taught(bench(), "crd"), bench(runtime={"teacher_int8": "on"})
+    for (_, found), (_, wanted) in zip(taught(small, "crd"), exact, strict=True):
+        assert 0 < (found.logits - wanted.logits).norm() < 0.1 * wanted.logits.norm()
+        assert 0 < (found.embedding - wanted.embedding).norm() < 0.1 * wanted.embedding.norm()
+    assert len(list(tmp_path.glob("cache/*"))) == 2
+    with_maps = [taught(each, "fitnet")[0][1].logits for each in (small, bench())]
+    assert torch.equal(*with_maps)
+
+
+class Undecided(torch.nn.Module):
+    def forward(self, x):
+        return x if x.sum() > 0 else -x
+
+
+@pytest.mark.parametrize("fault", ["cannot be traced", "needs its precision"])
+def test_a_teacher_that_int8_would_spoil_is_left_as_it_is(fault, bench):
+    def outputs(switch):
+        bare = bench(runtime={"teacher_int8": switch, "teacher_cache": "off"})
+        layers = [torch.nn.Conv2d(3, 2, 1), torch.nn.Conv2d(2, 4, 1), torch.nn.Flatten(), torch.nn.Linear(1024, 3)]
+        with torch.no_grad():
+            if fault == "cannot be traced":
+                layers.insert(1, Undecided())
+            else:
+                layers[0].bias[0], layers[1].weight[:, 0] = 1e4, 0  # One unused channel takes the whole range.
+        network = Network(torch.nn.Sequential(*layers), bare.teacher_network(0).spec, TapSettings(), "teacher")
+        return taught(bare.with_teachers([network]), "hinton")[0][1].logits
+
+    found = []
+    for switch in ("on", "off"):
+        torch.manual_seed(0)
+        found.append(outputs(switch))
+    assert torch.equal(*found)
+
+
+@pytest.mark.parametrize(("model", "flops"), [("vgg8", 192_282_624), ("MobileNetV2", 0)])
+def test_auto_counts_only_dense_convolutions_for_int8(model, flops, bench):
+    # 2 * 9 * (3 * 64 * 32^2 + 64 * 128 * 16^2 + 128 * 256 * 8^2 + (256 + 512) * 512 * 4^2)
+    assert bench(teacher={"model": model, "size": 32}).teachers[0].int8_flops == flops
+
+
+def test_a_run_that_goes_on_without_a_teacher_sees_new_views(bench, tmp_path):
+    def first_views(recipe, **changes):
+        job = (own := bench()).job(load_recipe(recipe, own.registry), **changes)
+        return next(Batches(Cohort(job, Runtime.choose(job.runtime))).epoch(0))[2].images
+
+    assert torch.equal(first_views("alone"), first_views("hinton", start=tmp_path))
+    assert not torch.equal(first_views("alone"), first_views("alone", start=tmp_path))
 
 
 def test_each_network_sees_the_same_view_at_its_own_size_and_normalisation(bench):
