@@ -2,6 +2,7 @@
 
 python benchmarks/desk.py PARAMS ROW_OR_TABLE... [key.path=value ...]
 
+Only the seeds that a row's record lacks are trained, so delete a row there to measure it again.
 The variable SEEDS caps each row's number of seeds.
 """
 
@@ -9,7 +10,7 @@ import json
 import logging
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from stillroom.core.files import digest, read_json
 from stillroom.core.networks.saved import load_network
 from stillroom.core.recipe import load_recipe
 from stillroom.core.text import read_mapping
+from stillroom.core.training.runtime import Runtime
 from stillroom.flows import environment
 from stillroom.flows.launch import launch
 from stillroom.flows.pipeline import as_flow, run_stages
@@ -33,57 +35,68 @@ RECORDS = Path(__file__).with_name("records") / "desk.json"
 _FIGURES = ("top1", "many_shot", "medium_shot", "few_shot", "parameters", "size_mb")
 
 
-def final_steps(session: Session, params: Path, overrides: Sequence[str], name: str) -> Iterator[Step]:
-    """A row's training for each seed, after whatever comes before it."""
-    row = next(table[name] for table in TABLES.values() if name in table)
+def row_named(name: str) -> dict[str, Any]:
+    return next(table[name] for table in TABLES.values() if name in table)
+
+
+def final_step(session: Session, params: Path, overrides: Sequence[str], name: str, seed: int) -> Step:
+    """A row's training for one seed, after whatever comes before it."""
+    row = row_named(name)
+    first = seed if row.get("search_each") else 0
     own = [*overrides, *(item.format(source=session.project.settings.data.source) for item in row.get("set", []))]
     own += [
         f"recipe={json.dumps(row.get('recipe', name))}",
         f"search={json.dumps(row.get('search', {'strategy': 'none'}))}",
     ]
-    for seed in range(min(row.get("seeds", 1), int(os.environ.get("SEEDS", 99)))):
-        if seed == 0 or row.get("search_each"):
-            project = Project.open(params, [*own, f"seed={seed}"], Path("rows", digest([name, seed])[:8]))
-            run_stages(Session(project, session.tracker, session.parent), ["data", "teacher", "search"])
-        recipe, start = (
-            load_recipe(project.out / "search/recipe.yaml", project.registry),
-            project.out / "search/start/state.pt",
-        )
-        training = Training(
-            None if name == "alone" else recipe, seed - project.settings.seed, start if start.exists() else None
-        )
-        yield training.step(project, name)
+    project = Project.open(params, [*own, f"seed={first}"], Path("rows", digest([name, first])[:8]))
+    run_stages(Session(project, session.tracker, session.parent), ["data", "teacher", "search"])
+    recipe, start = (
+        load_recipe(project.out / "search/recipe.yaml", project.registry),
+        project.out / "search/start/state.pt",
+    )
+    return Training(None if name == "alone" else recipe, seed - first, start if start.exists() else None).step(
+        project, name
+    )
 
 
-def measure(session: Session, params: Path, overrides: Sequence[str], names: Sequence[str]) -> None:
-    steps = [step for name in names for step in final_steps(session, params, overrides, name)]
-    rows: dict[str, list[dict[str, Any]]] = {}
-    for step, record in zip(steps, session.run_all([(step, {}) for step in steps]), strict=True):
-        network = load_network(step.files, step.project.registry, "student")
-        figures = score_on_test(step.project, {"student": network})["student"].figures
-        run = {key: figures[key] for key in _FIGURES if key in figures}
-        run |= {"val_top1": record["metrics"]["val_top1"], "cpu_seconds": record["cpu_seconds"]}
-        run |= {key: value for key, value in record["metrics"].items() if key.endswith("steps")}
-        run |= {"member": record["member"]} if len(record["history"][0]["members"]) > 1 else {}
-        if trials := read_json(step.project.out / "search/record.json")["trials"]:
-            run |= {
-                "search_cost": trials[-1]["cost"],
-                "found": load_recipe(step.project.out / "search/recipe.yaml", step.project.registry).plain(),
-            }
-        rows.setdefault(step.name, []).append({k: round(v, 3) if isinstance(v, float) else v for k, v in run.items()})
-        print(step.name, run, flush=True)
-    add_records(RECORDS, rows)
+def measure(session: Session, step: Step) -> dict[str, Any]:
+    (record,) = session.run_all([(step, {})])
+    project = step.project
+    figures = score_on_test(project, {"student": load_network(step.files, project.registry, "student")})
+    run = {key: value for key, value in figures["student"].figures.items() if key in _FIGURES}
+    run |= {"val_top1": record["metrics"]["val_top1"], "cpu_seconds": record["cpu_seconds"]}
+    run["runtime"] = str(Runtime.choose(project.settings.runtime))
+    if len(last := record["history"][-1]["members"]) > 1:
+        run["member"] = record["member"]
+        run |= {f"val_top1/{name}": each["val_top1"] for name, each in last.items() if "val_top1" in each}
+    if trials := read_json(project.out / "search/record.json")["trials"]:
+        found = load_recipe(project.out / "search/recipe.yaml", project.registry)
+        run |= {"search_cost": trials[-1]["cost"], "found": found.plain()}
+    return {key: round(value, 3) if isinstance(value, float) else value for key, value in run.items()}
+
+
+def complete_rows(session: Session, params: Path, words: Sequence[str]) -> None:
+    overrides = [word for word in words if "=" in word]
+    for name in (name for word in words if "=" not in word for name in TABLES.get(word, [word])):
+        runs = read_json(RECORDS).get(name, []) if RECORDS.exists() else []
+        for seed in range(len(runs), min(row_named(name).get("seeds", 1), int(os.environ.get("SEEDS", 99)))):
+            runs.append(measure(session, final_step(session, params, overrides, name, seed)))
+            add_records(RECORDS, {name: runs})
+            print(name, runs[-1], flush=True)
+
+
+def in_session(params: Path, overrides: Sequence[str], work: Callable[[Session], None]) -> None:
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("stillroom").setLevel(logging.INFO)
+    environment.prepare()
+    with launch(params, overrides, Path("rows")) as (project, server), open_session(project, "desk") as session:
+        as_flow("stillroom-desk", project, server, lambda: work(session))
 
 
 def main(params: str, *words: str) -> None:
-    environment.prepare()
     overrides = [word for word in words if "=" in word]
-    names = [name for word in words if "=" not in word for name in TABLES.get(word, [word])]
-    with launch(Path(params), overrides, Path("rows")) as (project, server), open_session(project, "desk") as session:
-        as_flow("stillroom-desk", project, server, lambda: measure(session, Path(params), overrides, names))
+    in_session(Path(params), overrides, lambda session: complete_rows(session, Path(params), words))
 
 
 if __name__ == "__main__":
-    logging.basicConfig(format="%(message)s")
-    logging.getLogger("stillroom").setLevel(logging.INFO)
     main(*sys.argv[1:])

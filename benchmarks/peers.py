@@ -1,9 +1,12 @@
-"""What speed.py compares with: torchdistill set up as in its manual, and a plain PyTorch loop.
+"""What the benchmarks compare with: torchdistill set up as in its manual, and a plain PyTorch loop.
 
-Each is an iterator that takes one training step for each item.
+Each loop is an iterator that takes one training step for each item.
 """
 
+import itertools
+import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +19,7 @@ from torchvision import transforms
 
 from stillroom.core.data.store import Data
 
-BATCH, NEGATIVES = 64, 16384
+NEGATIVES = 16384
 _SGD: dict[str, Any] = {"lr": 0.05, "momentum": 0.9, "weight_decay": 5e-4}
 
 
@@ -35,10 +38,16 @@ class Pictures(Dataset):
         return self.transform(Image.fromarray(self.images[index])), self.targets[index]
 
 
-def plain(teacher: nn.Module, student: nn.Module, pictures: Pictures) -> Iterator[None]:
+def step_seconds(steps: Iterator[None], count: int) -> list[float]:
+    """Of `count` steps, after one that warms up."""
+    ticks = [time.perf_counter() for _ in itertools.islice(steps, count + 1)]
+    return [later - earlier for earlier, later in itertools.pairwise(ticks)]
+
+
+def plain(teacher: nn.Module, student: nn.Module, pictures: Pictures, batch: int) -> Iterator[None]:
     optimizer = torch.optim.SGD(student.parameters(), **_SGD)
     teacher.eval()
-    for images, labels in DataLoader(pictures, BATCH, shuffle=True):
+    for images, labels in DataLoader(pictures, batch, shuffle=True):
         with torch.no_grad():
             wanted = (teacher(images) / 4).softmax(1)
         logits = student(images)
@@ -49,7 +58,16 @@ def plain(teacher: nn.Module, student: nn.Module, pictures: Pictures) -> Iterato
         yield
 
 
-def torchdistill(teacher: Any, student: Any, pictures: Pictures, crd: bool) -> Iterator[None]:
+def plain_trial(teacher: nn.Module, student: nn.Module, data: Data, batch: int) -> None:
+    """An epoch, and a pass over the validation images."""
+    for _ in plain(teacher, student, Pictures(data), batch):
+        pass
+    with torch.no_grad():
+        for images, _ in DataLoader(Pictures(replace(data, train=data.validation)), batch):
+            student.eval()(images)
+
+
+def torchdistill(teacher: Any, student: Any, pictures: Pictures, batch: int, crd: bool) -> Iterator[None]:
     from torchdistill.core.distillation import get_distillation_box
 
     ends = {f"{side}_module_{key}": value for side in ("student", "teacher") for key, value in _LOGITS.items()}
@@ -57,7 +75,7 @@ def torchdistill(teacher: Any, student: Any, pictures: Pictures, crd: bool) -> I
     loader: dict[str, Any] = {"dataset_id": "train", "sampler": {"class_or_func": RandomSampler}}
     config: dict[str, Any] = {
         "num_epochs": 1,
-        "train_data_loader": loader | {"kwargs": {"batch_size": BATCH}},
+        "train_data_loader": loader | {"kwargs": {"batch_size": batch}},
         "teacher": {"forward_proc": "forward_batch_only", "requires_grad": False},
         "student": {"forward_proc": "forward_batch_only"},
         "optimizer": {"key": "SGD", "kwargs": dict(_SGD)},

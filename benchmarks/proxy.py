@@ -1,26 +1,22 @@
 """Does a short trial predict a full one? Trains varied recipes both ways and stores the rank correlations.
 
 python benchmarks/proxy.py PARAMS [key.path=value ...]
-
-A full run that records/proxy.json holds already is not repeated. Delete the file to train them all.
 """
 
-import logging
 import sys
 from pathlib import Path
 from typing import Any
 
+from desk import in_session
 from scipy.stats import spearmanr
 
-from stillroom.core.files import read_json, write_json
+from stillroom.core.files import write_json
 from stillroom.core.recipe import load_recipe
 from stillroom.core.search import timed
 from stillroom.core.strategy import Trial, TrialResult
 from stillroom.core.text import parse_yaml
-from stillroom.flows import environment
-from stillroom.flows.launch import launch
-from stillroom.flows.pipeline import as_flow, run_stages
-from stillroom.flows.session import Session, open_session
+from stillroom.flows.pipeline import run_stages
+from stillroom.flows.session import Session
 from stillroom.flows.stages.training import Training
 from stillroom.plugins.search.kd_zero.evolution import paper_fitness
 
@@ -40,30 +36,20 @@ def study(session: Session) -> dict[str, Any]:
 
     named = {trial.recipe.name: trial for trial in trials}
     short = metrics({name: Training(timed(trial), is_trial=True) for name, trial in named.items()})
-    full = read_json(RECORDS)["full_val_top1"] if RECORDS.exists() else {}
-    missing = {name: Training(None if name == "alone" else named[name].recipe) for name in named if name not in full}
-    full |= {name: each["val_top1"] for name, each in zip(missing, metrics(missing), strict=True)}
+    full = metrics({name: Training(None if name == "alone" else trial.recipe) for name, trial in named.items()})
     columns = {
         "short_val_top1": [each["val_top1"] for each in short],
         "negated_paper_fitness": [-paper_fitness(TrialResult(trials[0], metrics=each)) for each in short],
         "negated_short_val_loss": [-each["val_loss"] for each in short],
     }
-    final = [full[name] for name in named]
+    final = [each["val_top1"] for each in full]
     return {
         "short_epochs": trials[0].epochs,
         "spearman": {name: spearmanr(values, final).statistic for name, values in columns.items()},
         "recipes": list(named),
-        "full_val_top1": full,
+        "full_val_top1": dict(zip(named, final, strict=True)),
     } | columns
 
 
-def main(params: str, *overrides: str) -> None:
-    environment.prepare()
-    with launch(Path(params), overrides, Path("artifacts")) as (project, server), open_session(project, "proxy") as run:
-        write_json(RECORDS, as_flow("stillroom-proxy", project, server, lambda: study(run)))
-
-
 if __name__ == "__main__":
-    logging.basicConfig(format="%(message)s")
-    logging.getLogger("stillroom").setLevel(logging.INFO)
-    main(*sys.argv[1:])
+    in_session(Path(sys.argv[1]), sys.argv[2:], lambda session: write_json(RECORDS, study(session)))

@@ -10,28 +10,40 @@ from stillroom.core.text import read_mapping
 
 HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs/results.md"
-_HEADER = (
-    "| Recipe | Seeds | Test top-1 | Spread | Gain | Validation | Size (MB) | CPU seconds |\n|---" + "|--:" * 7 + "|\n"
-)
+_BY_CLASS_SIZE = {"many_shot": "Over 100 images", "medium_shot": "20 to 100", "few_shot": "Under 20"}
+
+Runs = list[dict[str, Any]]
 
 
-def _mean(runs: list[dict[str, Any]], key: str) -> float:
+def _mean(runs: Runs, key: str) -> float:
     return statistics.fmean(run[key] for run in runs)
+
+
+def _cells(runs: Runs, baseline: Runs | None) -> dict[str, str]:
+    seconds = f"{statistics.median(run['cpu_seconds'] for run in runs):.0f}"
+    return {
+        "Seeds": str(len(runs)),
+        "Test top-1": f"{_mean(runs, 'top1'):.2f}",
+        "Spread": f"{statistics.stdev(run['top1'] for run in runs):.2f}" if len(runs) > 1 else "",
+        "Gain": f"{_mean(runs, 'top1') - _mean(baseline, 'top1'):+.2f}" if baseline and baseline is not runs else "",
+        **{title: f"{_mean(runs, key):.2f}" if "few_shot" in runs[0] else "" for key, title in _BY_CLASS_SIZE.items()},
+        "Validation": f"{_mean(runs, 'val_top1'):.2f}",
+        "Size (MB)": f"{_mean(runs, 'size_mb'):.2f}",
+        "CPU seconds": seconds + "†" * (runs[0]["runtime"] == "cpu fp32"),
+        "Search cost": f"{_mean(runs, 'search_cost'):.3g}" if "search_cost" in runs[0] else "",
+    }
 
 
 def table(name: str) -> str:
     """The gain is over the first row, where that is the baseline. Rows with no record are named below the table."""
     records, names = read_json(HERE / "records/desk.json"), list(read_mapping(HERE / "desk_rows.yaml")[name])
-    baseline, text = _mean(records[names[0]], "top1") if names[0].startswith("alone") else None, _HEADER
-    for row in filter(records.__contains__, names):
-        runs = records[row]
-        top1 = _mean(runs, "top1")
-        spread = f"{statistics.stdev(run['top1'] for run in runs):.2f}" if len(runs) > 1 else ""
-        gain = "" if baseline is None or row == names[0] else f"{top1 - baseline:+.2f}"
-        rest = f"{_mean(runs, 'val_top1'):.2f} | {_mean(runs, 'size_mb'):.2f} | {_mean(runs, 'cpu_seconds'):.0f}"
-        text += f"| {row} | {len(runs)} | {top1:.2f} | {spread} | {gain} | {rest} |\n"
+    baseline = records[names[0]] if names[0].startswith("alone") else None
+    rows = [{"Recipe": row} | _cells(records[row], baseline) for row in names if row in records]
+    titles = [title for title in rows[0] if any(row[title] for row in rows)]
+    lines = [f"| {' | '.join(cells)} |\n" for cells in (titles, *([row[title] for title in titles] for row in rows))]
+    lines.insert(1, "|---" + "|--:" * (len(titles) - 1) + "|\n")
     missing = [row for row in names if row not in records]
-    return text + (f"\nNot measured: {', '.join(missing)}.\n" if missing else "")
+    return "".join(lines) + (f"\nNot measured: {', '.join(missing)}.\n" if missing else "")
 
 
 def filled(page: str) -> str:

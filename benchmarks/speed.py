@@ -10,15 +10,17 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
 import peers
 import torch
 from recording import add_records
+from torch import nn
 
 from stillroom.core.data.ingest import Sources, build_store
 from stillroom.core.data.store import Data, Split, open_data
@@ -33,8 +35,10 @@ from stillroom.plugin import KnowledgeSource, hookimpl
 
 RECORDS = Path(__file__).with_name("records") / "speed.json"
 PAIRS = {"resnet56": "resnet20", "resnet32x4": "resnet8x4"}
-TURNS, STEPS = 3, 2
+MODES = {"": [], " without int8": ["runtime.teacher_int8=off"], " in fp32": ["runtime.precision=fp32"]}
+BATCH, TURNS, STEPS = 64, 3, 3
 """Each turn times this many steps, after one that warms up."""
+TRIALS, TRIAL_STEPS, VALIDATION_IMAGES = 12, 20, 128
 Contestant = Callable[[], Sequence[float]]
 _ticks: dict[float, float] = {}
 
@@ -62,11 +66,6 @@ def ours(job: Job) -> list[float]:
     return [later - earlier for earlier, later in itertools.pairwise([*_ticks.values()][1:])]
 
 
-def theirs(steps: Iterator[None]) -> list[float]:
-    ticks = [time.perf_counter() for _ in itertools.islice(steps, STEPS + 1)]
-    return [later - earlier for earlier, later in itertools.pairwise(ticks)]
-
-
 def race(contestants: dict[str, Contestant], batch: int) -> dict[str, float]:
     """Images a second."""
     seconds = defaultdict(list)
@@ -89,26 +88,45 @@ def workbench(params: Path, overrides: Sequence[str], data: Data, cache: Path | 
     return bench.with_teachers([bench.teacher_network(0)])
 
 
+def peer_networks(bench: Workbench) -> tuple[nn.Module, nn.Module]:
+    return bench.teacher_network(0).module, bench.network(bench.settings.student, "student", len(bench.classes)).module
+
+
 def against_peers(params: Path, overrides: Sequence[str], data: Data, cache: Path) -> dict[str, float]:
-    live = workbench(params, overrides, data)
-    # The cache is filled an epoch at a time, so this case has an epoch of only the steps that are timed.
-    cached = workbench(params, overrides, replace(data, train=first(data.train, (STEPS + 2) * peers.BATCH)), cache)
-    hinton, crd = (load_recipe(name, live.registry) for name in ("hinton", "crd"))
-    pictures = peers.Pictures(data)
-
-    def peer(loop: Callable[..., Iterator[None]], **options: bool) -> Contestant:
-        student = live.network(live.settings.student, "student", len(data.classes))
-        return partial(theirs, loop(live.teacher_network(0).module, student.module, pictures, **options))
-
-    contestants = {
-        "plain loop, hinton": peer(peers.plain),
-        "torchdistill, hinton": peer(peers.torchdistill, crd=False),
-        "stillroom, hinton": partial(ours, live.job(hinton)),
-        "stillroom, hinton, cached": partial(ours, cached.job(hinton)),
-        "torchdistill, crd": peer(peers.torchdistill, crd=True),
-        "stillroom, crd": partial(ours, live.job(crd)),
+    contestants: dict[str, Contestant] = {}
+    # The cache is filled an epoch at a time, so that case has an epoch of only the steps that are timed.
+    few = replace(data, train=first(data.train, (STEPS + 2) * BATCH))
+    for mode, changes in MODES.items():
+        live = workbench(params, [*overrides, *changes], data)
+        hinton, crd = (load_recipe(name, live.registry) for name in ("hinton", "crd"))
+        contestants[f"stillroom{mode}, hinton"] = partial(ours, live.job(hinton))
+        contestants[f"stillroom{mode}, crd"] = partial(ours, live.job(crd))
+        if "int8" not in mode:
+            contestants[f"stillroom{mode}, hinton, cached"] = partial(ours, live.job(hinton, data=few, cache=cache))
+    loops = {
+        "plain loop, hinton": peers.plain,
+        "torchdistill, hinton": partial(peers.torchdistill, crd=False),
+        "torchdistill, crd": partial(peers.torchdistill, crd=True),
     }
-    return race(contestants, peers.BATCH)
+    pictures = peers.Pictures(data)
+    for name, loop in loops.items():
+        contestants[name] = partial(peers.step_seconds, loop(*peer_networks(live), pictures, BATCH), STEPS)
+    return race(contestants, BATCH)
+
+
+def trials_an_hour(params: Path, overrides: Sequence[str], data: Data, cache: Path) -> dict[str, float]:
+    """Ours start from an empty cache. The plain loop's all cost the same, so one is timed, in the middle."""
+    data = replace(data, train=first(data.train, TRIAL_STEPS * BATCH))
+    bench, seconds = workbench(params, [*overrides, "train.epochs=1"], data, cache), []
+    for number in range(TRIALS):
+        recipe = load_recipe({"base": "hinton", "sources": {"hinton": {"temperature": 1 + number}}}, bench.registry)
+        seconds.append(timeit(partial(train, bench.job(recipe, is_trial=True)), number=1))
+        if number == TRIALS // 2:
+            theirs = timeit(partial(peers.plain_trial, *peer_networks(bench), data, BATCH), number=1)
+    found = {"stillroom, trials": 3600 / statistics.fmean(seconds), "plain loop, trials": 3600 / theirs}
+    found["seconds to fill the cache"] = seconds[0] - statistics.median(seconds)
+    print(found, flush=True)
+    return {name: round(value, 1) for name, value in found.items()}
 
 
 def cohort_against_hinton(params: Path, overrides: Sequence[str], data: Data) -> dict[str, float]:
@@ -126,15 +144,16 @@ def main(path: str, *words: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         build_store(Sources.open(settings.data, registry), settings.data, Path(folder, "data"), with_test=False)
         data = open_data(Path(folder, "data"))
-        data = replace(data, validation=first(data.validation, 2))
+        data = replace(data, validation=first(data.validation, VALIDATION_IMAGES))
         for case in cases:
             own = [*overrides, "train.lr=0.001"]
             if case == "desk":
                 record[case] = runtime | cohort_against_hinton(params, own, data)
                 continue
-            own += [f"teacher.model={case}", "teacher.weights=null", f"train.batch_size={peers.BATCH}"]
+            own += [f"teacher.model={case}", "teacher.weights=null", f"train.batch_size={BATCH}"]
             own += [f"student.model={PAIRS[case]}", "student.options=null"]
             record[case] = runtime | against_peers(params, own, data, Path(folder, "cache"))
+            record[case] |= trials_an_hour(params, own, data, Path(folder, "empty cache"))
     add_records(RECORDS, record)
 
 

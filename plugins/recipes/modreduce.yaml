@@ -4,4 +4,4 @@ students:
   relation: {sources: {crd: 0.8}}
   feature: {sources: {semckd: 20}}
   response: {}
-aggregator: {name: weighted-average, weight: 0.7, ramp: geometric}
+aggregator: {name: weighted-average, weight: 0.2, ramp: geometric}

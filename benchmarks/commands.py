@@ -1,0 +1,98 @@
+"""Times whole commands, from an empty project: python benchmarks/commands.py PARAMS [desk] [trials]
+
+`desk` runs PARAMS under `dvc repro`, between two timings of the peers' steps on the same job.
+`trials` runs a tiny search with 10 trials and with 100. The seconds go to records/commands.json.
+"""
+
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import peers
+import torch
+from memory import peak_megabytes
+from recording import add_records
+from speed import peer_networks
+
+from stillroom.core.data.ingest import Sources, build_store
+from stillroom.core.data.store import open_data
+from stillroom.core.files import read_json
+from stillroom.core.params import load_settings
+from stillroom.core.text import dump_yaml, read_mapping
+from stillroom.core.workbench import Workbench
+
+RECORDS = Path(__file__).with_name("records") / "commands.json"
+PEER_STEPS = 20
+_TINY = {"data": {"per_class": 20}, "teacher": {"model": "convnet"}, "train": {"epochs": 1, "batch_size": 20}}
+
+
+def timed(folder: Path, *words: str) -> tuple[float, str]:
+    """Seconds, and all that the command printed."""
+    started = time.perf_counter()
+    done = subprocess.run([sys.executable, "-m", *words], cwd=folder, capture_output=True, text=True, check=True)
+    return time.perf_counter() - started, done.stdout + done.stderr
+
+
+def desk(params: Path, folder: Path) -> dict[str, float]:
+    settings, registry = load_settings(params, [])
+    build_store(Sources.open(settings.data, registry), settings.data, folder / "store", with_test=False)
+    bench, batch = Workbench(settings, registry, open_data(folder / "store")), settings.train.batch_size
+    loops = {"plain loop": peers.plain, "torchdistill": partial(peers.torchdistill, crd=False)}
+    steps: dict[str, list[float]] = {name: [] for name in loops}
+
+    def time_peers() -> None:
+        for name, loop in loops.items():
+            steps[name] += peers.step_seconds(
+                loop(*peer_networks(bench), peers.Pictures(bench.data), batch), PEER_STEPS
+            )
+
+    timed(folder, "stillroom", "init")
+    values = read_mapping(folder / "params.yaml") | settings.model_dump(mode="json", exclude_unset=True)
+    (folder / "params.yaml").write_text(dump_yaml(values))
+    time_peers()
+    whole, output = timed(folder, "dvc", "repro")
+    time_peers()
+    print(output)
+    stages = re.findall(r"^(?:data|teacher|baseline|search|distill|evaluate): done in (\d+) s", output, re.M)
+    count = bench.baseline_job().steps
+    return {
+        "dvc repro": whole,
+        "its stages' own work": sum(map(int, stages)),
+        **{f"{name}, distillation alone": count * statistics.median(seconds) for name, seconds in steps.items()},
+        "cached stillroom run, making Prefect's database": timed(folder, "stillroom", "run")[0],
+        "cached stillroom run": timed(folder, "stillroom", "run")[0],
+        "stillroom --help": statistics.median(timed(folder, "stillroom", "--help")[0] for _ in range(5)),
+    }
+
+
+def trials(params: Path, root: Path) -> dict[str, float]:
+    found = {}
+    for count in (10, 100):
+        (folder := root / str(count)).mkdir()
+        search = {"strategy": "random", "budget": count, "options": {"proxy": 1}}
+        (folder / "params.yaml").write_text(dump_yaml(_TINY | {"search": search}))
+        for stage in ("data", "teacher"):
+            timed(folder, "stillroom", "stage", stage)
+        started = time.perf_counter()
+        peak = peak_megabytes(str(folder), "stage", "search")
+        trained = len(read_json(folder / "artifacts/search/record.json")["trials"])
+        found |= {f"{trained} trials, seconds": time.perf_counter() - started, f"{trained} trials, MB": peak}
+    return found
+
+
+def main(params: str, *names: str) -> None:
+    for case in (desk, trials):
+        if case.__name__ in names or not names:
+            with tempfile.TemporaryDirectory() as folder:
+                found = {name: round(value, 2) for name, value in case(Path(params), Path(folder)).items()}
+            add_records(RECORDS, {case.__name__: {"threads": torch.get_num_threads()} | found})
+            print(found, flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
