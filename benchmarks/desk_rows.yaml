@@ -24,7 +24,8 @@ desk:
   modreduce with the paper's online weight: {recipe: {base: modreduce, aggregator: {weight: 0.7}}}
   modreduce-summed: {}
   gendd: {}
-  gendd kept: {recipe: {base: gendd, sources: {gendd: {keep_warm_up: true}}, phases: [{name: warm-up, share: 1}, {name: diffusion, share: 9}]}}
+  gendd with denoising alone after epoch 10:
+    recipe: {sources: {gendd: 1}, phases: [{name: warm-up, share: 1}, {name: diffusion, share: 2}]}
   hinton without labels: {recipe: {sources: {hinton: 1}}}
   mutual: {}
   label-smoothing: {seeds: 3}

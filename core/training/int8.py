@@ -82,7 +82,8 @@ class Int8Network:
             self._session: Any = onnxruntime.InferenceSession(small, options, providers=["CPUExecutionProvider"])
 
     def __call__(self, view: Tensor) -> Outputs:
-        return Outputs(*map(torch.from_numpy, self._session.run(None, {"view": view.contiguous().numpy()})))
+        logits, embedding = self._session.run(None, {"view": view.contiguous().numpy()})
+        return Outputs(torch.from_numpy(logits), torch.from_numpy(embedding))
 
 
 class _Flat(nn.Module):

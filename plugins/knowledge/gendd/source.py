@@ -1,7 +1,7 @@
 """The `gendd` source. It needs no labels, and uses those that it is given to contract the targets.
 
 phase `warm-up`:  Hinton's loss on classifier(linear(student embedding)), with the teacher's frozen classifier
-any other phase:  the denoising loss of the teacher's embedding, given the student's
+any other phase:  the denoising loss of the teacher's embedding, given the student's; with `keep_warm_up`, both
 """
 
 from typing import Literal
@@ -54,6 +54,8 @@ class GenDD(KnowledgeSource):
         """Of the head's own AdamW."""
         denoising_weight: PositiveFloat = 20
         """The denoising loss's weight against the warm-up's."""
+        keep_warm_up: bool = False
+        """Go on with the warm-up's loss beside the denoising loss."""
 
     needs = {"embedding", "logits"}
     moments: Tensor
@@ -79,13 +81,16 @@ class GenDD(KnowledgeSource):
             target = contract(target, batch.targets, centres, options.centre_weight)
         if options.standardize:
             self._follow(target)
-        if batch.phase == "warm-up":
+        terms = {}
+        if batch.phase == "warm-up" or options.keep_warm_up:
             logits = self.diffusion.classifier(self.projection(condition))
-            return {"warm_up": soft_loss(logits, teacher.logits, _WARM_UP_TEMPERATURE)}
+            terms["warm_up"] = soft_loss(logits, teacher.logits, _WARM_UP_TEMPERATURE)
+        if batch.phase == "warm-up":
+            return terms
         if options.mixup:
             share = torch.rand_like(target[:, :1])  # Beta(1, 1); the batch is in random order.
             condition, target = (torch.lerp(x, x.roll(1, 0), share) for x in (condition, target))
-        return {"denoising": options.denoising_weight * self.diffusion.loss(condition, target)}
+        return terms | {"denoising": options.denoising_weight * self.diffusion.loss(condition, target)}
 
     def _follow(self, target: Tensor) -> None:
         """Keep the head's mean and deviation at those of all targets so far."""

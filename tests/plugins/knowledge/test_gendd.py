@@ -67,6 +67,14 @@ def test_a_prediction_depends_on_its_image_alone(embedding, predict):
     torch.testing.assert_close(head(student.embedding[5:6]), together[5:6])
 
 
+@pytest.mark.parametrize(("keep", "later"), [(False, {"denoising"}), (True, {"denoising", "warm_up"})])
+def test_the_losses_of_each_phase(keep, later):
+    student, teacher = outputs(0), outputs(1)
+    source = make("gendd", student, teacher, keep_warm_up=keep)
+    terms = [set(source(student, teacher, replace(batch_for(student), phase=name))) for name in ("warm-up", "later")]
+    assert terms == [{"warm_up"}, later]
+
+
 def test_the_fewest_steps_that_hold_accuracy_are_kept():
     student = outputs(0, images=64)
     source = make("gendd", student, outputs(1, images=64), tolerance=0)
