@@ -41,19 +41,15 @@ desk:
     seeds: 3
     set: [teacher=null]
   teacher-free on probabilities with mrs: {<<: *mrs, recipe: *probabilities, seeds: 1}
-  teacher-free with the paper's mrs:
-    <<: *mrs
-    search: {strategy: mrs, budget: 3.25}
-    seeds: 1
   alone for 105 epochs: {recipe: {base: alone, train: {epochs: 105}}}
-  portfolio with budget 2: {recipe: hinton, search: {strategy: portfolio, budget: 2}}
-  random with budget 2: {recipe: hinton, search: {strategy: random, budget: 2}}
-  kd-zero with budget 2: {recipe: hinton, search: {strategy: kd-zero, budget: 2}}
+  portfolio with budget 1: {recipe: hinton, search: {strategy: portfolio, budget: 1}}
+  random with budget 1: {recipe: hinton, search: {strategy: random, budget: 1}}
+  kd-zero with budget 1: {recipe: hinton, search: {strategy: kd-zero, budget: 1}}
   auto with budget 8: {recipe: hinton, search: {strategy: auto, budget: 8}, seeds: 3}
 
 # Rows of `desk` with fewer of the fast paths.
 precision:
-  hinton without int8: {recipe: hinton, set: [runtime.teacher_int8=off], seeds: 3}
+  hinton without int8: {recipe: hinton, set: [runtime.teacher_int8=off]}
   hinton in fp32: {recipe: hinton, set: [runtime.precision=fp32]}
   crd in fp32: {recipe: crd, set: [runtime.precision=fp32]}
   alone in fp32: {recipe: alone, set: [runtime.precision=fp32], seeds: 3}

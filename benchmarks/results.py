@@ -29,7 +29,7 @@ def _cells(runs: Runs, baseline: Runs | None) -> dict[str, str]:
         **{title: f"{_mean(runs, key):.2f}" if "few_shot" in runs[0] else "" for key, title in _BY_CLASS_SIZE.items()},
         "Validation": f"{_mean(runs, 'val_top1'):.2f}",
         "Size (MB)": f"{_mean(runs, 'size_mb'):.2f}",
-        "CPU seconds": seconds + "†" * (runs[0]["runtime"] == "cpu fp32"),
+        "CPU seconds": seconds + "†" * all(run["runtime"] == "cpu fp32" for run in runs),
         "Search cost": f"{_mean(runs, 'search_cost'):.3g}" if "search_cost" in runs[0] else "",
     }
 
