@@ -30,7 +30,7 @@ desk:
   mutual: {}
   label-smoothing: {seeds: 3}
   teacher-free: {seeds: 3}
-  teacher-free with a fixed target: {recipe: {base: teacher-free, sources: {teacher-free: {controller: fixed}}}, seeds: 3}
+  teacher-free with a fixed target: {recipe: {base: teacher-free, sources: {teacher-free: {controller: fixed}}}}
   teacher-free on probabilities:
     recipe: &probabilities {base: teacher-free, sources: {teacher-free: {softening: probabilities}}}
     seeds: 3
