@@ -21,7 +21,7 @@ _STYLE = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "grid.color": "#e8e8e8",
-    "legend.frameon": False,
+    "axes.formatter.useoffset": False,
 }
 
 
@@ -50,7 +50,7 @@ def lines(series: Series, x: str, y: str, steps: bool = False, dots: bool = Fals
                 **style,
             )
         if len(series) > 1:
-            axes.legend(drawn, [name[:40] for name in series], fontsize=9)
+            axes.legend(drawn, [name[:40] for name in series], fontsize=9, frameon=dots)
 
     return _svg(draw, x, y)
 

@@ -93,7 +93,8 @@ def _training_charts(baseline: dict[str, Any], student: dict[str, Any], before: 
 def _search_charts(trials: list[Any], counts: dict[str, int]) -> Iterator[tuple[str, str]]:
     if trials:
         costs, cost = [trial["cost"] for trial in trials], "cost, in final trainings"
-        best = itertools.accumulate((trial["fitness"] for trial in trials), min)
+        # Rounded, or the axis would magnify the hair's breadth that breaks a tie.
+        best = itertools.accumulate((round(trial["fitness"], 3) for trial in trials), min)
         curve = {"best": list(zip(costs, best, strict=True))}
         yield "Best fitness so far", charts.lines(curve, cost, "fitness (lower is better)", steps=True)
         groups: dict[str, list[tuple[float, float]]] = {}
