@@ -15,7 +15,7 @@ from pathlib import Path
 
 import peers
 import torch
-from memory import peak_megabytes
+from memory import cost
 from recording import add_records
 from speed import peer_networks
 
@@ -78,10 +78,9 @@ def trials(params: Path, root: Path) -> dict[str, float]:
         (folder / "params.yaml").write_text(dump_yaml(_TINY | {"search": search}))
         for stage in ("data", "teacher"):
             timed(folder, "stillroom", "stage", stage)
-        started = time.perf_counter()
-        peak = peak_megabytes(str(folder), "stage", "search")
+        costs = cost(folder, "stage", "search")
         trained = len(read_json(folder / "artifacts/search/record.json")["trials"])
-        found |= {f"{trained} trials, seconds": time.perf_counter() - started, f"{trained} trials, MB": peak}
+        found |= {f"{trained} trials, {unit}": value for unit, value in costs.items()}
     return found
 
 

@@ -49,6 +49,7 @@ desk:
 
 # Rows of `desk` with fewer of the fast paths.
 precision:
+  hinton without int8: {recipe: hinton, set: [runtime.teacher_int8=off]}
   hinton in fp32: {recipe: hinton, set: [runtime.precision=fp32]}
   crd in fp32: {recipe: crd, set: [runtime.precision=fp32]}
   alone in fp32: {recipe: alone, set: [runtime.precision=fp32], seeds: 3}

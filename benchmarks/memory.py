@@ -1,4 +1,4 @@
-"""Peak private memory of decoding and of training, as the image count grows: python benchmarks/memory.py
+"""Time and peak private memory of decoding and training, as the image count grows: python benchmarks/memory.py
 
 Linux only. Private memory is the anonymous resident set of the command and its children, which leaves out the
 memory-mapped store.
@@ -36,7 +36,8 @@ def write_images(folder: Path, count: int, side: int) -> None:
                 os.link(own / f"{number % _DISTINCT}.jpg", own / f"{number}.jpg")
 
 
-def peak_megabytes(folder: str, *arguments: str) -> int:
+def cost(folder: str | Path, *arguments: str) -> dict[str, int]:
+    started = time.perf_counter()
     command, peak = psutil.Popen([sys.executable, "-m", "stillroom", *arguments], cwd=folder), 0
     while command.poll() is None:
         with suppress(OSError, psutil.Error, TypeError):
@@ -45,7 +46,7 @@ def peak_megabytes(folder: str, *arguments: str) -> int:
         time.sleep(0.2)
     if command.returncode:
         raise subprocess.CalledProcessError(command.returncode, arguments)
-    return round(peak * 1024 / 1e6)
+    return {"seconds": round(time.perf_counter() - started), "MB": round(peak * 1024 / 1e6)}
 
 
 def main() -> None:
@@ -54,9 +55,9 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             write_images(Path(folder, "photos"), count, side)
             settings = ["-s", "data.source=photos", "-s", "train.epochs=0.5"]
-            peaks = {stage: peak_megabytes(folder, "stage", stage, *settings) for stage in ("data", "baseline")}
+            costs = {stage: cost(folder, "stage", stage, *settings) for stage in ("data", "baseline")}
             stored = sum(path.stat().st_size for path in Path(folder, "artifacts/data").rglob("*.npy"))
-        record[f"{count} images of {side} pixels"] = peaks | {"store": round(stored / 1e6)}
+        record[f"{count} images of {side} pixels"] = costs | {"store": round(stored / 1e6)}
         print(record, flush=True)
     write_json(RECORDS, record)
 
