@@ -4,7 +4,7 @@ desk:
   alone: {seeds: 3}
   alone at rate 0.1: {recipe: {base: alone, train: {lr: 0.1}}}
   alone at rate 0.4: {recipe: {base: alone, train: {lr: 0.4}}}
-  hinton: {seeds: 3}
+  hinton: {seeds: 8}
   hinton weighted 3: {recipe: {sources: {cross-entropy: 0.3, hinton: 3}}}
   logit-standardization: {seeds: 3}
   dkd: {seeds: 3}
@@ -17,10 +17,10 @@ desk:
   nst: {}
   review: {}
   simkd: {}
-  crd: {}
+  crd: {seeds: 3}
   crd with the paper's weights: {recipe: {sources: {cross-entropy: 1, hinton: 1, crd: 0.8}}}
   semckd: {}
-  modreduce: {}
+  modreduce: {seeds: 3}
   modreduce with the paper's online weight: {recipe: {base: modreduce, aggregator: {weight: 0.7}}}
   modreduce-summed: {}
   gendd: {}
@@ -30,7 +30,7 @@ desk:
   mutual: {}
   label-smoothing: {seeds: 3}
   teacher-free: {seeds: 3}
-  teacher-free with a fixed target: {recipe: {base: teacher-free, sources: {teacher-free: {controller: fixed}}}}
+  teacher-free with a fixed target: {recipe: {base: teacher-free, sources: {teacher-free: {controller: fixed}}}, seeds: 3}
   teacher-free on probabilities:
     recipe: &probabilities {base: teacher-free, sources: {teacher-free: {softening: probabilities}}}
     seeds: 3
@@ -42,14 +42,14 @@ desk:
     set: [teacher=null]
   teacher-free on probabilities with mrs: {<<: *mrs, recipe: *probabilities, seeds: 1}
   alone for 105 epochs: {recipe: {base: alone, train: {epochs: 105}}}
-  portfolio with budget 1: {recipe: hinton, search: {strategy: portfolio, budget: 1}}
-  random with budget 1: {recipe: hinton, search: {strategy: random, budget: 1}}
-  kd-zero with budget 1: {recipe: hinton, search: {strategy: kd-zero, budget: 1}}
+  portfolio with budget 2: {recipe: hinton, search: {strategy: portfolio, budget: 2}}
+  random with budget 2: {recipe: hinton, search: {strategy: random, budget: 2}}
+  kd-zero with budget 2: {recipe: hinton, search: {strategy: kd-zero, budget: 2}}
   auto with budget 8: {recipe: hinton, search: {strategy: auto, budget: 8}, seeds: 3}
 
 # Rows of `desk` with fewer of the fast paths.
 precision:
-  hinton without int8: {recipe: hinton, set: [runtime.teacher_int8=off]}
+  hinton without int8: {recipe: hinton, set: [runtime.teacher_int8=off], seeds: 8}
   hinton in fp32: {recipe: hinton, set: [runtime.precision=fp32]}
   crd in fp32: {recipe: crd, set: [runtime.precision=fp32]}
   alone in fp32: {recipe: alone, set: [runtime.precision=fp32], seeds: 3}

@@ -36,9 +36,9 @@ from stillroom.plugin import KnowledgeSource, hookimpl
 RECORDS = Path(__file__).with_name("records") / "speed.json"
 PAIRS = {"resnet56": "resnet20", "resnet32x4": "resnet8x4"}
 MODES = {"": [], " without int8": ["runtime.teacher_int8=off"], " in fp32": ["runtime.precision=fp32"]}
-BATCH, TURNS, STEPS = 64, 3, 3
+BATCH, TURNS, STEPS = 64, 7, 3
 """Each turn times this many steps, after one that warms up."""
-TRIALS, TRIAL_STEPS, VALIDATION_IMAGES = 12, 20, 128
+TRIALS, TRIALS_A_TURN, TRIAL_STEPS, VALIDATION_IMAGES = 12, 3, 20, 128
 Contestant = Callable[[], Sequence[float]]
 _ticks: dict[float, float] = {}
 
@@ -115,15 +115,16 @@ def against_peers(params: Path, overrides: Sequence[str], data: Data, cache: Pat
 
 
 def trials_an_hour(params: Path, overrides: Sequence[str], data: Data, cache: Path) -> dict[str, float]:
-    """Ours start from an empty cache. The plain loop's all cost the same, so one is timed, in the middle."""
+    """Ours start from an empty cache. The plain loop's all cost the same, so one is timed amid each few of ours."""
     data = replace(data, train=first(data.train, TRIAL_STEPS * BATCH))
-    bench, seconds = workbench(params, [*overrides, "train.epochs=1"], data, cache), []
+    bench, seconds, theirs = workbench(params, [*overrides, "train.epochs=1"], data, cache), [], []
     for number in range(TRIALS):
         recipe = load_recipe({"base": "hinton", "sources": {"hinton": {"temperature": 1 + number}}}, bench.registry)
         seconds.append(timeit(partial(train, bench.job(recipe, is_trial=True)), number=1))
-        if number == TRIALS // 2:
-            theirs = timeit(partial(peers.plain_trial, *peer_networks(bench), data, BATCH), number=1)
-    found = {"stillroom, trials": 3600 / statistics.fmean(seconds), "plain loop, trials": 3600 / theirs}
+        if number % TRIALS_A_TURN == TRIALS_A_TURN // 2:
+            theirs.append(timeit(partial(peers.plain_trial, *peer_networks(bench), data, BATCH), number=1))
+    found = {"stillroom, trials": 3600 * len(seconds) / sum(seconds)}
+    found["plain loop, trials"] = 3600 * len(theirs) / sum(theirs)
     found["seconds to fill the cache"] = seconds[0] - statistics.median(seconds)
     print(found, flush=True)
     return {name: round(value, 1) for name, value in found.items()}
