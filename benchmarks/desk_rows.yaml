@@ -2,10 +2,10 @@
 # `set` overrides the params file. `search` runs once, before the final seeds, or once for each with `search_each`.
 desk:
   alone: {seeds: 3}
-  alone at rate 0.1: {recipe: {base: alone, train: {lr: 0.1}}}
-  alone at rate 0.4: {recipe: {base: alone, train: {lr: 0.4}}}
+  alone at rate 0.1: {recipe: {base: alone, train: {lr: 0.1}}, seeds: 3}
+  alone at rate 0.4: {recipe: {base: alone, train: {lr: 0.4}}, seeds: 3}
   hinton: {seeds: 8}
-  hinton weighted 3: {recipe: {sources: {cross-entropy: 0.3, hinton: 3}}}
+  hinton weighted 3: {recipe: {sources: {cross-entropy: 0.3, hinton: 3}}, seeds: 3}
   logit-standardization: {seeds: 3}
   dkd: {seeds: 3}
   dist: {seeds: 3}
@@ -16,18 +16,18 @@ desk:
   similarity: {}
   nst: {}
   review: {}
-  simkd: {}
+  simkd: {seeds: 3}
   crd: {seeds: 3}
   crd with the paper's weights: {recipe: {sources: {cross-entropy: 1, hinton: 1, crd: 0.8}}}
-  semckd: {}
+  semckd: {seeds: 3}
   modreduce: {seeds: 3}
   modreduce with the paper's online weight: {recipe: {base: modreduce, aggregator: {weight: 0.7}}}
   modreduce-summed: {}
   gendd: {}
   gendd with denoising alone after epoch 10:
     recipe: {sources: {gendd: 1}, phases: [{name: warm-up, share: 1}, {name: diffusion, share: 2}]}
-  hinton without labels: {recipe: {sources: {hinton: 1}}}
-  mutual: {}
+  hinton without labels: {recipe: {sources: {hinton: 1}}, seeds: 3}
+  mutual: {seeds: 3}
   label-smoothing: {seeds: 3}
   teacher-free: {seeds: 3}
   teacher-free with a fixed target: {recipe: {base: teacher-free, sources: {teacher-free: {controller: fixed}}}, seeds: 3}
@@ -40,6 +40,7 @@ desk:
     search_each: true
     seeds: 3
     set: [teacher=null]
+  teacher-free with the paper's mrs: {<<: *mrs, search: {strategy: mrs, budget: 3.25}, seeds: 1}
   teacher-free on probabilities with mrs: {<<: *mrs, recipe: *probabilities, seeds: 1}
   alone for 105 epochs: {recipe: {base: alone, train: {epochs: 105}}}
   portfolio with budget 2: {recipe: hinton, search: {strategy: portfolio, budget: 2}}
