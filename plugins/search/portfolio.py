@@ -47,7 +47,7 @@ def halving(
 class Portfolio(SearchStrategy):
     class Options(BaseOptions):
         recipes: list[Any] | None = Field(default=None, min_length=1)
-        """Names, files or mappings. Default: `recipe`, and the built-in recipes on logits and labels."""
+        """Names, files or mappings. Default: `recipe`, and a few cheap built-in recipes."""
 
     def __init__(self, options: Options, context: SearchContext) -> None:
         super().__init__(options, context)
