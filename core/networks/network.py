@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.inputs import InputSpec, Preprocess
 from stillroom.core.networks.outputs import Outputs, Shapes
+from stillroom.core.networks.strided import StridedConvolution
 from stillroom.core.networks.taps import evaluating, find_taps, first_tensor
-from stillroom.core.networks.winograd import FastConvolution, standing_in
+from stillroom.core.networks.winograd import FastConvolution
 from stillroom.core.settings import TapSettings
 
 
@@ -26,7 +27,7 @@ class Network(nn.Module):
         self.memory_format = torch.contiguous_format
         self._chosen = taps
         self._seen: dict[str, Tensor] = {}
-        self._fast: list[FastConvolution] = []
+        self._stand_ins: list[FastConvolution | StridedConvolution] = []
         self.taps = find_taps(module, self.probe(), taps, where)
 
     @property
@@ -55,7 +56,9 @@ class Network(nn.Module):
     def place(self, device: torch.device) -> None:
         """Move to `device`, channels-last unless the model's own code rules that out, as `.view` can."""
         self.to(device)
-        self._fast = [FastConvolution(layer) for layer in self.module.modules() if FastConvolution.suits(layer)]
+        layers = list(self.module.modules())
+        self._stand_ins = [FastConvolution(layer) for layer in layers if FastConvolution.suits(layer)]
+        self._stand_ins += [StridedConvolution(layer) for layer in layers if StridedConvolution.suits(layer)]
         try:
             self._set_format(torch.channels_last)
             with evaluating(self):
@@ -76,7 +79,10 @@ class Network(nn.Module):
     @contextmanager
     def tapped(self, stages: Collection[int] = ()) -> Iterator[None]:
         """Within this block a call gives the embedding and the maps of `stages` as well as the logits."""
-        with ExitStack() as hooks, standing_in(self._fast):
+        with ExitStack() as hooks:
+            for stand_in in self._stand_ins:
+                vars(stand_in.layer)["forward"] = stand_in
+                hooks.callback(vars(stand_in.layer).pop, "forward", None)
             if self.classifier is not None:
                 hooks.enter_context(self.classifier.register_forward_pre_hook(self._keep_embedding))
             for stage, tap in enumerate(self.taps.maps):

@@ -5,8 +5,6 @@ direct result to about 1e-5 of its range. oneDNN has no such kernel. The transfo
 on narrow layers and large maps, so those are left alone.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from typing import TypeGuard
 
@@ -91,14 +89,3 @@ class FastConvolution:
             kernels = kernels.contiguous()
             self._frozen = weight._version, kernels
         return kernels
-
-
-@contextmanager
-def standing_in(convolutions: list[FastConvolution]) -> Iterator[None]:
-    for convolution in convolutions:
-        vars(convolution.layer)["forward"] = convolution
-    try:
-        yield
-    finally:
-        for convolution in convolutions:
-            vars(convolution.layer).pop("forward", None)

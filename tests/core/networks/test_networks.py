@@ -130,3 +130,22 @@ def test_winograd_agrees_with_the_direct_convolution(side):
     assert "Convolution" not in found.grad_fn.name()
     torch.testing.assert_close(found, expected, rtol=0, atol=2e-4)
     torch.testing.assert_close(layer.weight.grad, twin.weight.grad, rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize(("kernel", "stride", "width", "groups"), [(3, 2, 1, 1), (5, 2, 1, 64), (7, 4, 3, 1)])
+def test_bf16_gradients_are_right_on_a_map_narrower_than_the_stride(kernel, stride, width, groups):
+    torch.manual_seed(0)
+    layer = nn.Conv2d(64, 64, kernel, stride, kernel // 2, groups=groups)
+    stem = nn.Conv2d(3, 64, 1), nn.AdaptiveMaxPool2d(width)
+    network = wrapped(nn.Sequential(*stem, layer, nn.Flatten(), nn.Linear(64, 4)))
+    network.place(torch.device("cpu"))
+    images = torch.rand(20, 3, *SIZE)
+
+    def gradient(bf16):
+        with network.tapped(), torch.autocast("cpu", torch.bfloat16, enabled=bf16):
+            return torch.autograd.grad(network(images).logits.float().sum(), layer.weight)[0]
+
+    expected = gradient(bf16=False)
+    for _ in range(5):  # The stray values depend on what memory held before.
+        torch.testing.assert_close(gradient(bf16=True), expected, rtol=0, atol=0.05 * expected.abs().max())
+    assert "forward" not in vars(layer)
