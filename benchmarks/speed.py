@@ -123,8 +123,8 @@ def trials_an_hour(params: Path, overrides: Sequence[str], data: Data, cache: Pa
         seconds.append(timeit(partial(train, bench.job(recipe, is_trial=True)), number=1))
         if number % TRIALS_A_TURN == TRIALS_A_TURN // 2:
             theirs.append(timeit(partial(peers.plain_trial, *peer_networks(bench), data, BATCH), number=1))
-    found = {"stillroom, trials": 3600 * len(seconds) / sum(seconds)}
-    found["plain loop, trials"] = 3600 * len(theirs) / sum(theirs)
+    found = {"stillroom, trials": 3600 / statistics.fmean(seconds)}
+    found["plain loop, trials"] = 3600 / statistics.fmean(theirs)
     found["seconds to fill the cache"] = seconds[0] - statistics.median(seconds)
     print(found, flush=True)
     return {name: round(value, 1) for name, value in found.items()}
