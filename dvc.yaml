@@ -8,10 +8,9 @@ stages:
       - core/data
       - core/errors.py
       - core/files.py
-      - core/hooks.py
-      - core/options.py
+      - core/config
+      - core/contracts
       - core/registry.py
-      - core/settings.py
       - flows/stages/data.py
       - plugins/datasets
     outs: [artifacts/data]
@@ -21,7 +20,7 @@ stages:
     deps:
       - artifacts/data/train
       - core
-      - flows/ranks.py
+      - flows/orchestration/torchrun.py
       - flows/stages/teacher.py
       - flows/stages/training.py
       - plugins/knowledge/cross_entropy.py
@@ -34,7 +33,7 @@ stages:
     deps:
       - artifacts/data/train
       - core
-      - flows/ranks.py
+      - flows/orchestration/torchrun.py
       - flows/stages/students.py
       - flows/stages/training.py
       - plugins/knowledge/cross_entropy.py
@@ -48,7 +47,7 @@ stages:
       - artifacts/data/train
       - artifacts/teacher/models
       - core
-      - flows/ranks.py
+      - flows/orchestration/torchrun.py
       - flows/stages/search.py
       - flows/stages/students.py
       - flows/stages/training.py
@@ -68,7 +67,7 @@ stages:
       - artifacts/search/recipe.yaml
       - artifacts/search/start
       - core
-      - flows/ranks.py
+      - flows/orchestration/torchrun.py
       - flows/stages/students.py
       - flows/stages/training.py
       - plugins/aggregators
@@ -86,7 +85,7 @@ stages:
       - artifacts/search
       - artifacts/student
       - core
-      - flows/ranks.py
+      - flows/orchestration/torchrun.py
       - flows/report
       - flows/stages
       - plugins/aggregators

@@ -19,12 +19,12 @@ from memory import cost
 from recording import add_records
 from speed import peer_networks
 
+from stillroom.core.config.params_file import load_settings
+from stillroom.core.config.text import read_mapping
 from stillroom.core.data.ingest import Sources, build_store
 from stillroom.core.data.store import open_data
-from stillroom.core.files import read_json
-from stillroom.core.params import load_settings
-from stillroom.core.text import dump_yaml, read_mapping
-from stillroom.core.workbench import Workbench
+from stillroom.core.files import dump_yaml, read_json
+from stillroom.core.training.job_builder import JobBuilder
 
 RECORDS = Path(__file__).with_name("records") / "commands.json"
 PEER_STEPS = 20
@@ -41,14 +41,14 @@ def timed(folder: Path, *words: str) -> tuple[float, str]:
 def desk(params: Path, folder: Path) -> dict[str, float]:
     settings, registry = load_settings(params, [])
     build_store(Sources.open(settings.data, registry), settings.data, folder / "store", with_test=False)
-    bench, batch = Workbench(settings, registry, open_data(folder / "store")), settings.train.batch_size
+    builder, batch = JobBuilder(settings, registry, open_data(folder / "store")), settings.train.batch_size
     loops = {"plain loop": peers.plain, "torchdistill": partial(peers.torchdistill, crd=False)}
     steps: dict[str, list[float]] = {name: [] for name in loops}
 
     def time_peers() -> None:
         for name, loop in loops.items():
             steps[name] += peers.step_seconds(
-                loop(*peer_networks(bench), peers.Pictures(bench.data), batch), PEER_STEPS
+                loop(*peer_networks(builder), peers.Pictures(builder.data), batch), PEER_STEPS
             )
 
     timed(folder, "stillroom", "init")
@@ -59,7 +59,7 @@ def desk(params: Path, folder: Path) -> dict[str, float]:
     time_peers()
     print(output)
     stages = re.findall(r"^(?:data|teacher|baseline|search|distill|evaluate): done in (\d+) s", output, re.M)
-    count = bench.baseline_job().steps
+    count = builder.baseline_job().steps
     return {
         "dvc repro": whole,
         "its stages' own work": sum(map(int, stages)),

@@ -16,19 +16,19 @@ from typing import Any
 
 from recording import add_records
 
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.config.text import read_mapping
 from stillroom.core.files import digest, read_json
 from stillroom.core.networks.saved import load_network
-from stillroom.core.recipe import load_recipe
-from stillroom.core.text import read_mapping
-from stillroom.core.training.runtime import Runtime
-from stillroom.flows import environment
-from stillroom.flows.launch import launch
+from stillroom.flows.caching.steps import Step
+from stillroom.flows.orchestration import variables
+from stillroom.flows.orchestration.lock import launch
 from stillroom.flows.pipeline import as_flow, run_stages
 from stillroom.flows.project import Project
-from stillroom.flows.session import Session, open_session
 from stillroom.flows.stages.evaluate import score_on_test
 from stillroom.flows.stages.training import Training
-from stillroom.flows.steps import Step
+from stillroom.flows.tracking.pipeline_run import Session, open_pipeline_run
 
 TABLES = read_mapping(Path(__file__).with_name("desk_rows.yaml"))
 RECORDS = Path(__file__).with_name("records") / "desk.json"
@@ -88,8 +88,8 @@ def complete_rows(session: Session, params: Path, words: Sequence[str]) -> None:
 def in_session(params: Path, overrides: Sequence[str], work: Callable[[Session], None]) -> None:
     logging.basicConfig(format="%(message)s")
     logging.getLogger("stillroom").setLevel(logging.INFO)
-    environment.prepare()
-    with launch(params, overrides, Path("rows")) as (project, server), open_session(project, "desk") as session:
+    variables.prepare()
+    with launch(params, overrides, Path("rows")) as (project, server), open_pipeline_run(project, "desk") as session:
         as_flow("stillroom-desk", project, server, lambda: work(session))
 
 

@@ -6,18 +6,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from stillroom.core.config.params_file import load_settings
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.config.settings import SearchSettings
+from stillroom.core.contracts.strategy import Trial, TrialResult
 from stillroom.core.data.ingest import Sources, build_store
 from stillroom.core.data.store import open_data
 from stillroom.core.errors import DivergedError
 from stillroom.core.files import write_json
-from stillroom.core.params import load_settings
-from stillroom.core.recipe import load_recipe
-from stillroom.core.search import make_strategy, run_search, timed
-from stillroom.core.settings import SearchSettings
-from stillroom.core.strategy import Trial, TrialResult
+from stillroom.core.search.driver import make_strategy, run_search, timed
 from stillroom.core.training.job import Job
+from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
-from stillroom.core.workbench import Workbench
 
 RECORDS = Path(__file__).with_name("records") / "evolution.json"
 JOB = ("data.validation=0.25", "data.augment=[]", "train.batch_size=32")
@@ -62,10 +62,10 @@ def main() -> None:
     record: dict[str, list[Any]] = {name: [] for name in ("alone", *VARIANTS)}
     with tempfile.TemporaryDirectory() as folder:
         build_store(Sources.open(settings.data, registry), settings.data, Path(folder, "data"))
-        bench = Workbench(settings, registry, open_data(Path(folder, "data")), cache=Path(folder, "cache"))
-        bench = bench.with_teachers([train(bench.teacher_job(0)).network])
+        builder = JobBuilder(settings, registry, open_data(Path(folder, "data")), cache=Path(folder, "cache"))
+        builder = builder.with_teachers([train(builder.teacher_job(0)).network])
         for seed in range(SEEDS):
-            job, known = bench.job(load_recipe("alone", registry), seed=seed), {}
+            job, known = builder.job(load_recipe("alone", registry), seed=seed), {}
             record["alone"].append({"full_val_top1": round(train(job).metrics["val_top1"], 2)})
             for name, (strategy, options) in VARIANTS.items():
                 record[name].append(search(job, strategy, options, known))

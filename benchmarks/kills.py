@@ -17,7 +17,7 @@ from typing import Any
 import psutil
 from recording import add_records
 
-from stillroom.core.text import dump_yaml
+from stillroom.core.files import dump_yaml
 
 RECORDS = Path(__file__).with_name("records") / "kills.json"
 KILLS_FOR_EACH, LONGEST_WAIT = 10, 2

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from stillroom.core.config.params_file import load_settings
 from stillroom.core.data.ingest import Sources, build_store
 from stillroom.core.data.store import open_data, open_test
-from stillroom.core.params import load_settings
 
 MOST, FEWEST = 200, 2
 """Training images of the first and the last class. Between them the count falls geometrically."""

@@ -10,14 +10,14 @@ from typing import Any
 from desk import in_session
 from scipy.stats import spearmanr
 
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.config.text import parse_yaml
+from stillroom.core.contracts.strategy import Trial, TrialResult
 from stillroom.core.files import write_json
-from stillroom.core.recipe import load_recipe
-from stillroom.core.search import timed
-from stillroom.core.strategy import Trial, TrialResult
-from stillroom.core.text import parse_yaml
+from stillroom.core.search.driver import timed
 from stillroom.flows.pipeline import run_stages
-from stillroom.flows.session import Session
 from stillroom.flows.stages.training import Training
+from stillroom.flows.tracking.pipeline_run import Session
 from stillroom.plugins.search.kd_zero.evolution import paper_fitness
 
 SHORT_SHARE = 2 / 15

@@ -5,8 +5,8 @@ import statistics
 from pathlib import Path
 from typing import Any
 
+from stillroom.core.config.text import read_mapping
 from stillroom.core.files import read_json, write_text
-from stillroom.core.text import read_mapping
 
 HERE = Path(__file__).parent
 PAGE = HERE.parent / "docs/results.md"

@@ -11,11 +11,11 @@ from pathlib import Path
 from desk import final_step, in_session
 from torch import nn
 
+from stillroom.core.deploy.measure import latencies
 from stillroom.core.files import write_json
 from stillroom.core.networks.saved import load_network
-from stillroom.core.scoring import latencies
-from stillroom.flows.session import Session
 from stillroom.flows.stages.evaluate import score_on_test
+from stillroom.flows.tracking.pipeline_run import Session
 
 RECORDS = Path(__file__).with_name("records") / "sampling.json"
 STEP_COUNTS = (1, 2, 4, 16, 64)

@@ -22,15 +22,15 @@ import torch
 from recording import add_records
 from torch import nn
 
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.config.params_file import load_settings
+from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.data.ingest import Sources, build_store
 from stillroom.core.data.store import Data, Split, open_data
-from stillroom.core.params import load_settings
-from stillroom.core.recipe import load_recipe
 from stillroom.core.registry import Registry
 from stillroom.core.training.job import Job
+from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
-from stillroom.core.training.runtime import Runtime
-from stillroom.core.workbench import Workbench
 from stillroom.plugin import KnowledgeSource, hookimpl
 
 RECORDS = Path(__file__).with_name("records") / "speed.json"
@@ -81,15 +81,17 @@ def first(split: Split, count: int) -> Split:
     return Split(split.images[:count], split.labels[:count])
 
 
-def workbench(params: Path, overrides: Sequence[str], data: Data, cache: Path | None = None) -> Workbench:
+def workbench(params: Path, overrides: Sequence[str], data: Data, cache: Path | None = None) -> JobBuilder:
     settings, _ = load_settings(params, overrides)
     registry = Registry([sys.modules[__name__]])
-    bench = Workbench(settings, registry, data, cache=cache)
-    return bench.with_teachers([bench.teacher_network(0)])
+    builder = JobBuilder(settings, registry, data, cache=cache)
+    return builder.with_teachers([builder.teacher_network(0)])
 
 
-def peer_networks(bench: Workbench) -> tuple[nn.Module, nn.Module]:
-    return bench.teacher_network(0).module, bench.network(bench.settings.student, "student", len(bench.classes)).module
+def peer_networks(builder: JobBuilder) -> tuple[nn.Module, nn.Module]:
+    return builder.teacher_network(0).module, builder.network(
+        builder.settings.student, "student", len(builder.classes)
+    ).module
 
 
 def against_peers(params: Path, overrides: Sequence[str], data: Data, cache: Path) -> dict[str, float]:
@@ -117,12 +119,12 @@ def against_peers(params: Path, overrides: Sequence[str], data: Data, cache: Pat
 def trials_an_hour(params: Path, overrides: Sequence[str], data: Data, cache: Path) -> dict[str, float]:
     """Ours start from an empty cache. The plain loop's all cost the same, so one is timed amid each few of ours."""
     data = replace(data, train=first(data.train, TRIAL_STEPS * BATCH))
-    bench, seconds, theirs = workbench(params, [*overrides, "train.epochs=1"], data, cache), [], []
+    builder, seconds, theirs = workbench(params, [*overrides, "train.epochs=1"], data, cache), [], []
     for number in range(TRIALS):
-        recipe = load_recipe({"base": "hinton", "sources": {"hinton": {"temperature": 1 + number}}}, bench.registry)
-        seconds.append(timeit(partial(train, bench.job(recipe, is_trial=True)), number=1))
+        recipe = load_recipe({"base": "hinton", "sources": {"hinton": {"temperature": 1 + number}}}, builder.registry)
+        seconds.append(timeit(partial(train, builder.job(recipe, is_trial=True)), number=1))
         if number % TRIALS_A_TURN == TRIALS_A_TURN // 2:
-            theirs.append(timeit(partial(peers.plain_trial, *peer_networks(bench), data, BATCH), number=1))
+            theirs.append(timeit(partial(peers.plain_trial, *peer_networks(builder), data, BATCH), number=1))
     found = {"stillroom, trials": 3600 / statistics.fmean(seconds)}
     found["plain loop, trials"] = 3600 / statistics.fmean(theirs)
     found["seconds to fill the cache"] = seconds[0] - statistics.median(seconds)
@@ -131,9 +133,9 @@ def trials_an_hour(params: Path, overrides: Sequence[str], data: Data, cache: Pa
 
 
 def cohort_against_hinton(params: Path, overrides: Sequence[str], data: Data) -> dict[str, float]:
-    bench = workbench(params, overrides, replace(data, train=first(data.train, 9000)))
-    jobs = {name: bench.job(load_recipe(name, bench.registry)) for name in ("hinton", "modreduce")}
-    return race({name: partial(ours, job) for name, job in jobs.items()}, bench.settings.train.batch_size)
+    builder = workbench(params, overrides, replace(data, train=first(data.train, 9000)))
+    jobs = {name: builder.job(load_recipe(name, builder.registry)) for name in ("hinton", "modreduce")}
+    return race({name: partial(ours, job) for name, job in jobs.items()}, builder.settings.train.batch_size)
 
 
 def main(path: str, *words: str) -> None:

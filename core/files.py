@@ -99,3 +99,14 @@ def file_digest(path: Path) -> str:
 def digest(value: Any) -> str:
     """A hash of plain data. The order of a mapping's keys does not count."""
     return hashlib.sha256(json.dumps(value, sort_keys=True, default=str).encode()).hexdigest()[:32]
+
+
+def dump_yaml(value: Any) -> str:
+    from ruamel.yaml import YAML
+
+    yaml, text = YAML(typ="safe", pure=True), io.StringIO()
+    yaml.width, yaml.default_flow_style = 200, False
+    yaml.representer.sort_base_mapping_type_on_output = False
+    yaml.representer.ignore_aliases = lambda data: True
+    yaml.dump(value, text)
+    return text.getvalue()

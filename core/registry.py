@@ -11,9 +11,9 @@ from typing import Any
 
 import pluggy
 
+from stillroom.core.contracts.hooks import Hooks
 from stillroom.core.errors import StillroomError, did_you_mean
 from stillroom.core.files import digest
-from stillroom.core.hooks import Hooks
 
 log = logging.getLogger(__name__)
 

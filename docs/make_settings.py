@@ -7,7 +7,7 @@ from typing import Literal, get_args, get_origin
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
-from stillroom.core import settings
+from stillroom.core.config import settings
 from stillroom.core.registry import Registry
 
 _INTRODUCTION = """# Settings

@@ -8,16 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from stillroom.core.errors import StillroomError, did_you_mean
-from stillroom.flows.dvc_file import sync_dependencies
-from stillroom.flows.launch import locked
+from stillroom.flows.caching.dvc_file import sync_dependencies
+from stillroom.flows.orchestration.lock import locked
+from stillroom.flows.orchestration.prefect_server import Server, local_server
 from stillroom.flows.project import Project
-from stillroom.flows.server import Server, local_server
-from stillroom.flows.session import Session, open_session
 from stillroom.flows.stages import compare, data, evaluate, search, students, teacher
+from stillroom.flows.tracking.pipeline_run import PipelineRun, open_pipeline_run
 
 log = logging.getLogger(__name__)
 
-STAGES: dict[str, Callable[[Session], None]] = {
+STAGES: dict[str, Callable[[PipelineRun], None]] = {
     "data": data.run,
     "teacher": teacher.run,
     "baseline": students.run_baseline,
@@ -27,22 +27,22 @@ STAGES: dict[str, Callable[[Session], None]] = {
 }
 
 
-def run_stages(session: Session, names: Sequence[str] = tuple(STAGES)) -> None:
-    if views := session.project.settings.runtime.views:
+def run_stages(pipeline: PipelineRun, names: Sequence[str] = tuple(STAGES)) -> None:
+    if views := pipeline.project.settings.runtime.views:
         log.warning("runtime.views: each image has only %d views, which can cost accuracy.", views)
     for name in names:
-        STAGES[name](session)
+        STAGES[name](pipeline)
 
 
 def run_pipeline(project: Project, server: Server | None) -> None:
-    with open_session(project, "pipeline") as session:
-        as_flow("stillroom", project, server, lambda: run_stages(session))
+    with open_pipeline_run(project, "pipeline") as pipeline:
+        as_flow("stillroom", project, server, lambda: run_stages(pipeline))
 
 
 def run_comparison(project: Project, server: Server | None, specs: Sequence[str], seeds: int) -> dict[str, Any]:
     recipes = compare.load_recipes(project, specs)
-    with open_session(project, "compare") as session:
-        return as_flow("stillroom-compare", project, server, lambda: compare.run(session, recipes, seeds))
+    with open_pipeline_run(project, "compare") as pipeline:
+        return as_flow("stillroom-compare", project, server, lambda: compare.run(pipeline, recipes, seeds))
 
 
 def run_stage(project: Project, name: str) -> None:
@@ -54,12 +54,12 @@ def run_stage(project: Project, name: str) -> None:
         stack.enter_context(locked(project.state))
         if "DVC_ROOT" in os.environ:
             sync_dependencies(project, Path("dvc.yaml"))
-        session = stack.enter_context(open_session(project, "pipeline", name))
+        pipeline = stack.enter_context(open_pipeline_run(project, "pipeline", name))
         if os.environ.get("PREFECT_API_URL") or (name == "search" and project.settings.runtime.scheduler):
             server = stack.enter_context(local_server(project.state))
-            as_flow(f"stillroom-{name}", project, server, lambda: run_stages(session, [name]))
+            as_flow(f"stillroom-{name}", project, server, lambda: run_stages(pipeline, [name]))
         else:
-            run_stages(session, [name])
+            run_stages(pipeline, [name])
 
 
 def as_flow(name: str, project: Project, server: Server | None, body: Callable[[], Any]) -> Any:

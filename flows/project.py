@@ -7,20 +7,21 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.config.params_file import load_settings, params_file
+from stillroom.core.config.settings import Settings
+from stillroom.core.contracts.options import validate
+from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.data.ingest import Sources
 from stillroom.core.data.store import open_data
 from stillroom.core.errors import StillroomError
+from stillroom.core.networks.assemble import architecture
 from stillroom.core.networks.build import find_factory
 from stillroom.core.networks.saved import load_network
-from stillroom.core.options import validate
-from stillroom.core.params import load_settings, params_file
-from stillroom.core.recipe import Recipe
 from stillroom.core.registry import Registry
-from stillroom.core.settings import Settings
-from stillroom.core.training.runtime import Runtime
-from stillroom.core.workbench import Workbench, architecture, chosen_recipe
-from stillroom.flows.environment import state_folder
-from stillroom.flows.fingerprints import content_digest
+from stillroom.core.training.job_builder import JobBuilder, chosen_recipe
+from stillroom.flows.caching.fingerprints import content_digest
+from stillroom.flows.orchestration.variables import state_folder
 
 _MADE_BY = {
     "data": "data",
@@ -101,12 +102,12 @@ class Project:
         return content_digest(path, self.state) if path else None
 
     @cached_property
-    def bench(self) -> Workbench:
+    def builder(self) -> JobBuilder:
         """Without teachers."""
         data = open_data(self.store or self.artifact("data/train").parent)
-        return Workbench(self.settings, self.registry, data, cache=self.state / "teacher-outputs")
+        return JobBuilder(self.settings, self.registry, data, cache=self.state / "teacher-outputs")
 
     @cached_property
-    def taught_bench(self) -> Workbench:
+    def taught_builder(self) -> JobBuilder:
         folders = [self.artifact(f"teacher/models/{index}") for index in range(len(self.settings.teachers))]
-        return self.bench.with_teachers([load_network(folder, self.registry, "teacher") for folder in folders])
+        return self.builder.with_teachers([load_network(folder, self.registry, "teacher") for folder in folders])

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from stillroom.core.networks.outputs import Shapes
+from stillroom.core.contracts.outputs import Shapes
 
 
 def kl_divergence(student: Tensor, teacher: Tensor) -> Tensor:

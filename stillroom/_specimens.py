@@ -8,15 +8,17 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.compute.seeds import seeded
+from stillroom.core.config.model_settings import TapSettings
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.config.settings import RuntimeSettings, TrainSettings
 from stillroom.core.data.tensors import dataset_data
 from stillroom.core.networks.inputs import InputSpec
 from stillroom.core.networks.network import Network
-from stillroom.core.recipe import load_recipe
 from stillroom.core.registry import Registry
-from stillroom.core.settings import RuntimeSettings, TapSettings, TrainSettings
+from stillroom.core.teaching.teacher import Teacher
 from stillroom.core.training.job import Job
-from stillroom.core.training.runtime import Runtime, seeded
-from stillroom.core.training.teacher import Teacher
 
 SIZE = (16, 24)
 VALIDATION_IMAGES = 19

@@ -16,15 +16,16 @@ import torch
 from torch import nn
 
 from stillroom._specimens import VALIDATION_IMAGES, Specimen
-from stillroom.core.knowledge import Context
-from stillroom.core.networks.outputs import Outputs
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.compute.seeds import seeded
+from stillroom.core.contracts.knowledge import Context
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.registry import Registry
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
 from stillroom.core.training.loop import train
 from stillroom.core.training.optimizers import Optimizers
-from stillroom.core.training.runtime import Runtime, seeded
 
 __all__ = ["check_aggregator", "check_source"]
 

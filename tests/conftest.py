@@ -4,7 +4,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from stillroom.core.registry import Registry
-from stillroom.flows import environment
+from stillroom.flows.orchestration import variables
 
 settings.register_profile(
     "quick", max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -23,7 +23,7 @@ def _own_environment(tmp_path_factory):
     for name in ("MLFLOW_TRACKING_URI", "PREFECT_API_URL", "STILLROOM_HOME"):
         os.environ.pop(name, None)
     os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
-    environment.prepare()
+    variables.prepare()
 
 
 @pytest.fixture(scope="session")

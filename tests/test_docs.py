@@ -9,7 +9,8 @@ import torchvision
 from manual import PAGES, blocks, snippet
 from workshop import ROOT, run_here, shell, write_photos, write_project
 
-from stillroom.core.text import dump_yaml, parse_yaml
+from stillroom.core.config.text import parse_yaml
+from stillroom.core.files import dump_yaml
 
 YAML = [(page, text) for page, text in blocks("yaml") if "rate-sweep" not in text]  # That one: test_install.py.
 

@@ -9,13 +9,13 @@ import torch
 from workshop import ROOT
 
 from stillroom import StillroomError
+from stillroom.core.config.params_file import load_settings
+from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.data.store import open_data
+from stillroom.core.deploy.predict import predict
 from stillroom.core.networks.saved import load_network
-from stillroom.core.params import load_settings
-from stillroom.core.predict import predict
-from stillroom.core.recipe import load_recipe
+from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
-from stillroom.core.workbench import Workbench
 
 V1 = ROOT / "tests/stored/v1"
 EXPECTED = json.loads((V1 / "expected.json").read_text())
@@ -29,8 +29,8 @@ def test_an_export(registry):
 
 def test_params_recipe_store_and_checkpoint_go_on_together(tmp_path):
     settings, registry = load_settings(V1 / "params.yaml")
-    bench = Workbench(settings, registry, open_data(V1 / "data"))
-    job = bench.job(load_recipe(V1 / "recipe.yaml", registry))
+    builder = JobBuilder(settings, registry, open_data(V1 / "data"))
+    job = builder.job(load_recipe(V1 / "recipe.yaml", registry))
     trained = train(replace(job, folder=shutil.copytree(V1 / "checkpoint", tmp_path / "checkpoint")))
     assert trained.history[: len(EXPECTED["history"])] == EXPECTED["history"]
     assert trained.metrics["val_loss"] == pytest.approx(EXPECTED["val_loss"], rel=1e-2)

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from stillroom.core.contracts.data_settings import AugmentSettings
 from stillroom.core.data.store import Images
-from stillroom.core.networks.inputs import luminance
-from stillroom.core.settings import AugmentSettings
 
 
 @dataclass(frozen=True)
@@ -142,3 +141,8 @@ class Augmenter:
 
         box = span(height, "box top")[:, :, None] & span(width, "box left")[:, None, :]
         return np.where(boxed[:, None, None], ~box, 1 - other[:, None, None]).astype(np.float32)
+
+
+def luminance(rgb: Tensor) -> Tensor:
+    """(N, 3, H, W) to (N, 1, H, W), with the weights of ITU-R BT.601."""
+    return 0.299 * rgb[:, :1] + 0.587 * rgb[:, 1:2] + 0.114 * rgb[:, 2:]

@@ -9,20 +9,20 @@ from typing import Any
 from pydantic import ConfigDict, create_model
 from torch import nn
 
+from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.contracts.model import Model, ModelRequest
+from stillroom.core.contracts.options import validate
 from stillroom.core.errors import StillroomError, did_you_mean
-from stillroom.core.networks.factory import Model, ModelRequest
 from stillroom.core.networks.inputs import InputSpec
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.weights import load_whole, match_keys, read_weights
-from stillroom.core.options import validate
 from stillroom.core.registry import Registry
-from stillroom.core.settings import ModelSettings
 
 _PLACEHOLDER_CLASSES = 1000
 
 
 @dataclass(frozen=True)
-class Task:
+class Demand:
     """What the data asks of a network."""
 
     classes: int
@@ -52,17 +52,17 @@ def find_factory(name: str, registry: Registry, where: str) -> Callable[..., Any
     return getattr(module, attribute)
 
 
-def build_network(settings: ModelSettings, task: Task, registry: Registry, where: str) -> Network:
+def build_network(settings: ModelSettings, demand: Demand, registry: Registry, where: str) -> Network:
     """The network with its weights, if it has any. Those decide how many classes it has."""
     weights = read_weights(settings.weights, f"{where}.weights") if settings.weights else None
     kernel = next((value for value in (weights or {}).values() if value.ndim == 4), None)
     # Weights trained on colour can teach on grey images, and the reverse.
-    asked = kernel.shape[1] if kernel is not None and kernel.shape[1] in (1, 3) else len(task.mean)
-    model = _make(settings, task, asked, registry, where)
+    asked = kernel.shape[1] if kernel is not None and kernel.shape[1] in (1, 3) else len(demand.mean)
+    model = _make(settings, demand, asked, registry, where)
     taps = settings.taps
     if taps.maps is None and model.maps is not None:
         taps = taps.model_copy(update={"maps": list(model.maps)})
-    network = Network(model.module, input_spec(model, settings, task, where), taps, where)
+    network = Network(model.module, input_spec(model, settings, demand, where), taps, where)
     if weights is not None:
         weights = match_keys(weights, model.module)
         stored = weights.get(f"{network.taps.classifier}.weight")
@@ -72,14 +72,14 @@ def build_network(settings: ModelSettings, task: Task, registry: Registry, where
     return network
 
 
-def input_spec(model: Model, settings: ModelSettings, task: Task, where: str) -> InputSpec:
+def input_spec(model: Model, settings: ModelSettings, demand: Demand, where: str) -> InputSpec:
     published = settings.pretrained or settings.weights is not None
     convolution = next((layer for layer in model.module.modules() if isinstance(layer, nn.Conv2d)), None)
-    channels = convolution.in_channels if convolution and convolution.in_channels in (1, 3) else len(task.mean)
+    channels = convolution.in_channels if convolution and convolution.in_channels in (1, 3) else len(demand.mean)
     return InputSpec(
-        size=settings.size or model.size or task.size,
-        mean=per_channel(settings.mean or (published and model.mean) or task.mean, channels, f"{where}.mean"),
-        std=per_channel(settings.std or (published and model.std) or task.std, channels, f"{where}.std"),
+        size=settings.size or model.size or demand.size,
+        mean=per_channel(settings.mean or (published and model.mean) or demand.mean, channels, f"{where}.mean"),
+        std=per_channel(settings.std or (published and model.std) or demand.std, channels, f"{where}.std"),
     )
 
 
@@ -96,15 +96,15 @@ def per_channel(values: tuple[float, ...], channels: int, where: str) -> tuple[f
     return values if len(values) == channels else (sum(values) / len(values),) * channels
 
 
-def _make(settings: ModelSettings, task: Task, channels: int, registry: Registry, where: str) -> Model:
+def _make(settings: ModelSettings, demand: Demand, channels: int, registry: Registry, where: str) -> Model:
     factory = find_factory(settings.model, registry, where)
     parameters = list(inspect.signature(factory).parameters.values())
-    classes = task.classes or _PLACEHOLDER_CLASSES
+    classes = demand.classes or _PLACEHOLDER_CLASSES
     options = settings.options
     arguments = []
     if factory in registry.table("models").values():
         name = settings.model.rpartition(":")[2]
-        arguments = [ModelRequest(name, classes, channels, settings.size or task.size, settings.pretrained)]
+        arguments = [ModelRequest(name, classes, channels, settings.size or demand.size, settings.pretrained)]
     else:
         offered = {"num_classes": classes, "classes": classes, "in_channels": channels, "in_chans": channels}
         options = {item.name: offered[item.name] for item in parameters if item.name in offered} | options

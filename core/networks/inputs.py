@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from stillroom.core.data.augment import luminance
+
 
 @dataclass(frozen=True)
 class InputSpec:
@@ -37,8 +39,3 @@ class Preprocess(nn.Module):
         if view.shape[1] == 3 and self.spec.channels == 1:
             view = luminance(view)
         return (view - self.mean) / self.std
-
-
-def luminance(rgb: Tensor) -> Tensor:
-    """(N, 3, H, W) to (N, 1, H, W), with the weights of ITU-R BT.601."""
-    return 0.299 * rgb[:, :1] + 0.587 * rgb[:, 1:2] + 0.114 * rgb[:, 2:]

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from stillroom.core.config.model_settings import TapSettings
+from stillroom.core.contracts.outputs import Outputs, Shapes
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.inputs import InputSpec, Preprocess
-from stillroom.core.networks.outputs import Outputs, Shapes
 from stillroom.core.networks.strided import StridedConvolution
 from stillroom.core.networks.taps import evaluating, find_taps, first_tensor
 from stillroom.core.networks.winograd import FastConvolution
-from stillroom.core.settings import TapSettings
 
 
 class Network(nn.Module):

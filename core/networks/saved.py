@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import nn
 
-from stillroom.core.card import MODEL_VERSION, read_card
+from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.contracts.knowledge import Context
+from stillroom.core.contracts.options import validate
+from stillroom.core.contracts.outputs import Shapes
 from stillroom.core.files import write_json
-from stillroom.core.knowledge import Context
-from stillroom.core.networks.build import Task, build_network, resize_classifier
+from stillroom.core.networks.build import Demand, build_network, resize_classifier
+from stillroom.core.networks.description import MODEL_VERSION, read_card
 from stillroom.core.networks.network import Network
-from stillroom.core.networks.outputs import Shapes
 from stillroom.core.networks.weights import load_whole, read_weights, save_weights
-from stillroom.core.options import validate
 from stillroom.core.registry import Registry
-from stillroom.core.settings import ModelSettings
 
 
 def save_network(
@@ -45,9 +45,9 @@ def card_settings(card: dict[str, Any]) -> ModelSettings:
 
 def load_network(folder: Path, registry: Registry, where: str) -> Network:
     card = read_card(folder)
-    task = Task(len(card["classes"]), tuple(card["size"]), tuple(card["mean"]), tuple(card["std"]))
-    network = build_network(card_settings(card), task, registry, where)
-    resize_classifier(network, task.classes)
+    demand = Demand(len(card["classes"]), tuple(card["size"]), tuple(card["mean"]), tuple(card["std"]))
+    network = build_network(card_settings(card), demand, registry, where)
+    resize_classifier(network, demand.classes)
     if card["head"]:
         network.replace_classifier(_empty_head(card["head"], network.shapes, registry, where))
     load_whole(network.module, read_weights(folder / "model.safetensors", where), where)

@@ -10,8 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from stillroom.core.config.model_settings import TapSettings
 from stillroom.core.errors import StillroomError, did_you_mean
-from stillroom.core.settings import TapSettings
 
 _TRANSFORMER_STAGES = 4
 _MAX_PREFIX_TOKENS = 8

@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stillroom.core.compute.seeds import derive_seed
+from stillroom.core.contracts.knowledge import Batch
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.data.store import UNLABELED
-from stillroom.core.knowledge import Batch
-from stillroom.core.networks.outputs import Outputs
+from stillroom.core.teaching.feed import Course, TeacherFeed
 from stillroom.core.training.cohort import Cohort
-from stillroom.core.training.feed import TeacherFeed
 from stillroom.core.training.job import Span
-from stillroom.core.training.runtime import derive_seed
 
 
 class Batches:
@@ -23,8 +23,9 @@ class Batches:
         # A run that goes on from another would repeat that one's first views, which only a teacher's cache repays.
         seed = derive_seed(job.seed, "continued") if job.start and not job.is_taught else job.view_seed
         self._views = Augmenter(job.data.train.images, job.images, job.augment, seed, self._device, job.runtime.views)
+        course = Course(job.data, job.runtime, job.epoch_count, len(job.teachers), job.cache, job.rank is not None)
         self._feeds = [
-            TeacherFeed(teacher, cohort.teacher_stages(index), "embedding" in job.needs, self._views, job)
+            TeacherFeed(teacher, cohort.teacher_stages(index), "embedding" in job.needs, self._views, course)
             for index, teacher in enumerate(job.teachers if job.is_taught else [])
         ]
 

@@ -9,15 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from stillroom.core.aggregator import Aggregator
+from stillroom.core.compute.processes import Runner
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.compute.seeds import seeded
+from stillroom.core.contracts.aggregator import Aggregator
+from stillroom.core.contracts.knowledge import FROM_TEACHER, Batch, Context, KnowledgeSource, Need
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.recipe import Phase, resolve_source
 from stillroom.core.errors import StillroomError
-from stillroom.core.knowledge import FROM_TEACHER, Batch, Context, KnowledgeSource, Need
 from stillroom.core.networks.network import Network
-from stillroom.core.networks.outputs import Outputs
-from stillroom.core.recipe import Phase, resolve_source
 from stillroom.core.training.job import Job
-from stillroom.core.training.runtime import Runtime, seeded
-from stillroom.core.training.world import Runner
 
 
 @dataclass(frozen=True)

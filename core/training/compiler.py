@@ -9,9 +9,9 @@ from contextlib import contextmanager
 
 import torch
 
+from stillroom.core.compute.processes import Runner
+from stillroom.core.compute.seeds import seeded
 from stillroom.core.training.cohort import Cohort
-from stillroom.core.training.runtime import seeded
-from stillroom.core.training.world import Runner
 
 log = logging.getLogger(__name__)
 

@@ -6,14 +6,15 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
+from stillroom.core.config.settings import RuntimeSettings, TrainSettings
+from stillroom.core.contracts.data_settings import AugmentSettings
+from stillroom.core.contracts.knowledge import FROM_TEACHER, Need
+from stillroom.core.contracts.recipe import Member, Phase, Recipe
 from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError
-from stillroom.core.knowledge import FROM_TEACHER, Need
 from stillroom.core.networks.network import Network
-from stillroom.core.recipe import Member, Phase, Recipe
 from stillroom.core.registry import Registry
-from stillroom.core.settings import AugmentSettings, RuntimeSettings, TrainSettings
-from stillroom.core.training.teacher import Teacher
+from stillroom.core.teaching.teacher import Teacher
 
 
 @dataclass(frozen=True)

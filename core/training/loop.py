@@ -10,9 +10,11 @@ from typing import Any
 
 import torch
 
+from stillroom.core.compute import processes
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.compute.seeds import seeded
 from stillroom.core.errors import DivergedError
 from stillroom.core.networks.network import Network
-from stillroom.core.training import world
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.calibration import best_scale, rescale
 from stillroom.core.training.checkpoints import load_checkpoint, read_state, save_checkpoint, write_state
@@ -21,7 +23,6 @@ from stillroom.core.training.compiler import compile_students, is_worth_compilin
 from stillroom.core.training.job import Job, Span
 from stillroom.core.training.optimizers import Optimizers
 from stillroom.core.training.progress import progress_bar
-from stillroom.core.training.runtime import Runtime, seeded
 from stillroom.core.training.tally import Tally
 from stillroom.core.training.validation import Validation
 
@@ -103,7 +104,7 @@ class _Loop:
         if self.state.compiled and len(self.state.history) < job.epoch_count:
             compile_students(cohort)
         if job.rank is not None:
-            cohort.runners = [world.spread(runner, learns=True) for runner in cohort.runners]
+            cohort.runners = [processes.spread(runner, learns=True) for runner in cohort.runners]
 
     def _epoch(self, epoch: int, advance: Callable[[], None]) -> EpochRecord:
         cohort, started, worked = self.cohort.train(), time.perf_counter(), time.process_time()
@@ -121,7 +122,7 @@ class _Loop:
             advance()
         figures = tally.means()
         if self.job.rank is not None:
-            world.align(cohort)
+            processes.align(cohort)
         if not torch.stack([parameter.isfinite().all() for parameter in cohort.parameters()]).all():
             raise DivergedError(f"The weights stopped being finite in epoch {epoch + 1}. Lower train.lr.")
         validated = self.job.validates_after(epoch)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from stillroom.core.settings import TrainSettings
+from stillroom.core.config.settings import TrainSettings
 from stillroom.core.training.job import Span
 
 _USUAL_RATE_AND_DECAY = {"sgd": (0.05, 5e-4), "adam": (1e-3, 0.0), "adamw": (3e-3, 0.01)}

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from stillroom.core.contracts.knowledge import Batch
 from stillroom.core.errors import DivergedError
-from stillroom.core.knowledge import Batch
-from stillroom.core.metrics import accuracy, hits
+from stillroom.core.teaching.metrics import accuracy, hits
 from stillroom.core.training.cohort import StepResult
 
 _STEPS_BETWEEN_CHECKS = 25

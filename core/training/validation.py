@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.data.store import Split
-from stillroom.core.metrics import linear_cka, score, sharpness_gap
-from stillroom.core.networks.outputs import Outputs
 from stillroom.core.networks.taps import evaluating
+from stillroom.core.teaching.metrics import linear_cka, score, sharpness_gap
+from stillroom.core.teaching.teacher import CHECKED_IMAGES, Teacher
 from stillroom.core.training.cohort import Cohort
-from stillroom.core.training.teacher import CHECKED_IMAGES, Teacher
 
 _HEAD_BATCH = 256
 

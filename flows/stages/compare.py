@@ -5,22 +5,23 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import csv_text, read_json, write_json, write_text
-from stillroom.core.metrics import average_relative_improvement
 from stillroom.core.networks.saved import load_network
-from stillroom.core.recipe import Recipe, load_recipe
-from stillroom.core.search import make_strategy
-from stillroom.flows.fingerprints import code_digest
-from stillroom.flows.preflight import preflight
+from stillroom.core.search.driver import make_strategy
+from stillroom.core.teaching.metrics import average_relative_improvement
+from stillroom.flows.caching.fingerprints import code_digest
+from stillroom.flows.caching.steps import Step
+from stillroom.flows.checks.preflight import preflight
 from stillroom.flows.project import Project
 from stillroom.flows.report import charts
-from stillroom.flows.session import Session
 from stillroom.flows.stages import data, teacher
 from stillroom.flows.stages.evaluate import score_on_test
 from stillroom.flows.stages.students import training_params
 from stillroom.flows.stages.training import RECORD_VERSION, Training
-from stillroom.flows.steps import Step
+from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 _BASELINE, _USUAL_REFERENCE = "alone", "hinton"
 _COLUMNS = ("recipe", "seeds", "top1", "spread", "gain", "ari", "val_top1", "parameters", "seconds")
@@ -36,22 +37,22 @@ def load_recipes(project: Project, specs: Sequence[str]) -> dict[str, Recipe | N
     return recipes
 
 
-def run(session: Session, recipes: dict[str, Recipe | None], seeds: int) -> dict[str, Any]:
-    project = session.project
-    data.run(session)
+def run(pipeline: PipelineRun, recipes: dict[str, Recipe | None], seeds: int) -> dict[str, Any]:
+    project = pipeline.project
+    data.run(pipeline)
     obstacle = make_strategy(project.settings.search, preflight(project).job(project.recipe)).context.obstacle
     for name, recipe in recipes.items():
         if recipe and (why := obstacle(recipe)):
             raise StillroomError(f"{name}: {why}")
-    teacher.run(session)
-    names = [name for name, recipe in recipes.items() if recipe or project.bench.data.train.labeled]
+    teacher.run(pipeline)
+    names = [name for name, recipe in recipes.items() if recipe or project.builder.data.train.labeled]
     plan = [(name, seed) for seed in range(seeds) for name in names]
     steps = [
         Training(recipes[name], seed).step(project, f"{name}, seed {project.settings.seed + seed}")
         for name, seed in plan
     ]
     params = [training_params(project, recipes[name]) | {"seed": project.settings.seed + seed} for name, seed in plan]
-    records = session.run_all(list(zip(steps, params, strict=True)))
+    records = pipeline.run_all(list(zip(steps, params, strict=True)))
 
     def work(project: Project, files: Path, scratch: Path) -> None:
         runs: list[dict[str, Any]] = []
@@ -73,8 +74,8 @@ def run(session: Session, recipes: dict[str, Recipe | None], seeds: int) -> dict
         code_digest(run),
     ]
     step = Step(project, "comparison", inputs, work)
-    with session.child("comparison", {"recipes": names, "seeds": seeds}) as tracked:
-        session.run(step, tracked)
+    with pipeline.child("comparison", {"recipes": names, "seeds": seeds}) as tracked:
+        pipeline.run(step, tracked)
         comparison = read_json(step.files / "comparison.json")
         tracked.log_metrics({row["recipe"]: row for row in comparison["rows"]})
     step.publish("compare")

@@ -7,10 +7,10 @@ from pathlib import Path
 
 from stillroom.core.data.ingest import build_store
 from stillroom.core.files import read_json
-from stillroom.flows.fingerprints import code_digest, file_digests
+from stillroom.flows.caching.fingerprints import code_digest, file_digests
+from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
-from stillroom.flows.session import Session
-from stillroom.flows.steps import Step
+from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 log = logging.getLogger(__name__)
 
@@ -46,11 +46,11 @@ def _work(project: Project, files: Path, scratch: Path) -> None:
     build_store(project.sources, project.settings.data, files)
 
 
-def run(session: Session) -> None:
-    project = session.project
-    with session.child("data", project.settings.data.model_dump(mode="json")) as tracked:
+def run(pipeline: PipelineRun) -> None:
+    project = pipeline.project
+    with pipeline.child("data", project.settings.data.model_dump(mode="json")) as tracked:
         step = data_step(project)
-        session.run(step, tracked)
+        pipeline.run(step, tracked)
         step.publish("data")
         summary = read_json(step.files / "summary.json")
         tracked.log_metrics(summary)

@@ -9,30 +9,30 @@ from typing import Any
 import numpy as np
 import torch
 
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.data.augment import to_view
 from stillroom.core.data.store import open_test
-from stillroom.core.export import CHECKED_BATCHES, export
+from stillroom.core.deploy.export import CHECKED_BATCHES, export
+from stillroom.core.deploy.measure import Scored, latencies, score_network
 from stillroom.core.files import csv_text, read_json, write_json, write_text
-from stillroom.core.metrics import paired_gain
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.saved import load_network
-from stillroom.core.recipe import load_recipe
-from stillroom.core.scoring import Scored, latencies, score_network
-from stillroom.core.training.runtime import Runtime
+from stillroom.core.teaching.metrics import paired_gain
+from stillroom.core.training.job_builder import member_settings
 from stillroom.core.training.validation import reference_labels
-from stillroom.core.workbench import member_settings
-from stillroom.flows.fingerprints import code_digest
+from stillroom.flows.caching.fingerprints import code_digest
+from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
 from stillroom.flows.report import page
-from stillroom.flows.session import Session
 from stillroom.flows.stages.training import RECORD_VERSION, model_inputs, recipe_code, teacher_inputs
-from stillroom.flows.steps import Step
+from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 log = logging.getLogger(__name__)
 
 
-def run(session: Session) -> None:
-    project = session.project
+def run(pipeline: PipelineRun) -> None:
+    project = pipeline.project
     recipe = load_recipe(project.artifact("search/recipe.yaml"), project.registry)
     students = [member_settings(project.settings.student, member) for member in recipe.students.values()]
     inputs = {
@@ -47,19 +47,19 @@ def run(session: Session) -> None:
         "settings": project.settings.runtime.model_dump(include={"device", "views"}),
     }
     step = Step(project, "evaluate", inputs, _work)
-    with session.child("evaluate", {"recipe": recipe.name}) as tracked:
-        session.run(step, tracked)
+    with pipeline.child("evaluate", {"recipe": recipe.name}) as tracked:
+        pipeline.run(step, tracked)
         for name in ("export", "evaluation"):
             step.publish(name, name)
         metrics = read_json(step.files / "evaluation/metrics.json")
-        for run in (tracked, session.parent):
+        for run in (tracked, pipeline.parent):
             run.log_metrics({key: value for key, value in metrics.items() if key != "version"})
         tracked.artifacts += map(str, sorted((step.files / "evaluation").iterdir()))
-        session.parent.artifacts += [
+        pipeline.parent.artifacts += [
             str(step.files / "evaluation/report.html"),
             str(project.out / "search/recipe.yaml"),
         ]
-        session.parent.model = str(step.files / "export")
+        pipeline.parent.model = str(step.files / "export")
     for name, reason in metrics.get("not_exported", {}).items():
         log.warning("%s was not written: %s", name, reason)
     log.info(
@@ -71,17 +71,19 @@ def run(session: Session) -> None:
 
 
 def score_on_test(project: Project, networks: dict[str, Network]) -> dict[str, Scored]:
-    bench, test = project.taught_bench, open_test(project.out / "data")
+    builder, test = project.taught_builder, open_test(project.out / "data")
     labels, runtime = (
-        reference_labels(test, bench.teachers),
+        reference_labels(test, builder.teachers),
         replace(Runtime.choose(project.settings.runtime), bf16=False),
     )
-    return {name: score_network(net, test, labels, bench.training_counts, runtime) for name, net in networks.items()}
+    return {name: score_network(net, test, labels, builder.training_counts, runtime) for name, net in networks.items()}
 
 
 def _work(project: Project, files: Path, scratch: Path) -> None:
-    out, bench = project.out, project.taught_bench
-    folders = {f"teacher_{i + 1}" if i else "teacher": out / f"teacher/models/{i}" for i in range(len(bench.teachers))}
+    out, builder = project.out, project.taught_builder
+    folders = {
+        f"teacher_{i + 1}" if i else "teacher": out / f"teacher/models/{i}" for i in range(len(builder.teachers))
+    }
     folders |= {name: out / name for name in ("baseline", "student") if (out / name / "model.json").exists()}
     networks = {name: load_network(folder, project.registry, name) for name, folder in folders.items()}
     scored, times = score_on_test(project, networks), latencies(networks)
@@ -99,19 +101,19 @@ def _work(project: Project, files: Path, scratch: Path) -> None:
     metrics["test_images"] = summary["images"]["test"]
     metrics["scored_against"] = "labels" if open_test(out / "data").labeled else "teacher"
 
-    student, validation = networks["student"], bench.data.validation
+    student, validation = networks["student"], builder.data.validation
     pixels = validation.images[np.arange(min(len(validation), max(CHECKED_BATCHES)))]
     if failures := export(student.module, student.preprocess(to_view(pixels, torch.device("cpu"))), files / "export"):
         metrics["not_exported"] = failures
     shutil.copyfile(out / "student/model.json", files / "export/model.json")
 
     classes = [
-        {"class": name, "training_images": int(bench.training_counts[index])}
+        {"class": name, "training_images": int(builder.training_counts[index])}
         | {
             role: None if np.isnan(each.by_class[index]) else round(each.by_class[index], 2)
             for role, each in scored.items()
         }
-        for index, name in enumerate(bench.classes)
+        for index, name in enumerate(builder.classes)
     ]
     write_json(files / "evaluation/metrics.json", metrics)
     write_text(files / "evaluation/classes.csv", csv_text(classes, list(classes[0])))

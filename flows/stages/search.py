@@ -6,23 +6,23 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.contracts.strategy import Choice, Trial, TrialResult
 from stillroom.core.files import csv_text, write_json, write_text
-from stillroom.core.recipe import load_recipe
-from stillroom.core.search import Entry, make_strategy, run_search, timed
-from stillroom.core.strategy import Choice, Trial, TrialResult
-from stillroom.flows.fingerprints import code_digest
+from stillroom.core.search.driver import Entry, make_strategy, run_search, timed
+from stillroom.flows.caching.fingerprints import code_digest
+from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
-from stillroom.flows.session import Session
 from stillroom.flows.stages.students import training_params
 from stillroom.flows.stages.training import RECORD_VERSION, Training
-from stillroom.flows.steps import Step
+from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 _COLUMNS = ("trial", "group", "recipe", "epochs", "cost", "val_top1", "val_loss", "fitness", "rejection")
 
 
-def run(session: Session) -> None:
+def run(pipeline: PipelineRun) -> None:
     """The strategy is asked afresh each time, since it may use any plugin. What costs is cached: its trials."""
-    project, numbers = session.project, itertools.count(1)
+    project, numbers = pipeline.project, itertools.count(1)
 
     def run_trials(trials: Sequence[Trial]) -> list[TrialResult]:
         steps = []
@@ -30,14 +30,14 @@ def run(session: Session) -> None:
             training = Training(timed(trial), trial.seed, trial.start, trial.snapshots, is_trial=True)
             step = training.step(project, f"trial {next(numbers)}: {trial.recipe.name}")
             steps.append((step, training_params(project, training.recipe) | {"group": trial.group}))
-        records = session.run_all(steps)
+        records = pipeline.run_all(steps)
         return [_result(trial, step, record) for trial, (step, _), record in zip(trials, steps, records, strict=True)]
 
-    with session.child("search", project.settings.search.model_dump(mode="json")) as tracked:
-        strategy = make_strategy(project.settings.search, project.taught_bench.job(project.recipe))
+    with pipeline.child("search", project.settings.search.model_dump(mode="json")) as tracked:
+        strategy = make_strategy(project.settings.search, project.taught_builder.job(project.recipe))
         choice, entries = run_search(strategy, run_trials)
         step = _summary_step(project, choice, entries)
-        session.run(step, tracked, f"chose {choice.recipe.name}" + f" of {len(entries)} candidates" * bool(entries))
+        pipeline.run(step, tracked, f"chose {choice.recipe.name}" + f" of {len(entries)} candidates" * bool(entries))
         tracked.log_params({"recipe": choice.recipe.plain()})
         tracked.log_metrics({"trials": len(entries), "cost": entries[-1].cost if entries else 0})
     step.publish("search")

@@ -2,10 +2,11 @@
 
 from typing import Any
 
-from stillroom.core.recipe import Recipe, load_recipe
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.contracts.recipe import Recipe
 from stillroom.flows.project import Project
-from stillroom.flows.session import Session
 from stillroom.flows.stages.training import Training
+from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 
 def training_params(project: Project, recipe: Recipe | None) -> dict[str, Any]:
@@ -13,21 +14,21 @@ def training_params(project: Project, recipe: Recipe | None) -> dict[str, Any]:
     return values | {"recipe": recipe.plain() if recipe else {"name": "alone"}}
 
 
-def run_baseline(session: Session) -> None:
-    _run(session, "baseline", "baseline", Training(None))
+def run_baseline(pipeline: PipelineRun) -> None:
+    _run(pipeline, "baseline", "baseline", Training(None))
 
 
-def run_distill(session: Session) -> None:
-    project = session.project
+def run_distill(pipeline: PipelineRun) -> None:
+    project = pipeline.project
     recipe, start = (
         load_recipe(project.artifact("search/recipe.yaml"), project.registry),
         project.out / "search/start/state.pt",
     )
-    _run(session, "distill", "student", Training(recipe, start=start if start.exists() else None))
+    _run(pipeline, "distill", "student", Training(recipe, start=start if start.exists() else None))
 
 
-def _run(session: Session, stage: str, output: str, training: Training) -> None:
-    step = training.step(session.project, stage)
-    with session.child(stage, training_params(session.project, training.recipe)) as tracked:
-        session.run(step, tracked)
+def _run(pipeline: PipelineRun, stage: str, output: str, training: Training) -> None:
+    step = training.step(pipeline.project, stage)
+    with pipeline.child(stage, training_params(pipeline.project, training.recipe)) as tracked:
+        pipeline.run(step, tracked)
     step.publish(output)

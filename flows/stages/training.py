@@ -8,22 +8,25 @@ from typing import Any
 
 import torch
 
+from stillroom.core.compute import processes
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.contracts.recipe import Recipe, resolve_source
 from stillroom.core.errors import DivergedError
 from stillroom.core.files import csv_text, write_json, write_text
+from stillroom.core.networks.assemble import architecture
 from stillroom.core.networks.build import find_factory
 from stillroom.core.networks.saved import save_network
-from stillroom.core.recipe import Recipe, load_recipe, resolve_source
-from stillroom.core.settings import ModelSettings
-from stillroom.core.training import int8, world
+from stillroom.core.teaching import int8
 from stillroom.core.training.job import Job
+from stillroom.core.training.job_builder import member_settings
 from stillroom.core.training.loop import EpochRecord, Trained
-from stillroom.core.training.runtime import Runtime
-from stillroom.core.workbench import architecture, member_settings
-from stillroom.flows.fingerprints import code_digest
-from stillroom.flows.preflight import preflight
+from stillroom.flows.caching.fingerprints import code_digest
+from stillroom.flows.caching.steps import Step
+from stillroom.flows.checks.preflight import preflight
+from stillroom.flows.orchestration.torchrun import train_together
 from stillroom.flows.project import Project
-from stillroom.flows.ranks import train_together
-from stillroom.flows.steps import Step
 
 RECORD_VERSION = 1
 _CURVE_COLUMNS = ("epoch", "member", "lr", "train_loss", "train_top1", "val_loss", "val_top1")
@@ -39,7 +42,12 @@ def shared_inputs(project: Project) -> dict[str, Any]:
             settings.data.model_dump(include={"augment", "mean", "std"}),
             settings.runtime.views,
         ],
-        "runtime": [str(Runtime.choose(settings.runtime)), settings.runtime.compile, torch.__version__, world.size()],
+        "runtime": [
+            str(Runtime.choose(settings.runtime)),
+            settings.runtime.compile,
+            torch.__version__,
+            processes.size(),
+        ],
     }
 
 
@@ -111,13 +119,13 @@ class Training:
         return Step(project, name, inputs, self._work)
 
     def _job(self, project: Project, scratch: Path) -> Job:
-        job = project.taught_bench.job(self.recipe) if self.recipe else project.bench.baseline_job()
+        job = project.taught_builder.job(self.recipe) if self.recipe else project.builder.baseline_job()
         job = replace(job, seed=job.seed + self.seed, folder=scratch, start=self.start)
         return replace(job, snapshots=self.snapshots, is_trial=self.is_trial)
 
     def _work(self, project: Project, files: Path, scratch: Path) -> None:
-        bench = project.taught_bench if self.recipe else project.bench
-        if self.recipe is None and not bench.data.train.labeled:
+        builder = project.taught_builder if self.recipe else project.builder
+        if self.recipe is None and not builder.data.train.labeled:
             return write_record(files, {"skipped": "No training image has a label."})
         if self.recipe is None:
             preflight(project)
@@ -137,7 +145,7 @@ class Training:
         if not self.is_trial:
             member = (self.recipe or load_recipe("alone", project.registry)).students[trained.member]
             model, head = architecture(member_settings(project.settings.student, member))
-            save_network(trained.network, files, model, bench.classes, trained.head or head)
+            save_network(trained.network, files, model, builder.classes, trained.head or head)
         for epoch, path in trained.snapshots.items():
             shutil.copyfile(path, files / f"epoch-{epoch}.pt")
         write_record(files, outcome(trained))

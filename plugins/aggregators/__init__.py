@@ -1,7 +1,7 @@
 """The built-in online aggregators."""
 
-from stillroom.core.aggregator import Aggregator
-from stillroom.core.hooks import hookimpl
+from stillroom.core.contracts.aggregator import Aggregator
+from stillroom.core.contracts.hooks import hookimpl
 from stillroom.plugins.aggregators import group, peers
 
 

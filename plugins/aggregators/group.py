@@ -10,10 +10,10 @@ import torch
 from pydantic import PositiveFloat
 from torch import Tensor, nn
 
-from stillroom.core.aggregator import Aggregator, OnlineLoss
-from stillroom.core.knowledge import Batch
-from stillroom.core.networks.outputs import Outputs, Shapes
-from stillroom.core.options import Options as BaseOptions
+from stillroom.core.contracts.aggregator import Aggregator, OnlineLoss
+from stillroom.core.contracts.knowledge import Batch
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.outputs import Outputs, Shapes
 from stillroom.plugins.losses import pooled, soft_loss
 
 

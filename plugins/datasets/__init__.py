@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from stillroom.core.data.collection import Collection, DatasetReader
-from stillroom.core.hooks import hookimpl
-from stillroom.core.settings import DataSettings
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.contracts.dataset import Collection, DatasetReader
+from stillroom.core.contracts.hooks import hookimpl
 from stillroom.plugins.datasets import folders, label_csv, named, npz, parquet
 
 

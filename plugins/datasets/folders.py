@@ -4,8 +4,9 @@ import os
 import unicodedata
 from pathlib import Path
 
-from stillroom.core.data.collection import Collection, Part, split_named
+from stillroom.core.contracts.dataset import Collection, Part
 from stillroom.core.data.decode import image_files, is_clutter
+from stillroom.core.data.sources import split_named
 from stillroom.core.errors import StillroomError, some
 
 

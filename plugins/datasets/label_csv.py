@@ -9,11 +9,12 @@ import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
-from stillroom.core.data.collection import Collection, Part, numeric_order, split_named
+from stillroom.core.config.text import read_text
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.contracts.dataset import Collection, Part
 from stillroom.core.data.decode import has_image_suffix
+from stillroom.core.data.sources import numeric_order, split_named
 from stillroom.core.errors import StillroomError, some
-from stillroom.core.settings import DataSettings
-from stillroom.core.text import read_text
 from stillroom.plugins.datasets.columns import IMAGE_NAMES, LABEL_NAMES, SPLIT_NAMES, find_column, plain
 
 MAX_CSV_BYTES = 512 << 20

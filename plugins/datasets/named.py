@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from stillroom.core.data.collection import Collection, DatasetReader, Part
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.contracts.dataset import Collection, DatasetReader, Part
 from stillroom.core.errors import StillroomError
-from stillroom.core.settings import DataSettings
 
 _DIGITS = [str(digit) for digit in range(10)]
 _IDX_FILES = "train-images-idx3-ubyte, train-labels-idx1-ubyte, t10k-images-idx3-ubyte and t10k-labels-idx1-ubyte"

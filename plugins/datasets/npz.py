@@ -9,8 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from stillroom.core.data.collection import Collection, Part, numeric_order, split_within
+from stillroom.core.contracts.dataset import Collection, Part
 from stillroom.core.data.decode import MAX_PIXELS
+from stillroom.core.data.sources import numeric_order, split_within
 from stillroom.core.errors import StillroomError, some
 
 _IMAGES, _LABELS = {"x", "image", "images", "data"}, {"y", "label", "labels", "targets"}

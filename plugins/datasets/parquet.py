@@ -6,10 +6,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from stillroom.core.data.collection import Collection, Part, numeric_order, split_within
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.contracts.dataset import Collection, Part
 from stillroom.core.data.decode import RawImage, is_clutter
+from stillroom.core.data.sources import numeric_order, split_within
 from stillroom.core.errors import StillroomError, some
-from stillroom.core.settings import DataSettings
 from stillroom.plugins.datasets.columns import LABEL_NAMES, find_column
 
 _ROWS_AT_A_TIME = 64

@@ -1,8 +1,8 @@
 """The built-in knowledge sources, one file each."""
 
-from stillroom.core.hooks import hookimpl
-from stillroom.core.knowledge import KnowledgeSource
-from stillroom.core.operation import Operation
+from stillroom.core.contracts.hooks import hookimpl
+from stillroom.core.contracts.knowledge import KnowledgeSource
+from stillroom.core.contracts.operation import Operation
 from stillroom.plugins.knowledge import (
     attention,
     crd,

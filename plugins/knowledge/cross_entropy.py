@@ -7,9 +7,9 @@ from pydantic import Field
 from torch import Tensor
 from torch.nn import functional as F
 
-from stillroom.core.knowledge import Batch, KnowledgeSource
-from stillroom.core.networks.outputs import Outputs
-from stillroom.core.options import Options as BaseOptions
+from stillroom.core.contracts.knowledge import Batch, KnowledgeSource
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.outputs import Outputs
 
 
 class CrossEntropy(KnowledgeSource):

@@ -7,9 +7,9 @@ from pydantic import Field
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from stillroom.core.knowledge import Batch, Context, KnowledgeSource
-from stillroom.core.networks.outputs import Outputs
-from stillroom.core.options import Options as BaseOptions
+from stillroom.core.contracts.knowledge import Batch, Context, KnowledgeSource
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.plugins.losses import common_size, paired_stages, unit_scale
 
 

@@ -6,9 +6,9 @@ T^2 * KL(softmax(teacher / T) || softmax(student / T))
 from pydantic import PositiveFloat
 from torch import Tensor
 
-from stillroom.core.knowledge import Batch, KnowledgeSource
-from stillroom.core.networks.outputs import Outputs
-from stillroom.core.options import Options as BaseOptions
+from stillroom.core.contracts.knowledge import Batch, KnowledgeSource
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.plugins.losses import soft_loss
 
 

@@ -6,9 +6,9 @@ The sum over stages of the squared MMD between the L2-normalised channels, with 
 import torch
 from torch import Tensor
 
-from stillroom.core.knowledge import Batch, Context, KnowledgeSource
-from stillroom.core.networks.outputs import Outputs
-from stillroom.core.options import Options as BaseOptions
+from stillroom.core.contracts.knowledge import Batch, Context, KnowledgeSource
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.plugins.losses import common_size, paired_stages, unit
 
 

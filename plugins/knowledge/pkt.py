@@ -5,8 +5,8 @@ The mean of p * log(p / q), where each row of p and q is an image's cosine affin
 
 from torch import Tensor
 
-from stillroom.core.knowledge import Batch, KnowledgeSource
-from stillroom.core.networks.outputs import Outputs
+from stillroom.core.contracts.knowledge import Batch, KnowledgeSource
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.plugins.losses import unit
 
 _FLOOR = 1e-7

@@ -6,8 +6,8 @@ MSE(G(student), G(teacher)), where G is the last map's batch Gram matrix with L2
 from torch import Tensor
 from torch.nn import functional as F
 
-from stillroom.core.knowledge import Batch, KnowledgeSource
-from stillroom.core.networks.outputs import Outputs
+from stillroom.core.contracts.knowledge import Batch, KnowledgeSource
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.plugins.losses import unit
 
 

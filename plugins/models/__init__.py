@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from stillroom.core.hooks import hookimpl
-from stillroom.core.networks.factory import ModelFactory
+from stillroom.core.contracts.hooks import hookimpl
+from stillroom.core.contracts.model import ModelFactory
 from stillroom.plugins.models import libraries, mobilenet, resnet, shufflenet, small, vgg, wide_resnet
 
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.errors import StillroomError, did_you_mean
-from stillroom.core.networks.factory import Model, ModelRequest
 
 
 def _no_download(error: Exception) -> StillroomError:

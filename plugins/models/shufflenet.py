@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from stillroom.core.networks.factory import Model, ModelRequest
+from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.plugins.models.layers import conv
 
 _STEM = 24

@@ -4,7 +4,7 @@ from collections import OrderedDict
 
 from torch import nn
 
-from stillroom.core.networks.factory import Model, ModelRequest
+from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.plugins.models.layers import scaled
 
 

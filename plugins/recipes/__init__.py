@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from stillroom.core.hooks import hookimpl
+from stillroom.core.contracts.hooks import hookimpl
 
 
 @hookimpl

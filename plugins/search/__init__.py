@@ -1,7 +1,7 @@
 """The built-in search strategies."""
 
-from stillroom.core.hooks import hookimpl
-from stillroom.core.strategy import SearchStrategy
+from stillroom.core.contracts.hooks import hookimpl
+from stillroom.core.contracts.strategy import SearchStrategy
 from stillroom.plugins.search import auto, mrs, portfolio
 from stillroom.plugins.search.kd_zero.strategies import KDZero, RandomSearch
 

@@ -11,9 +11,9 @@ from typing import Any
 
 from pydantic import Field
 
-from stillroom.core.options import Options as BaseOptions
-from stillroom.core.recipe import Recipe
-from stillroom.core.strategy import Choice, Search, SearchContext, SearchStrategy, Trial, TrialResult
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.contracts.strategy import Choice, Search, SearchContext, SearchStrategy, Trial, TrialResult
 from stillroom.plugins.knowledge.distiller.source import DistillerOptions
 from stillroom.plugins.search.kd_zero.evolution import Evolution
 from stillroom.plugins.search.kd_zero.screening import Screened

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from pydantic import Field, PositiveFloat, PositiveInt
 
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.contracts.strategy import Choice, Search, SearchContext, SearchStrategy, Trial, TrialResult
 from stillroom.core.errors import StillroomError
-from stillroom.core.options import Options as BaseOptions
-from stillroom.core.recipe import Recipe
-from stillroom.core.strategy import Choice, Search, SearchContext, SearchStrategy, Trial, TrialResult
 
 Figures = Mapping[str, float]
 

@@ -6,9 +6,9 @@ from typing import Any
 
 from pydantic import Field
 
-from stillroom.core.options import Options as BaseOptions
-from stillroom.core.recipe import Recipe
-from stillroom.core.strategy import Choice, Search, SearchContext, SearchStrategy, Trial, TrialResult
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.contracts.strategy import Choice, Search, SearchContext, SearchStrategy, Trial, TrialResult
 
 WITH_TEACHER = ("hinton", "logit-standardization", "dkd", "alone")
 WITHOUT_TEACHER = ("label-smoothing", "mutual", "alone")

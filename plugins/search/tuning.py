@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from stillroom.core.recipe import Recipe
+from stillroom.core.contracts.recipe import Recipe
 
 _FACTORS = {"weight": 3, "temperature": 2, "smoothing": 2}
 _LIMITS = {"weight": (1e-3, 1e5), "temperature": (0.5, 32), "smoothing": (0.01, 0.5)}

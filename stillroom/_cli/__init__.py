@@ -15,7 +15,7 @@ from cyclopts import App, CycloptsError
 import stillroom
 from stillroom._cli import inspecting, running, scaffold
 from stillroom.core.errors import StillroomError
-from stillroom.flows import environment
+from stillroom.flows.orchestration import variables
 
 app = App(name="stillroom", help="Distil a small image classifier from a large one.", version=stillroom.__version__)
 for _command in (
@@ -62,8 +62,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     handler.setFormatter(_Plain())
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
-    environment.prepare()
-    environment.postpone_collection()
+    variables.prepare()
+    variables.postpone_collection()
     signal.signal(signal.SIGTERM, _interrupt)
     sys.unraisablehook = _interrupt_again
     try:
@@ -92,7 +92,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 def _launch(command: Callable[[], None]) -> None:
     if "TORCHELASTIC_RUN_ID" in os.environ:
-        from stillroom.flows.ranks import lead_or_follow
+        from stillroom.flows.orchestration.torchrun import lead_or_follow
 
         lead_or_follow(command)
     else:

@@ -10,7 +10,7 @@ from cyclopts import Parameter
 
 from stillroom._cli.running import Params
 from stillroom.core.errors import StillroomError
-from stillroom.flows.environment import resume_collection, state_folder, tracking_uri
+from stillroom.flows.orchestration.variables import resume_collection, state_folder, tracking_uri
 
 Flag = Annotated[bool, Parameter(negative=())]
 
@@ -25,8 +25,8 @@ def predict(export: Path, /, *images: Path) -> None:
     images
         Image files, or folders of them.
     """
+    from stillroom.core.deploy.predict import predict as classify
     from stillroom.core.files import csv_text
-    from stillroom.core.predict import predict as classify
 
     if not images:
         raise StillroomError("Name at least one image or folder, as in: stillroom predict artifacts/export cat.jpg")
@@ -52,7 +52,7 @@ def plugins(*, json: Flag = False, params: Params = None) -> None:
     json
         Print them as JSON.
     """
-    from stillroom.core.params import local_plugins
+    from stillroom.core.config.params_file import local_plugins
     from stillroom.core.registry import Registry
 
     registry = Registry(local_plugins(params))
@@ -89,20 +89,21 @@ def layers(
     every
         List every layer, to choose `taps` from.
     """
-    from stillroom.core.networks.build import Task, build_network
+    from stillroom.core.config.model_settings import ModelSettings
+    from stillroom.core.config.params_file import local_plugins
+    from stillroom.core.config.text import parse_yaml
+    from stillroom.core.contracts.data_settings import DataSettings
+    from stillroom.core.contracts.options import validate
+    from stillroom.core.networks.build import Demand, build_network
     from stillroom.core.networks.taps import trace
-    from stillroom.core.options import validate
-    from stillroom.core.params import local_plugins
     from stillroom.core.registry import Registry
-    from stillroom.core.settings import DataSettings, ModelSettings
-    from stillroom.core.text import parse_yaml
 
     validate(DataSettings, {"size": size, "channels": channels})
     sys.path.append(os.getcwd())
     options = {key: parse_yaml(text, "--option") for key, _, text in (item.partition("=") for item in option or [])}
-    task = Task(100, (size, size), (0.0,) * channels, (1.0,) * channels)
+    demand = Demand(100, (size, size), (0.0,) * channels, (1.0,) * channels)
     network = build_network(
-        ModelSettings(model=model, options=options), task, Registry(local_plugins(params)), "student"
+        ModelSettings(model=model, options=options), demand, Registry(local_plugins(params)), "student"
     )
     rows: list[tuple[str, str, tuple[int, ...]]] = [("input", "", (network.spec.channels, *network.spec.size))]
     if every:

@@ -27,7 +27,7 @@ _ARTIFACTS = Path("artifacts")
 
 def run(*, params: Params = None, overrides: Overrides = None, out: Out = _ARTIFACTS) -> None:
     """Run the whole pipeline: data, teacher, baseline, search, distill, evaluate."""
-    from stillroom.flows.launch import launch
+    from stillroom.flows.orchestration.lock import launch
 
     with launch(params, overrides or [], out) as (project, server):
         from stillroom.flows.pipeline import run_pipeline
@@ -51,9 +51,9 @@ def stage(name: str, /, *, params: Params = None, overrides: Overrides = None, o
 
 def check(*, params: Params = None, overrides: Overrides = None) -> None:
     """Check the settings, data and models, estimate time and memory, and bring dvc.yaml up to date."""
-    from stillroom.flows import estimate
-    from stillroom.flows.dvc_file import sync_dependencies
-    from stillroom.flows.launch import locked
+    from stillroom.flows.caching.dvc_file import sync_dependencies
+    from stillroom.flows.checks import estimate
+    from stillroom.flows.orchestration.lock import locked
     from stillroom.flows.project import Project
 
     project = Project.open(params, overrides or [])
@@ -77,7 +77,7 @@ def compare(
     seeds
         How many times to train each.
     """
-    from stillroom.flows.launch import launch
+    from stillroom.flows.orchestration.lock import launch
 
     if not recipes or seeds < 1:
         raise StillroomError("Name at least one recipe and one seed, as in: stillroom compare hinton dkd --seeds 3")
@@ -105,7 +105,7 @@ def schedule(
     name
         The deployment's name.
     """
-    from stillroom.flows.schedule import serve
+    from stillroom.flows.orchestration.schedule import serve
 
     serve(cron, name, params, overrides or [], out)
 

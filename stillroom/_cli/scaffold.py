@@ -44,7 +44,7 @@ def init(folder: Path = Path(), /, *, data: Path | None = None) -> None:
         present = (folder / name).read_text("utf-8").splitlines() if (folder / name).exists() else []
         write_text(folder / name, "".join(f"{line}\n" for line in dict.fromkeys([*present, *lines])))
     if data:
-        from stillroom.flows.dvc_file import sync_dependencies
+        from stillroom.flows.caching.dvc_file import sync_dependencies
         from stillroom.flows.project import Project
 
         sync_dependencies(Project.open(folder / "params.yaml"), folder / "dvc.yaml")

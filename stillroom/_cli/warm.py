@@ -20,7 +20,7 @@ from types import FrameType
 
 import psutil
 
-from stillroom.flows.caller import dvc_process, remember_caller
+from stillroom.flows.tracking.dvc_process import dvc_process, remember_caller
 
 _LIBRARIES = (
     "torch",

@@ -5,7 +5,7 @@ import pytest
 import torch
 from workshop import SHARED, needs_shared
 
-from stillroom.core import metrics
+from stillroom.core.teaching import metrics
 
 
 @needs_shared

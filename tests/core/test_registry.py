@@ -1,9 +1,9 @@
 import pytest
 
 from stillroom import StillroomError
-from stillroom.core.recipe import load_recipe
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.config.text import parse_yaml
 from stillroom.core.registry import Registry
-from stillroom.core.text import parse_yaml
 
 PLUGIN = """
 from stillroom.plugin import hookimpl

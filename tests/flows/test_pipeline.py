@@ -28,7 +28,7 @@ from workshop import (
 )
 
 from stillroom import StillroomError
-from stillroom.core.predict import predict
+from stillroom.core.deploy.predict import predict
 from stillroom.flows.pipeline import STAGES
 
 pytestmark = pytest.mark.xdist_group("pipeline")
@@ -66,7 +66,7 @@ def finished(tmp_path_factory):
 def rerun(finished, here):
     """Runs stages in a copy of the finished project, and returns the steps that were not cached."""
     shutil.copytree(finished, here, dirs_exist_ok=True)
-    log, messages = logging.getLogger("stillroom.flows.session"), []
+    log, messages = logging.getLogger("stillroom.flows.tracking.pipeline_run"), []
     handler = logging.Handler()
     handler.emit = lambda record: messages.append(record.getMessage())
     log.addHandler(handler)

@@ -6,7 +6,7 @@ import pytest
 import torch
 from tensors import REGISTRY, batch_for, outputs, shapes_of
 
-from stillroom.core.recipe import AggregatorUse
+from stillroom.core.contracts.recipe import AggregatorUse
 
 MEMBERS, MEANS = [outputs(seed) for seed in range(3)], [outputs(seed) for seed in range(3, 6)]
 BATCH = batch_for(MEMBERS[0], progress=1 / 6)

@@ -4,7 +4,7 @@ import pytest
 import torch
 from tensors import REGISTRY
 
-from stillroom.core.recipe import load_recipe
+from stillroom.core.config.recipe_files import load_recipe
 from stillroom.plugin import KnowledgeSource, hookimpl
 from stillroom.testing import check_aggregator, check_source
 

@@ -6,16 +6,16 @@ import pytest
 import torch
 from workshop import SHARED, needs_shared
 
-from stillroom.core.networks.build import Task, build_network
-from stillroom.core.settings import ModelSettings
+from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.networks.build import Demand, build_network
 
 CIFAR = ["resnet8", "resnet14", "resnet20", "resnet32", "resnet56", "resnet110", "resnet8x4", "resnet32x4"]
 CIFAR += ["wrn_16_2", "wrn_40_1", "wrn_40_2", "vgg8", "vgg13", "MobileNetV2", "ShuffleV1", "ShuffleV2"]
 
 
 def built(registry, model, classes=100, size=(32, 32), channels=3, **settings):
-    task = Task(classes, size, (0.0,) * channels, (1.0,) * channels)
-    return build_network(ModelSettings(model=model, **settings), task, registry, "student")
+    demand = Demand(classes, size, (0.0,) * channels, (1.0,) * channels)
+    return build_network(ModelSettings(model=model, **settings), demand, registry, "student")
 
 
 def reference_tensor(key, shape):

@@ -8,7 +8,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import stillroom
-from stillroom.core.settings import DataSettings
+from stillroom.core.contracts.data_settings import DataSettings
 
 pytestmark = pytest.mark.xdist_group("digits")
 FP32 = {"runtime": {"precision": "fp32"}}

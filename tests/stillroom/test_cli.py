@@ -4,8 +4,8 @@ import pytest
 from workshop import shell, write_project
 
 from stillroom._cli import main
-from stillroom.core.text import read_mapping
-from stillroom.flows.dvc_file import sync_dependencies
+from stillroom.core.config.text import read_mapping
+from stillroom.flows.caching.dvc_file import sync_dependencies
 from stillroom.flows.project import Project
 
 

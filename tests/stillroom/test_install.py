@@ -10,8 +10,9 @@ from manual import blocks, snippet
 from PIL import Image
 from workshop import CLASSES, ROOT, TINY, copy_checkout, environment, picture, shell, write_photos
 
-from stillroom.core.options import merge
-from stillroom.core.text import dump_yaml, parse_yaml, read_mapping
+from stillroom.core.config.text import parse_yaml, read_mapping
+from stillroom.core.contracts.options import merge
+from stillroom.core.files import dump_yaml
 
 pytestmark = pytest.mark.xdist_group("install")
 OFFLINE = {"PIP_NO_DEPS": 1, "PIP_NO_BUILD_ISOLATION": 0, "PIP_NO_INDEX": 1, "PIP_IGNORE_INSTALLED": 1}

@@ -8,7 +8,7 @@ import psutil
 import pytest
 from workshop import background, wait_for, write_project
 
-from stillroom.core.text import dump_yaml
+from stillroom.core.files import dump_yaml
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="stages share their imports only on Linux")
 

@@ -15,15 +15,15 @@ import psutil
 import pytest
 from PIL import Image
 
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.contracts.options import merge
 from stillroom.core.data.ingest import Sources, build_store
 from stillroom.core.data.store import open_data, open_test
-from stillroom.core.options import merge
+from stillroom.core.files import dump_yaml
 from stillroom.core.registry import Registry
-from stillroom.core.settings import DataSettings
-from stillroom.core.text import dump_yaml
 from stillroom.flows.pipeline import STAGES, run_stages
 from stillroom.flows.project import Project
-from stillroom.flows.session import open_session
+from stillroom.flows.tracking.pipeline_run import open_pipeline_run
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
@@ -70,8 +70,8 @@ def ingest(source, store, **settings):
 def run_here(*overrides, stages=tuple(STAGES), params=None):
     """Run stages on the working folder's project, in this process and with no server."""
     project = Project.open(params, overrides)
-    with open_session(project, "pipeline") as session:
-        run_stages(session, stages)
+    with open_pipeline_run(project, "pipeline") as pipeline:
+        run_stages(pipeline, stages)
     return project
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from stillroom.core.operation import Operation
+from stillroom.core.contracts.operation import Operation
 from stillroom.plugins.losses import unit
 
 _SPATIAL, _MAPS, _NEVER = (3, 4), (4,), ()

@@ -10,11 +10,11 @@ import torch
 from pydantic import Field, PositiveFloat
 from torch import Tensor, nn
 
+from stillroom.core.contracts.knowledge import Batch, Context, KnowledgeSource, Need
+from stillroom.core.contracts.operation import Operation
+from stillroom.core.contracts.options import Options
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.errors import StillroomError, did_you_mean
-from stillroom.core.knowledge import Batch, Context, KnowledgeSource, Need
-from stillroom.core.networks.outputs import Outputs
-from stillroom.core.operation import Operation
-from stillroom.core.options import Options
 from stillroom.plugins.knowledge.distiller.distances import CALIBRATIONS, DISTANCES
 from stillroom.plugins.losses import common_size, paired_stages
 

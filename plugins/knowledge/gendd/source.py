@@ -10,11 +10,11 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 
+from stillroom.core.contracts.fields import Share
+from stillroom.core.contracts.knowledge import Batch, Context, KnowledgeSource
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.errors import StillroomError
-from stillroom.core.knowledge import Batch, Context, KnowledgeSource
-from stillroom.core.networks.outputs import Outputs
-from stillroom.core.options import Options as BaseOptions
-from stillroom.core.settings import Share
 from stillroom.plugins.knowledge.gendd.diffusion import STEPS, contract
 from stillroom.plugins.knowledge.gendd.head import DiffusionHead
 from stillroom.plugins.losses import soft_loss, unit

@@ -8,9 +8,9 @@ import torch
 from pydantic import Field, PositiveFloat
 from torch import Tensor
 
-from stillroom.core.knowledge import Batch, Context, KnowledgeSource
-from stillroom.core.networks.outputs import Outputs
-from stillroom.core.options import Options as BaseOptions
+from stillroom.core.contracts.knowledge import Batch, Context, KnowledgeSource
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.plugins.knowledge.teacher_free.agent import Agent, epsilon
 from stillroom.plugins.knowledge.teacher_free.target import ACTIONS, NO_CHANGE, act, free_form, rows_for
 from stillroom.plugins.losses import kl_divergence

@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 
-from stillroom.core.recipe import Recipe
-from stillroom.core.strategy import SearchStrategy, Trial, TrialResult
+from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.contracts.strategy import SearchStrategy, Trial, TrialResult
 from stillroom.plugins.knowledge.distiller.source import DistillerOptions
 from stillroom.plugins.search.kd_zero.screening import Screened, screen
 from stillroom.plugins.search.kd_zero.space import Candidate, Space

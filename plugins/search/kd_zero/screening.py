@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from stillroom.core.compute.seeds import seeded
+from stillroom.core.contracts.knowledge import Batch, Context
+from stillroom.core.contracts.outputs import Outputs, Shapes
+from stillroom.core.contracts.strategy import SearchContext
 from stillroom.core.errors import StillroomError
-from stillroom.core.knowledge import Batch, Context
-from stillroom.core.networks.outputs import Outputs, Shapes
-from stillroom.core.strategy import SearchContext
-from stillroom.core.training.runtime import seeded
 from stillroom.plugins.knowledge.distiller.source import Distiller, DistillerOptions
 
 _IMAGES = 16

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import torch
 
-from stillroom.core.recipe import Recipe
-from stillroom.core.strategy import SearchContext
+from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.contracts.strategy import SearchContext
 from stillroom.plugins.knowledge.distiller.distances import CALIBRATIONS, DISTANCES
 from stillroom.plugins.knowledge.distiller.source import DistillerOptions
 

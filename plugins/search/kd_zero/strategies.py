@@ -4,10 +4,10 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
+from stillroom.core.contracts.fields import Share
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.strategy import Choice, Search, SearchContext, SearchStrategy, TrialResult
 from stillroom.core.errors import StillroomError
-from stillroom.core.options import Options as BaseOptions
-from stillroom.core.settings import Share
-from stillroom.core.strategy import Choice, Search, SearchContext, SearchStrategy, TrialResult
 from stillroom.plugins.search.kd_zero.evolution import Evolution, paper_fitness
 
 

@@ -8,14 +8,14 @@ from torch import nn
 
 from stillroom import StillroomError
 from stillroom._specimens import SIZE, cnn, wrapped
-from stillroom.core.networks.build import Task, build_network
+from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.networks.build import Demand, build_network
 from stillroom.core.networks.winograd import FastConvolution
-from stillroom.core.settings import ModelSettings
-from stillroom.core.training.teacher import fold_batch_norm
+from stillroom.core.teaching.teacher import fold_batch_norm
 
 
 def built(registry, **settings):
-    return build_network(ModelSettings(**settings), Task(4, SIZE, (0.0,) * 3, (1.0,) * 3), registry, "teacher")
+    return build_network(ModelSettings(**settings), Demand(4, SIZE, (0.0,) * 3, (1.0,) * 3), registry, "teacher")
 
 
 def prefixed(prefix):

@@ -2,9 +2,9 @@ import pytest
 import torch
 from torch import nn
 
+from stillroom.core.config.model_settings import TapSettings
 from stillroom.core.networks.inputs import InputSpec
 from stillroom.core.networks.network import Network
-from stillroom.core.settings import TapSettings
 from stillroom.core.training.calibration import best_scale, rescale
 
 

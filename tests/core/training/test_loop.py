@@ -6,8 +6,8 @@ from tensors import REGISTRY
 
 from stillroom import StillroomError
 from stillroom._specimens import Specimen
+from stillroom.core.config.settings import RuntimeSettings, TrainSettings
 from stillroom.core.registry import Registry
-from stillroom.core.settings import RuntimeSettings, TrainSettings
 from stillroom.core.training.checkpoints import load_checkpoint
 from stillroom.core.training.loop import train
 from stillroom.core.training.optimizers import rate_factor

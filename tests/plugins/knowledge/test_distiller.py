@@ -6,11 +6,12 @@ from tensors import REGISTRY, batch_for, loss, make, outputs, shapes_of
 
 from stillroom import StillroomError
 from stillroom._specimens import Specimen
-from stillroom.core.recipe import load_recipe, resolve_source
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.config.settings import SearchSettings
+from stillroom.core.config.text import parse_yaml
+from stillroom.core.contracts.recipe import resolve_source
 from stillroom.core.registry import Registry
-from stillroom.core.search import make_strategy
-from stillroom.core.settings import SearchSettings
-from stillroom.core.text import parse_yaml
+from stillroom.core.search.driver import make_strategy
 from stillroom.core.training.loop import train
 from stillroom.plugin import Operation, hookimpl
 from stillroom.plugins.knowledge.distiller.distances import CALIBRATIONS, DISTANCES

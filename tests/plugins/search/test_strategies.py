@@ -10,9 +10,9 @@ from tensors import REGISTRY
 
 from stillroom import StillroomError
 from stillroom._specimens import Specimen
-from stillroom.core.recipe import load_recipe
-from stillroom.core.search import make_strategy, run_search
-from stillroom.core.settings import SearchSettings
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.config.settings import SearchSettings
+from stillroom.core.search.driver import make_strategy, run_search
 from stillroom.plugin import Choice, SearchStrategy, Trial, TrialResult
 from stillroom.plugins.knowledge.distiller.source import DistillerOptions
 from stillroom.plugins.search import mrs

@@ -1,0 +1,86 @@
+"""Where and in what precision the networks run."""
+
+import ctypes
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stillroom.core.config.settings import RuntimeSettings
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.data.augment import to_view
+from stillroom.core.data.store import Images
+from stillroom.core.errors import StillroomError
+from stillroom.core.networks.network import Network
+from stillroom.core.networks.taps import evaluating
+
+_INFERENCE_PIXELS = 128 * 32 * 32
+
+
+@dataclass(frozen=True)
+class Runtime:
+    device: torch.device
+    bf16: bool
+
+    @classmethod
+    def choose(cls, settings: RuntimeSettings) -> "Runtime":
+        device = _device(settings.device)
+        _keep_freed_memory()
+        return cls(device, _has_bf16(device) if settings.precision == "auto" else settings.precision == "bf16")
+
+    def __str__(self) -> str:
+        return f"{self.device.type} {'bf16' if self.bf16 else 'fp32'}"
+
+    def autocast(self) -> torch.autocast:
+        return torch.autocast(self.device.type, torch.bfloat16, enabled=self.bf16)
+
+    def chunks(self, count: int, network: Network) -> Iterator[np.ndarray]:
+        """The indices below `count`, in batches of a size that suits inference."""
+        size = max(8, _INFERENCE_PIXELS // (network.spec.size[0] * network.spec.size[1]))
+        size = min(size, 256) * (1 if self.device.type == "cpu" else 8)
+        for start in range(0, count, size):
+            yield np.arange(start, min(start + size, count))
+
+    def infer(self, network: Network, images: Images, count: int, embeddings: bool = False) -> Outputs:
+        """Logits, and perhaps embeddings, of the first `count` images. `network` must be tapped for those."""
+        logits: list[Tensor] = []
+        vectors = [torch.empty(0, device=self.device)]
+        with evaluating(network), self.autocast():
+            for indices in self.chunks(count, network):
+                outputs = network(to_view(images[indices], self.device))
+                logits.append(outputs.logits.float())
+                if embeddings:
+                    vectors.append(outputs.embedding.float())
+        return Outputs(torch.cat(logits), torch.cat(vectors))
+
+
+def _device(name: str) -> torch.device:
+    present = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
+    if name == "auto":
+        name = next(kind for kind, count in present.items() if count)
+    kind, _, number = name.partition(":")
+    if not (number or "0").isdecimal() or int(number or 0) >= present.get(kind, 0):
+        here = ", ".join(kind for kind, count in present.items() if count)
+        raise StillroomError(f'runtime.device: "{name}" is not available. This machine has: {here}.')
+    return torch.device(name)
+
+
+def _has_bf16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    # oneDNN emulates bf16 on older CPUs, more slowly than it computes fp32.
+    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Stop glibc from handing each step's activations back to the kernel, only to fault them in again."""
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    if mallopt:
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(trim_threshold, 1 << 30)
+        mallopt(mmap_threshold, 1 << 28)

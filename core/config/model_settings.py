@@ -1,0 +1,57 @@
+"""The `teacher` and `student` sections of the params file."""
+
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    model_validator,
+)
+
+from stillroom.core.contracts.fields import Keywords, Location, Mean, Name, Size, Std
+from stillroom.core.contracts.options import Options
+
+
+class TapSettings(Options):
+    maps: list[Name] | None = None
+    """Layers whose outputs are the stage maps, shallow to deep. Default: found; see `stillroom layers`."""
+    classifier: Name | None = None
+    """The last layer. Its input is the embedding. Default: found."""
+
+
+class ModelSettings(Options):
+    model: str = "convnet"
+    """A registered name, `torchvision:NAME`, `timm:NAME` or `package.module:factory`."""
+    options: Keywords = Field(default_factory=dict)
+    """Keyword arguments of the model, such as `width`."""
+    weights: Location | None = None
+    """A checkpoint or safetensors file, or the export folder of an earlier run."""
+    pretrained: bool = False
+    """Start from the published weights of a torchvision or timm model."""
+    size: Size | None = None
+    """This network's input size. Default: the stored size, unless the model needs another."""
+    mean: Mean | None = None
+    """This network's channel means. Default: those of its published weights, else `data.mean`."""
+    std: Std | None = None
+    """Its channel deviations, likewise."""
+    taps: TapSettings = TapSettings()
+    """Where to read its inner layers."""
+
+
+class TeacherSettings(ModelSettings):
+    model: str = "convnet-large"
+    """As `student.model`."""
+    finetune: bool = False
+    """Train the loaded weights on your classes, with a new classifier if the counts differ."""
+    train: Keywords = Field(default_factory=dict)
+    """Changes to `train` for a teacher that is trained or fine-tuned."""
+    weight: NonNegativeFloat = 1
+    """This teacher's share among several."""
+
+    @model_validator(mode="after")
+    def _has_weights_to_tune(self) -> "TeacherSettings":
+        if self.finetune and not (self.weights or self.pretrained):
+            raise ValueError("`finetune` needs `weights` or `pretrained: true` to start from.")
+        return self
+
+    @property
+    def is_trained_here(self) -> bool:
+        return self.finetune or not (self.weights or self.pretrained)

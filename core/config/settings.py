@@ -1,0 +1,119 @@
+"""The schema of `params.yaml`. Each field's docstring is its entry in the manual."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import (
+    BeforeValidator,
+    Discriminator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    PositiveInt,
+    Tag,
+)
+
+from stillroom.core.config.model_settings import ModelSettings, TeacherSettings
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.contracts.fields import Keywords, Location, Share, listed
+from stillroom.core.contracts.options import Options, validate
+
+
+def _switch(value: Any) -> Any:
+    return {True: "on", False: "off"}[value] if isinstance(value, bool) else value
+
+
+Switch = Annotated[Literal["auto", "on", "off"], BeforeValidator(_switch)]
+
+
+class TrainSettings(Options):
+    epochs: float = Field(default=30, gt=0, le=100_000)
+    """Passes over the training images. It may be fractional."""
+    batch_size: int = Field(default=128, ge=2)
+    """Images a step. Each epoch leaves out the few shuffled images that do not fill a batch."""
+    optimizer: Literal["sgd", "adam", "adamw"] = "adamw"
+    """The student's optimizer."""
+    lr: PositiveFloat | None = None
+    """Peak learning rate. Default: 0.05 for SGD, 0.001 for Adam, 0.003 for AdamW."""
+    momentum: float = Field(default=0.9, ge=0, lt=1)
+    """SGD's momentum, or Adam's first beta."""
+    nesterov: bool = False
+    """Nesterov momentum, for SGD."""
+    weight_decay: NonNegativeFloat | None = None
+    """Default: 5e-4 for SGD, 0 for Adam, 0.01 for AdamW."""
+    schedule: Literal["cosine", "linear", "step", "constant"] = "cosine"
+    """How the rate falls after the warm-up."""
+    warmup: float = Field(default=0.1, ge=0, lt=1)
+    """Share of the run over which the rate rises from zero."""
+    milestones: tuple[Share, ...] = (0.625, 0.75, 0.875)
+    """Shares of the run at which the `step` schedule cuts the rate."""
+    gamma: PositiveFloat = 0.1
+    """The factor of each cut."""
+    clip: PositiveFloat | None = None
+    """Largest gradient norm of each student with its adapters."""
+    keep: Literal["best", "last"] = "best"
+    """Which epoch to keep: the best on validation, or the last."""
+
+    def updated(self, changes: Mapping[str, Any], where: str = "train") -> "TrainSettings":
+        """These settings with `changes`. A change of optimizer drops the other one's rate and decay."""
+        values = self.model_dump()
+        if changes.get("optimizer", self.optimizer) != self.optimizer:
+            values |= {"lr": None, "weight_decay": None}
+        return validate(TrainSettings, values | dict(changes), where)
+
+
+class SearchSettings(Options):
+    strategy: str = "auto"
+    """A registered search strategy. `none` trains `recipe` as it is."""
+    budget: float = Field(default=2, gt=0, le=10_000)
+    """Images that all trials together may train on, as a multiple of the final training's."""
+    options: Keywords = Field(default_factory=dict)
+    """The strategy's own options."""
+
+
+class RuntimeSettings(Options):
+    device: str = "auto"
+    """`cpu`, `cuda`, `cuda:1`, `mps`, or `auto` for the best one present."""
+    precision: Literal["auto", "fp32", "bf16"] = "auto"
+    """`auto` is bf16 where the hardware computes it natively. Losses are always fp32."""
+    compile: Switch = "auto"
+    """Use `torch.compile` for the students. `auto` measures both ways when a run is long enough to gain."""
+    teacher_cache: Switch = "auto"
+    """Store teacher outputs for reuse. `auto` does so when they fit in `cache_gb`; `on` fails if not."""
+    teacher_int8: Switch = "auto"
+    """Run a CPU teacher in int8 for recipes that read none of its maps. `auto` does so where that is faster."""
+    cache_gb: PositiveFloat = 12
+    """Disk space for stored teacher outputs."""
+    views: PositiveInt | None = None
+    """Repeat each image's augmented views after this many epochs: less teacher time, some lost accuracy."""
+    scheduler: str | None = None
+    """Address of a Dask scheduler that runs search trials and `compare` runs."""
+
+
+Teachers = Annotated[
+    Annotated[TeacherSettings, Tag("<one>")] | Annotated[list[TeacherSettings], Tag("<several>")],
+    Discriminator(lambda value: "<several>" if isinstance(value, list) else "<one>"),
+]
+
+
+class Settings(Options):
+    version: Literal[1] = 1
+    """The format of this file."""
+    seed: int = Field(default=0, ge=0, lt=2**32)
+    """Seed of initial weights, batch order, augmentation and search."""
+    data: DataSettings = DataSettings()
+    teacher: Teachers | None = TeacherSettings()
+    """One teacher, a list of weighted teachers, or `null`."""
+    student: ModelSettings = ModelSettings()
+    recipe: Any = None
+    """A name, a file or an inline mapping. Default: `hinton`, or `label-smoothing` without a teacher."""
+    search: SearchSettings = SearchSettings()
+    train: TrainSettings = TrainSettings()
+    runtime: RuntimeSettings = RuntimeSettings()
+    plugins: list[Location] = Field(default_factory=list)
+    """Local `.py` files to load as plugins."""
+
+    @property
+    def teachers(self) -> list[TeacherSettings]:
+        """The teachers that count."""
+        return [teacher for teacher in listed(self.teacher or []) if teacher.weight > 0]

@@ -1,0 +1,42 @@
+"""The contract between the loop and an online aggregator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from stillroom.core.contracts.knowledge import Batch
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.outputs import Outputs, Shapes
+
+
+@dataclass(frozen=True)
+class OnlineLoss:
+    members: Sequence[Tensor]
+    """One scalar for each student."""
+    own: Tensor | None = None
+    """Trains the aggregator's parameters. It must not reach the students."""
+    weights: Tensor | None = None
+    """Each student's share in the group output, for the report."""
+
+
+class Aggregator(nn.Module):
+    """Turns a cohort's outputs into an online loss for each member."""
+
+    Options: ClassVar[type[BaseOptions]] = BaseOptions
+
+    averaging: float | None = None
+    """A decay, to have the loop keep a temporal mean of each student and pass its outputs as `means`."""
+
+    def __init__(self, options: Any, members: Sequence[Shapes], channels: int) -> None:
+        super().__init__()
+        self.options = options
+
+    def forward(self, members: Sequence[Outputs], means: Sequence[Outputs], batch: Batch) -> OnlineLoss:
+        raise NotImplementedError
+
+    def optimizer(self) -> torch.optim.Optimizer | None:
+        """An optimizer for parameters that should not use the students'. Its rate follows the schedule."""
+        return None

@@ -1,0 +1,93 @@
+"""The contract between the loop and a knowledge source."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor, nn
+
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.outputs import Outputs, Shapes
+
+Need = Literal["labels", "indices", "validation", "logits", "embedding", "maps"]
+FROM_TEACHER: frozenset[Need] = frozenset({"logits", "embedding", "maps"})
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a source knows when it is built."""
+
+    student: Shapes
+    teacher: Shapes
+    """The student's own shapes if the source needs no teacher."""
+    labels: Tensor
+    """Of every training image, by index. -1 where there is none."""
+    batch_size: int = 2
+    epochs: float = 1
+    teacher_classifier: nn.Module | None = None
+    operations: Mapping[str, Any] = field(default_factory=dict)
+    """The registered transforms of the distiller language."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    images: Tensor
+    """(N, C, H, W): the view that all networks saw, before their own resizing and normalisation."""
+    labels: Tensor
+    """(N,): each view's main class. An image without a label has the teacher's top class here."""
+    targets: Tensor
+    """(N, classes): one-hot rows, blended by mixup or CutMix. All zero for an image without a label."""
+    indices: Tensor
+    """(N,): positions in the training split."""
+    progress: float = 0
+    """The share of the run that is done."""
+    phase: str = "main"
+
+    def cross_entropy(self, logits: Tensor) -> Tensor:
+        """The label loss, to which images without a label add nothing."""
+        return -(self.targets * logits.log_softmax(1)).sum(1).mean()
+
+
+class KnowledgeSource(nn.Module):
+    """Turns the networks' outputs into named loss terms. It never runs a network.
+
+    Its parameters train with the student, and its `state_dict` is saved in checkpoints. Draw random numbers
+    from torch's global generator, which the loop seeds, so that a resumed run repeats them.
+    """
+
+    Options: ClassVar[type[BaseOptions]] = BaseOptions
+    needs: ClassVar[set[Need]] = {"logits"}
+    """`logits`, `embedding` and `maps` are read from both networks. `validation` asks for it every epoch."""
+
+    teacher_stages: Sequence[int] | None = None
+    """The teacher's maps that are read, if not all. Fewer are likelier to fit in the cache."""
+
+    def __init__(self, options: Any, context: Context) -> None:
+        super().__init__()
+        self.options = options
+
+    @classmethod
+    def needs_for(cls, options: Any) -> set[Need]:
+        """Override this where the needs depend on the options."""
+        return cls.needs
+
+    def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
+        """Scalar terms, which the loop sums and weights. All inputs are fp32."""
+        raise NotImplementedError
+
+    def end_epoch(self, metrics: Mapping[str, float]) -> Mapping[str, float]:
+        """Act on the student's figures for the epoch, and return any values to be logged."""
+        return {}
+
+    def optimizer(self) -> torch.optim.Optimizer | None:
+        """An optimizer for parameters that should not use the student's. Its rate follows the schedule."""
+        return None
+
+    def head(self) -> nn.Module | None:
+        """A module from embedding to logits, to take the place of the student's classifier."""
+        return None
+
+    def finish(self, embeddings: Tensor, labels: Tensor) -> Mapping[str, float]:
+        """Tune the head on the kept student's validation embeddings, and return any values to be logged."""
+        return {}

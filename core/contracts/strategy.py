@@ -1,0 +1,98 @@
+"""The contract between the search driver and a search strategy."""
+
+from collections.abc import Callable, Generator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar
+
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.outputs import Shapes
+from stillroom.core.contracts.recipe import Recipe
+
+
+@dataclass(frozen=True)
+class Trial:
+    recipe: Recipe
+    epochs: float
+    """The whole learning-rate schedule is fitted into this length."""
+    group: str = ""
+    """Which round or generation it belongs to, for the report."""
+    start: Path | None = None
+    """A snapshot of an earlier trial to go on from."""
+    snapshots: int = 0
+    """Keep the states of this many epochs, those with the lowest validation loss."""
+    seed: int = 0
+    """Added to the run's seed. Trials with the same seed share initial weights and batches."""
+    rejection: str | None = None
+    """Set this to record, at no cost, a candidate that the strategy has ruled out."""
+
+
+@dataclass(frozen=True)
+class TrialResult:
+    trial: Trial
+    rejection: str | None = None
+    metrics: Mapping[str, float] = field(default_factory=dict)
+    """`val_top1`, `val_loss` and the training figures; with a teacher also `sharpness_gap` and `cka`."""
+    history: Sequence[Mapping[str, float]] = ()
+    """The kept student's figures for each epoch."""
+    snapshots: Mapping[int, Path] = field(default_factory=dict)
+    """By epoch, counted from 1."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    recipe: Recipe
+    start: Path | None = None
+    """A snapshot for the final training to go on from."""
+    counts: Mapping[str, int] = field(default_factory=dict)
+    """How often each part appears among the best candidates, for the report."""
+
+
+@dataclass(frozen=True)
+class SearchContext:
+    recipe: Recipe
+    """The one that the settings name."""
+    epochs: float
+    """The length of the final training."""
+    budget: float
+    """The epochs that all trials together may take. Trials past it are rejected."""
+    seed: int
+    student: Shapes
+    teacher: Shapes | None
+    batch_size: int
+    steps_per_epoch: int
+    lr: float
+    """The peak learning rate of the settings."""
+    load: Callable[[Any], Recipe]
+    """A checked recipe from a name, a file or a mapping."""
+    obstacle: Callable[[Recipe], str | None]
+    """Why a recipe cannot train with these networks and data, or None if it can."""
+    operations: Mapping[str, Any]
+
+
+Search = Generator[Sequence[Trial], Sequence[TrialResult], Choice]
+
+
+class SearchStrategy:
+    """Proposes trials and is told their results. It never trains.
+
+    A killed search is run again from the top and answered from the cache, so `run` must depend only on its
+    options, its context and the results.
+    """
+
+    Options: ClassVar[type[BaseOptions]] = BaseOptions
+
+    def __init__(self, options: Any, context: SearchContext) -> None:
+        self.options, self.context = options, context
+
+    def run(self) -> Search:
+        """`results = yield trials` as often as needed, then return a `Choice`."""
+        raise NotImplementedError
+
+    def fitness(self, result: TrialResult) -> float:
+        """Lower is better. By default the validation error, with ties broken by the loss."""
+        return 100 - result.metrics["val_top1"] + 1e-4 * min(result.metrics["val_loss"], 10)
+
+    def ranked(self, results: Sequence[TrialResult]) -> list[TrialResult]:
+        """The results that were not rejected, best first."""
+        return sorted((result for result in results if result.rejection is None), key=self.fitness)

@@ -1,0 +1,1 @@
+"""Exports, their measurement, and prediction with them."""

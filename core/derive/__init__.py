@@ -1,0 +1,1 @@
+"""Making a student out of its teacher."""

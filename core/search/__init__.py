@@ -1,0 +1,1 @@
+"""Running a search strategy within its budget."""

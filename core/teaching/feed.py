@@ -1,0 +1,164 @@
+"""Gives the loop one teacher's outputs: live, or from files that every run on the same views shares."""
+
+import math
+import os
+import shutil
+from collections.abc import Collection
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stillroom.core.compute.processes import Runner, spread
+from stillroom.core.config.settings import RuntimeSettings
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.data.augment import Augmenter
+from stillroom.core.data.store import Data
+from stillroom.core.errors import StillroomError
+from stillroom.core.files import digest, write_array
+from stillroom.core.teaching import int8
+from stillroom.core.teaching.teacher import Teacher
+
+_CACHE_VERSION = 2
+_FILES = "*/[0-9]*.npy"
+_NUMPY_KINDS = {torch.float32: "<f4", torch.bfloat16: "<i2"}
+
+
+def _usable_bytes(root: Path, gigabytes: float) -> int:
+    """The cache never takes more than three quarters of the space that it could."""
+    held = 0
+    for path in root.glob(_FILES):
+        with suppress(FileNotFoundError):
+            held += path.stat().st_size
+    free = shutil.disk_usage(next(path for path in (root, *root.parents) if path.exists())).free
+    return int(min(gigabytes * 1e9, 0.75 * (free + held)))
+
+
+@dataclass(frozen=True)
+class Course:
+    """What a feed must know of the run that it serves."""
+
+    data: Data
+    runtime: RuntimeSettings
+    epochs: int
+    teachers: int
+    cache: Path | None
+    is_spread: bool
+    """Several processes share each batch, and none of them keeps a cache."""
+
+
+class TeacherFeed:
+    def __init__(
+        self, teacher: Teacher, stages: Collection[int], embedding: bool, views: Augmenter, course: Course
+    ) -> None:
+        self._teacher, self._stages, self._views = teacher, stages, views
+        shapes, settings, self._data = teacher.shapes, course.runtime, course.data
+        self._in_int8 = (
+            not stages
+            and int8.is_allowed(settings)
+            and (settings.teacher_int8 == "on" or teacher.int8_flops * views.count >= int8.LEAST_FLOPS_AN_EPOCH)
+        )
+        self._fields: dict[str, tuple[int, ...]] = {"logits": (shapes.classes,)}
+        for stage in stages:
+            channels, height, width = shapes.maps[stage]
+            self._fields[f"map{stage}"] = (height, width, channels)
+        self._limit = _usable_bytes(course.cache, settings.cache_gb) if course.cache and not course.is_spread else 0
+        self._uncached: Runner = self._live if not course.is_spread else spread(self._live, learns=False)
+        distinct = len({views.view_number(epoch) for epoch in range(course.epochs)})
+        room = self._limit // (views.count * distinct * course.teachers)
+        # Embeddings are small beside the time that they take, and the next recipe may want them.
+        if shapes.embedding:
+            self._fields["embedding"] = (shapes.embedding,)
+            if not embedding and self._row_bytes(self._fields) > room:
+                del self._fields["embedding"]
+        width, self._folder = self._row_bytes(self._fields), None
+        if settings.teacher_cache != "off" and course.cache and course.data.digest and width <= room:
+            key = [_CACHE_VERSION, teacher.digest, course.data.digest, views.settings, views.seed]
+            self._folder = course.cache / digest(key + ["int8"] * self._in_int8)
+        elif settings.teacher_cache == "on" and not course.is_spread:
+            needed = views.count * distinct * width / 1e9
+            raise StillroomError(
+                f"runtime.teacher_cache: this recipe's teacher outputs need stored images and {needed:.2f} GB. "
+                f"runtime.cache_gb and the free disk allow {self._limit / 1e9:.2f}. "
+                "Make room, set runtime.views, or use `auto`."
+            )
+        self._open: tuple[int, dict[str, np.ndarray]] = (-1, {})
+
+    def __call__(self, epoch: int, indices: np.ndarray, view: Tensor) -> Outputs:
+        if self._folder is None:
+            return self._uncached(view).apply(Tensor.float)
+        number = self._views.view_number(epoch)
+        if self._open[0] != number:
+            self._open = number, self._load(self._folder, number)
+        rows = {
+            name: torch.from_numpy(array[indices]).view(self._dtype(name)).to(view.device, non_blocking=True).float()
+            for name, array in self._open[1].items()
+        }
+        nothing = view.new_empty(0)
+        maps = [
+            rows[f"map{stage}"].permute(0, 3, 1, 2) if stage in self._stages else nothing
+            for stage in range(len(self._teacher.shapes.maps))
+        ]
+        return Outputs(rows["logits"], rows.get("embedding", nothing), tuple(maps))
+
+    def _dtype(self, name: str) -> torch.dtype:
+        """Maps are nearly all of the bytes, so they are rounded to bf16: live as well, or the cache would matter."""
+        return torch.bfloat16 if self._teacher.runtime.bf16 or name.startswith("map") else torch.float32
+
+    def _row_bytes(self, names: Collection[str]) -> int:
+        return sum(self._dtype(name).itemsize * math.prod(self._fields[name]) for name in names)
+
+    def _live(self, view: Tensor) -> Outputs:
+        network = self._teacher.network
+        if self._in_int8 and (small := self._teacher.in_int8(self._data)):
+            outputs = small(view)
+        else:
+            with network.tapped(self._stages), torch.no_grad(), self._teacher.runtime.autocast():
+                outputs = network(view)
+        flat, maps = self._dtype("logits"), tuple(output.to(self._dtype("map")) for output in outputs.maps)
+        return Outputs(outputs.logits.to(flat), outputs.embedding.to(flat), maps)
+
+    def _load(self, folder: Path, number: int) -> dict[str, np.ndarray]:
+        arrays = {}
+        paths = {name: folder / f"{number}.{name}.npy" for name in self._fields}
+        for name, path in paths.items():
+            with suppress(OSError, ValueError, EOFError):  # A missing or cut file is made again.
+                arrays[name] = np.load(path, mmap_mode="r")
+                os.utime(path)
+        if missing := {name: path for name, path in paths.items() if name not in arrays}:
+            self._make_room(folder.parent, self._views.count * self._row_bytes(missing))
+            self._fill(number, missing)
+            arrays |= {name: np.load(path, mmap_mode="r") for name, path in missing.items()}
+        return arrays
+
+    def _fill(self, number: int, paths: dict[str, Path]) -> None:
+        """One whole epoch in index order, so that the values do not depend on which run got here first."""
+        with ExitStack() as stack:
+            files = {
+                name: stack.enter_context(
+                    write_array(path, (self._views.count, *self._fields[name]), _NUMPY_KINDS[self._dtype(name)])
+                )
+                for name, path in paths.items()
+            }
+            for indices in self._teacher.runtime.chunks(self._views.count, self._teacher.network):
+                outputs = self._live(self._views(number, indices).images)
+                parts = {"logits": outputs.logits, "embedding": outputs.embedding}
+                parts |= {f"map{stage}": outputs.maps[stage].permute(0, 2, 3, 1) for stage in self._stages}
+                for name, file in files.items():
+                    file.write(parts[name].contiguous().view(torch.uint8).cpu().numpy().data)
+
+    def _make_room(self, root: Path, needed: float) -> None:
+        """Drop maps before logits and embeddings, which save as much time for far less space; oldest first."""
+        entries = []
+        for path in root.glob(_FILES):
+            with suppress(FileNotFoundError):
+                entries.append((".map" not in path.name, path.stat().st_mtime, path.stat().st_size, path))
+        excess = sum(entry[2] for entry in entries) + needed - self._limit
+        for _, _, size, path in sorted(entries):
+            if excess <= 0:
+                break
+            path.unlink(missing_ok=True)
+            excess -= size

@@ -1,0 +1,128 @@
+"""A frozen teacher: made fast, checked against the data, and never changed by training."""
+
+import copy
+from collections import Counter
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.fusion import fuse_conv_bn_eval
+
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.data.store import Data
+from stillroom.core.errors import StillroomError
+from stillroom.core.files import digest
+from stillroom.core.networks.network import Network
+from stillroom.core.networks.weights import weights_digest
+from stillroom.core.teaching.int8 import Int8Network, faithful_copy, flops_sped_up
+from stillroom.core.teaching.metrics import score
+
+CHECKED_IMAGES = 1000
+
+
+class Teacher:
+    """Takes `network` over: pass a copy of a module that someone else owns."""
+
+    def __init__(self, network: Network, runtime: Runtime, weight: float = 1) -> None:
+        self.weight, self.runtime = weight, runtime
+        self.digest = digest([weights_digest(network.module), network.spec, network.taps, str(runtime)])
+        self._network = network.float().eval().requires_grad_(False)
+        self.shapes, self.classifier = network.shapes, network.classifier
+        self._samples: dict[int, tuple[Data, Outputs]] = {}
+        self._int8: dict[int, tuple[Data, Int8Network | None]] = {}
+
+    @cached_property
+    def network(self) -> Network:
+        network = fold_batch_norm(self._network)
+        network.place(self.runtime.device)
+        return network
+
+    @cached_property
+    def int8_flops(self) -> int:
+        return flops_sped_up(self.network)
+
+    def in_int8(self, data: Data) -> Int8Network | None:
+        if id(data) not in self._int8:
+            self._int8[id(data)] = data, faithful_copy(self.network, data, self.runtime)
+        return self._int8[id(data)][1]
+
+    def sample(self, data: Data) -> Outputs:
+        """Logits and embeddings of the first validation images, which the store holds in shuffled order."""
+        if id(data) not in self._samples:
+            count = min(len(data.validation), CHECKED_IMAGES)
+            with self.network.tapped():
+                outputs = self.runtime.infer(self.network, data.validation.images, count, embeddings=True)
+            self._samples[id(data)] = data, outputs
+        return self._samples[id(data)][1]
+
+    def doubts(self, data: Data) -> list[str]:
+        """Warnings about a teacher that seems not to know this data."""
+        from scipy.optimize import linear_sum_assignment
+
+        logits = self.sample(data).logits.cpu()
+        if not logits.isfinite().all():
+            raise StillroomError(f"{self.network.where}: its logits are not finite. Its weights may be damaged.")
+        if not data.validation.labeled:
+            return []
+        labels = data.validation.labels[: len(logits)]
+        top1 = score(logits, torch.from_numpy(labels))["top1"]
+        present, labels = np.unique(labels, return_inverse=True)
+        confusion = np.zeros((len(present), logits.shape[1]))
+        np.add.at(confusion, (labels, logits.argmax(1).numpy()), 1)
+        reordered = 100 * confusion[linear_sum_assignment(-confusion)].sum() / len(labels)
+        chance = 1 / logits.shape[1]
+        noise = 100 * np.sqrt(chance * (1 - chance) / len(labels))
+        found = f"The teacher has an accuracy of {top1:.1f}% on {len(labels)} validation images"
+        if reordered > top1 + max(5, 4 * noise) and reordered > 100 * (chance + 0.3 * (1 - chance)):
+            return [
+                f"{found}, but {reordered:.1f}% with its classes in another order. "
+                "List the names in the teacher's order in data.classes."
+            ]
+        if top1 <= 100 * chance + max(2, min(3 * noise, 25)):
+            return [
+                f"{found}, where guessing gets {100 * chance:.1f}%. Check its weights, its mean and std, "
+                "and the order of data.classes, or set teacher.finetune."
+            ]
+        return []
+
+
+def fold_batch_norm(network: Network) -> Network:
+    """A copy with each BatchNorm merged into the convolution before it, if that changes no output."""
+    folded = copy.deepcopy(network)
+    names = {layer: name for name, layer in folded.module.named_modules()}
+    made_by: dict[int, tuple[Any, Tensor]] = {}
+    pairs: list[tuple[Any, Any]] = []
+    runs: Counter[nn.Module] = Counter()
+
+    def watch(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        runs[layer] += 1
+        if isinstance(layer, nn.Conv2d):
+            made_by[id(output)] = layer, output
+        elif id(inputs[0]) in made_by and layer.running_var is not None:
+            pairs.append((made_by.pop(id(inputs[0]))[0], layer))
+
+    with ExitStack() as hooks:
+        for layer in names:
+            if type(layer) in (nn.Conv2d, nn.BatchNorm2d):
+                hooks.enter_context(layer.register_forward_hook(watch))
+        expected = _everything(folded)
+    for convolution, norm in pairs:
+        if runs[convolution] == runs[norm] == 1:
+            folded.module.set_submodule(names[convolution], fuse_conv_bn_eval(convolution, norm))
+            folded.module.set_submodule(names[norm], nn.Identity())
+    # A skip connection or a tap may read the convolution's output before it is normalised.
+    same = all(
+        (found - wanted).abs().max() <= 1e-4 * wanted.abs().max()
+        for found, wanted in zip(_everything(folded), expected, strict=True)
+    )
+    return folded if same else network
+
+
+def _everything(network: Network) -> list[Tensor]:
+    with network.tapped(range(len(network.taps.maps))), torch.no_grad():
+        outputs = network(network.probe())
+    return [outputs.logits, *outputs.maps]

@@ -1,0 +1,1 @@
+"""Which results can be reused, and what they depend on."""

@@ -1,0 +1,1 @@
+"""Locks, servers, schedules and several processes."""

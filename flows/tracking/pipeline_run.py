@@ -1,0 +1,102 @@
+"""A command's hold on a project: its lock, its MLflow parent run, and the running of steps under that run."""
+
+import logging
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from stillroom.core.errors import StillroomError
+from stillroom.core.files import read_json, write_json
+from stillroom.flows.caching.steps import Step
+from stillroom.flows.project import Project
+from stillroom.flows.tracking.dvc_process import caller
+from stillroom.flows.tracking.outbox import Run, Tracker
+
+log = logging.getLogger(__name__)
+
+_LOGGED_SUFFIXES = (".json", ".yaml", ".csv", ".html", ".svg")
+
+
+class PipelineRun:
+    def __init__(self, project: Project, tracker: Tracker, parent: Run) -> None:
+        self.project, self.tracker, self.parent = project, tracker, parent
+
+    @contextmanager
+    def child(self, name: str, params: Mapping[str, Any]) -> Iterator[Run]:
+        run = Run(name, self.parent.id)
+        run.log_params(params)
+        with self.tracker.run(run):
+            yield run
+
+    def run(self, step: Step, run: Run, news: str = "", future: Any = None) -> dict[str, Any]:
+        """Run `step`, or wait for its `future`, and log and return its `record.json`. `news` is said after it."""
+        was_done, seen = step.is_intact() and future is None, []
+
+        def on_epoch(record: dict[str, Any]) -> None:
+            seen.append(record)
+            run.log_metrics({"lr": record["lr"]} | curve_point(record), record["epoch"])
+            self.tracker.save(run)
+
+        outer, self.project.on_epoch = self.project.on_epoch, on_epoch
+        try:
+            future.result() if future else step.run()
+        finally:
+            self.project.on_epoch = outer
+        path = step.files / "record.json"
+        record = read_json(path) if path.exists() else {}
+        for epoch in [] if seen else record.get("history", []):
+            run.log_metrics({"lr": epoch["lr"]} | curve_point(epoch), epoch["epoch"])
+        run.log_metrics({"kept": record.get("metrics", {})})
+        run.tags |= {"stillroom.key": step.key, "stillroom.cached": str(was_done).lower()}
+        run.artifacts += [str(file) for file in sorted(step.files.iterdir()) if file.suffix in _LOGGED_SUFFIXES]
+        if "rejection" in record:
+            run.status, run.tags["stillroom.rejection"] = "FAILED", record["rejection"]
+        score = f", validation {record['metrics']['val_top1']:.1f}%" if "metrics" in record else ""
+        outcome = f", rejected: {record['rejection']}" if "rejection" in record else score
+        state = "cached" if was_done else f"done in {time.time() - run.started / 1000:.0f} s"
+        log.info("%s: %s%s%s", run.name, state, outcome, news and f", {news}")
+        return record
+
+    def run_all(self, steps: Sequence[tuple[Step, Mapping[str, Any]]]) -> list[dict[str, Any]]:
+        """Steps that do not depend on each other, each with its params: on the cluster if there is one."""
+        futures: dict[str, Any] = {}
+        if self.project.settings.runtime.scheduler:
+            futures = {key: step.submit() for key, step in {step.key: step for step, _ in steps}.items()}
+        records = []
+        for step, params in steps:
+            with self.child(step.name, params) as run:
+                records.append(self.run(step, run, future=futures.get(step.key)))
+        return records
+
+
+def curve_point(record: dict[str, Any]) -> dict[str, Any]:
+    """A lone student's figures go under their plain names, so that runs can be compared."""
+    members = record["members"]
+    return next(iter(members.values())) if len(members) == 1 else members
+
+
+@contextmanager
+def open_pipeline_run(project: Project, name: str, stage: str | None = None) -> Iterator[PipelineRun]:
+    """Needs the lock. The `stage` commands of one `dvc repro` share one parent run."""
+    parent = Run(name)
+    if stage:
+        _join_earlier_stages(parent, project, stage)
+    else:
+        parent.log_params(project.settings.model_dump(mode="json"))
+    tracker = Tracker(project.state)
+    with tracker.run(parent):
+        yield PipelineRun(project, tracker, parent)
+
+
+def _join_earlier_stages(parent: Run, project: Project, stage: str) -> None:
+    path, settings = project.state / "pipeline-run.json", project.settings.model_dump(mode="json")
+    current = {"id": parent.id, "caller": caller(), "settings": settings, "stages": []}
+    with suppress(OSError, StillroomError):
+        last = read_json(path)
+        if all(last[key] == current[key] for key in ("caller", "settings")) and stage not in last["stages"]:
+            current = last
+    parent.id = str(current["id"])
+    if not current["stages"]:
+        parent.log_params(settings)
+    write_json(path, current | {"stages": [*current["stages"], stage]})

@@ -1,0 +1,82 @@
+"""`make demo` and DVC's own commands, in a copy of the checkout."""
+
+import json
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from manual import snippet
+from workshop import ROOT, copy_checkout, shell, tracked_runs
+
+from stillroom.core.config.text import read_mapping
+from stillroom.core.contracts.options import merge
+from stillroom.core.files import dump_yaml
+from stillroom.flows.caching.fingerprints import code_files
+from stillroom.flows.pipeline import STAGES
+
+
+def stages_run(output):
+    return set(re.findall(r"Running stage '(\w+)'", output))
+
+
+@pytest.mark.xdist_group("checkout")
+def test_the_demo_and_what_reruns(tmp_path):
+    folder = copy_checkout(tmp_path / "checkout")
+    # The copy's code must be the code that runs.
+    shutil.copytree(folder / "stillroom", tmp_path / "tree/stillroom")
+    for name in ("core", "plugins", "flows"):
+        (tmp_path / "tree/stillroom" / name).symlink_to(folder / name)
+    short = {"data": {"per_class": 20}, "train": {"epochs": 1}, "teacher": {"train": {"epochs": 1}}}
+    short["student"] = {"options": {"width": 1}}
+    (folder / "params.yaml").write_text(dump_yaml(merge(read_mapping(folder / "params.yaml"), short)))
+
+    def run(command):
+        return shell(command, folder, PYTHONPATH=tmp_path / "tree")
+
+    installed = f'make() {{ command make --old-file .venv/installed BIN="{Path(sys.executable).parent}" "$@"; }}\n'
+    # `make test` is this very suite, so it is only rehearsed.
+    output = run(installed + snippet("make demo").replace("make test", "make --dry-run test"))
+    assert stages_run(output) == set(STAGES)
+    assert "pytest" in output
+    _, runs = tracked_runs(folder)
+    (parent,) = [run for run in runs if "mlflow.parentRunId" not in run.data.tags]
+    assert set(STAGES) < {run.info.run_name for run in runs}
+    assert "student.top1" in parent.data.metrics
+
+    assert "up to date" in run("git add -A && git commit -qm run && dvc repro")
+    (folder / "artifacts/export/model.onnx").unlink()
+    assert stages_run(run("dvc repro")) == set()
+    assert (folder / "artifacts/export/model.onnx").is_file()
+
+    output = run(snippet("dvc exp run"))
+    assert stages_run(output) == {"baseline", "search", "distill", "evaluate"}
+    assert "student.parameters" in output
+    assert "val_top1" in (folder / "dvc_plots/index.html").read_text()
+
+    with (folder / "plugins/knowledge/hinton.py").open("a") as file:
+        file.write("# Edited.\n")
+    assert set(json.loads(run("dvc status --json"))) == {"search", "distill", "evaluate"}
+    output = run("dvc repro --single-item search")
+    assert re.search(r"trial \d+: hinton: done", output)
+    assert re.search(r"trial \d+: logit-standardization: cached", output)
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_a_stage_depends_on_all_the_code_that_it_can_run(stage, registry):
+    kinds = {"data": ["datasets"], "teacher": ["models"], "baseline": ["models"]}
+    tables = kinds.get(stage, ["models", "knowledge", "aggregators"] + ["search"] * (stage == "search"))
+    files = code_files(STAGES[stage], *(value for table in tables for value in registry.table(table).values()))
+    deps = [ROOT / dep for dep in read_mapping(ROOT / "dvc.yaml")["stages"][stage]["deps"]]
+    assert len(files) > 10
+    assert [file for file in files if not any(map(file.is_relative_to, deps))] == []
+
+
+def test_the_checkouts_pipeline_is_the_one_that_init_writes():
+    own = read_mapping(ROOT / "dvc.yaml")
+    for stage in own["stages"].values():
+        if not (deps := [dep for dep in stage.pop("deps") if dep.startswith("artifacts/")]):
+            continue
+        stage["deps"] = deps
+    assert own == read_mapping(ROOT / "stillroom/_cli/dvc.template.yaml")
