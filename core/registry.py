@@ -12,6 +12,7 @@ from typing import Any
 import pluggy
 
 from stillroom.core.contracts.hooks import Hooks
+from stillroom.core.contracts.task import Task
 from stillroom.core.errors import StillroomError, did_you_mean
 from stillroom.core.files import digest
 
@@ -21,6 +22,7 @@ KINDS = {
     "knowledge": "knowledge source",
     "aggregators": "aggregator",
     "search": "search strategy",
+    "tasks": "task",
     "models": "model",
     "datasets": "data set",
     "recipes": "recipe",
@@ -65,6 +67,9 @@ class Registry:
         raise StillroomError(
             f'{where}: no {KINDS[kind]} "{name}". {did_you_mean(name, table)} List them with: stillroom plugins{broken}'
         )
+
+    def task(self, name: str) -> Task:
+        return self.get("tasks", name, "data.task")()
 
     def _register(self, plugin: object, name: str) -> None:
         self._manager.register(plugin, name)

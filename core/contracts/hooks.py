@@ -12,6 +12,7 @@ from stillroom.core.contracts.dataset import Collection, DatasetReader
 from stillroom.core.contracts.knowledge import KnowledgeSource
 from stillroom.core.contracts.model import ModelFactory
 from stillroom.core.contracts.strategy import SearchStrategy
+from stillroom.core.contracts.task import Task
 
 hookspec = pluggy.HookspecMarker("stillroom")
 hookimpl = pluggy.HookimplMarker("stillroom")
@@ -29,6 +30,10 @@ class Hooks(Protocol):
     @hookspec
     def stillroom_search(self) -> Mapping[str, type[SearchStrategy]]:
         """Search strategies by name."""
+
+    @hookspec
+    def stillroom_tasks(self) -> Mapping[str, type[Task]]:
+        """Tasks by name."""
 
     @hookspec
     def stillroom_recipes(self) -> Mapping[str, Path | Mapping[str, Any]]:

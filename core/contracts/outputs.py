@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 from torch import Tensor
 
 
@@ -19,6 +20,10 @@ class Outputs:
 
     def apply(self, change: Callable[[Tensor], Tensor]) -> "Outputs":
         return Outputs(change(self.logits), change(self.embedding), tuple(map(change, self.maps)))
+
+    def rows(self, chosen: np.ndarray) -> "Outputs":
+        """The outputs of some of the images."""
+        return self.apply(lambda x: x[chosen] if x.numel() else x)
 
 
 @dataclass(frozen=True)

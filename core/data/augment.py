@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from stillroom.core.contracts.data_settings import AugmentSettings
+from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.data.store import Images
 
 

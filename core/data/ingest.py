@@ -15,11 +15,12 @@ import numpy as np
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, Part
+from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.data.decode import BadImageError, to_grey, upright_size
 from stillroom.core.data.sources import open_collection
 from stillroom.core.data.splits import first_of_each_class, hold_out
 from stillroom.core.data.spool import Spool
-from stillroom.core.data.store import STORE_VERSION, UNLABELED
+from stillroom.core.data.store import STORE_VERSION
 from stillroom.core.errors import StillroomError, did_you_mean, some
 from stillroom.core.files import atomic, write_array, write_json
 from stillroom.core.registry import Registry

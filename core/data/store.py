@@ -17,10 +17,10 @@ from typing import Protocol
 
 import numpy as np
 
+from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.files import check_version, read_json
 
 STORE_VERSION = 1
-UNLABELED = -1
 
 
 class Images(Protocol):
@@ -43,7 +43,7 @@ class Split:
     @property
     def labeled(self) -> int:
         """How many images, from the start, have a label."""
-        return int((self.labels != UNLABELED).sum())
+        return int((self.labels != UNLABELED).any(tuple(range(1, self.labels.ndim))).sum())
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,8 @@ class Data:
     std: tuple[float, ...]
     digest: str | None
     """Names the content. None when the images may differ between reads, which rules out caching."""
+    task: str = "classification"
+    """The registered task that encoded the labels."""
 
     @property
     def size(self) -> tuple[int, int]:
@@ -79,6 +81,7 @@ def open_data(store: Path) -> Data:
         mean=tuple(facts["mean"]),
         std=tuple(facts["std"]),
         digest=facts["digest"],
+        task=facts.get("task", "classification"),  # Version 1 knew no other.
     )
 
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.data.splits import hold_out
-from stillroom.core.data.store import UNLABELED, Data, Split
+from stillroom.core.data.store import Data, Split
 from stillroom.core.errors import StillroomError
 
 

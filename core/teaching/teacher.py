@@ -6,20 +6,19 @@ from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import digest
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.weights import weights_digest
 from stillroom.core.teaching.int8 import Int8Network, faithful_copy, flops_sped_up
-from stillroom.core.teaching.metrics import score
 
 CHECKED_IMAGES = 1000
 
@@ -59,35 +58,14 @@ class Teacher:
             self._samples[id(data)] = data, outputs
         return self._samples[id(data)][1]
 
-    def doubts(self, data: Data) -> list[str]:
+    def doubts(self, data: Data, task: Task) -> list[str]:
         """Warnings about a teacher that seems not to know this data."""
-        from scipy.optimize import linear_sum_assignment
-
-        logits = self.sample(data).logits.cpu()
-        if not logits.isfinite().all():
+        outputs = self.sample(data).apply(Tensor.cpu)
+        if not outputs.logits.isfinite().all():
             raise StillroomError(f"{self.network.where}: its logits are not finite. Its weights may be damaged.")
         if not data.validation.labeled:
             return []
-        labels = data.validation.labels[: len(logits)]
-        top1 = score(logits, torch.from_numpy(labels))["top1"]
-        present, labels = np.unique(labels, return_inverse=True)
-        confusion = np.zeros((len(present), logits.shape[1]))
-        np.add.at(confusion, (labels, logits.argmax(1).numpy()), 1)
-        reordered = 100 * confusion[linear_sum_assignment(-confusion)].sum() / len(labels)
-        chance = 1 / logits.shape[1]
-        noise = 100 * np.sqrt(chance * (1 - chance) / len(labels))
-        found = f"The teacher has an accuracy of {top1:.1f}% on {len(labels)} validation images"
-        if reordered > top1 + max(5, 4 * noise) and reordered > 100 * (chance + 0.3 * (1 - chance)):
-            return [
-                f"{found}, but {reordered:.1f}% with its classes in another order. "
-                "List the names in the teacher's order in data.classes."
-            ]
-        if top1 <= 100 * chance + max(2, min(3 * noise, 25)):
-            return [
-                f"{found}, where guessing gets {100 * chance:.1f}%. Check its weights, its mean and std, "
-                "and the order of data.classes, or set teacher.finetune."
-            ]
-        return []
+        return task.doubts(outputs, torch.from_numpy(data.validation.labels[: len(outputs.logits)]))
 
 
 def fold_batch_norm(network: Network) -> Network:

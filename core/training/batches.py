@@ -9,8 +9,8 @@ from torch import Tensor
 from stillroom.core.compute.seeds import derive_seed
 from stillroom.core.contracts.knowledge import Batch
 from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.data.augment import Augmenter
-from stillroom.core.data.store import UNLABELED
 from stillroom.core.teaching.feed import Course, TeacherFeed
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Span

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from stillroom.core.config.settings import RuntimeSettings, TrainSettings
-from stillroom.core.contracts.data_settings import AugmentSettings
+from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.knowledge import FROM_TEACHER, Need
 from stillroom.core.contracts.recipe import Member, Phase, Recipe
 from stillroom.core.data.store import Data

@@ -13,6 +13,7 @@ from stillroom.core.config.model_settings import ModelSettings, TeacherSettings
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import Settings
 from stillroom.core.contracts.recipe import Member, Recipe
+from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.assemble import network_for
@@ -47,6 +48,10 @@ class JobBuilder:
         if not self.data.classes and not self.teachers:
             raise StillroomError("data.source: no image has a label, so a teacher with weights is needed.")
         return self.data.classes or tuple(map(str, range(self.teachers[0].shapes.classes)))
+
+    @property
+    def task(self) -> Task:
+        return self.registry.task(self.data.task)
 
     @property
     def demand(self) -> Demand:

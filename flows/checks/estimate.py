@@ -43,7 +43,7 @@ def check(project: Project) -> Iterator[str]:
             job = builder.teacher_job(index)
             seconds["teacher"] = seconds.get("teacher", 0.0) + job.steps * _step_seconds(job)[1]
         else:
-            yield from (f"warning: {doubt}" for doubt in teacher.doubts(data))
+            yield from (f"warning: {doubt}" for doubt in teacher.doubts(data, builder.task))
     job, runtime = builder.job(project.recipe), Runtime.choose(settings.runtime)
     yield f"student: {settings.student.model}, {_described(Cohort(job, runtime).students[0])}"
     yield f"recipe: {project.recipe.name}; search: {settings.search.strategy}; on {runtime}"

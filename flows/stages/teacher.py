@@ -58,5 +58,7 @@ def _work(project: Project, files: Path, scratch: Path) -> None:
         model, head = architecture(settings)
         classes = builder.data.classes or [str(number) for number in range(network.shapes.classes)]
         save_network(network, files / "models" / str(index), model, classes, head)
-        record["warnings"] += Teacher(network, Runtime.choose(project.settings.runtime)).doubts(builder.data)
+        record["warnings"] += Teacher(network, Runtime.choose(project.settings.runtime)).doubts(
+            builder.data, builder.task
+        )
     write_record(files, record)

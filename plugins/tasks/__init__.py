@@ -1,1 +1,11 @@
 """The built-in tasks."""
+
+from stillroom.core.contracts.hooks import hookimpl
+from stillroom.core.contracts.task import Task
+from stillroom.plugins.tasks.classification import Classification
+from stillroom.plugins.tasks.multi_label import MultiLabel
+
+
+@hookimpl
+def stillroom_tasks() -> dict[str, type[Task]]:
+    return {"classification": Classification, "multi-label": MultiLabel}

@@ -84,7 +84,7 @@ def distill(
 
         classes = class_count(wrapped(student, chosen.student, builder, "student"), builder, is_path(train))
         for each in builder.teachers:
-            for doubt in each.doubts(data):
+            for doubt in each.doubts(data, builder.task):
                 warnings.warn(doubt, stacklevel=2)
         trained = run_loop(builder.job(loaded, build_student=build))
     spec: InputSpec = trained.network.spec

@@ -12,6 +12,7 @@ from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import Settings
 from stillroom.core.contracts.options import merge
 from stillroom.core.networks.network import Network
+from stillroom.core.registry import Registry
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job_builder import JobBuilder
@@ -129,11 +130,11 @@ def test_each_network_sees_the_same_view_at_its_own_size_and_normalisation(build
 
 def test_a_teacher_that_does_not_know_the_data_is_flagged_with_its_accuracy(builder):
     untrained = builder(train={"epochs": 8})
-    (doubt,) = untrained.teachers[0].doubts(untrained.data)
+    (doubt,) = untrained.teachers[0].doubts(untrained.data, Registry().task("classification"))
     assert "accuracy of 33.3%" in doubt
     good = train(replace(untrained.teacher_job(0), teachers=())).network
-    assert untrained.with_teachers([good]).teachers[0].doubts(untrained.data) == []
+    assert untrained.with_teachers([good]).teachers[0].doubts(untrained.data, Registry().task("classification")) == []
     for parameter in good.classifier.parameters():
         parameter.data = parameter.data.roll(1, 0)
-    (doubt,) = untrained.with_teachers([good]).teachers[0].doubts(untrained.data)
+    (doubt,) = untrained.with_teachers([good]).teachers[0].doubts(untrained.data, Registry().task("classification"))
     assert "accuracy of 0.0% on 72 validation images, but 100.0% with its classes in another order" in doubt

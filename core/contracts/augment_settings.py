@@ -1,0 +1,57 @@
+"""`data.augment`: how training images are varied."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+)
+
+from stillroom.core.contracts.fields import Share, listed
+from stillroom.core.contracts.options import Options
+
+
+def augmentations(value: Any) -> Any:
+    """Accept a list of names, each perhaps with its strength, as well as a mapping."""
+    if isinstance(value, Mapping | Options):
+        return value
+    chosen: dict[Any, Any] = {}
+    for item in listed([] if value is None else value):
+        chosen |= item if isinstance(item, Mapping) else {str(item): _USUAL_STRENGTH.get(str(item), 0)}
+    return chosen
+
+
+_USUAL_STRENGTH = {
+    "crop": 0.125,
+    "flip": 0.5,
+    "resized_crop": 0.65,
+    "rotation": 10,
+    "grayscale": 0.1,
+    "autocontrast": 0.5,
+    "mixup": 1.0,
+    "cutmix": 1.0,
+}
+
+
+class AugmentSettings(Options):
+    crop: Share = 0
+    """Largest shift, as a share of each side, with black padding. 0.125 when only named: 4 pixels of 32."""
+    flip: Share = 0
+    """Chance of a left-right flip. 0.5 when only named."""
+    resized_crop: float = Field(default=0, ge=0, lt=1)
+    """Largest share of the area that a random resized crop cuts away. 0.65 when only named."""
+    rotation: float = Field(default=0, ge=0, le=180)
+    """Largest turn in degrees. 10 when only named."""
+    grayscale: Share = 0
+    """Chance of removing colour. 0.1 when only named."""
+    autocontrast: Share = 0
+    """Chance of stretching each channel to the full range. 0.5 when only named."""
+    mixup: NonNegativeFloat = 0
+    """Alpha of the Beta distribution that blends two images. 1 when only named."""
+    cutmix: NonNegativeFloat = 0
+    """Alpha of the Beta distribution that sizes a pasted box. 1 when only named."""
+
+
+Augmentation = Annotated[AugmentSettings, BeforeValidator(augmentations)]

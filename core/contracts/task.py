@@ -1,0 +1,135 @@
+"""The contract between the pipeline and a task: what is predicted, and how that is learnt and scored."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+
+from stillroom.core.contracts.outputs import Outputs
+
+UNLABELED = -1
+"""Fills the encoded label of an image that has none."""
+
+_RESAMPLES = 1000
+
+
+@dataclass(frozen=True)
+class Views:
+    """A batch of augmented images, and how each came about."""
+
+    images: Tensor
+    """(N, C, H, W) in 0..1."""
+    indices: np.ndarray
+    """Each view's own image in the training split."""
+    partners: np.ndarray
+    """The index of the image mixed into each view, or the view's own."""
+    share: np.ndarray
+    """How much of each view is its own image: at least a half."""
+    placement: np.ndarray
+    """(N, 2, 3): the affine map from a view's (x, y) to its own image's, both from -1 to 1 as in `affine_grid`."""
+
+
+class Task:
+    """It holds no state. Its labels are one array with a row for each image, of any shape after that."""
+
+    metric: ClassVar[str]
+    """The figure that choices are made by. It is in percent, and higher is better."""
+    titles: ClassVar[Mapping[str, str]]
+    """The figures that the report shows, with their names there. `metric` is among them."""
+    alone: ClassVar[str]
+    """The recipe that learns from labels only. It trains teachers and baselines."""
+    taught: ClassVar[Sequence[str]]
+    """The default recipe, and then those that a search should try against it."""
+    untaught: ClassVar[Sequence[str]]
+    """Likewise, where there is no teacher."""
+
+    def recognizes(self, labels: Iterable[Any]) -> bool:
+        """Whether labels as a reader gave them are this task's. `data.task: auto` takes the one task that says so."""
+        raise NotImplementedError
+
+    def names(self, label: Any) -> Iterable[str]:
+        """The classes in one image's label, which is not None."""
+        raise NotImplementedError
+
+    def encode(self, labels: Sequence[Any], numbers: Mapping[str, int], classes: int) -> np.ndarray:
+        """A reader's labels as they are stored. `numbers` has the place of each name that `names` gave."""
+        raise NotImplementedError
+
+    def strata(self, labels: np.ndarray) -> np.ndarray:
+        """(N,): a class for each image, by which splits are balanced. `UNLABELED` for an image with no label."""
+        raise NotImplementedError
+
+    def counts(self, labels: np.ndarray, classes: int) -> np.ndarray:
+        """(classes,): how many of these labelled images show each class."""
+        raise NotImplementedError
+
+    def targets(self, labels: np.ndarray, views: Views, classes: int) -> np.ndarray:
+        """What the views should be answered with. `labels` are those of the whole training split."""
+        raise NotImplementedError
+
+    def label_loss(self, outputs: Outputs, targets: Tensor) -> Tensor:
+        """A scalar, to which images without a label add nothing."""
+        raise NotImplementedError
+
+    def guess(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
+        """The teachers' joint answer, encoded as labels are. It stands in where an image has none."""
+        raise NotImplementedError
+
+    def scores(self, outputs: Outputs, labels: Tensor) -> dict[str, float]:
+        """`metric`, `loss` and any other figures."""
+        raise NotImplementedError
+
+    def image_losses(self, outputs: Outputs, labels: Tensor) -> Tensor:
+        """(N,): a smooth score for each image, lower for better. A search compares candidates by it, in pairs."""
+        raise NotImplementedError
+
+    def logit_scale(self, outputs: Outputs, labels: Tensor) -> float:
+        """The factor that calibrates these validation logits."""
+        return 1
+
+    def decision(self, outputs: Outputs, labels: Tensor) -> dict[str, Any]:
+        """What is tuned on validation to turn outputs into answers, as plain data. It goes into `model.json`."""
+        return {}
+
+    def test_scores(
+        self, outputs: Outputs, labels: Tensor, decision: Mapping[str, Any], counts: np.ndarray
+    ) -> dict[str, float]:
+        """`scores`, with any that depend on the decision or on the classes' counts in training."""
+        return self.scores(outputs, labels)
+
+    def class_scores(self, outputs: Outputs, labels: Tensor) -> np.ndarray:
+        """(classes,): `metric` for each class, and NaN for one that no image shows."""
+        raise NotImplementedError
+
+    def gain(self, student: Outputs, baseline: Outputs, labels: Tensor) -> dict[str, float]:
+        """The difference in `metric`, with `low` and `high`: a 95% interval from a paired bootstrap over images."""
+
+        def difference(chosen: np.ndarray) -> float:
+            ours, theirs = (
+                self.scores(outputs.rows(chosen), labels[chosen])[self.metric] for outputs in (student, baseline)
+            )
+            return ours - theirs
+
+        generator, count = np.random.default_rng(0), len(labels)
+        drawn = [difference(generator.integers(count, size=count)) for _ in range(_RESAMPLES)]
+        low, high = np.percentile(drawn, [2.5, 97.5]).tolist()
+        return {self.metric: difference(np.arange(count)), "low": low, "high": high}
+
+    def doubts(self, outputs: Outputs, labels: Tensor) -> list[str]:
+        """Warnings about a teacher whose outputs on these validation images look wrong."""
+        return []
+
+    def describe(self, label: np.ndarray, classes: Sequence[str]) -> list[str]:
+        """The names in one encoded label."""
+        raise NotImplementedError
+
+    @staticmethod
+    def answers(logits: np.ndarray, card: Mapping[str, Any]) -> list[Any]:
+        """For each image, a class name with its probability, or a list of such pairs.
+
+        `card` is `model.json`. The logged MLflow model carries a copy of the file that defines this function, so make
+        it a function in a file that imports only NumPy.
+        """
+        raise NotImplementedError

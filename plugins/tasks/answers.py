@@ -1,0 +1,19 @@
+"""Logits as answers. The logged MLflow model carries a copy of this file, so it imports nothing from Stillroom."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+
+def top_class(logits: np.ndarray, card: Mapping[str, Any]) -> list[tuple[str, float]]:
+    return [(card["classes"][row.argmax()], float(1 / np.exp(row - row.max()).sum())) for row in logits]
+
+
+def classes_over_threshold(logits: np.ndarray, card: Mapping[str, Any]) -> list[list[tuple[str, float]]]:
+    """The likeliest first."""
+    thresholds = np.array((card.get("decision") or {}).get("thresholds", [0.5] * logits.shape[1]))
+    return [
+        [(card["classes"][index], float(row[index])) for index in np.argsort(-row) if row[index] >= thresholds[index]]
+        for row in 0.5 + 0.5 * np.tanh(logits.astype(np.float64) / 2)
+    ]

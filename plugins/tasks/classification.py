@@ -1,0 +1,123 @@
+"""One class for each image. A label is stored as the class's number."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import UNLABELED, Task, Views
+from stillroom.core.errors import StillroomError, some
+from stillroom.plugins.tasks.accuracy import class_accuracy, long_tail_accuracy, paired_gain
+from stillroom.plugins.tasks.answers import top_class
+
+_SCALES = [2 ** (step / 8) for step in range(-24, 65)]
+
+
+class Classification(Task):
+    metric = "top1"
+    titles = {
+        "top1": "Top-1",
+        "top5": "Top-5",
+        "balanced": "Balanced accuracy",
+        "many_shot": "Classes with over 100 training images",
+        "medium_shot": "Classes with 20 to 100",
+        "few_shot": "Classes with under 20",
+    }
+    alone = "alone"
+    taught = ("hinton", "logit-standardization", "dkd", "dist", "crd")
+    untaught = ("label-smoothing", "alone", "teacher-free", "mutual")
+    answers = staticmethod(top_class)
+
+    def recognizes(self, labels: Iterable[Any]) -> bool:
+        return all(isinstance(label, str | None) for label in labels)
+
+    def names(self, label: Any) -> Iterable[str]:
+        if not isinstance(label, str) and len(label) != 1:
+            raise StillroomError(
+                f"data.task: classification takes one class for each image, but one has {len(label)}: "
+                f"{some(label) or 'none'}. Set data.task to multi-label."
+            )
+        return [label] if isinstance(label, str) else label
+
+    def encode(self, labels: Sequence[Any], numbers: Mapping[str, int], classes: int) -> np.ndarray:
+        return np.fromiter((UNLABELED if x is None else numbers[next(iter(self.names(x)))] for x in labels), np.int64)
+
+    def strata(self, labels: np.ndarray) -> np.ndarray:
+        return labels
+
+    def counts(self, labels: np.ndarray, classes: int) -> np.ndarray:
+        return np.bincount(labels, minlength=classes)
+
+    def targets(self, labels: np.ndarray, views: Views, classes: int) -> np.ndarray:
+        """One-hot rows, blended as the images were. All zero for an image without a label."""
+        targets = np.zeros((len(views.indices), classes), np.float32)
+        for chosen, share in ((labels[views.indices], views.share), (labels[views.partners], 1 - views.share)):
+            targets[np.arange(len(chosen)), chosen] += share * (chosen != UNLABELED)
+        return targets
+
+    def label_loss(self, outputs: Outputs, targets: Tensor) -> Tensor:
+        return -(targets * outputs.logits.log_softmax(1)).sum(1).mean()
+
+    def guess(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
+        votes = [weight * outputs.logits.softmax(1) for outputs, weight in zip(teachers, weights, strict=True)]
+        return torch.stack(votes).sum(0).argmax(1)
+
+    def scores(self, outputs: Outputs, labels: Tensor) -> dict[str, float]:
+        """With five classes or fewer, top-5 says nothing and is left out."""
+        logits = outputs.logits
+        hits = {"top1": logits.argmax(1) == labels}
+        if logits.shape[1] > 5:
+            hits["top5"] = logits.topk(5).indices == labels[:, None]
+        figures = {name: 100 * int(found.sum()) / len(labels) for name, found in hits.items()}
+        return figures | {"loss": F.cross_entropy(logits, labels).item()}
+
+    def image_losses(self, outputs: Outputs, labels: Tensor) -> Tensor:
+        """Cross-entropy after calibration, since recipes leave the logits at very different scales."""
+        return F.cross_entropy(self.logit_scale(outputs, labels) * outputs.logits, labels, reduction="none")
+
+    def logit_scale(self, outputs: Outputs, labels: Tensor) -> float:
+        """Temperature scaling (Guo et al. 2017). One image's worth of smoothing bounds it when no image is wrong."""
+        smoothing = 1 / (len(labels) + 1)
+        losses = [F.cross_entropy(scale * outputs.logits, labels, label_smoothing=smoothing) for scale in _SCALES]
+        return _SCALES[int(torch.stack(losses).argmin())]
+
+    def test_scores(
+        self, outputs: Outputs, labels: Tensor, decision: Mapping[str, Any], counts: np.ndarray
+    ) -> dict[str, float]:
+        return self.scores(outputs, labels) | long_tail_accuracy(self.class_scores(outputs, labels), counts)
+
+    def class_scores(self, outputs: Outputs, labels: Tensor) -> np.ndarray:
+        return class_accuracy((outputs.logits.argmax(1) == labels).numpy(), labels.numpy(), outputs.logits.shape[1])
+
+    def gain(self, student: Outputs, baseline: Outputs, labels: Tensor) -> dict[str, float]:
+        return paired_gain(*((outputs.logits.argmax(1) == labels).numpy() for outputs in (student, baseline)))
+
+    def doubts(self, outputs: Outputs, labels: Tensor) -> list[str]:
+        from scipy.optimize import linear_sum_assignment
+
+        logits, top1 = outputs.logits, self.scores(outputs, labels)["top1"]
+        present, rows = np.unique(labels.numpy(), return_inverse=True)
+        confusion = np.zeros((len(present), logits.shape[1]))
+        np.add.at(confusion, (rows, logits.argmax(1).numpy()), 1)
+        reordered = 100 * confusion[linear_sum_assignment(-confusion)].sum() / len(labels)
+        chance = 1 / logits.shape[1]
+        noise = 100 * np.sqrt(chance * (1 - chance) / len(labels))
+        found = f"The teacher has an accuracy of {top1:.1f}% on {len(labels)} validation images"
+        if reordered > top1 + max(5, 4 * noise) and reordered > 100 * (chance + 0.3 * (1 - chance)):
+            return [
+                f"{found}, but {reordered:.1f}% with its classes in another order. "
+                "List the names in the teacher's order in data.classes."
+            ]
+        if top1 <= 100 * chance + max(2, min(3 * noise, 25)):
+            return [
+                f"{found}, where guessing gets {100 * chance:.1f}%. Check its weights, its mean and std, "
+                "and the order of data.classes, or set teacher.finetune."
+            ]
+        return []
+
+    def describe(self, label: np.ndarray, classes: Sequence[str]) -> list[str]:
+        return [classes[int(label)]]
