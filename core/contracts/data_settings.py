@@ -4,6 +4,7 @@ from typing import Literal
 
 from pydantic import (
     Field,
+    NonNegativeInt,
     PositiveInt,
 )
 
@@ -14,7 +15,7 @@ from stillroom.core.contracts.options import Options
 
 class DataSettings(Options):
     source: str = "mnist5k"
-    """A registered name, or the path of class folders, a label CSV, Parquet files or an NPZ file."""
+    """A registered name, or the path of a folder or zip of images, a label table, Parquet files or an NPZ file."""
     task: str = "auto"
     """`classification`, `multi-label` or another registered task. `auto` finds it from the labels."""
     root: Location | None = None
@@ -36,9 +37,15 @@ class DataSettings(Options):
     classes: list[Name] | None = None
     """Class names in the order of the teacher's outputs. Default: the source's own order, else sorted."""
     image_column: str | None = None
-    """The CSV or Parquet column with the images. Default: found by name and type."""
+    """The column, or the key in a `Dataset`'s items, with the images. Default: found by name and type."""
     label_column: str | None = None
-    """The CSV or Parquet column with the labels. Default: found by name and type."""
+    """The column or key with the labels. Default: found by name and type."""
+    label_delimiter: str | None = Field(default=None, min_length=1)
+    """What parts several classes in one cell, such as `|` or a space. Default: found where the labels show it."""
+    encoding: str | None = None
+    """The code page of a label table that is not Unicode, such as `cp1251`. Default: Windows-1252, if that fits."""
+    workers: NonNegativeInt | Literal["auto"] = "auto"
+    """Processes that read a torch `Dataset`. `auto` starts some for a slow one, on Linux."""
     skip_bad: bool = False
     """Skip unreadable images and empty classes, and count them in the report, instead of stopping."""
     mean: Mean | None = None

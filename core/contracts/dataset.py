@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,10 +15,14 @@ RawImage = str | Path | bytes | np.ndarray
 
 @dataclass(frozen=True)
 class Part:
-    labels: Sequence[str | None]
-    """Each image's class name, or None."""
+    labels: Sequence[Any]
+    """For each image a class name, a tuple of all the classes that it shows, or None if it has no label."""
     images: Callable[[], Iterable[RawImage]]
     """Gives the images in the same order. It may be called more than once, and should stream."""
+    origin: str = ""
+    """The folder or file that it came from, within the source."""
+    names: Sequence[str] = ()
+    """What an error calls each image, where they are not given as paths."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,10 @@ class Collection:
     """The source's own class order, if it has one."""
     files: Sequence[str | Path] = ()
     """Every file that is read. A change to one reruns the pipeline."""
+    notes: Sequence[str] = ()
+    """Sentences that tell the user how the source was understood."""
+    left_out: Sequence[str] = ()
+    """Sentences that say what was not read, and why."""
 
 
 DatasetReader = Callable[[DataSettings], Collection]

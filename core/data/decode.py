@@ -82,6 +82,10 @@ def decode(raw: RawImage, size: tuple[int, int]) -> np.ndarray:
         return np.asarray(rgb)
 
 
+def is_grey(pixels: np.ndarray) -> bool:
+    return bool((pixels == pixels[..., :1]).all())
+
+
 def to_grey(pixels: np.ndarray) -> np.ndarray:
     """(..., 3) uint8 to (..., 1), with the weights of ITU-R BT.601."""
     return (pixels @ np.array([0.299, 0.587, 0.114], np.float32)).round().astype(np.uint8)[..., None]

@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection
-from stillroom.core.errors import StillroomError
+from stillroom.core.contracts.task import Task
+from stillroom.core.data.labels import choose_task, names_in, spelling
+from stillroom.core.errors import StillroomError, some
 from stillroom.core.registry import Registry
 
 _SPLIT_NAMES = {
@@ -43,3 +46,51 @@ def open_collection(source: str | Path, settings: DataSettings, registry: Regist
     if "train" not in collection.splits or not collection.splits["train"].labels:
         raise StillroomError(f"{where}: {path} has no training images.")
     return collection
+
+
+@dataclass(frozen=True)
+class Sources:
+    main: Collection
+    unlabeled: Collection | None
+    task_name: str
+    task: Task
+
+    @classmethod
+    def open(cls, settings: DataSettings, registry: Registry) -> "Sources":
+        return cls.of(open_collection(settings.source, settings, registry, "data.source"), settings, registry)
+
+    @classmethod
+    def of(cls, main: Collection, settings: DataSettings, registry: Registry) -> "Sources":
+        name = choose_task([part.labels for part in main.splits.values()], settings, registry)
+        task, extra = registry.task(name), settings.unlabeled
+        unlabeled = open_collection(extra, settings, registry, "data.unlabeled") if extra else None
+        return cls(_scorable(main, task, settings), unlabeled, name, task)
+
+    @property
+    def files(self) -> list[str | Path]:
+        return [*self.main.files, *(self.unlabeled.files if self.unlabeled else ())]
+
+
+def _scorable(collection: Collection, task: Task, settings: DataSettings) -> Collection:
+    """Without the validation and test splits that cannot score a model, such as a competition's `test/unknown`."""
+    splits, left_out = dict(collection.splits), list(collection.left_out)
+    shown = {name: set(map(spelling, names_in(part.labels, task))) for name, part in splits.items()}
+    if not any(shown.values()):
+        return collection
+    known = shown["train"] | set(map(spelling, settings.classes or ()))
+    for name, part in collection.splits.items():
+        missing = sum(label is None for label in part.labels)
+        where = f"the {name} split" + (f" ({part.origin})" if part.origin else "")
+        is_foreign = shown["train"] and shown[name] and known.isdisjoint(shown[name])
+        if name != "train" and (is_foreign or missing == len(part.labels)):
+            why = f": it has {some(sorted(shown[name]))}, and no class of the training split" if is_foreign else ""
+            left_out.append(
+                f"Left out {where}, whose {len(part.labels):,} images are unlabelled{why}. "
+                "A split is held out from the training images instead."
+            )
+            del splits[name]
+        elif name != "train" and missing:
+            left_out.append(f"Left out {missing:,} unlabelled image(s) of {where}.")
+    lost = set().union(*shown.values()).difference(*(shown[name] for name in splits))
+    classes = collection.classes and [name for name in collection.classes if spelling(name) not in lost]
+    return replace(collection, splits=splits, classes=classes, left_out=left_out)

@@ -4,14 +4,15 @@ import hashlib
 import itertools
 import os
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import BinaryIO
 
 import numpy as np
 
-from stillroom.core.data.decode import BadImageError, RawImage, decode
+from stillroom.core.contracts.dataset import Part
+from stillroom.core.data.decode import BadImageError, RawImage, decode, is_grey
 from stillroom.core.errors import StillroomError
 
 _CHUNK_BYTES = 8 << 20
@@ -31,10 +32,10 @@ class Spool:
         """Of each row's pixels."""
         return np.array(self._hashes, np.uint64)
 
-    def add(self, images: Iterable[RawImage], wanted: np.ndarray, split: str) -> np.ndarray:
+    def add(self, part: Part, wanted: np.ndarray, split: str) -> np.ndarray:
         """Decode the wanted images. Returns each image's row, or -1 for one left out."""
         rows = np.full(len(wanted), -1)
-        pending = ((index, raw) for index, raw in enumerate(images) if wanted[index])
+        pending = ((index, raw) for index, raw in enumerate(part.images()) if wanted[index])
         workers = min(16, os.cpu_count() or 1)
         with ThreadPoolExecutor(workers) as pool:
             while chunk := list(itertools.islice(pending, max(self._chunk, workers))):
@@ -44,7 +45,8 @@ class Spool:
                 decoded = itertools.chain.from_iterable(pool.map(self._decode, tasks))
                 for (index, raw), pixels in zip(chunk, decoded, strict=True):
                     if isinstance(pixels, BadImageError):
-                        self._refuse(str(raw) if isinstance(raw, str | Path) else f"{split} image {index + 1}", pixels)
+                        name = str(raw) if isinstance(raw, str | Path) else f"{split} image {index + 1}"
+                        self._refuse(part.names[index] if part.names else name, pixels)
                     else:
                         rows[index] = self._append(pixels)
         return rows
@@ -71,7 +73,7 @@ class Spool:
         content = pixels.tobytes()
         self._file.write(content)
         self._hashes.append(int.from_bytes(hashlib.sha256(content).digest()[:8]))
-        self.is_grey = self.is_grey and bool((pixels == pixels[..., :1]).all())
+        self.is_grey = self.is_grey and is_grey(pixels)
         return len(self._hashes) - 1
 
     def _refuse(self, name: str, error: BadImageError) -> None:

@@ -2,13 +2,13 @@
 
 A store is a folder:
 
-    train/store.json   version, classes, size, channels, mean, std, and a digest of this folder's arrays
+    train/store.json   version, task, classes, size, channels, mean, std, and a digest of this folder's arrays
     train/train.images.npy, train.labels.npy, validation.images.npy, validation.labels.npy
     test/test.images.npy, test.labels.npy
-    summary.json       counts, skipped files and warnings, for the report
+    summary.json       counts, what was understood, skipped files and warnings, for the report
 
-Images are uint8 (N, H, W, C) and labels int64. Images without a label have the label -1 and come after
-all the others. The test split has its own folder so that no training stage depends on it.
+Images are uint8 (N, H, W, C), and labels are as the task encodes them. Images without a label have labels of -1
+and come after all the others. The test split has its own folder so that no training stage depends on it.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ import numpy as np
 from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.files import check_version, read_json
 
-STORE_VERSION = 1
+STORE_VERSION = 2
 
 
 class Images(Protocol):
@@ -28,6 +28,8 @@ class Images(Protocol):
 
     @property
     def shape(self) -> tuple[int, ...]: ...
+
+    def __len__(self) -> int: ...
 
     def __getitem__(self, indices: np.ndarray, /) -> np.ndarray: ...
 

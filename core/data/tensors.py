@@ -29,6 +29,9 @@ class _DatasetImages:
     positions: np.ndarray
     shape: tuple[int, ...]
 
+    def __len__(self) -> int:
+        return len(self.positions)
+
     def __getitem__(self, indices: np.ndarray) -> np.ndarray:
         images = [_image_and_label(self.dataset, index)[0] for index in self.positions[indices].tolist()]
         return torch.stack(images).detach().cpu().float().permute(0, 2, 3, 1).numpy()

@@ -15,7 +15,7 @@ from stillroom.flows.tracking.pipeline_run import PipelineRun
 log = logging.getLogger(__name__)
 
 # These shape training, not the store; and paths count by their content.
-_NOT_IN_THE_STORE = {"mean", "std", "augment", "source", "unlabeled", "root"}
+_NOT_IN_THE_STORE = {"mean", "std", "augment", "source", "unlabeled", "root", "workers"}
 
 
 def data_step(project: Project) -> Step:
@@ -30,14 +30,14 @@ def data_step(project: Project) -> Step:
         (settings.unlabeled, project.sources.unlabeled),
     ):
         files = collection.files if collection else ()
-        content.update(repr(collection and collection.classes).encode())
+        content.update(repr(collection and (collection.classes, collection.notes, collection.left_out)).encode())
         for found, file in zip(file_digests(files, project.state), files, strict=True):
             content.update(os.fsencode(f"{str(file).removeprefix(str(root))} {found}\n"))
     inputs = {
         "settings": settings.model_dump(exclude=_NOT_IN_THE_STORE),
         "name": settings.source if named else None,
         "content": content.hexdigest(),
-        "code": code_digest(_work, *readers),
+        "code": code_digest(_work, type(project.sources.task), *readers),
     }
     return Step(project, "data", inputs, _work)
 
@@ -54,5 +54,7 @@ def run(pipeline: PipelineRun) -> None:
         step.publish("data")
         summary = read_json(step.files / "summary.json")
         tracked.log_metrics(summary)
+    for line in summary["understood"]:
+        log.log(logging.WARNING if line in summary["left_out"] else logging.INFO, "%s", line)
     for warning in summary["warnings"]:
         log.warning("%s", warning)

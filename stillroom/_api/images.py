@@ -8,7 +8,8 @@ from typing import Any
 
 from stillroom.core.config.params_file import resolve_source
 from stillroom.core.config.settings import Settings
-from stillroom.core.data.ingest import Sources, build_store
+from stillroom.core.data.ingest import build_store
+from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import Data, open_data
 from stillroom.core.data.tensors import dataset_data
 from stillroom.core.errors import StillroomError

@@ -1,0 +1,68 @@
+"""A quick look at a data source: its labels, and a sample of its images. No store is built."""
+
+import itertools
+import statistics
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.contracts.dataset import Part, RawImage
+from stillroom.core.data.decode import BadImageError, decode, is_grey, upright_size
+from stillroom.core.data.labels import find_classes
+from stillroom.core.data.sources import Sources
+from stillroom.core.registry import Registry
+
+SIZED_FROM = 200
+_LARGEST_DEFAULT_SIDE = 224
+_COLOURED_FROM, _THUMBNAIL = 32, (32, 32)
+_WITHIN_THE_FIRST = 10_000  # Readers stream, so a sample from further on would cost a whole pass.
+
+
+@dataclass(frozen=True)
+class Survey:
+    task: str
+    classes: tuple[str, ...]
+    images: int
+    """In the source's training split, before any are held out."""
+    size: tuple[int, int]
+    """The usual height and width, before any reduction."""
+    is_grey: bool
+    """Whether all of a sample are."""
+
+
+def survey(settings: DataSettings, registry: Registry) -> Survey:
+    sources = Sources.open(settings.model_copy(update={"unlabeled": None}), registry)
+    train, greys = sources.main.splits["train"], []
+    for raw in _sample(train, _COLOURED_FROM):
+        with suppress(BadImageError):
+            greys.append(is_grey(decode(raw, _THUMBNAIL)))
+    classes, _ = find_classes(sources.main, sources.task, settings)
+    return Survey(sources.task_name, tuple(classes), len(train.labels), usual_size(train), bool(greys) and all(greys))
+
+
+def usual_size(part: Part) -> tuple[int, int]:
+    sizes = []
+    for raw in _sample(part, SIZED_FROM):
+        with suppress(BadImageError):  # It is reported by name when it is decoded.
+            sizes.append(upright_size(raw))
+    return usual_among(sizes or [_THUMBNAIL])
+
+
+def usual_among(sizes: Sequence[tuple[int, int]]) -> tuple[int, int]:
+    """The size that most have, or else a square of the median shorter side."""
+    size, count = Counter(sizes).most_common(1)[0]
+    side = statistics.median_low(map(min, sizes))
+    return size if count > len(sizes) / 2 else (side, side)
+
+
+def reduced(size: tuple[int, int]) -> tuple[int, int]:
+    """The size at which images of this usual size are stored by default."""
+    scale = min(1, _LARGEST_DEFAULT_SIDE / max(size))
+    return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))
+
+
+def _sample(part: Part, count: int) -> Iterator[RawImage]:
+    stride = max(1, min(len(part.labels), _WITHIN_THE_FIRST) // count)
+    return itertools.islice(part.images(), 0, stride * count, stride)

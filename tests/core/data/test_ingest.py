@@ -1,0 +1,75 @@
+"""The store is built through the task, whichever reader gave the labels."""
+
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+from workshop import CLASSES, ROOT, ingest, picture, write_photos
+
+from stillroom import StillroomError
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.data.ingest import build_store
+from stillroom.core.data.sources import Sources
+from stillroom.core.data.store import open_data, open_test
+from stillroom.core.data.survey import Survey, survey
+from stillroom.core.registry import Registry
+from stillroom.plugin import Collection, Part, hookimpl
+from stillroom.plugins.tasks.classification import Classification
+
+TAGS = [("a",), ("a", "b"), (), ("b", "c")] * 10
+
+
+def stored(labels, store, plugins=(), **settings):
+    """Each image is filled with its own number."""
+    images = [np.full((4, 4, 3), number, np.uint8) for number in range(len(labels))]
+    chosen = DataSettings(**settings)
+    sources = Sources.of(Collection({"train": Part(labels, images.__iter__)}), chosen, Registry(plugins))
+    summary = build_store(sources, chosen, store)
+    return open_data(store), open_test(store), summary
+
+
+def test_tuples_of_names_make_a_multi_label_store(tmp_path):
+    data, test, summary = stored([None, None, *TAGS], tmp_path / "store")
+    facts = json.loads((tmp_path / "store/train/store.json").read_text())
+    assert (facts["version"], facts["task"], data.classes) == (2, "multi-label", ("a", "b", "c"))
+    assert (data.train.labeled, summary["unlabeled"], data.train.labels[-2:].tolist()) == (28, 2, [[-1] * 3] * 2)
+    for split in (data.train, data.validation, test):
+        for image, row in zip(split.images[: split.labeled], split.labels, strict=False):
+            assert row.tolist() == [name in TAGS[image[0, 0, 0] - 2] for name in "abc"]
+    assert (len(test), test.labels[:, 2].sum()) == (8, 2)  # A fifth of all, and of the rarest class.
+
+
+def test_the_setting_decides_the_task(tmp_path):
+    data, _, _ = stored(["a", "b"] * 10, tmp_path / "store", task="multi-label")
+    assert (data.task, data.train.labels.shape) == ("multi-label", (14, 2))
+    with pytest.raises(StillroomError, match="one class for each image"):
+        stored(TAGS, tmp_path / "store", task="classification")
+    with pytest.raises(StillroomError, match='Did you mean "multi-label"'):
+        stored(TAGS, tmp_path / "store", task="multilabel")
+
+
+def test_labels_that_fit_no_task_or_several_are_refused(tmp_path):
+    class Twin:
+        @hookimpl
+        def stillroom_tasks(self):
+            return {"twin": Classification}
+
+    with pytest.raises(StillroomError, match=r"no task recognizes labels such as 0\.5"):
+        stored([0.5] * 9, tmp_path / "store")
+    with pytest.raises(StillroomError, match="several tasks: classification, twin"):
+        stored(["a", "b"] * 9, tmp_path / "store", [Twin()])
+
+
+def test_a_store_of_version_1_is_for_classification():
+    data = open_data(ROOT / "tests/stored/v1/data")
+    assert (data.task, data.classes, len(data.train)) == ("classification", CLASSES, 27)
+
+
+def test_a_survey_gives_the_size_before_any_reduction(tmp_path, registry):
+    settings = DataSettings(source=str(write_photos(tmp_path / "photos", numbers=range(3), size=(30, 448))))
+    assert survey(settings, registry) == Survey("classification", CLASSES, 9, (30, 448), is_grey=False)
+    assert ingest(settings.source, tmp_path / "store")[0].size == (15, 224)
+    for path in tmp_path.glob("photos/*/*.png"):
+        Image.fromarray(picture(0, 0)[..., 0]).save(path)
+    assert survey(settings, registry).is_grey
