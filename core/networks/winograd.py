@@ -52,7 +52,7 @@ class FastConvolution:
 
     def __init__(self, layer: nn.Conv2d) -> None:
         self.layer = layer
-        self._frozen: tuple[int, Tensor] | None = None
+        self._frozen: tuple[Tensor, Tensor] | None = None
 
     @staticmethod
     def suits(layer: nn.Module) -> TypeGuard[nn.Conv2d]:
@@ -82,10 +82,10 @@ class FastConvolution:
     def _kernels(self, transform: Tensor) -> Tensor:
         """(36, inputs, outputs), made once for a frozen layer."""
         weight = self.layer.weight
-        if self._frozen and self._frozen[0] == weight._version:
+        if self._frozen and torch.equal(self._frozen[0], weight):
             return self._frozen[1]
         kernels = (transform @ weight.permute(2, 3, 0, 1).reshape(9, -1)).view(36, *weight.shape[:2]).mT
         if not weight.requires_grad:
             kernels = kernels.contiguous()
-            self._frozen = weight._version, kernels
+            self._frozen = weight.clone(), kernels
         return kernels

@@ -17,7 +17,6 @@ from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
 from stillroom.flows.checks.preflight import preflight
-from stillroom.flows.orchestration.variables import resume_collection
 from stillroom.flows.project import Project
 from stillroom.flows.stages.data import data_step
 
@@ -28,7 +27,6 @@ def check(project: Project) -> Iterator[str]:
     """Findings, a line at a time. The decoded images stay in the cache for the run that follows."""
     step = data_step(project)
     step.run()
-    resume_collection()
     # The output folder belongs to real runs, so the store is read where it lies in the cache.
     project.store = step.files
     builder, settings = preflight(project), project.settings

@@ -10,7 +10,7 @@ from cyclopts import Parameter
 
 from stillroom._cli.running import Params
 from stillroom.core.errors import StillroomError
-from stillroom.flows.orchestration.variables import resume_collection, state_folder, tracking_uri
+from stillroom.flows.orchestration.variables import state_folder, tracking_uri
 
 Flag = Annotated[bool, Parameter(negative=())]
 
@@ -30,7 +30,6 @@ def predict(export: Path, /, *images: Path) -> None:
 
     if not images:
         raise StillroomError("Name at least one image or folder, as in: stillroom predict artifacts/export cat.jpg")
-    resume_collection()
     columns, problems = ("path", "class", "probability"), []
     for number, found in enumerate(classify(export, images)):
         rows = (
