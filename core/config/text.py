@@ -1,6 +1,7 @@
 """Reading the text and YAML files that people type."""
 
 import codecs
+import re
 from pathlib import Path
 from typing import Any
 
@@ -20,25 +21,60 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2-\xc5][\x80-\xbf]")
+
+
+def read_bytes(path: Path, max_bytes: int) -> bytes:
+    try:
+        if path.stat().st_size > max_bytes:
+            raise StillroomError(f"{path} is larger than the limit of {max_bytes:,} bytes for such a file.")
+        return path.read_bytes()
+    except OSError as error:
+        raise StillroomError(f"Cannot read {path}: {error.strerror}.") from None
 
 
 def read_text(path: Path, max_bytes: int) -> str:
     """A UTF-8, UTF-16 or UTF-32 file, with or without a byte-order mark, with its line ends as "\\n"."""
+    raw = read_bytes(path, max_bytes)
+    return _decoded(raw, _unicode_form(raw), str(path), "Unicode text. Save the file as UTF-8")
+
+
+def decode_table(raw: bytes, where: str, code_page: str | None) -> tuple[str, str | None]:
+    """Like `read_text`, but a file that is not Unicode is read in `code_page`, or in Windows-1252 if that fits.
+
+    That is a guess, and then the text comes with a word of it by which the user can judge.
+    """
     try:
-        if path.stat().st_size > max_bytes:
-            raise StillroomError(f"{path} is larger than the limit of {max_bytes:,} bytes for such a file.")
-        raw = path.read_bytes()
-    except OSError as error:
-        raise StillroomError(f"Cannot read {path}: {error.strerror}.") from None
+        remedy = "Unicode text. Save the file as UTF-8, or name its code page in data.encoding"
+        return _decoded(raw, _unicode_form(raw), where, remedy), None
+    except StillroomError:
+        if code_page:
+            return _decoded(raw, code_page, where, f"text in {code_page}, which data.encoding names"), None
+        # Other scripts give long runs of high bytes, and damaged UTF-8 still has whole characters.
+        if _unicode_form(raw) != "utf-8-sig" or _NOT_WESTERN.search(raw):
+            raise
+    text = _decoded(raw, "cp1252", where, remedy)
+    first = re.search(r"[^\x00-\x7f]\w{0,20}", text)
+    assert first
+    return text, re.split(r"\W", text[max(0, first.start() - 20) : first.start()])[-1] + first[0]
+
+
+def _unicode_form(raw: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:200]:
-        encoding = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+        return "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    return encoding
+
+
+def _decoded(raw: bytes, encoding: str, where: str, expected: str) -> str:
     try:
         return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    except LookupError:
+        raise StillroomError(f'data.encoding: there is no code page "{encoding}".') from None
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
+        line = error.object.count(b"\n", 0, error.start) + 1
         raise StillroomError(
-            f"{path}, line {line}: byte 0x{raw[error.start]:02x} is not Unicode text. Save the file as UTF-8."
+            f"{where}, line {line}: byte 0x{error.object[error.start]:02x} is not {expected}."
         ) from None
 
 

@@ -5,11 +5,12 @@ The logged MLflow model carries a copy of this file, so it must import nothing f
 
 import io
 import os
+import struct
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from PIL import Image, ImageOps
@@ -19,6 +20,7 @@ RawImage = str | Path | bytes | np.ndarray
 
 MAX_PIXELS = 120_000_000
 MAX_FILE_BYTES = 512 << 20
+_TOO_LARGE = f"it has more than the limit of {MAX_PIXELS:,} pixels"
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "GIF", "TIFF", "PPM")
 _SUFFIXES = {
     ".jpg",
@@ -34,10 +36,19 @@ _SUFFIXES = {
     ".ppm",
     ".pgm",
 }
-# Photographs that we cannot decode are listed all the same, so that they are named instead of lost.
 _SUFFIXES |= {".heic", ".heif", ".avif"}
 _CLUTTER = {"__macosx", "__pycache__", "@eadir", "$recycle.bin"}
 _EXIF_ORIENTATION, _QUARTER_TURNS = 0x0112, (5, 6, 7, 8)
+_TO_UPRIGHT = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+_DAMAGE = (OSError, ValueError, SyntaxError, TypeError, EOFError, RuntimeError, struct.error)
 
 
 class BadImageError(Exception):
@@ -66,17 +77,21 @@ def image_files(folder: Path) -> Iterator[str]:
                 yield os.path.join(parent, name)
 
 
-def upright_size(raw: RawImage) -> tuple[int, int]:
+def upright_size(raw: RawImage | Image.Image) -> tuple[int, int]:
     with _opened(raw) as image:
-        turned = image.getexif().get(_EXIF_ORIENTATION) in _QUARTER_TURNS
+        turned = _orientation(image) in _QUARTER_TURNS
         return image.size if turned else (image.height, image.width)
 
 
-def decode(raw: RawImage, size: tuple[int, int]) -> np.ndarray:
+def decode(raw: RawImage | Image.Image, size: tuple[int, int]) -> np.ndarray:
     """(H, W, 3) uint8. An image of other proportions is scaled to cover `size` and cut at the centre."""
     with _opened(raw) as image:
-        image.draft(None, (2 * max(size), 2 * max(size)))  # A large JPEG decodes faster at a fraction of its size.
-        rgb = _to_rgb(ImageOps.exif_transpose(image))
+        if image is not raw:  # A large JPEG decodes faster at a fraction of its size.
+            image.draft(None, (2 * max(size), 2 * max(size)))
+        image.load()  # A TIFF turns itself upright here.
+        # Not `exif_transpose`, which writes the tags out again and fails on a mistyped one.
+        turn = _TO_UPRIGHT.get(_orientation(image))
+        rgb = _to_rgb(image if turn is None else image.transpose(turn))
         if rgb.size != size[::-1]:
             rgb = ImageOps.fit(rgb, size[::-1], Image.Resampling.BILINEAR)
         return np.asarray(rgb)
@@ -99,25 +114,59 @@ def network_input(raw: RawImage, card: Mapping[str, Any]) -> np.ndarray:
 
 
 @contextmanager
-def _opened(raw: RawImage) -> Iterator[Image.Image]:
-    too_large = BadImageError(f"it has more than the limit of {MAX_PIXELS:,} pixels")
+def _opened(raw: RawImage | Image.Image) -> Iterator[Image.Image]:
     try:
-        if isinstance(raw, np.ndarray):
-            image = Image.fromarray(raw[..., 0] if raw.shape[2:] == (1,) else raw)
-        elif (len(raw) if isinstance(raw, bytes) else os.path.getsize(raw)) > MAX_FILE_BYTES:
-            raise BadImageError(f"it is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
-        else:
-            image = Image.open(io.BytesIO(raw) if isinstance(raw, bytes) else raw, formats=_FORMATS)
-        with image:
-            if image.width * image.height > MAX_PIXELS:
-                raise too_large
+        with ExitStack() as stack:
+            if isinstance(raw, Image.Image):
+                image = raw
+            elif isinstance(raw, np.ndarray):
+                image = Image.fromarray(raw[..., 0] if raw.shape[2:] == (1,) else raw)
+            elif (len(raw) if isinstance(raw, bytes) else os.path.getsize(raw)) > MAX_FILE_BYTES:
+                raise BadImageError(f"it is larger than the limit of {MAX_FILE_BYTES >> 20} MiB")
+            else:
+                file = io.BytesIO(raw) if isinstance(raw, bytes) else stack.enter_context(open(raw, "rb"))
+                image = stack.enter_context(_open_file(file))
+            _check_size(image.size)
             yield image
     except Image.DecompressionBombError:
-        raise too_large from None
+        raise BadImageError(_TOO_LARGE) from None
     except Image.UnidentifiedImageError:
-        raise BadImageError(f"it is not a readable image of a known format ({', '.join(_FORMATS)})") from None
-    except (OSError, ValueError, SyntaxError, TypeError, EOFError) as error:
-        raise BadImageError(getattr(error, "strerror", None) or str(error)) from None
+        raise BadImageError(
+            f"it is not a readable image of a known format ({', '.join(_FORMATS)}, AVIF, HEIC)"
+        ) from None
+    except _DAMAGE as error:
+        raise BadImageError(getattr(error, "strerror", None) or str(error).strip()) from None
+
+
+def _open_file(file: BinaryIO) -> Image.Image:
+    start = file.read(32)
+    file.seek(0)
+    if start[4:8] != b"ftyp":
+        return Image.open(file, formats=_FORMATS)
+    if b"avif" in start or b"avis" in start:
+        if ".avif" not in Image.registered_extensions():
+            raise BadImageError("it is AVIF, which needs Pillow 11.3 or later (pip install --upgrade pillow)")
+        return Image.open(file, formats=["AVIF"])
+    try:
+        import pillow_heif
+    except ImportError:
+        raise BadImageError("it is HEIC, which needs an extra (pip install 'stillroom[heic]')") from None
+    photograph = pillow_heif.open_heif(file)
+    _check_size(photograph.size)
+    return photograph.to_pillow()
+
+
+def _check_size(size: tuple[int, int]) -> None:
+    if size[0] * size[1] > MAX_PIXELS:
+        raise BadImageError(_TOO_LARGE)
+
+
+def _orientation(image: Image.Image) -> int:
+    """Tags that cannot be read do not spoil the pixels."""
+    try:
+        return int(image.getexif().get(_EXIF_ORIENTATION, 1))
+    except _DAMAGE:
+        return 1
 
 
 def _to_rgb(image: Image.Image) -> Image.Image:

@@ -1,6 +1,7 @@
 """From the labels that a reader gave to the task and the list of classes."""
 
 import itertools
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -32,6 +33,12 @@ def choose_task(splits: Sequence[Sequence[Any]], settings: DataSettings, registr
 def spelling(name: str) -> str:
     """macOS writes accents as separate characters; the class is the same."""
     return unicodedata.normalize("NFC", name)
+
+
+def numeric_order(labels: Iterable[str | None]) -> list[str] | None:
+    """The classes in numeric order, if they are all plain whole numbers."""
+    names = {label for label in labels if label is not None}
+    return sorted(names, key=int) if all(re.fullmatch("0|-?[1-9][0-9]*", name) for name in names) else None
 
 
 def names_in(labels: Iterable[Any], task: Task) -> set[str]:

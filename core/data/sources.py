@@ -1,7 +1,5 @@
-"""Opens a data source through its plugin, and knows the names that splits go by."""
+"""Opens a data source through its plugin, and finds its task."""
 
-import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,27 +10,6 @@ from stillroom.core.data.labels import choose_task, names_in, spelling
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.registry import Registry
 
-_SPLIT_NAMES = {
-    "train": ("train", "training"),
-    "validation": ("val", "valid", "validation", "dev"),
-    "test": ("test", "testing"),
-}
-
-
-def split_named(word: str) -> str | None:
-    return next((split for split, names in _SPLIT_NAMES.items() if word.strip().lower() in names), None)
-
-
-def split_within(text: str) -> str | None:
-    """The split that a name such as `train-00000` or `x_val` belongs to."""
-    return next(filter(None, map(split_named, re.findall("[a-zA-Z]+", text))), None)
-
-
-def numeric_order(labels: Iterable[str | None]) -> list[str] | None:
-    """The classes in numeric order, if they are all plain whole numbers."""
-    names = {label for label in labels if label is not None}
-    return sorted(names, key=int) if all(re.fullmatch("0|-?[1-9][0-9]*", name) for name in names) else None
-
 
 def open_collection(source: str | Path, settings: DataSettings, registry: Registry, where: str) -> Collection:
     path = Path(source)
@@ -42,7 +19,7 @@ def open_collection(source: str | Path, settings: DataSettings, registry: Regist
         raise StillroomError(f"{where}: there is no file or folder {path}.")
     collection = registry.hook.stillroom_open_data(path=path, settings=settings)
     if collection is None:
-        raise StillroomError(f"{where}: {path} is not a folder of images, a label CSV, Parquet or NPZ.")
+        raise StillroomError(f"{where}: {path} is not a folder or zip of images, a label table, Parquet or NPZ.")
     if "train" not in collection.splits or not collection.splits["train"].labels:
         raise StillroomError(f"{where}: {path} has no training images.")
     return collection

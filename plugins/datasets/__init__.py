@@ -5,7 +5,9 @@ from pathlib import Path
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, DatasetReader
 from stillroom.core.contracts.hooks import hookimpl
-from stillroom.plugins.datasets import folders, label_csv, named, npz, parquet
+from stillroom.plugins.datasets import label_tables, layouts, named, npz, parquet
+from stillroom.plugins.datasets.archive import Zip
+from stillroom.plugins.datasets.tree import Folder
 
 
 @hookimpl
@@ -15,10 +17,12 @@ def stillroom_datasets() -> dict[str, DatasetReader]:
 
 @hookimpl(trylast=True)
 def stillroom_open_data(path: Path, settings: DataSettings) -> Collection | None:
+    suffix = path.suffix.lower()
+    wants_labels = path != settings.unlabeled or path == Path(settings.source)
     if files := parquet.files_at(path):
-        return parquet.read(path, files, settings)
-    if path.is_dir():
-        return folders.read(path)
-    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
-        return label_csv.read(path, settings)
-    return npz.read(path) if path.suffix.lower() == ".npz" else None
+        return parquet.read(path, files, settings, wants_labels)
+    if path.is_dir() or suffix == ".zip":
+        return layouts.read(Folder(path) if path.is_dir() else Zip(path), settings, wants_labels)
+    if suffix in (".csv", ".tsv", ".txt", ".jsonl"):
+        return label_tables.read_one(Folder(path.parent), path.name, settings, wants_labels)
+    return npz.read(path) if suffix == ".npz" else None

@@ -18,7 +18,13 @@ IMAGE_NAMES = (
     "imagename",
 )
 LABEL_NAMES = ("label", "finelabel", "class", "classname", "labels", "labelname", "category", "target", "y")
+ID_NAMES = ("imageid", "imgid", "id", "idcode", "fname", "filepaths", "name")
+TAG_NAMES = ("tags", "classes", "categories", "classid", "labelid", "categoryid")
 SPLIT_NAMES = ("split", "set", "subset")
+RARE_SPLIT_NAMES = ("dataset", "partition", "phase", "usage")
+"""These name a column of splits only if all its cells do."""
+NEVER_LABELS = ("text", "caption", "prompt", "isvalid", "isval", "istrain", "istest", "fold", "kfold", "unnamed0")
+"""Unless `data.label_column` says so."""
 
 
 def plain(name: str) -> str:

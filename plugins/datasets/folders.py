@@ -1,46 +1,114 @@
 """A folder for each class, perhaps inside a folder for each split. Loose images have no label."""
 
-import os
-import unicodedata
-from pathlib import Path
+from collections.abc import Container
+from posixpath import join
 
+from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, Part
-from stillroom.core.data.decode import image_files, is_clutter
-from stillroom.core.data.sources import split_named
+from stillroom.core.data.decode import has_image_suffix
+from stillroom.core.data.labels import spelling
 from stillroom.core.errors import StillroomError, some
+from stillroom.plugins.datasets.split_names import Fit, by_split, reading, split_named
+from stillroom.plugins.datasets.tree import Tree
 
 
-def read(root: Path) -> Collection:
-    places = _split_folders(root) or {"train": root}
+def read(tree: Tree, settings: DataSettings) -> Collection:
+    root = _unwrapped(tree, "")
+    places = _split_folders(tree, root, settings)
+    notes = [f"Layout: {'split folders, with ' if places else ''}a folder for each class."]
+    notes += [] if places else _doubts(tree, root)
     splits: dict[str, Part] = {}
-    files: list[str] = []
-    for split, place in places.items():
-        paths = list(image_files(place))
-        names = {folder.name: folder.name for folder in _subfolders(place)}  # One string for each class.
-        start = len(os.path.join(place, ""))
-        splits[split] = Part([names.get(path[start:].partition(os.sep)[0]) for path in paths], paths.__iter__)
-        files += paths
-    classes = {unicodedata.normalize("NFC", f.name) for place in places.values() for f in _subfolders(place)}
-    return Collection(splits, sorted(classes), files)
+    classes: set[str] = set()
+    read_from = []
+    for split, outer in (places or {"train": root}).items():
+        place = _unwrapped(tree, outer, classes)
+        names = {name: name for name in tree.entries(place)[0]}  # One string for each class.
+        images, start = list(tree.images(place)), len(join(place, ""))
+        labels = [names.get(image[start:].partition("/")[0]) for image in images]
+        splits[split] = tree.part(labels, images, place and f"{place}/")
+        classes |= set(map(spelling, names)) if images else set()
+        read_from.append(place)
+    left_out = []
+    if others := _passed_over(tree, read_from):
+        left_out.append(f"Left out {some(others)}: not a split or a class. More images can go in data.unlabeled.")
+    files = tree.files([name for part in splits.values() for name in part.names])
+    return Collection(splits, sorted(classes), files, notes if classes else ["Layout: loose images."], left_out)
 
 
-def _subfolders(folder: Path) -> list[Path]:
-    with os.scandir(folder) as entries:
-        return sorted(Path(entry) for entry in entries if entry.is_dir() and not is_clutter(entry.name))
+def _unwrapped(tree: Tree, folder: str, classes: Container[str] = ()) -> str:
+    """The way down through folders that only wrap another, as unpacking leaves them: `seg_train/seg_train`."""
+    while True:
+        # An empty folder counts, since it may be a class that lacks its images. One of notes or labels does not.
+        names = [
+            name
+            for name in tree.entries(folder)[0]
+            if tree.has_images(join(folder, name)) or not any(tree.entries(join(folder, name)))
+        ]
+        if len(names) != 1:
+            return folder
+        inner = join(folder, names[0])
+        below, outer = tree.entries(inner)[0], folder.rpartition("/")[2]
+        is_split = split_named(names[0]) and not reading(outer) and sum(bool(split_named(x)) for x in below) < 2
+        if is_split or spelling(names[0]) in classes or not (below or names[0] == outer):
+            return folder
+        folder = inner
 
 
-def _split_folders(root: Path) -> dict[str, Path]:
+def _split_folders(tree: Tree, root: str, settings: DataSettings) -> dict[str, str]:
     """Empty if `root` holds classes. A class may well be called "train", as one of CIFAR-100's is."""
-    folders = _subfolders(root)
-    named = [(split_named(folder.name), folder) for folder in folders if split_named(folder.name)]
-    if not named or (len(named) < len(folders) and not any(_subfolders(folder) for _, folder in named)):
+    names = tree.entries(root)[0]
+    if settings.classes and set(map(spelling, names)) <= set(map(spelling, settings.classes)):
         return {}
-    places = {str(split): folder for split, folder in named}
-    if len(places) < len(named):
-        raise StillroomError(f"{root} has two folders for one split: {some(f.name for _, f in named)}. Keep one.")
-    if stray := [f.name for f in folders if f not in places.values() and any(image_files(f))]:
+    readings = {name: each for name in names if (each := reading(name))}
+    # `seg_train` is a split beside `seg_test`, but `bullet_train` is a class beside `test_tube`.
+    paired = {
+        name: each
+        for name, each in readings.items()
+        if each.fit < Fit.PARTIAL
+        or any(other.split != each.split and other.rest == each.rest for other in readings.values())
+    }
+    nested = {name for name in readings if tree.entries(join(root, name))[0]}
+    if len(nested) == len(names) and len({each.split for each in readings.values()}) > 1:
+        paired = readings
+    found = by_split(paired.items())
+    chosen = [name for group in found.values() for name in group]
+    others = [name for name in names if name not in chosen and tree.has_images(join(root, name))]
+    if nested.isdisjoint(chosen):
+        is_clear = len(chosen) == len(names) and all(paired[name].fit == Fit.EXACT for name in chosen)
+        if not is_clear and len(found) < 2:
+            return {}
+    else:
+        is_clear = "train" in found and (len(found) > 1 or not others)
+    if not found:
+        return {}
+    if not is_clear:
         raise StillroomError(
-            f"{root} has split folders, and also images in {some(stray)}. Move those into a split, or out of "
-            "this folder; images without labels go in data.unlabeled."
+            f"{tree.shown(root)}: cannot tell whether the folders {some(names, 8)} are splits or classes. If they are "
+            "classes, list them in data.classes. If they are splits, call them train, val and test, and move any "
+            "others out; labels then come from class folders in each, or from a CSV beside them."
         )
-    return places
+    for group in found.values():
+        if len(group) > 1:
+            raise StillroomError(f"{tree.shown(root)} has two folders for one split: {some(group)}. Keep one.")
+    return {split: join(root, group[0]) for split, group in found.items()}
+
+
+def _doubts(tree: Tree, root: str) -> list[str]:
+    inner = {tuple(tree.entries(join(root, name))[0]) for name in tree.entries(root)[0]}
+    if len(inner) != 1 or len(shared := inner.pop()) < 2:
+        return []
+    return [
+        f"Every class folder has the subfolders {some(shared)}, which are read as parts of that class. If those are "
+        "the classes, call the folders above them train, val and test."
+    ]
+
+
+def _passed_over(tree: Tree, places: list[str], folder: str = "") -> list[str]:
+    """The images, and folders of images, that lie outside all these places."""
+    if folder in places:
+        return []
+    if folder and not any(place.startswith(f"{folder}/") for place in places):
+        return [f"{folder}/"] if tree.has_images(folder) else []
+    folders, files = tree.entries(folder)
+    inner = [other for name in folders for other in _passed_over(tree, places, join(folder, name))]
+    return inner + [join(folder, name) for name in files if has_image_suffix(name)]

@@ -1,18 +1,20 @@
 """NumPy archives: `images` and `labels`, or a pair for each split such as `x_train` and `y_train`."""
 
 import math
-import re
 import zipfile
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from stillroom.core.contracts.dataset import Collection, Part
 from stillroom.core.data.decode import MAX_PIXELS
-from stillroom.core.data.sources import numeric_order, split_within
+from stillroom.core.data.labels import numeric_order
 from stillroom.core.errors import StillroomError, some
+from stillroom.plugins.datasets.label_columns import class_name, simplest
+from stillroom.plugins.datasets.split_names import by_split, reading, words_in
 
 _IMAGES, _LABELS = {"x", "image", "images", "data"}, {"y", "label", "labels", "targets"}
 
@@ -26,35 +28,57 @@ def read(path: Path) -> Collection:
 
 
 def _collection(path: Path, archive: np.lib.npyio.NpzFile) -> Collection:
-    def keys(words: set[str]) -> dict[str, str]:
-        found = [key for key in archive.files if words & set(re.findall("[a-z]+", key.lower()))]
-        return {split_within(key) or "train": key for key in found if "name" not in key}
-
-    if not keys(_IMAGES):
+    image_keys, label_keys = _keys(archive.files, _IMAGES), _keys(archive.files, _LABELS)
+    if not image_keys:
         raise StillroomError(f"{path} has {some(archive.files)}, but no `images` or `x_train`.")
-    names = next((archive[key].astype(str).tolist() for key in ("classes", "class_names") if key in archive), None)
-    splits = {}
-    for split, key in keys(_IMAGES).items():
+    named = [key for key in ("classes", "class_names") if key in archive][:1]
+    names = archive[named[0]].astype(str).tolist() if named else None
+    labels, splits, images = [], [], {}
+    for split, key in image_keys.items():
         count, peak = 0, 0.0
         for image in _stream(path, key):
             count, peak = count + 1, max(peak, float(image.max()))
-        label_key = keys(_LABELS).get(split)
-        labels = _labels(archive[label_key], names, path) if label_key else [None] * count
-        if len(labels) != count:
-            raise StillroomError(f"{path}: {key} has {count} images, but {label_key} has {len(labels)} labels.")
-        splits[split] = Part(labels, partial(_pixels, path, key, peak))
-    return Collection(splits, names or numeric_order(x for part in splits.values() for x in part.labels), [path])
+        values = archive[label_keys[split]] if split in label_keys else np.full(count, -1)
+        own = _labels(values, names, path)
+        if len(own) != count:
+            raise StillroomError(f"{path}: {key} has {count} images, but {label_keys[split]} has {len(own)} labels.")
+        labels, splits, images[split] = labels + own, splits + [split] * count, partial(_pixels, path, key, peak)
+    labels = simplest(labels, splits)
+    parts = {
+        split: Part([label for label, own in zip(labels, splits, strict=True) if own == split], images[split], key)
+        for split, key in image_keys.items()
+    }
+    if any(isinstance(label, tuple) for label in labels):
+        names = names or list(map(str, range(archive[next(iter(label_keys.values()))].shape[1])))
+    unread = [key for key in archive.files if key not in (*image_keys.values(), *label_keys.values(), *named)]
+    left_out = [f"Left out the arrays {some(unread)}: not the images or labels of a split."] if unread else []
+    return Collection(parts, names or numeric_order(labels), [path], ["Layout: NumPy arrays."], left_out)
 
 
-def _labels(values: np.ndarray, names: list[str] | None, path: Path) -> list[str | None]:
-    values = values.argmax(1) if values.ndim == 2 and values.shape[1] > 1 else values.ravel()
+def _keys(keys: list[str], words: set[str]) -> dict[str, str]:
+    """Each split's array. One that names no split is for training, unless another is."""
+    rests = {key: [word for word in words_in(key) if word not in words] for key in keys if "name" not in key}
+    found = [key for key in rests if words & set(words_in(key))]
+    chosen = {
+        split: group[-1] for split, group in by_split((key, reading(" ".join(rests[key]))) for key in found).items()
+    }
+    nameless = sorted((key for key in reversed(found) if not reading(key)), key=lambda key: len(rests[key]))
+    return ({"train": nameless[0]} if nameless else {}) | chosen
+
+
+def _labels(values: np.ndarray, names: list[str] | None, path: Path) -> list[Any]:
+    """Rows of 0 and 1 list an image's classes, and rows of -1 are unlabelled. Other rows are scores."""
+    if values.ndim == 2 and values.shape[1] > 1:
+        unknown = (values == -1).all(1)
+        if np.isin(values[~unknown], (0, 1)).all():
+            spelt = [class_name(number, names, path) for number in range(values.shape[1])]
+            return [None if row[0] < 0 else tuple(spelt[n] for n in np.flatnonzero(row)) for row in values]
+        values = values.argmax(1)
     if values.dtype.kind in "US":
-        return values.astype(str).tolist()
-    numbers = values.astype(int).tolist()
-    if names and max(numbers) >= len(names):
-        raise StillroomError(f"{path} has the label {max(numbers)}, but names only {len(names)} classes.")
-    spelt = {n: None if n < 0 else names[n] if names else str(n) for n in set(numbers)}
-    return [spelt[n] for n in numbers]
+        return values.ravel().astype(str).tolist()
+    numbers = values.ravel().astype(int).tolist()
+    known = {number: class_name(max(number, -1), names, path) for number in set(numbers)}
+    return [known[number] for number in numbers]
 
 
 def _stream(path: Path, key: str) -> Iterator[np.ndarray]:

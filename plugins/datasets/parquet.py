@@ -1,7 +1,8 @@
 """Parquet in the Hugging Face layout: encoded images in one column, class names in the schema's metadata."""
 
 import json
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,59 +10,114 @@ from typing import Any
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, Part
 from stillroom.core.data.decode import RawImage, is_clutter
-from stillroom.core.data.sources import numeric_order, split_within
 from stillroom.core.errors import StillroomError, some
-from stillroom.plugins.datasets.columns import LABEL_NAMES, find_column
+from stillroom.plugins.datasets.columns import IMAGE_NAMES, find_column
+from stillroom.plugins.datasets.label_columns import read_labels
+from stillroom.plugins.datasets.split_names import by_split, path_reading
 
 _ROWS_AT_A_TIME = 64
+_SHARD_NUMBER = re.compile(r"[-_.]?\d+(-of-\d+.*)?$")
 
 
 def files_at(path: Path) -> list[Path]:
     if not path.is_dir():
         return [path] if path.suffix.lower() == ".parquet" else []
-    for pattern in ("*.parquet", "*/*.parquet", "data/*/*.parquet"):
+    for pattern in ("*.parquet", "*/*.parquet", "data/*/*.parquet", "*/data/*.parquet"):
         if files := [f for f in path.glob(pattern) if not any(map(is_clutter, f.relative_to(path).parts))]:
             return sorted(files)
     return []
 
 
-def read(root: Path, files: list[Path], settings: DataSettings) -> Collection:
-    import pyarrow as pa
-
+def read(root: Path, files: list[Path], settings: DataSettings, wants_labels: bool) -> Collection:
+    groups, left_out = _shards(root, files)
+    files = [file for group in groups.values() for file in group]
     schema = _open(files[0]).schema_arrow
     binary = [f.name for f in schema if "binary" in str(f.type)]
-    image = find_column(schema.names, (), settings.image_column, "image_column")
+    image = find_column(schema.names, () if binary else IMAGE_NAMES, settings.image_column, "image_column")
     if image is None and not binary:
         raise StillroomError(f"{files[0]}: none of {some(schema.names)} holds images. Set data.image_column.")
     image_column = binary[0] if image is None else schema.names[image]
-    label = find_column(schema.names, LABEL_NAMES, settings.label_column, "label_column")
-    features = json.loads((schema.metadata or {}).get(b"huggingface", "{}")).get("info", {}).get("features", {})
-    named = [name for name, feature in features.items() if isinstance(feature, dict) and "names" in feature]
-    label_column = schema.names[label] if label is not None else next(iter(named), None)
-    if label_column is None and len(schema.names) > 1 and root != settings.unlabeled:
-        raise StillroomError(
-            f"{files[0]}: cannot tell which of {some(schema.names)} is the label. Set data.label_column."
-        )
-    classes = features[label_column]["names"] if label_column in named else None
-    groups: dict[str, list[Path]] = {}
-    for file in files:
-        split = split_within(str(file.relative_to(root))) if file != root else None
-        groups.setdefault(split or "train", []).append(file)
-    splits = {}
+    titles = [name for name in schema.names if wants_labels and name not in (image_column, *binary)]
+    splits = []
     for split, group in groups.items():
-        labels: list[str | None] = []
         for file in group:
-            table = _open(file)
-            if missing := {image_column, label_column} - {None, *table.schema_arrow.names}:
-                raise StillroomError(f"{file} has no column {some(missing)}.")
-            try:
-                values = table.read([label_column])[0].to_pylist() if label_column else [None] * table.metadata.num_rows
-            except (pa.ArrowException, OSError) as error:
-                raise StillroomError(f"{file} is damaged: {error}") from None
-            names = {value: _class_name(value, classes, file) for value in set(values)}
-            labels += map(names.get, values)
-        splits[split] = Part(labels, partial(_images, group, image_column))
-    return Collection(splits, classes or numeric_order(x for part in splits.values() for x in part.labels), files)
+            if image_column not in (table := _open(file)).schema_arrow.names:
+                raise StillroomError(f"{file} has no column {image_column}.")
+            splits += [split] * table.metadata.num_rows
+    read = read_labels(_Columns(files, titles), splits, settings, str(files[0]), _class_names(schema))
+    parts = {
+        split: Part(
+            [label for label, own in zip(read.labels, splits, strict=True) if own == split],
+            partial(_images, group, image_column),
+            some((file.relative_to(root).as_posix() if file != root else file.name for file in group), 2),
+        )
+        for split, group in groups.items()
+    }
+    linked = [] if image_column in binary else [raw for raw in _images(files, image_column) if isinstance(raw, Path)]
+    notes = [f'Layout: Parquet, with images in the column "{image_column}".', *read.notes]
+    return Collection(parts, read.classes, [*files, *linked], notes, left_out)
+
+
+def _shards(root: Path, files: list[Path]) -> tuple[dict[str, list[Path]], list[str]]:
+    """Each split's files, and a line on any that belong to none."""
+    if files == [root]:
+        return {"train": files}, []
+    stems = {file: _SHARD_NUMBER.sub("", file.relative_to(root).with_suffix("").as_posix()) for file in files}
+    distinct = list(dict.fromkeys(stems.values()))
+    chosen = by_split((stem, path_reading(stem)) for stem in distinct)
+    if "train" not in chosen:
+        nameless = [stem for stem in distinct if not path_reading(stem)]
+        if chosen and len(nameless) != 1:
+            raise StillroomError(f"{root}: cannot tell which of {some(distinct)} is for training. Call it train.")
+        chosen = {"train": nameless} | chosen
+    groups = {split: [file for file in files if stems[file] in names] for split, names in chosen.items()}
+    unknown = [stem for stem in distinct if not any(stem in names for names in chosen.values())]
+    why = "only train, validation and test are read as splits"
+    return groups, [f"Left out the Parquet files of {some(unknown)}: {why}."] if unknown else []
+
+
+def _class_names(schema: Any) -> dict[str, list[str]]:
+    """Of each column that holds a `ClassLabel`, or a list of them."""
+    features = json.loads((schema.metadata or {}).get(b"huggingface", "{}")).get("info", {}).get("features", {})
+    inner = {
+        title: each[0] if isinstance(each, list) else each.get("feature", each) for title, each in features.items()
+    }
+    return {title: each["names"] for title, each in inner.items() if isinstance(each, dict) and "names" in each}
+
+
+class _Columns(Mapping[str, list[Any]]):
+    """Each is read when it is first asked for. It holds None for the rows of a file that lacks it."""
+
+    def __init__(self, files: list[Path], titles: list[str]) -> None:
+        self._files, self._titles = files, titles
+        self._read: dict[str, list[Any]] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._titles)
+
+    def __len__(self) -> int:
+        return len(self._titles)
+
+    def __getitem__(self, title: str) -> list[Any]:
+        if title not in self._titles:
+            raise KeyError(title)
+        if title not in self._read:
+            self._read[title] = [cell for file in self._files for cell in _column(file, title)]
+        return self._read[title]
+
+
+def _column(file: Path, title: str) -> list[Any]:
+    import pyarrow as pa
+
+    table = _open(file)
+    try:
+        return (
+            table.read([title])[0].to_pylist()
+            if title in table.schema_arrow.names
+            else [None] * table.metadata.num_rows
+        )
+    except (pa.ArrowException, OSError) as error:
+        raise StillroomError(f"{file} is damaged: {error}") from None
 
 
 def _open(file: Path) -> Any:
@@ -72,17 +128,6 @@ def _open(file: Path) -> Any:
         return pq.ParquetFile(file, buffer_size=1 << 20, pre_buffer=False)
     except (pa.ArrowException, OSError) as error:
         raise StillroomError(f"{file} is not readable Parquet: {error}") from None
-
-
-def _class_name(value: Any, classes: list[str] | None, file: Path) -> str | None:
-    if value is None or value == -1 or value != value:
-        return None
-    value = int(value) if isinstance(value, float) and value.is_integer() else value
-    if classes is None or not isinstance(value, int):
-        return str(value)
-    if not 0 <= value < len(classes):
-        raise StillroomError(f"{file} has the label {value}, but names only {len(classes)} classes.")
-    return classes[value]
 
 
 def _images(files: list[Path], column: str) -> Iterator[RawImage]:

@@ -21,7 +21,7 @@ from workshop import CLASSES, ingest, picture, write_photos
 
 from stillroom import StillroomError
 from stillroom.core.contracts.data_settings import DataSettings
-from stillroom.plugins.datasets import label_csv
+from stillroom.plugins.datasets import stillroom_open_data
 
 LABELS = np.repeat(np.arange(3), 20)
 IMAGES = np.stack([picture(label, number % 20) for number, label in enumerate(LABELS)])
@@ -43,6 +43,7 @@ SPELLINGS = {
     "clean": TABLE,
     "byte-order mark": codecs.BOM_UTF8 + TABLE.encode(),
     "utf-16 with tabs": TABLE.replace('g,"', 'g\t"').replace("h,l", "h\tl").encode("utf-16"),
+    "windows-1252": TABLE.encode("cp1252"),
     "semicolons": TABLE.replace("g,", "g;").replace("h,l", "h;l").replace('"', ""),
     "excel's hint": "sep=,\r\n" + TABLE.replace("\n", "\r\n"),
     "title row": "My photos, 2024,\n,\n" + TABLE,
@@ -67,12 +68,13 @@ def test_a_label_csv_however_it_was_saved(spelling, photos, digest, tmp_path):
     ("content", "message"),
     [
         (TABLE.replace("blue/03", "blue/lost").encode(), 'line 5: there is no image "blue/lost.png"'),
-        (TABLE.encode("cp1252"), "line 42.*Save the file as UTF-8"),
+        (TABLE.replace("é, ü", "кошка").encode("cp1251"), "line 42.*Save the file as UTF-8.*data.encoding"),
+        (TABLE.encode() + b"blue/00.png,\xe9\n", "line 62.*Save the file as UTF-8"),
         (TABLE.replace('"', "").encode(), "line 42: more cells than columns"),
         (b"path,a,b\nblue/00.png,x,y\n", "data.label_column"),
         (b"", "name no image"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_a_bad_label_csv_is_explained(content, message, photos, tmp_path):
     (photos / "bad.csv").write_bytes(content)
@@ -94,7 +96,10 @@ def test_any_label_comes_back_from_a_csv(labels, delimiter, encoding, quoting):
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "a.png").touch()
         Path(folder, "t.csv").write_bytes(text.getvalue().encode(encoding))
-        assert label_csv.read(Path(folder, "t.csv"), DataSettings()).splits["train"].labels == labels
+        assert (
+            stillroom_open_data(Path(folder, "t.csv"), DataSettings(task="classification")).splits["train"].labels
+            == labels
+        )
 
 
 def test_parquet_in_the_hugging_face_layout(photos, digest, tmp_path):

@@ -1,0 +1,113 @@
+"""A zip file, read where it lies. Nothing is unpacked."""
+
+import lzma
+import posixpath
+import zipfile
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from pathlib import Path, PureWindowsPath
+from typing import Any
+
+from stillroom.core.contracts.dataset import Part
+from stillroom.core.data.decode import MAX_FILE_BYTES, has_image_suffix, is_clutter
+from stillroom.core.errors import StillroomError
+from stillroom.plugins.datasets.tree import Tree
+
+MAX_EXPANSION = 200
+MAX_DEPTH = 64
+_ALWAYS_ALLOWED_BYTES = 256 << 20
+_ENCRYPTED, _UTF8_NAME = 0x1, 0x800
+_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, ValueError, NotImplementedError)
+
+
+class Zip(Tree):
+    def __init__(self, root: Path) -> None:
+        super().__init__(root)
+        try:
+            with zipfile.ZipFile(root) as archive:
+                members = archive.infolist()
+        except _DAMAGE as error:
+            raise StillroomError(f"{root} is not a readable zip file: {error}.") from None
+        total = sum(member.file_size for member in members)
+        if total > max(_ALWAYS_ALLOWED_BYTES, MAX_EXPANSION * root.stat().st_size):
+            raise StillroomError(
+                f"{root} would unpack to {total:,} bytes, past the limit of {MAX_EXPANSION} times its own size."
+            )
+        self._members: dict[str, zipfile.ZipInfo] = {}
+        self._entries: dict[str, tuple[set[str], set[str]]] = defaultdict(lambda: (set(), set()))
+        for member in members:
+            self._add(member)
+
+    def entries(self, folder: str) -> tuple[list[str], list[str]]:
+        folders, files = self._entries[folder]
+        return sorted(folders), sorted(files)
+
+    def images(self, folder: str) -> Iterator[str]:
+        folders, files = self.entries(folder)
+        yield from (posixpath.join(folder, name) for name in files if has_image_suffix(name))
+        for name in folders:
+            yield from self.images(posixpath.join(folder, name))
+
+    def has(self, name: str) -> bool:
+        return name in self._members
+
+    def content(self, name: str, max_bytes: int) -> bytes:
+        if self._members[name].file_size > max_bytes:
+            raise StillroomError(f"{self.shown(name)} is larger than the limit of {max_bytes:,} bytes for such a file.")
+        try:
+            with zipfile.ZipFile(self.root) as archive:
+                return _read(archive, self._members[name])
+        except _DAMAGE as error:
+            raise StillroomError(f"Cannot read {self.shown(name)}: {error}.") from None
+
+    def part(self, labels: Sequence[Any], names: Sequence[str], origin: str) -> Part:
+        for name in names:
+            if self.has(name) and self._members[name].file_size > MAX_FILE_BYTES:
+                raise StillroomError(f"{self.shown(name)} is larger than the limit of {MAX_FILE_BYTES >> 20} MiB.")
+        return Part(labels, partial(self._contents, names), origin, list(map(self.shown, names)))
+
+    def files(self, shown: Sequence[str]) -> Sequence[str | Path]:
+        return [self.root]
+
+    def _add(self, member: zipfile.ZipInfo) -> None:
+        name = _name(member)
+        parts = [part for part in name.split("/") if part not in ("", ".")]
+        if ".." in parts or PureWindowsPath(name).anchor:
+            raise StillroomError(f'{self.root} has the entry "{name}", whose path leads out of the archive.')
+        if len(parts) > MAX_DEPTH:
+            raise StillroomError(f"{self.root} nests its folders deeper than the limit of {MAX_DEPTH}.")
+        if member.flag_bits & _ENCRYPTED:
+            raise StillroomError(f"{self.root} needs a password. Unpack it, and give the folder.")
+        if any(map(is_clutter, parts)):
+            return
+        for depth, part in enumerate(parts):
+            is_file = depth == len(parts) - 1 and not name.endswith("/")
+            self._entries["/".join(parts[:depth])][is_file].add(part)
+            if is_file:
+                self._members["/".join(parts)] = member
+
+    def _contents(self, names: Sequence[str]) -> Iterator[bytes]:
+        """A damaged or missing image is empty, and so is named or skipped when it is decoded."""
+        with zipfile.ZipFile(self.root) as archive:
+            for name in names:
+                content = b""
+                with suppress(KeyError, *_DAMAGE):
+                    content = _read(archive, self._members[name])
+                yield content
+
+
+def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:
+    with archive.open(member) as file:
+        return file.read(member.file_size)  # No more than it declares, which is what the limits were held against.
+
+
+def _name(member: zipfile.ZipInfo) -> str:
+    """macOS writes UTF-8 without saying so, and some Windows tools write backslashes."""
+    name = member.filename
+    if not member.flag_bits & _UTF8_NAME:
+        with suppress(UnicodeError):
+            name = name.encode("cp437").decode()
+    return name.replace("\\", "/")

@@ -1,0 +1,182 @@
+"""From a table's columns to labels: one column of names, numbers or lists, or a column of 0 and 1 for each class."""
+
+import ast
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.data.labels import numeric_order
+from stillroom.core.errors import StillroomError, some
+from stillroom.plugins.datasets.columns import LABEL_NAMES, NEVER_LABELS, TAG_NAMES, find_column, plain
+from stillroom.plugins.datasets.delimiters import is_certain, is_doubtful, parts_of, possible_delimiter
+
+MULTI_LABEL = "multi-label"
+_YES, _NO = {"1", "1.0", "1,0", "true", "yes"}, {"0", "0.0", "0,0", "false", "no"}
+_MINUS = {"-1", "-1.0"}
+
+
+@dataclass(frozen=True)
+class Labels:
+    labels: list[Any]
+    classes: Sequence[str] | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def read_labels(
+    columns: Mapping[str, Sequence[Any]],
+    splits: Sequence[str],
+    settings: DataSettings,
+    where: str,
+    names: Mapping[str, list[str]] | None = None,
+    may_guess: bool = True,
+) -> Labels:
+    """`splits` has each row's split, and `names` the class names of any columns that hold class numbers."""
+    names, titles = names or {}, list(columns)
+    place = find_column(titles, LABEL_NAMES, settings.label_column, "label_column") if columns else None
+    title = titles[place] if place is not None else next((each for each in names if each in columns), None)
+    others = [each for each in titles if plain(each) not in NEVER_LABELS]
+    is_settled = settings.label_column or (title is not None and not _is_flag(columns[title]))
+    flags = [] if is_settled else [each for each in others if _is_flag(columns[each])]
+    # A class may itself be called "target" or "y".
+    if len(flags) > 1 and (title is None or _are_classes(columns, flags, others, settings)):
+        found = _from_flags({each: columns[each] for each in flags})
+        rivals = [each for each in others if each not in flags and _could_be_labels(columns[each])]
+        if rivals and settings.task != MULTI_LABEL and any(len(x) != 1 for x in found.labels if x is not None):
+            raise StillroomError(
+                f"{where}: cannot tell whether the labels are in {some(rivals)}, or in the 0/1 columns {some(flags)}. "
+                f"Set data.label_column, or set data.task to {MULTI_LABEL}."
+            )
+        used = flags
+    else:
+        if title is None and may_guess:
+            title = _only_choice(others, titles, where)
+        if title is None:
+            return Labels([None] * len(splits))
+        found, used = _from_column(columns[title], title, names.get(title), settings, where), [title]
+    unused = [each for each in titles if each not in used]
+    notes = found.notes + ([f"Columns that were not read: {some(unused, 10)}."] if unused else [])
+    return replace(found, labels=simplest(found.labels, splits), notes=notes)
+
+
+def simplest(labels: list[Any], splits: Sequence[str]) -> list[Any]:
+    """A split in which no image shows a class is unlabelled. Where all show exactly one, labels are plain names."""
+    labelled = {split for split, label in zip(splits, labels, strict=True) if label}
+    labels = [label if split in labelled else None for split, label in zip(splits, labels, strict=True)]
+    if all(len(label) == 1 for label in labels if isinstance(label, tuple)):
+        return [label[0] if isinstance(label, tuple) else label for label in labels]
+    return labels
+
+
+def class_name(value: Any, classes: Sequence[str] | None, where: object) -> str | None:
+    if value is None or value in (-1, "") or value != value:
+        return None
+    if isinstance(value, dict | list | bytes):
+        raise StillroomError(f"{where} has the label {value!r:.60}, which is no class name or number.")
+    value = int(value) if isinstance(value, float) and value.is_integer() else value
+    if not classes or not isinstance(value, int):
+        return str(value)
+    if not 0 <= value < len(classes):
+        raise StillroomError(f"{where} has the label {value}, but names only {len(classes)} classes.")
+    return classes[value]
+
+
+def _only_choice(others: list[str], titles: list[str], where: str) -> str | None:
+    tags = [each for each in others if plain(each) in TAG_NAMES]
+    if len(tags or others) > 1:
+        raise StillroomError(f"{where}: cannot tell which of {some(titles, 10)} is the label. Set data.label_column.")
+    return next(iter(tags or others), None)
+
+
+def _marks(cells: Sequence[Any]) -> dict[Any, str]:
+    return {cell: str(cell).lower() for cell in set(cells) if cell not in (None, "") and cell == cell}
+
+
+def _is_flag(cells: Sequence[Any]) -> bool:
+    if any(isinstance(cell, list | dict) for cell in cells):
+        return False
+    marks = set(_marks(cells).values())
+    return bool(marks) and (marks <= _YES | _NO or marks <= _YES | _MINUS)
+
+
+def _are_classes(
+    columns: Mapping[str, Sequence[Any]], flags: list[str], others: list[str], settings: DataSettings
+) -> bool:
+    if settings.task == MULTI_LABEL:
+        return True
+    rows = _from_flags({each: columns[each] for each in flags}).labels
+    return len(flags) > 2 and flags == others and all(len(row) == 1 for row in rows if row is not None)
+
+
+def _could_be_labels(cells: Sequence[Any]) -> bool:
+    return 1 < len(set(map(str, cells))) <= len(cells) / 2
+
+
+def _from_flags(columns: Mapping[str, Sequence[Any]]) -> Labels:
+    marks = {cell: mark for cells in columns.values() for cell, mark in _marks(cells).items()}
+    blank_is_no = set(marks.values()) <= _YES
+    labels: list[Any] = []
+    for row in zip(*columns.values(), strict=True):
+        is_unknown = None in row or not (blank_is_no or any(cell in marks for cell in row))
+        shown = (title for title, cell in zip(columns, row, strict=True) if marks.get(cell) in _YES)
+        labels.append(None if is_unknown else tuple(shown))
+    return Labels(labels, list(columns), [f"Labels: a 0/1 column for each class ({some(columns)})."])
+
+
+def _from_column(
+    cells: Sequence[Any], title: str, classes: list[str] | None, settings: DataSettings, where: str
+) -> Labels:
+    note = f'Labels: the column "{title}"'
+    texts = {cell for cell in cells if isinstance(cell, str) and cell}
+    if settings.task != "classification" and not settings.label_delimiter and (written := _written_lists(texts)):
+        cells = [written.get(cell) for cell in cells]
+    if any(isinstance(cell, list) for cell in cells):
+        labels, classes = _from_lists(cells, classes, where)
+        notes = [f"{note}, which holds lists."]
+    elif delimiter := _delimiter(texts, settings):
+        parts: dict[Any, Any] = {text: parts_of(text, delimiter) for text in texts | {""}}
+        labels = [parts[cell] if cell in parts else class_name(cell, classes, where) for cell in cells]
+        empty = " An empty cell means that the image shows no class." if "" in cells else ""
+        notes = [f'{note}, split at "{delimiter}". To keep each cell whole, set data.task to classification.{empty}']
+    else:
+        labels, notes = [class_name(cell, classes, where) for cell in cells], [f"{note}."]
+        if settings.task == "auto" and (mark := possible_delimiter(texts)) and is_doubtful(texts, mark):
+            notes.append(
+                f'A label such as "{min(text for text in texts if mark in text)}" is read as one class. If it lists '
+                f"several, set data.task to {MULTI_LABEL}, or set data.label_delimiter."
+            )
+    shown = (name for label in labels for name in (label if isinstance(label, tuple) else [label]))
+    return Labels(labels, classes or numeric_order(shown), notes)
+
+
+def _delimiter(texts: set[str], settings: DataSettings) -> str | None:
+    if settings.label_delimiter or settings.task not in ("auto", MULTI_LABEL):
+        return settings.label_delimiter
+    if settings.classes and texts <= set(settings.classes):
+        return None
+    mark = possible_delimiter(texts)
+    return mark if mark and (settings.task == MULTI_LABEL or is_certain(texts, mark)) else None
+
+
+def _written_lists(texts: set[str]) -> dict[str, list[Any]] | None:
+    """pandas writes a list into a CSV as `['cat', 'dog']`."""
+    if not all(text.startswith("[") and text.endswith("]") for text in texts):
+        return None
+    try:
+        lists = {text: ast.literal_eval(text) for text in texts}
+    except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+        return None
+    return lists if all(isinstance(each, list) for each in lists.values()) else None
+
+
+def _from_lists(cells: Sequence[Any], classes: list[str] | None, where: str) -> tuple[list[Any], list[str] | None]:
+    """Each list has an image's classes, or else a 0 or 1 for every class."""
+    lists = [cell if isinstance(cell, list) or cell is None else [cell] for cell in cells]
+    given = [each for each in lists if each is not None]
+    width = len(given[0])
+    is_hot = width > 1 and all(len(each) == width and all(x in (0, 1) for x in each) for each in given)
+    if is_hot:
+        classes = classes if classes and len(classes) == width else list(map(str, range(width)))
+        lists = [each and [number for number, x in enumerate(each) if x] for each in lists]
+    named = (None if each is None else [class_name(x, classes, where) for x in each] for each in lists)
+    return [None if each is None else tuple(dict.fromkeys(filter(None, each))) for each in named], classes

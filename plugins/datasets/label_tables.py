@@ -1,0 +1,215 @@
+"""Tables that list images and their labels: one that was given, or those that lie beside the images."""
+
+import posixpath
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.contracts.dataset import Collection
+from stillroom.core.errors import StillroomError, some
+from stillroom.plugins.datasets import table_files
+from stillroom.plugins.datasets.columns import RARE_SPLIT_NAMES, SPLIT_NAMES, plain
+from stillroom.plugins.datasets.finder import Finder
+from stillroom.plugins.datasets.label_columns import MULTI_LABEL, read_labels
+from stillroom.plugins.datasets.split_names import Fit, by_split, path_reading, split_named
+from stillroom.plugins.datasets.table_files import FIRST_ROWS, Table
+from stillroom.plugins.datasets.tree import Tree
+
+_USUAL_NAME = re.compile(r"(?i)label|metadata|_classes|annotation|ground.?truth")
+_ROBOFLOW, _ROBOFLOW_NO_LABEL = "_classes.csv", "Unlabeled"
+
+
+class _Sheet(NamedTuple):
+    table: Table
+    finder: Finder
+    split: str | None
+    """The one that the table's own name or folder gives."""
+
+
+def is_usual_name(name: str) -> bool:
+    return bool(_USUAL_NAME.search(posixpath.basename(name)) or path_reading(posixpath.splitext(name)[0]))
+
+
+def read_one(tree: Tree, name: str, settings: DataSettings, wants_labels: bool = True) -> Collection:
+    finder = Finder(tree, "")
+    table = table_files.read(tree, name, finder, settings)
+    if table is None:
+        raise StillroomError(
+            f"{tree.shown(name)}: its first rows name no image, by a path such as photos/cat.jpg or by the name of "
+            "a file in a folder beside it."
+        )
+    own = path_reading(posixpath.splitext(name)[0])
+    sheets = [_Sheet(table, finder, None)]
+    return _collection(tree, sheets, settings, own and own.split, may_guess=True if wants_labels else None)
+
+
+def read_beside(tree: Tree, names: Sequence[str], settings: DataSettings, may_guess: bool = True) -> Collection | None:
+    """None if no table names these images. Without `may_guess`, only a usual title marks a column of labels."""
+    finders = {folder: Finder(tree, folder) for folder in map(posixpath.dirname, names)}
+    sheets = {}
+    for name in names:
+        finder = finders[posixpath.dirname(name)]
+        table = None if "submission" in name.lower() else table_files.read(tree, name, finder, settings)
+        if table and any(finder.at(cell) or finder.matches(cell) for cell in table.images[:FIRST_ROWS]):
+            sheets[name] = _Sheet(table, finder, None)
+    chosen = _choose(list(sheets), tree)
+    if not chosen:
+        return None
+    used = [sheets[name]._replace(split=split) for name, split in chosen.items()]
+    found = _collection(tree, used, settings, None, may_guess, by_folder=True)
+    left_out = list(found.left_out)
+    if unused := [name for name in names if name not in chosen]:
+        left_out.append(f"Left out {some(unused)}: not the labels of a split's images.")
+    listed = {name for part in found.splits.values() for name in part.names}
+    unlisted = Counter(posixpath.dirname(name) for name in tree.images("") if tree.shown(name) not in listed)
+    if unlisted:
+        places = some(f"{folder or '.'}/" for folder in unlisted)
+        left_out.append(f"Left out {unlisted.total():,} unlabelled image(s) in {places}, which no table labels.")
+    return replace(found, left_out=left_out)
+
+
+def _choose(names: list[str], tree: Tree) -> dict[str, str | None]:
+    """The tables to read, each with its split."""
+    groups: dict[Any, list[str]] = {}
+    groups |= by_split((name, path_reading(posixpath.splitext(name)[0])) for name in names)
+    if "train" not in groups:
+        groups[None] = [name for name in names if not path_reading(posixpath.splitext(name)[0])]
+        if not groups[None]:
+            return {}
+    for split, group in groups.items():
+        groups[split] = [name for name in group if _USUAL_NAME.search(posixpath.basename(name))] or group
+        if len(groups[split]) > 1:
+            raise StillroomError(f"{tree.root}: cannot tell which of {some(group)} has the labels. Give that one.")
+    return {group[0]: split for split, group in groups.items()}
+
+
+def _collection(
+    tree: Tree,
+    sheets: list[_Sheet],
+    settings: DataSettings,
+    hint: str | None,
+    may_guess: bool | None,
+    by_folder: bool = False,
+) -> Collection:
+    """`hint` is the split in whose folder to look first. With `may_guess` None, no labels are read."""
+    sheets = sorted(sheets, key=lambda sheet: sheet.split not in ("train", None))
+    stated = [_stated_splits(sheet, tree) for sheet in sheets]
+    tables = [sheet.table for sheet in sheets]
+    columns = {} if may_guess is None else _joined(tables)
+    groups = [split or "train" for splits in stated for split in splits]
+    read = read_labels(columns, groups, settings, tree.shown(tables[0].name), may_guess=bool(may_guess))
+    notes = [f"Layout: images listed in {some(table.name for table in tables)}."]
+    notes += [note for table in tables for note in table.notes] + read.notes
+    rows: dict[str, list[tuple[str, Any]]] = defaultdict(list)
+    origins: dict[str, str] = {}
+    left_out, start = [], 0
+    for sheet, splits in zip(sheets, stated, strict=True):
+        labels = read.labels[start : start + len(splits)]
+        start += len(splits)
+        if sheet is not sheets[0] and len(set(labels)) == 1 and (labels[0] is None or len(labels) > 1):
+            why = "its images are unlabelled" if labels[0] is None else "all its labels are one placeholder"
+            left_out.append(
+                f"Left out {sheet.table.name}: {why}. A split is held out from the training images instead."
+            )
+            continue
+        names, is_searched = _locate(sheet, [split or hint for split in splits], tree, settings)
+        if is_searched:
+            notes.append(f"The images of {sheet.table.name} were found by name, such as {names[0]}.")
+        if not any(splits) and (by_folder or is_searched):
+            splits = _folder_splits(names)
+        for name, label, split in zip(names, labels, splits, strict=True):
+            rows[split or "train"].append((name, label))
+            origins.setdefault(split or "train", sheet.table.name)
+    parts = {}
+    for split, listed in rows.items():
+        listed = _merged(listed, settings, notes)
+        parts[split] = tree.part([label for _, label in listed], [name for name, _ in listed], origins[split])
+    shown = [*(tree.shown(table.name) for table in tables), *(name for part in parts.values() for name in part.names)]
+    return Collection(parts, read.classes, tree.files(shown), notes, left_out)
+
+
+def _stated_splits(sheet: _Sheet, tree: Tree) -> list[str | None]:
+    """Each row's split. The column that gives it is taken out of the table."""
+    table = sheet.table
+    for title, cells in table.columns.items():
+        if plain(title) in SPLIT_NAMES or (
+            plain(title) in RARE_SPLIT_NAMES and all(split_named(str(x)) for x in cells)
+        ):
+            splits = [split_named(str(cell or sheet.split or "train")) for cell in cells]
+            if None in splits:
+                row = splits.index(None)
+                raise StillroomError(
+                    f'{tree.shown(table.name)}, line {table.lines[row]}: the split "{cells[row]}" is not train, val '
+                    "or test."
+                )
+            del table.columns[title]
+            return splits
+    return [sheet.split] * len(table.lines)
+
+
+def _joined(tables: list[Table]) -> dict[str, list[Any]]:
+    """The first table's columns, running on through the others. Roboflow leaves out those that a split lacks."""
+    is_roboflow = all(posixpath.basename(table.name) == _ROBOFLOW for table in tables)
+    titles = dict.fromkeys(title for table in (tables if is_roboflow else tables[:1]) for title in table.columns)
+    joined: dict[str, list[Any]] = {title: [] for title in titles}
+    for table in tables:
+        own = {plain(title): cells for title, cells in table.columns.items()} if not is_roboflow else {}
+        absent = ["0" if is_roboflow else None] * len(table.lines)
+        for title, cells in joined.items():
+            cells += table.columns.get(title) or own.get(plain(title), absent)
+    for row, mark in enumerate(joined.pop(_ROBOFLOW_NO_LABEL, ()) if is_roboflow else ()):
+        for cells in joined.values() if mark == "1" else ():
+            cells[row] = None
+    return joined
+
+
+def _locate(sheet: _Sheet, splits: list[str | None], tree: Tree, settings: DataSettings) -> tuple[list[str], bool]:
+    """Each row's file, and whether they had to be searched for. Paths that work are never second-guessed."""
+    table, finder = sheet.table, sheet.finder
+    is_searched = not any(map(finder.at, table.images[:FIRST_ROWS]))
+    names = []
+    for line, cell, split in zip(table.lines, table.images, splits, strict=True):
+        found = finder.search(cell, split) if is_searched else list(filter(None, [finder.at(cell)]))
+        if len(found) > 1:
+            raise StillroomError(
+                f'{tree.shown(table.name)}, line {line}: "{cell}" could be any of {some(found)}. Write its path.'
+            )
+        if not found and not settings.skip_bad:
+            rule = "It was looked for in the folders beside the table" if is_searched else "Paths start at the table"
+            raise StillroomError(
+                f'{tree.shown(table.name)}, line {line}: there is no image "{cell}". {rule}. '
+                "Mend the row, or set data.skip_bad to true."
+            )
+        names.append(found[0] if found else finder.written(cell))
+    return names, is_searched and bool(names)
+
+
+def _folder_splits(names: list[str]) -> list[str | None]:
+    """The splits whose folders the files lie in, if all lie in one and some in `train`."""
+    readings = {folder: path_reading(folder) for folder in set(map(posixpath.dirname, names))}
+    splits = {folder: each.split if each and each.fit < Fit.PARTIAL else None for folder, each in readings.items()}
+    is_split = "train" in splits.values() and None not in splits.values()
+    return [splits[posixpath.dirname(name)] if is_split else None for name in names]
+
+
+def _merged(rows: list[tuple[str, Any]], settings: DataSettings, notes: list[str]) -> list[tuple[str, Any]]:
+    """A table may give an image a row for each of its classes."""
+    labels = defaultdict(list)
+    for name, label in rows:
+        labels[name] += [] if label is None else [label]
+    if not (count := sum(len(set(each)) > 1 for each in labels.values())):
+        return rows
+    if settings.task != MULTI_LABEL:
+        notes.append(
+            f"{count:,} image(s) stand in several rows with different labels, and count once for each row. If an "
+            f"image can show several classes, set data.task to {MULTI_LABEL}."
+        )
+        return rows
+    flat = {
+        name: [x for label in each for x in ([label] if isinstance(label, str) else label)]
+        for name, each in labels.items()
+    }
+    return [(name, tuple(dict.fromkeys(flat[name])) if each else None) for name, each in labels.items()]
