@@ -24,6 +24,8 @@ class ModelSettings(Options):
     """Keyword arguments of the model, such as `width`."""
     weights: Location | None = None
     """A checkpoint or safetensors file, or the export folder of an earlier run."""
+    weights_key: str | None = None
+    """Which weights to take from a checkpoint that holds several, such as `state_dict`. Default: the averaged ones."""
     pretrained: bool = False
     """Start from the published weights of a torchvision or timm model."""
     size: Size | None = None

@@ -1,7 +1,8 @@
 """What a model plugin is asked for, and what it may answer."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 from torch import nn
 
@@ -14,6 +15,8 @@ class ModelRequest:
     channels: int
     size: tuple[int, int]
     pretrained: bool = False
+    has_weights: bool = False
+    """The user's weights file will be loaded into it."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,14 @@ class Model:
     mean: tuple[float, ...] | None = None
     """The normalisation of its published weights."""
     std: tuple[float, ...] | None = None
+    published_size: tuple[int, int] | None = None
+    """The input size of its published weights."""
+    names: tuple[str, ...] = ()
+    """The classes of the published weights that it was given."""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    """Options, as plain data, with which the factory builds this very architecture when no weights are asked for."""
+    dropped: tuple[str, ...] = ()
+    """Layers that it was built without, though a checkpoint may hold them."""
 
 
 ModelFactory = Callable[..., nn.Module | Model]

@@ -1,15 +1,21 @@
 """A network from its settings, whether they name an architecture or an earlier export."""
 
+import logging
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from stillroom.core.config.model_settings import ModelSettings
-from stillroom.core.errors import StillroomError
-from stillroom.core.networks.build import Demand, build_network, resize_classifier
+from stillroom.core.networks.build import Demand, build_network
+from stillroom.core.networks.classes import match_classes
 from stillroom.core.networks.description import read_card
+from stillroom.core.networks.heads import Headed
+from stillroom.core.networks.loading import headless
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.saved import card_settings, load_network
 from stillroom.core.registry import Registry
+
+log = logging.getLogger(__name__)
 
 
 def architecture(settings: ModelSettings) -> tuple[ModelSettings, Any]:
@@ -27,17 +33,19 @@ def network_for(
     if settings.weights and settings.weights.is_dir():
         network = load_network(settings.weights, registry, where)
     else:
-        network = build_network(settings, replace(demand, classes=classes or demand.classes), registry, where)
-    if classes:
-        resize_classifier(network, classes)
-    else:
-        require_same_classes(network, demand.classes)
+        demand = replace(demand, classes=classes or demand.classes)
+        network = build_network(settings, demand, registry, where, will_train=bool(classes))
+        if isinstance(network.module, Headed) and not settings.weights:
+            if not classes:
+                raise headless(network, f"{where}: it is a backbone with no classifier")
+            network.notes += (f"{where}: it has no classifier, so a linear one is added.",)
+    match_classes(network, classes or demand.classes, demand.names, will_train=bool(classes))
+    for note in network.notes:
+        _say_once(note)
     return network
 
 
-def require_same_classes(network: Network, classes: int) -> None:
-    if classes and network.shapes.classes != classes:
-        raise StillroomError(
-            f"{network.where}: it has {network.shapes.classes} classes, but the data has {classes}. "
-            f"Fine-tune it to your classes: set {network.where}.finetune to true."
-        )
+@cache
+def _say_once(note: str) -> None:
+    """A run builds the same network many times."""
+    log.info("%s", note)

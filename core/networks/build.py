@@ -9,13 +9,16 @@ from typing import Any
 from pydantic import ConfigDict, create_model
 from torch import nn
 
-from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.config.model_settings import ModelSettings, TapSettings
 from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.contracts.options import validate
 from stillroom.core.errors import StillroomError, did_you_mean
-from stillroom.core.networks.inputs import InputSpec
-from stillroom.core.networks.network import Network
-from stillroom.core.networks.weights import load_whole, match_keys, read_weights
+from stillroom.core.networks.checkpoints import read_checkpoint
+from stillroom.core.networks.heads import Headed
+from stillroom.core.networks.history import looks_trained
+from stillroom.core.networks.inputs import InputSpec, probe_for
+from stillroom.core.networks.loading import MisfitError, load_checkpoint
+from stillroom.core.networks.network import Network, NoScoresError
 from stillroom.core.registry import Registry
 
 _PLACEHOLDER_CLASSES = 1000
@@ -30,6 +33,8 @@ class Demand:
     size: tuple[int, int]
     mean: tuple[float, ...]
     std: tuple[float, ...]
+    names: tuple[str, ...] = ()
+    """The data's classes."""
 
 
 def find_factory(name: str, registry: Registry, where: str) -> Callable[..., Any]:
@@ -52,24 +57,68 @@ def find_factory(name: str, registry: Registry, where: str) -> Callable[..., Any
     return getattr(module, attribute)
 
 
-def build_network(settings: ModelSettings, demand: Demand, registry: Registry, where: str) -> Network:
-    """The network with its weights, if it has any. Those decide how many classes it has."""
-    weights = read_weights(settings.weights, f"{where}.weights") if settings.weights else None
-    kernel = next((value for value in (weights or {}).values() if value.ndim == 4), None)
+def build_network(
+    settings: ModelSettings, demand: Demand, registry: Registry, where: str, will_train: bool = False
+) -> Network:
+    """The network with its weights, if it has any. Those decide how many classes it has.
+
+    If it `will_train`, they may lack the head.
+    """
+    checkpoint = read_checkpoint(settings.weights, f"{where}.weights") if settings.weights else None
     # Weights trained on colour can teach on grey images, and the reverse.
-    asked = kernel.shape[1] if kernel is not None and kernel.shape[1] in (1, 3) else len(demand.mean)
-    model = _make(settings, demand, asked, registry, where)
-    taps = settings.taps
+    model = make_model(settings, demand, registry, where, checkpoint and checkpoint.channels)
+    network = network_of(model, settings, demand, where)
+    if checkpoint is None:
+        return network
+    try:
+        load_checkpoint(network, checkpoint, settings.weights_key, model.dropped, will_train)
+    except MisfitError as error:
+        # A transformer's positions are made for one size, which is more likely the published one than the data's.
+        if settings.size or not model.size or model.published_size in (None, model.size):
+            raise
+        try:
+            sized = settings.model_copy(update={"size": model.published_size})
+            return build_network(sized, demand, registry, where, will_train)
+        except MisfitError:
+            raise error from None
+    return network
+
+
+def network_of(
+    model: Model, settings: ModelSettings, demand: Demand, where: str, add_head: bool | None = None
+) -> Network:
+    """Unless `add_head` settles it, a model that is found to have no classifier gets a linear one."""
+    taps, spec, module = settings.taps, input_spec(model, settings, demand, where), model.module
     if taps.maps is None and model.maps is not None:
         taps = taps.model_copy(update={"maps": list(model.maps)})
-    network = Network(model.module, input_spec(model, settings, demand, where), taps, where)
-    if weights is not None:
-        weights = match_keys(weights, model.module)
-        stored = weights.get(f"{network.taps.classifier}.weight")
-        if stored is not None and stored.ndim == 2:
-            resize_classifier(network, len(stored))
-        load_whole(model.module, weights, f"{where}.weights")
+    if not add_head:
+        try:
+            network = Network(module, spec, taps, where, demand.classes)
+            add_head = add_head is None and _is_backbone(network, demand.classes)
+        except NoScoresError:
+            add_head = True
+    if add_head:
+        maps = taps.maps and [f"backbone.{name.removeprefix('backbone.')}" for name in taps.maps]
+        try:
+            module = Headed(module, probe_for(module, spec.channels, spec.size), demand.classes or _PLACEHOLDER_CLASSES)
+        except IndexError:
+            raise StillroomError(f"{where}: the model returns neither scores nor features.") from None
+        network = Network(module, spec, TapSettings(maps=maps), where, demand.classes)
+    network.published_size, network.options = model.published_size, dict(model.options)
+    network.names = () if add_head else model.names
+    network.is_pretrained = settings.pretrained or looks_trained(model.module)
     return network
+
+
+def _is_backbone(network: Network, classes: int) -> bool:
+    if getattr(network.module, "num_classes", None) == 0:  # As timm marks them.
+        return True
+    if network.shapes.classes == classes or network.survey.reading.is_binary or network.survey.reading.is_squashed:
+        return False
+    if not network.heads:
+        # Without a count to go by, pooled features cannot be told from the scores of a convolutional classifier.
+        return classes > 0 and network.classifier is None
+    return isinstance(network.heads[0], nn.Linear) and bool(network.survey.heads) and not network.survey.is_direct
 
 
 def input_spec(model: Model, settings: ModelSettings, demand: Demand, where: str) -> InputSpec:
@@ -83,28 +132,24 @@ def input_spec(model: Model, settings: ModelSettings, demand: Demand, where: str
     )
 
 
-def resize_classifier(network: Network, classes: int) -> None:
-    """Give `network` a new classifier if it has another number of classes."""
-    if network.shapes.classes != classes:
-        has_bias = getattr(network.classifier, "bias", True) is not None
-        network.replace_classifier(nn.Linear(network.shapes.embedding, classes, bias=has_bias))
-
-
 def per_channel(values: tuple[float, ...], channels: int, where: str) -> tuple[float, ...]:
     if len(values) not in (1, 3):
         raise StillroomError(f"{where}: give 1 value or 3, not {len(values)}.")
     return values if len(values) == channels else (sum(values) / len(values),) * channels
 
 
-def _make(settings: ModelSettings, demand: Demand, channels: int, registry: Registry, where: str) -> Model:
+def make_model(
+    settings: ModelSettings, demand: Demand, registry: Registry, where: str, channels: int | None = None
+) -> Model:
+    channels = channels or len(demand.mean)
     factory = find_factory(settings.model, registry, where)
     parameters = list(inspect.signature(factory).parameters.values())
     classes = demand.classes or _PLACEHOLDER_CLASSES
     options = settings.options
     arguments = []
     if factory in registry.table("models").values():
-        name = settings.model.rpartition(":")[2]
-        arguments = [ModelRequest(name, classes, channels, settings.size or demand.size, settings.pretrained)]
+        name, size = settings.model.partition(":")[2] or settings.model, settings.size or demand.size
+        arguments = [ModelRequest(name, classes, channels, size, settings.pretrained, settings.weights is not None)]
     else:
         offered = {"num_classes": classes, "classes": classes, "in_channels": channels, "in_chans": channels}
         options = {item.name: offered[item.name] for item in parameters if item.name in offered} | options
@@ -118,6 +163,7 @@ def _make(settings: ModelSettings, demand: Demand, channels: int, registry: Regi
         raise StillroomError(f'{where}.model: "{settings.model}" gave a {type(made).__name__}, not a module.')
     if settings.pretrained and model.mean is None:
         raise StillroomError(f'{where}.pretrained: "{settings.model}" has no published weights. Set `weights`.')
+    model.module.float().cpu()
     return model
 
 

@@ -1,12 +1,14 @@
 """`model.json`: a saved network's classes, input convention and architecture."""
 
+import copy
 from pathlib import Path
 from typing import Any
 
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import check_version, read_json
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
+_SINCE_VERSION_2 = {"task": "classification", "decision": {}, "cut": None, "added_head": False, "program": None}
 
 
 def read_card(folder: Path) -> dict[str, Any]:
@@ -15,4 +17,4 @@ def read_card(folder: Path) -> dict[str, Any]:
         raise StillroomError(f"{folder} has no model.json. Give the `export` folder of a finished run.")
     card = read_json(path)
     check_version(card.get("version") if isinstance(card, dict) else None, MODEL_VERSION, path)
-    return card
+    return copy.deepcopy(_SINCE_VERSION_2) | card

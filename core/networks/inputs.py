@@ -7,6 +7,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from stillroom.core.data.augment import luminance
+from stillroom.core.errors import StillroomError
+from stillroom.core.networks.taps import evaluating
+
+_USUAL_SIDES = (224, 256, 299, 384, 32, 28, 64, 96, 128, 160)
 
 
 @dataclass(frozen=True)
@@ -39,3 +43,29 @@ class Preprocess(nn.Module):
         if view.shape[1] == 3 and self.spec.channels == 1:
             view = luminance(view)
         return (view - self.mean) / self.std
+
+
+def probe_for(module: nn.Module, channels: int, size: tuple[int, int]) -> Tensor:
+    """Two fixed random images, on the module's device."""
+    images = torch.rand(2, channels, *size, generator=torch.Generator().manual_seed(0))
+    return images.to(next(module.parameters(), images).device)
+
+
+def refusal(module: nn.Module, images: Tensor, error: Exception, where: str) -> StillroomError:
+    """The error for a model that failed on `images`. It has a remedy only if one was tried and worked."""
+
+    def takes(channels: int, side: int) -> bool:
+        try:
+            with evaluating(module):
+                module(probe_for(module, channels, (side, side)))
+        except Exception:  # The model's own code may raise anything.
+            return False
+        return True
+
+    _, channels, rows, columns = images.shape
+    side = next((side for side in _USUAL_SIDES if (side, side) != (rows, columns) and takes(channels, side)), None)
+    remedy = f"\nIt takes {side}x{side}. Set {where}.size to {side}, or to the size it was made for." if side else ""
+    if not side and takes(4 - channels, rows):
+        remedy = f"\nIt takes {4 - channels} channels. Set data.channels to {4 - channels}."
+    cause = f"{type(error).__name__}: {str(error).strip()[-400:]}"
+    return StillroomError(f"{where}: the model fails on {channels}x{rows}x{columns} images: {cause}{remedy}")

@@ -49,7 +49,7 @@ def reshaped(network: Network, cut: dict[str, Any]) -> Network:
 
 def rewrapped(network: Network, module: nn.Module, cut: dict[str, Any] | None) -> Network:
     """`module`, which has the shape of `cut`, with the input convention and the chosen taps of `network`."""
-    result = Network(module, network.spec, network._chosen, network.where)
+    result = network.rebuilt(module)
     result.cut = cut
     return result
 

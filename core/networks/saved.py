@@ -12,10 +12,14 @@ from stillroom.core.contracts.knowledge import Context
 from stillroom.core.contracts.options import validate
 from stillroom.core.contracts.outputs import Shapes
 from stillroom.core.files import write_json
-from stillroom.core.networks.build import Demand, build_network, resize_classifier
+from stillroom.core.networks.build import Demand, make_model, network_of
+from stillroom.core.networks.checkpoints import read_checkpoint
 from stillroom.core.networks.description import MODEL_VERSION, read_card
+from stillroom.core.networks.heads import Headed
+from stillroom.core.networks.loading import load_checkpoint
 from stillroom.core.networks.network import Network
-from stillroom.core.networks.weights import load_whole, read_weights, save_weights
+from stillroom.core.networks.reshape import reshaped
+from stillroom.core.networks.weights import save_weights
 from stillroom.core.registry import Registry
 
 
@@ -32,9 +36,13 @@ def save_network(
         "mean": network.spec.mean,
         "std": network.spec.std,
         "model": settings.model,
-        "options": settings.options,
+        "options": settings.options | network.options,
         "taps": settings.taps.model_dump(),
         "head": head,
+        "added_head": isinstance(network.module, Headed),
+        "cut": network.cut,
+        "task": network.task,
+        "decision": network.decision,
     }
     write_json(folder / "model.json", card)
 
@@ -46,11 +54,19 @@ def card_settings(card: dict[str, Any]) -> ModelSettings:
 def load_network(folder: Path, registry: Registry, where: str) -> Network:
     card = read_card(folder)
     demand = Demand(len(card["classes"]), tuple(card["size"]), tuple(card["mean"]), tuple(card["std"]))
-    network = build_network(card_settings(card), demand, registry, where)
-    resize_classifier(network, demand.classes)
+    checkpoint = read_checkpoint(folder / "model.safetensors", where)
+    settings = card_settings(card)
+    model = make_model(settings, demand, registry, where)
+    network = network_of(model, settings, demand, where, card["added_head"])
+    if network.shapes.classes != demand.classes:
+        network.renew_heads(demand.classes)
+    if card["cut"]:
+        network = reshaped(network, card["cut"])
     if card["head"]:
         network.replace_classifier(_empty_head(card["head"], network.shapes, registry, where))
-    load_whole(network.module, read_weights(folder / "model.safetensors", where), where)
+    load_checkpoint(network, checkpoint, dropped=model.dropped)
+    network.is_pretrained, network.names = True, tuple(card["classes"])
+    network.cut, network.task, network.decision = card["cut"], card["task"], card["decision"]
     return network.eval()
 
 

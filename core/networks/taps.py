@@ -1,7 +1,7 @@
 """Finds the stage maps and the classifier of an unmodified model by watching one forward pass."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -49,7 +49,6 @@ class Call:
 class Taps:
     maps: tuple[Tap, ...]
     classifier: str | None
-    classes: int
     embedding: int
 
 
@@ -77,37 +76,32 @@ def evaluating(module: nn.Module) -> Iterator[None]:
 
 def trace(module: nn.Module, images: Tensor) -> list[Call]:
     """Every layer that returned a tensor, in the order in which they finished. The model itself is last."""
-    seen: dict[str, tuple[Tensor, int, tuple[int, ...]]] = {}
+    seen: dict[str, tuple[Tensor, Tensor, tuple[int, ...]]] = {}
     runs: Counter[str] = Counter()
 
     def record(name: str, layer: nn.Module, inputs: tuple[Any, ...], output: Any) -> None:
         if isinstance(tensor := first_tensor(output), Tensor):
             runs[name] += 1
             seen.pop(name, None)
-            seen[name] = tensor, tensor._version, tuple(getattr(first_tensor(inputs), "shape", ()))[1:]
+            seen[name] = tensor, tensor.clone(), tuple(getattr(first_tensor(inputs), "shape", ()))[1:]
 
     with ExitStack() as hooks, evaluating(module):
         for name, layer in module.named_modules():
             hooks.enter_context(layer.register_forward_hook(partial(record, name)))
         module(images)
     return [
-        Call(name, tuple(tensor.shape[1:]), input_shape, tensor._version != version, runs[name])
-        for name, (tensor, version, input_shape) in seen.items()
+        # Zeros, as from a BatchNorm that starts with no gain, would not show an in-place ReLU.
+        Call(name, tuple(tensor.shape[1:]), input_shape, not (tensor.equal(copy) and copy.any()), runs[name])
+        for name, (tensor, copy, input_shape) in seen.items()
     ]
 
 
-def find_taps(module: nn.Module, images: Tensor, chosen: TapSettings, where: str) -> Taps:
+def find_taps(
+    module: nn.Module, images: Tensor, chosen: TapSettings, classes: int, heads: Sequence[str], where: str
+) -> Taps:
+    """`heads` are the final layers, which give `classes` scores. The embedding is the input of the first."""
     size = images.shape[2], images.shape[3]
-    try:
-        calls = {call.name: call for call in trace(module, images)}
-    except (RuntimeError, AssertionError, ValueError) as error:
-        raise StillroomError(
-            f"{where}: the model fails on {images.shape[1]}x{size[0]}x{size[1]} images: {error}\n"
-            f"Set {where}.size to a size that it takes."
-        ) from None
-    if "" not in calls or len(calls[""].shape) != 1:
-        raise StillroomError(f"{where}: the model must return logits of shape (batch, classes).")
-    (classes,) = calls[""].shape
+    calls = {call.name: call for call in trace(module, images)}
 
     def named(name: str, key: str) -> Call:
         if name not in calls:
@@ -127,15 +121,18 @@ def find_taps(module: nn.Module, images: Tensor, chosen: TapSettings, where: str
             maps.append(tap)
     if chosen.classifier is None:
         linear = [call for call in calls.values() if isinstance(module.get_submodule(call.name), nn.Linear)]
-        classifier = next((call for call in reversed(linear) if call.shape == (classes,)), None)
+        linear = [call for call in linear if call.name in heads[:1]] if heads else linear
+        classifier = next((call for call in reversed(linear) if torch.Size(call.shape).numel() == classes), None)
     else:
         classifier = named(chosen.classifier, "classifier")
     if classifier is None:
-        # A fully convolutional model: its pooled last map, short of the class scores, stands in for the embedding.
+        # A fully convolutional model: the map before the class scores, pooled, stands in for the embedding.
         if chosen.maps is None:
             maps = _stage_ends(module, {n: c for n, c in calls.items() if c.shape[:1] != (classes,)}, size) or maps
-        return Taps(tuple(maps), None, classes, maps[-1].shape[0] if maps else 0)
-    return Taps(tuple(maps), classifier.name, classes, torch.Size(classifier.input_shape).numel())
+        if heads and isinstance(module.get_submodule(heads[0]), nn.Conv2d):
+            return Taps(tuple(maps), None, calls[heads[0]].input_shape[0])
+        return Taps(tuple(maps), None, maps[-1].shape[0] if maps else 0)
+    return Taps(tuple(maps), classifier.name, torch.Size(classifier.input_shape).numel())
 
 
 def _as_tap(call: Call, size: tuple[int, int]) -> Tap | None:

@@ -1,9 +1,13 @@
 """Any classifier of torchvision or timm."""
 
+from dataclasses import replace
 from typing import Any
 
 from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.errors import StillroomError, did_you_mean
+from stillroom.core.networks.published import described
+
+_AUXILIARY = {"googlenet": ("aux1", "aux2"), "inception_v3": ("AuxLogits",)}
 
 
 def _no_download(error: Exception) -> StillroomError:
@@ -22,14 +26,33 @@ def from_torchvision(request: ModelRequest, **options: Any) -> Model:
     usual = {} if request.pretrained else {"num_classes": request.classes}
     if request.name.startswith("vit_") and not request.pretrained:
         usual["image_size"] = request.size[0]
+    kept: dict[str, Any] = {}
+    if request.name in _AUXILIARY:
+        # Their published weights expect the model to change the normalisation itself.
+        kept = {"transform_input": request.pretrained or request.has_weights, "aux_logits": False} | options
+        usual |= {} if request.pretrained else {"init_weights": not request.has_weights} | kept
     try:
         module = models.get_model(request.name, weights=published if request.pretrained else None, **usual | options)
     except OSError as error:
         raise _no_download(error) from None
     except AssertionError as error:
         raise StillroomError(f"{error} Set `size`.") from None
+    # No loss reads the auxiliary classifiers, and they fail on small images.
+    dropped = () if kept.get("aux_logits") else _AUXILIARY.get(request.name, ())
+    for name in dropped:
+        module.aux_logits = False
+        setattr(module, name, None)
     side, transform = getattr(module, "image_size", None), published.transforms()
-    return Model(module, size=side and (side, side), mean=tuple(transform.mean), std=tuple(transform.std))
+    return Model(
+        module,
+        size=side and (side, side),
+        mean=tuple(transform.mean),
+        std=tuple(transform.std),
+        published_size=(transform.crop_size[0], transform.crop_size[-1]),
+        names=tuple(published.meta["categories"]) if request.pretrained else (),
+        options=kept,
+        dropped=dropped,
+    )
 
 
 def from_timm(request: ModelRequest, **options: Any) -> Model:
@@ -45,9 +68,8 @@ def from_timm(request: ModelRequest, **options: Any) -> Model:
         module = timm.create_model(request.name, pretrained=request.pretrained, **usual | options)
     except (OSError, RuntimeError) as error:
         raise _no_download(error) if request.pretrained else StillroomError(str(error)) from None
-    config = module.pretrained_cfg
-    size = None
-    if config.get("fixed_input_size"):
-        side = options.get("img_size", config["input_size"][1:])
-        size = (side, side) if isinstance(side, int) else (side[0], side[1])
-    return Model(module, size=size, mean=tuple(config["mean"]), std=tuple(config["std"]))
+    model = described(module, with_names=request.pretrained)
+    if module.pretrained_cfg.get("fixed_input_size"):
+        side = options.get("img_size", model.published_size)
+        return replace(model, size=(side, side) if isinstance(side, int) else (side[0], side[1]))
+    return model

@@ -11,6 +11,7 @@ from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.contracts.model import Model
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.build import input_spec
+from stillroom.core.networks.history import looks_trained
 from stillroom.core.networks.inputs import InputSpec
 from stillroom.core.networks.network import Network
 from stillroom.core.teaching.teacher import Teacher
@@ -19,15 +20,17 @@ from stillroom.core.training.job_builder import JobBuilder
 
 def wrapped(module: nn.Module, settings: ModelSettings, builder: JobBuilder, where: str) -> Network:
     with seeded(builder.settings.seed):
-        own = copy.deepcopy(getattr(module, "_orig_mod", module)).float()
+        own = copy.deepcopy(getattr(module, "_orig_mod", module)).float().cpu()
         is_ready = builder.data.digest is None and settings == type(settings)() and not builder.settings.data.mean
         spec = InputSpec(builder.data.size, builder.data.mean, builder.data.std)
-        return Network(
+        network = Network(
             own,
             spec if is_ready else input_spec(Model(own), settings, builder.demand, where),
             settings.taps,
             where,
         )
+        network.is_pretrained = looks_trained(own)
+        return network
 
 
 def teachers_of(modules: list[Any], builder: JobBuilder) -> list[Teacher]:

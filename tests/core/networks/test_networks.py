@@ -58,7 +58,7 @@ def test_bad_checkpoints_are_explained_and_nothing_in_them_runs(registry, tmp_pa
     state, path = built(registry).module.state_dict(), tmp_path / "weights.pth"
     for content, message in [
         ({key: value for key, value in state.items() if "mix.0" not in key}, "1 missing from the file: mix.0.weight"),
-        (prefixed("other.")(state), "not in the model: other.stage1"),
+        (prefixed("other")(state), "not in the model: otherstage1"),
         (built(registry, options={"width": 2}).module.state_dict(), "of another shape"),
         ({"model": state, "trap": Trap(tmp_path / "ran")}, "not plain tensors"),
     ]:
