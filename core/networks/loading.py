@@ -63,9 +63,7 @@ def load_checkpoint(
         network.renew_heads(len(stored))
     _require_fit(network, weights, head if lacks_head else set(), where)
     if lacks_head and not will_train:
-        raise headless(
-            network, f"{where}: {checkpoint.path.name} has no weights for the head ({some(sorted(head), 3)})"
-        )
+        raise headless(network, f"{where}: it has no weights for the head ({some(sorted(head), 3)})")
     if lacks_head:
         notes.append(f"{where}: {checkpoint.path.name} has no head, so {some(network.head_names)} starts new.")
     network.module.load_state_dict(weights, strict=False)

@@ -15,10 +15,9 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.networks.heads import fill_head, fresh_head
 from stillroom.core.networks.inputs import InputSpec, Preprocess, probe_for, refusal
 from stillroom.core.networks.returns import Logits
-from stillroom.core.networks.strided import StridedConvolution
+from stillroom.core.networks.stand_ins import StandIn, stand_ins
 from stillroom.core.networks.survey import head_width, survey
 from stillroom.core.networks.taps import evaluating, find_taps, first_tensor
-from stillroom.core.networks.winograd import FastConvolution
 
 _FACTS = ("published_size", "is_pretrained", "options", "names", "notes", "doubts", "cut", "decision", "task")
 
@@ -53,7 +52,7 @@ class Network(nn.Module):
         self.task = "classification"
         self._chosen = taps
         self._seen: dict[str, Tensor] = {}
-        self._stand_ins: list[Any] = []
+        self._stand_ins: list[StandIn] = []
         self._look(classes)
 
     def _look(self, classes: int) -> None:
@@ -155,9 +154,7 @@ class Network(nn.Module):
     def place(self, device: torch.device) -> None:
         """Move to `device`, channels-last unless the model's own code rules that out, as `.view` can."""
         self.to(device)
-        layers = list(self.module.modules())
-        self._stand_ins = [FastConvolution(layer) for layer in layers if FastConvolution.suits(layer)]
-        self._stand_ins += [StridedConvolution(layer) for layer in layers if StridedConvolution.suits(layer)]
+        self._stand_ins = stand_ins(self.module)
         try:
             self._set_format(torch.channels_last)
             with evaluating(self):
