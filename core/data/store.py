@@ -62,6 +62,8 @@ class Data:
     """Names the content. None when the images may differ between reads, which rules out caching."""
     task: str = "classification"
     """The registered task that encoded the labels."""
+    is_ready: bool = False
+    """Whether the images are a `Dataset`'s tensors, which the networks take as they come."""
 
     @property
     def size(self) -> tuple[int, int]:

@@ -1,84 +1,161 @@
-"""A torch `Dataset` as training data. It is read afresh for each batch, so its own transforms keep working."""
+"""Torch `Dataset`s as training data.
 
-import operator
+Tensors, and pictures with random transforms, are read afresh for each batch so that the transforms keep working.
+Other pictures go into a store, as files do.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
+from torch.utils.data import DataLoader, default_collate
 
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.contracts.dataset import Collection, Part
 from stillroom.core.contracts.task import UNLABELED
+from stillroom.core.data.dataset_items import Facts, dataset_of, facts_and_label, pixels
+from stillroom.core.data.dataset_labels import named_labels
+from stillroom.core.data.dataset_reader import Reader
+from stillroom.core.data.decode import to_grey
+from stillroom.core.data.labels import class_numbers, names_in
+from stillroom.core.data.sources import Sources
 from stillroom.core.data.splits import hold_out
 from stillroom.core.data.store import Data, Split
+from stillroom.core.data.survey import SIZED_FROM, reduced, usual_among
 from stillroom.core.errors import StillroomError
-
-
-def _image_and_label(dataset: Any, index: int) -> tuple[torch.Tensor, Any]:
-    item = dataset[index]
-    image, label = (*item, None)[:2] if isinstance(item, tuple | list) else (item, None)
-    if not isinstance(image, torch.Tensor | np.ndarray) or image.ndim != 3:
-        shape = getattr(image, "shape", None)
-        found = f"is a {type(image).__name__}" if shape is None else f"has shape {tuple(shape)}"
-        raise StillroomError(f"Image {index} of the Dataset {found}. Each must be a (C, H, W) tensor.")
-    return torch.as_tensor(image), label
+from stillroom.core.registry import Registry
 
 
 @dataclass(frozen=True)
 class _DatasetImages:
-    dataset: Any
+    reader: Reader
     positions: np.ndarray
     shape: tuple[int, ...]
+    draws: Iterator[int]
 
     def __len__(self) -> int:
         return len(self.positions)
 
     def __getitem__(self, indices: np.ndarray) -> np.ndarray:
-        images = [_image_and_label(self.dataset, index)[0] for index in self.positions[indices].tolist()]
-        return torch.stack(images).detach().cpu().float().permute(0, 2, 3, 1).numpy()
+        _, height, width, channels = self.shape
+        convert = partial(pixels, (height, width), channels)
+        batch = np.stack(self.reader.read(convert, self.positions[indices].tolist(), next(self.draws)))
+        return batch if batch.shape[3] == channels else to_grey(batch)
 
 
-def _survey(dataset: Any) -> tuple[np.ndarray, tuple[int, ...]]:
-    """Every label, and the shape that all images share."""
-    if not hasattr(dataset, "__len__") or not hasattr(dataset, "__getitem__") or not len(dataset):
-        raise StillroomError(f"Give a path or a Dataset with images and a length, not this {type(dataset).__name__}.")
-    labels, shape = np.empty(len(dataset), np.int64), _image_and_label(dataset, 0)[0].shape
-    for index in range(len(dataset)):
-        image, label = _image_and_label(dataset, index)
-        if image.shape != shape:
-            raise StillroomError(
-                f"Image {index} of the Dataset is {tuple(image.shape)}, but image 0 is {tuple(shape)}."
+class Datasets:
+    """Looks at every item once. Its workers last until `stack` closes."""
+
+    def __init__(
+        self, train: Any, validation: Any, settings: DataSettings, registry: Registry, seed: int, stack: ExitStack
+    ) -> None:
+        given = {"train": train} | ({} if validation is None else {"validation": validation})
+        datasets = {split: dataset_of(each, split) for split, each in given.items()}
+        self._readers = {
+            split: stack.enter_context(closing(Reader(dataset, settings, seed))) for split, dataset in datasets.items()
+        }
+        facts: dict[str, Counter[Facts]] = {split: Counter() for split in datasets}
+        labels: dict[str, list[Any]] = {split: [] for split in datasets}
+        for split, reader in self._readers.items():
+            for found, label in reader.stream(facts_and_label):
+                facts[split][found] += 1
+                labels[split].append(label)
+        kinds = {each.channels is not None for counted in facts.values() for each in counted}
+        if len(kinds) > 1:
+            raise StillroomError("The Datasets mix tensors with pictures. Give all images the same transform.")
+        self.is_ready = kinds.pop()
+        self._shapes = {split: _shape(facts[split if self.is_ready else "train"], settings) for split in datasets}
+        labels, classes, known = named_labels(datasets, labels, settings)
+        parts = {
+            split: Part(labels[split], partial(reader.stream, partial(pixels, *self._shapes[split])), "its Dataset")
+            for split, reader in self._readers.items()
+        }
+        self.is_storable = not self.is_ready and not self._readers["train"].is_random()
+        self.warnings = list(self._warnings(facts, settings))
+        if isinstance(train, DataLoader) and train.collate_fn is not default_collate:
+            self.warnings.append("Only the DataLoader's data set is read. What its collate_fn does is not done.")
+        opening = {"classes": settings.classes or known, "unlabeled": settings.unlabeled if self.is_storable else None}
+        self.sources = Sources.of(Collection(parts, classes), settings.model_copy(update=opening), registry)
+        found_classes = settings.classes or list(self.sources.main.classes or ())
+        self.settings = settings.model_copy(update={"classes": found_classes, "size": self._shapes["train"][0]})
+
+    def data(self) -> Data:
+        """To be read afresh for each batch."""
+        task, classes = self.sources.task, self.settings.classes or []
+        labels = {
+            split: task.encode(part.labels, class_numbers(names_in(part.labels, task), classes), len(classes))
+            for split, part in self.sources.main.splits.items()
+        }
+
+        def split(name: str, positions: np.ndarray, draws: Iterator[int]) -> Split:
+            size, channels = self._shapes[name]
+            images = _DatasetImages(self._readers[name], positions, (len(positions), *size, channels), draws)
+            return Split(images, labels[name][positions])
+
+        judged = "validation" if "validation" in labels else "train"
+        positions = np.argsort(task.strata(labels["train"]) == UNLABELED, kind="stable")
+        strata = task.strata(labels[judged])
+        held = np.flatnonzero((strata != UNLABELED) | (strata == UNLABELED).all())
+        if judged == "train":
+            held = held[hold_out(strata[held], self.settings.validation, self.settings.split_seed)]
+            positions = positions[~np.isin(positions, held)]
+        if not len(held):
+            raise StillroomError("Too few images to make a validation split. Pass `validation`.")
+        train = split("train", positions, itertools.count())
+        mean, std = self._moments(train)
+        return Data(
+            train=train,
+            # Always the same draw, so that epochs are compared on the same images.
+            validation=split(judged, np.random.default_rng(0).permutation(held), itertools.repeat(0)),
+            classes=tuple(classes),
+            mean=mean,
+            std=std,
+            digest=None,
+            task=self.sources.task_name,
+            is_ready=self.is_ready,
+        )
+
+    def _moments(self, train: Split) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        channels = train.images.shape[3]
+        if self.is_ready:
+            return (0.0,) * channels, (1.0,) * channels
+        sample = train.images[np.arange(0, len(train), -(-len(train) // SIZED_FROM))]
+        values = sample[:, ::2, ::2].reshape(-1, channels) / 255
+        return tuple(values.mean(0).round(4).tolist()), tuple(values.std(0).clip(min=0.01).round(4).tolist())
+
+    def _warnings(self, facts: dict[str, Counter[Facts]], settings: DataSettings) -> Iterator[str]:
+        for split, reader in self._readers.items():
+            if reader.refusal:
+                yield f"The {split} Dataset is read without workers: {reader.refusal}."
+            if self.is_ready and len({each.size for each in facts[split]}) > 1:
+                height, width = self._shapes[split][0]
+                yield f"The {split} Dataset's tensors differ in size. Each is scaled and cut to {height}x{width}."
+        if any(each.is_bytes for each in facts["train"]):
+            yield (
+                "The Dataset's (C, H, W) tensors are uint8, and are used as they come, from 0 to 255. If the networks "
+                "expect normalised input, normalise them, or return PIL images or uint8 arrays."
             )
-        try:
-            labels[index] = UNLABELED if label is None else max(operator.index(label), UNLABELED)
-        except TypeError:
-            raise StillroomError(f"Label {index} of the Dataset is {label!r:.60}, not a class number.") from None
-    return labels, (*shape[1:], shape[0])
+        if not self.is_storable and (settings.unlabeled or settings.per_class):
+            yield "data.unlabeled and data.per_class do not apply to a Dataset of tensors, or with random transforms."
 
 
-def dataset_data(train: Any, validation: Any | None, share: float, seed: int) -> Data:
-    labels, shape = _survey(train)
+def _shape(facts: Counter[Facts], settings: DataSettings) -> tuple[tuple[int, int], int]:
+    """The size and the channels that all images are brought to."""
+    size, channels = usual_among([each.size for each in facts.elements()]), {each.channels or 0 for each in facts}
+    if channels == {0}:
+        return settings.size or reduced(size), settings.channels or 3
+    if len(channels - {1}) > 1:
+        raise StillroomError(f"The Dataset's tensors have different numbers of channels: {sorted(channels)}.")
+    is_mixed = len({each.size for each in facts}) > 1
+    return (settings.size or reduced(size)) if is_mixed else size, max(channels)
 
-    def split(dataset: Any, labels: np.ndarray, positions: np.ndarray, shape: tuple[int, ...]) -> Split:
-        return Split(_DatasetImages(dataset, positions, (len(positions), *shape)), labels[positions])
 
-    def scorable(labels: np.ndarray) -> np.ndarray:
-        return np.flatnonzero(labels != UNLABELED) if (labels != UNLABELED).any() else np.arange(len(labels))
-
-    positions = np.argsort(labels == UNLABELED, kind="stable")
-    if validation is None:
-        validation, other_labels, other_shape = train, labels, shape
-        held = scorable(labels)[hold_out(labels[scorable(labels)], share, seed)]
-        positions = positions[~np.isin(positions, held)]
-    else:
-        other_labels, other_shape = _survey(validation)
-        held = scorable(other_labels)
-    if not len(held):
-        raise StillroomError("Too few images to make a validation split. Pass `validation`.")
-    return Data(
-        train=split(train, labels, positions, shape),
-        validation=split(validation, other_labels, np.random.default_rng(0).permutation(held), other_shape),
-        classes=tuple(map(str, range(max(labels.max(), other_labels.max()) + 1))),
-        mean=(0.0,) * shape[2],
-        std=(1.0,) * shape[2],
-        digest=None,
-    )
+def dataset_data(train: Any, validation: Any | None, share: float, seed: int, registry: Registry | None = None) -> Data:
+    """Read in this process, so that there is nothing to close."""
+    settings = DataSettings(workers=0, split_seed=seed).model_copy(update={"validation": share})
+    return Datasets(train, validation, settings, registry or Registry(), seed, ExitStack()).data()

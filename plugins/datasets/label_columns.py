@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.data.cells import class_name, from_lists, simplest
 from stillroom.core.data.labels import numeric_order
 from stillroom.core.errors import StillroomError, some
 from stillroom.plugins.datasets.columns import LABEL_NAMES, NEVER_LABELS, TAG_NAMES, find_column, plain
@@ -59,28 +60,6 @@ def read_labels(
     return replace(found, labels=simplest(found.labels, splits), notes=notes)
 
 
-def simplest(labels: list[Any], splits: Sequence[str]) -> list[Any]:
-    """A split in which no image shows a class is unlabelled. Where all show exactly one, labels are plain names."""
-    labelled = {split for split, label in zip(splits, labels, strict=True) if label}
-    labels = [label if split in labelled else None for split, label in zip(splits, labels, strict=True)]
-    if all(len(label) == 1 for label in labels if isinstance(label, tuple)):
-        return [label[0] if isinstance(label, tuple) else label for label in labels]
-    return labels
-
-
-def class_name(value: Any, classes: Sequence[str] | None, where: object) -> str | None:
-    if value is None or value in (-1, "") or value != value:
-        return None
-    if isinstance(value, dict | list | bytes):
-        raise StillroomError(f"{where} has the label {value!r:.60}, which is no class name or number.")
-    value = int(value) if isinstance(value, float) and value.is_integer() else value
-    if not classes or not isinstance(value, int):
-        return str(value)
-    if not 0 <= value < len(classes):
-        raise StillroomError(f"{where} has the label {value}, but names only {len(classes)} classes.")
-    return classes[value]
-
-
 def _only_choice(others: list[str], titles: list[str], where: str) -> str | None:
     tags = [each for each in others if plain(each) in TAG_NAMES]
     if len(tags or others) > 1:
@@ -131,7 +110,7 @@ def _from_column(
     if settings.task != "classification" and not settings.label_delimiter and (written := _written_lists(texts)):
         cells = [written.get(cell) for cell in cells]
     if any(isinstance(cell, list) for cell in cells):
-        labels, classes = _from_lists(cells, classes, where)
+        labels, classes = from_lists(cells, classes, where)
         notes = [f"{note}, which holds lists."]
     elif delimiter := _delimiter(texts, settings):
         parts: dict[Any, Any] = {text: parts_of(text, delimiter) for text in texts | {""}}
@@ -167,16 +146,3 @@ def _written_lists(texts: set[str]) -> dict[str, list[Any]] | None:
     except (ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
         return None
     return lists if all(isinstance(each, list) for each in lists.values()) else None
-
-
-def _from_lists(cells: Sequence[Any], classes: list[str] | None, where: str) -> tuple[list[Any], list[str] | None]:
-    """Each list has an image's classes, or else a 0 or 1 for every class."""
-    lists = [cell if isinstance(cell, list) or cell is None else [cell] for cell in cells]
-    given = [each for each in lists if each is not None]
-    width = len(given[0])
-    is_hot = width > 1 and all(len(each) == width and all(x in (0, 1) for x in each) for each in given)
-    if is_hot:
-        classes = classes if classes and len(classes) == width else list(map(str, range(width)))
-        lists = [each and [number for number, x in enumerate(each) if x] for each in lists]
-    named = (None if each is None else [class_name(x, classes, where) for x in each] for each in lists)
-    return [None if each is None else tuple(dict.fromkeys(filter(None, each))) for each in named], classes

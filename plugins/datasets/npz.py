@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from stillroom.core.contracts.dataset import Collection, Part
+from stillroom.core.data.cells import class_name, simplest
 from stillroom.core.data.decode import MAX_PIXELS
 from stillroom.core.data.labels import numeric_order
 from stillroom.core.errors import StillroomError, some
-from stillroom.plugins.datasets.label_columns import class_name, simplest
 from stillroom.plugins.datasets.split_names import by_split, reading, words_in
 
 _IMAGES, _LABELS = {"x", "image", "images", "data"}, {"y", "label", "labels", "targets"}

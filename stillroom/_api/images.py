@@ -1,43 +1,111 @@
 """The caller's paths or Datasets as training data."""
 
+import logging
 import os
+import tempfile
 import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from stillroom.core.config.params_file import resolve_source
 from stillroom.core.config.settings import Settings
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.contracts.dataset import Collection
 from stillroom.core.data.ingest import build_store
-from stillroom.core.data.sources import Sources
-from stillroom.core.data.store import Data, open_data
-from stillroom.core.data.tensors import dataset_data
+from stillroom.core.data.sources import Sources, open_collection
+from stillroom.core.data.store import Data, Images, Split, open_data
+from stillroom.core.data.tensors import Datasets
 from stillroom.core.errors import StillroomError
 from stillroom.core.registry import Registry
+
+log = logging.getLogger(__name__)
 
 
 def is_path(images: Any) -> bool:
     return isinstance(images, str | os.PathLike)
 
 
-def training_data(train: Any, validation: Any, settings: Settings, registry: Registry, folder: Path) -> Data:
-    """Files are decoded into `folder`, which must outlast the data."""
+def training_data(
+    train: Any, validation: Any, settings: Settings, registry: Registry, folder: Path | None = None
+) -> Any:
+    """A context manager; or with `folder`, which must outlast them, the data themselves."""
+    if folder is None:
+        return _training_data(train, validation, settings, registry)
+    settings = settings.model_copy(update={"data": settings.data.model_copy(update={"workers": 0})})
+    return _opened(train, validation, settings, registry, folder, ExitStack())
+
+
+@contextmanager
+def _training_data(train: Any, validation: Any, settings: Settings, registry: Registry) -> Iterator[Data]:
+    """The data cannot be read after the block: its workers have ended and its files are gone."""
+    with tempfile.TemporaryDirectory(prefix="stillroom-") as folder, ExitStack() as stack:
+        yield _opened(train, validation, settings, registry, Path(folder), stack)
+
+
+def _opened(
+    train: Any, validation: Any, settings: Settings, registry: Registry, folder: Path, stack: ExitStack
+) -> Data:
     if validation is not None and is_path(train) != is_path(validation):
         raise StillroomError("`train` and `validation` must both be paths or both be Datasets.")
     if is_path(train):
-        return _stored(train, validation, settings, registry, folder / "data")
-    return dataset_data(train, validation, settings.data.validation, settings.data.split_seed)
+        return _stored(_sources(train, validation, settings.data, registry), settings.data, folder / "data", stack)
+    workers = stack.enter_context(ExitStack())
+    datasets = Datasets(train, validation, settings.data, registry, settings.seed, workers)
+    _warn(datasets.warnings)
+    if not datasets.is_storable:
+        _warn(datasets.sources.main.left_out)
+        return datasets.data()
+    with workers:
+        return _stored(datasets.sources, datasets.settings, folder / "data", stack)
 
 
-def _stored(train: Any, validation: Any, settings: Settings, registry: Registry, store: Path) -> Data:
-    def opened(path: Any) -> Sources:
+def _sources(train: Any, validation: Any, settings: DataSettings, registry: Registry) -> Sources:
+    def opened(path: Any, where: str) -> Collection:
         source = resolve_source(os.fspath(path), Path.cwd(), registry)
-        return Sources.open(settings.data.model_copy(update={"source": source}), registry)
+        return open_collection(source, settings.model_copy(update={"source": source}), registry, where)
 
-    sources = opened(train)
+    main = opened(train, "train")
     if validation is not None:
-        splits = sources.main.splits | {"validation": opened(validation).main.splits["train"]}
-        sources = replace(sources, main=replace(sources.main, splits=splits))
-    for warning in build_store(sources, settings.data, store, with_test=False)["warnings"]:
-        warnings.warn(warning, stacklevel=4)
-    return open_data(store)
+        other = opened(validation, "validation")
+        part = replace(other.splits["train"], origin=os.fspath(validation))
+        main = replace(main, splits=main.splits | {"validation": part}, left_out=[*main.left_out, *other.left_out])
+    return Sources.of(main, settings, registry)
+
+
+def _stored(sources: Sources, settings: DataSettings, store: Path, stack: ExitStack) -> Data:
+    summary = build_store(sources, settings, store, with_test=False)
+    for line in summary["understood"]:
+        log.info("%s", line)
+    _warn(summary["left_out"] + summary["warnings"])
+    data = open_data(store)
+    train, validation = (
+        Split(stack.enter_context(closing(_Mapped(split.images))), split.labels)
+        for split in (data.train, data.validation)
+    )
+    return replace(data, train=train, validation=validation)
+
+
+def _warn(lines: Iterable[str]) -> None:
+    for line in lines:
+        warnings.warn(line, stacklevel=2)
+
+
+class _Mapped:
+    """The only holder of a memory map, which it can therefore end: Windows cannot delete a file that is mapped."""
+
+    def __init__(self, images: Images) -> None:
+        self.shape, self._images = images.shape, images
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, indices: np.ndarray) -> np.ndarray:
+        return np.array(self._images[indices])
+
+    def close(self) -> None:
+        del self._images
