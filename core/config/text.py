@@ -61,7 +61,7 @@ def decode_table(raw: bytes, where: str, code_page: str | None) -> tuple[str, st
 
 def _unicode_form(raw: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:200]:
+    if encoding == "utf-8-sig" and raw[:200].count(0) > 2:
         return "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     return encoding
 

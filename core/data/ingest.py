@@ -91,7 +91,7 @@ def _decode_and_split(
         rows = spool.add(part, wanted, name)
         return _Rows(rows, labels, strata)[rows >= 0]
 
-    present = [name for name in ("train", "validation", "test") if name in parts and len(parts[name].labels)]
+    present: list[str] = [name for name in ("train", "validation", "test") if name in parts and len(parts[name].labels)]
     splits = {name: decoded(parts[name], parts[name].labels, name) for name in present}
     train = splits["train"]
     if not with_test:

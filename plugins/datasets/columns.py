@@ -23,7 +23,9 @@ TAG_NAMES = ("tags", "classes", "categories", "classid", "labelid", "categoryid"
 SPLIT_NAMES = ("split", "set", "subset")
 RARE_SPLIT_NAMES = ("dataset", "partition", "phase", "usage")
 """These name a column of splits only if all its cells do."""
-NEVER_LABELS = ("text", "caption", "prompt", "isvalid", "isval", "istrain", "istest", "fold", "kfold", "unnamed0")
+CAPTION_NAMES = ("text", "caption", "prompt")
+"""These name labels only if their cells repeat, and no other column could."""
+NEVER_LABELS = ("isvalid", "isval", "istrain", "istest", "fold", "kfold", "unnamed0")
 """Unless `data.label_column` says so."""
 
 

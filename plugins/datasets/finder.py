@@ -1,6 +1,7 @@
 """Finds the image that a table's cell stands for: a path, a bare file name, or an id with no extension."""
 
 import posixpath
+import re
 import unicodedata
 from collections import defaultdict
 from functools import cached_property
@@ -30,6 +31,7 @@ class Finder:
 
     def matches(self, cell: str) -> list[str]:
         """The images below the folder whose paths end as the cell does. It may begin on another machine."""
+        cell = cell if cell in self._index else re.sub(r"^(\d+)\.0$", r"\1", cell)  # An id that pandas made a float.
         wanted = [part for part in spelling(cell).replace("\\", "/").split("/") if part not in ("", ".")]
         start = len(posixpath.join(self._folder, ""))
         return [

@@ -9,12 +9,12 @@ from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.data.cells import class_name, from_lists, simplest
 from stillroom.core.data.labels import numeric_order
 from stillroom.core.errors import StillroomError, some
-from stillroom.plugins.datasets.columns import LABEL_NAMES, NEVER_LABELS, TAG_NAMES, find_column, plain
+from stillroom.plugins.datasets.columns import CAPTION_NAMES, LABEL_NAMES, NEVER_LABELS, TAG_NAMES, find_column, plain
 from stillroom.plugins.datasets.delimiters import is_certain, is_doubtful, parts_of, possible_delimiter
 
 MULTI_LABEL = "multi-label"
-_YES, _NO = {"1", "1.0", "1,0", "true", "yes"}, {"0", "0.0", "0,0", "false", "no"}
-_MINUS = {"-1", "-1.0"}
+_MARKS = {"true": 1, "yes": 1, "false": 0, "no": 0}
+_MOSTLY = 0.75
 
 
 @dataclass(frozen=True)
@@ -36,12 +36,15 @@ def read_labels(
     names, titles = names or {}, list(columns)
     place = find_column(titles, LABEL_NAMES, settings.label_column, "label_column") if columns else None
     title = titles[place] if place is not None else next((each for each in names if each in columns), None)
-    others = [each for each in titles if plain(each) not in NEVER_LABELS]
+    others = [each for each in titles if plain(each) not in NEVER_LABELS + CAPTION_NAMES]
     is_settled = settings.label_column or (title is not None and not _is_flag(columns[title]))
     flags = [] if is_settled else [each for each in others if _is_flag(columns[each])]
     # A class may itself be called "target" or "y".
     if len(flags) > 1 and (title is None or _are_classes(columns, flags, others, settings)):
         found = _from_flags({each: columns[each] for each in flags})
+        for each in others:
+            if each not in flags:
+                _refuse_spoilt_flag(columns[each], each, where)
         rivals = [each for each in others if each not in flags and _could_be_labels(columns[each])]
         if rivals and settings.task != MULTI_LABEL and any(len(x) != 1 for x in found.labels if x is not None):
             raise StillroomError(
@@ -51,10 +54,11 @@ def read_labels(
         used = flags
     else:
         if title is None and may_guess:
-            title = _only_choice(others, titles, where)
-        if title is None:
-            return Labels([None] * len(splits))
-        found, used = _from_column(columns[title], title, names.get(title), settings, where), [title]
+            captions = (each for each in titles if plain(each) in CAPTION_NAMES and _could_be_labels(columns[each]))
+            title = _only_choice(others or list(captions), titles, where)
+        found, used = Labels([None] * len(splits)), []
+        if title is not None:
+            found, used = _from_column(columns[title], title, names.get(title), settings, where), [title]
     unused = [each for each in titles if each not in used]
     notes = found.notes + ([f"Columns that were not read: {some(unused, 10)}."] if unused else [])
     return replace(found, labels=simplest(found.labels, splits), notes=notes)
@@ -67,15 +71,37 @@ def _only_choice(others: list[str], titles: list[str], where: str) -> str | None
     return next(iter(tags or others), None)
 
 
-def _marks(cells: Sequence[Any]) -> dict[Any, str]:
-    return {cell: str(cell).lower() for cell in set(cells) if cell not in (None, "") and cell == cell}
+def _mark(cell: Any) -> float | None:
+    """The number that a cell stands for, however a spreadsheet wrote it."""
+    text = str(cell).lower()
+    try:
+        return _MARKS[text] if text in _MARKS else float(text.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _marks(cells: Sequence[Any]) -> dict[Any, float | None]:
+    """Of the distinct cells that are not blank."""
+    if any(isinstance(cell, list | dict) for cell in cells):
+        return {}
+    return {cell: _mark(cell) for cell in set(cells) if cell not in (None, "") and cell == cell}
 
 
 def _is_flag(cells: Sequence[Any]) -> bool:
-    if any(isinstance(cell, list | dict) for cell in cells):
-        return False
     marks = set(_marks(cells).values())
-    return bool(marks) and (marks <= _YES | _NO or marks <= _YES | _MINUS)
+    return bool(marks) and (marks <= {1, 0} or marks <= {1, -1})
+
+
+def _refuse_spoilt_flag(cells: Sequence[Any], title: str, where: str) -> None:
+    """A stray cell must not cost a class its column."""
+    marks = _marks(cells)
+    filled = [cell for cell in cells if marks and cell in marks]
+    odd = [cell for cell in filled if marks[cell] not in (0, 1)]
+    if odd and (len(odd) <= (1 - _MOSTLY) * len(filled) or set(marks.values()) <= {-1, 0, 1}):
+        raise StillroomError(
+            f'{where}: the column "{title}" has "{odd[0]}" among its 0 and 1, in data row {cells.index(odd[0]) + 1}. '
+            "Mend such cells, or remove the column if it is not a class."
+        )
 
 
 def _are_classes(
@@ -93,11 +119,11 @@ def _could_be_labels(cells: Sequence[Any]) -> bool:
 
 def _from_flags(columns: Mapping[str, Sequence[Any]]) -> Labels:
     marks = {cell: mark for cells in columns.values() for cell, mark in _marks(cells).items()}
-    blank_is_no = set(marks.values()) <= _YES
+    blank_is_no = set(marks.values()) <= {1}
     labels: list[Any] = []
     for row in zip(*columns.values(), strict=True):
         is_unknown = None in row or not (blank_is_no or any(cell in marks for cell in row))
-        shown = (title for title, cell in zip(columns, row, strict=True) if marks.get(cell) in _YES)
+        shown = (title for title, cell in zip(columns, row, strict=True) if marks.get(cell) == 1)
         labels.append(None if is_unknown else tuple(shown))
     return Labels(labels, list(columns), [f"Labels: a 0/1 column for each class ({some(columns)})."])
 

@@ -197,7 +197,7 @@ def _folder_splits(names: list[str]) -> list[str | None]:
 
 def _merged(rows: list[tuple[str, Any]], settings: DataSettings, notes: list[str]) -> list[tuple[str, Any]]:
     """A table may give an image a row for each of its classes."""
-    labels = defaultdict(list)
+    labels: dict[str, list[Any]] = defaultdict(list)
     for name, label in rows:
         labels[name] += [] if label is None else [label]
     if not (count := sum(len(set(each)) > 1 for each in labels.values())):

@@ -9,7 +9,7 @@ from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection
 from stillroom.core.errors import StillroomError, some
 from stillroom.plugins.datasets import folders, label_tables
-from stillroom.plugins.datasets.split_names import path_reading
+from stillroom.plugins.datasets.split_names import path_reading, split_named
 from stillroom.plugins.datasets.tree import Tree
 
 _TABLES = (".csv", ".tsv", ".jsonl")
@@ -23,6 +23,10 @@ def read(tree: Tree, settings: DataSettings, wants_labels: bool) -> Collection:
         packed = [name for name in tree.entries("")[1] if name.lower().endswith(_PACKED)]
         hint = f" It has {some(packed)}: give the one with the images, or unpack them." if packed else ""
         raise StillroomError(f"{tree.root} has no training images.{hint}")
+    if not wants_labels and not any(map(split_named, tree.entries("")[0])):
+        images = list(tree.images(""))
+        part = tree.part([None] * len(images), images, "")
+        return Collection({"train": part}, files=tree.files(part.names))
     tables = _tables(tree) if wants_labels else []
     try:
         plain = folders.read(tree, settings)

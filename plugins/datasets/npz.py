@@ -33,7 +33,9 @@ def _collection(path: Path, archive: np.lib.npyio.NpzFile) -> Collection:
         raise StillroomError(f"{path} has {some(archive.files)}, but no `images` or `x_train`.")
     named = [key for key in ("classes", "class_names") if key in archive][:1]
     names = archive[named[0]].astype(str).tolist() if named else None
-    labels, splits, images = [], [], {}
+    labels: list[Any] = []
+    splits: list[str] = []
+    images = {}
     for split, key in image_keys.items():
         count, peak = 0, 0.0
         for image in _stream(path, key):

@@ -81,7 +81,8 @@ def _json_lines(text: str, name: str, where: str, settings: DataSettings, notes:
     image = find_column(keys, IMAGE_NAMES + ID_NAMES, settings.image_column, "image_column")
     if image is None:
         return None
-    columns = {key: [row.get(key) for row in rows.values()] for key in keys}
+    cells = {key: [row.get(key) for row in rows.values()] for key in keys}
+    columns = {key: [x.strip() if isinstance(x, str) else x for x in column] for key, column in cells.items()}
     return Table(name, list(rows), list(map(str, columns.pop(keys[image]))), columns, notes)
 
 

@@ -53,7 +53,10 @@ def write_csv(folder, columns, images=range(8)):
         {"labels": [str(list(tags)) for tags in TAGS]},
         FLAGS,
         FLAGS | {"is_valid": [0, 1] * 4, "url": list("abcdefgh")},
-        *({name: [marks[x] for x in flags] for name, flags in FLAGS.items()} for marks in [("", 1), (-1, 1)]),
+        *(
+            {name: [marks[x] for x in flags] for name, flags in FLAGS.items()}
+            for marks in [("", 1), (-1, 1), ("0.00E+00", "1.00E+00")]
+        ),
         {name: [["FALSE", "TRUE"][x] for x in flags] for name, flags in FLAGS.items()},
     ],
 )
@@ -111,6 +114,23 @@ def test_flags_beside_a_column_of_names_are_not_taken_for_the_labels(opened, tmp
     assert opened(write_csv(tmp_path, FLAGS | {"label": list("ab" * 4)})) == ("classification", list("ab" * 4))
     with pytest.raises(StillroomError, match="in species, or in the 0/1 columns"):
         opened(write_csv(tmp_path, FLAGS | {"species": list("ab" * 4)}))
+
+
+@pytest.mark.parametrize("cell", ["n/a", "2", "-1"])
+def test_a_stray_cell_among_flags_is_named(cell, opened, tmp_path):
+    with pytest.raises(StillroomError, match=f'"owl" has "{cell}" among its 0 and 1, in data row 8'):
+        opened(write_csv(tmp_path, FLAGS | {"owl": [*FLAGS["owl"][:7], cell]}), task="multi-label")
+
+
+def test_captions_are_not_labels(opened, tmp_path):
+    assert opened(write_csv(tmp_path, {"text": list("abcdefgh")}))[1] == [None] * 8
+    assert opened(write_csv(tmp_path, {"text": list("ab" * 4)}))[1] == list("ab" * 4)
+
+
+def test_a_code_page_can_be_named(opened, tmp_path):
+    path = write_csv(tmp_path, {"label": ["cat", "dog"]}, range(2))
+    path.write_bytes(path.read_text().replace("cat", "кошка").encode("cp1251"))
+    assert opened(path, encoding="cp1251")[1] == ["кошка", "dog"]
 
 
 def test_a_row_for_each_class_of_an_image(opened, tmp_path):

@@ -111,7 +111,7 @@ def test_the_summary_says_what_was_understood(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["", "train.csv"])
-@pytest.mark.parametrize("cell", ["{n}", "{n}.png", "/kaggle/input/pets/train_images/{n}.png"])
+@pytest.mark.parametrize("cell", ["{n}", "{n}.0", "{n}.png", "/kaggle/input/pets/train_images/{n}.png"])
 def test_a_competition_table_finds_its_images_in_the_folder_beside_it(source, cell, opened, tmp_path):
     write(
         tmp_path,
@@ -174,6 +174,12 @@ def test_class_folders_give_way_only_to_labels_that_cut_across_them(opened, tmp_
     assert (main.classes, "metadata.csv" in main.left_out[0]) == (["june", "may"], True)
     write(tmp_path, metadata_csv=rows("file_name,label", "may/{n}.png,{pet}"))
     assert opened(tmp_path)[0] == {"train": alternating("may")}
+
+
+def test_every_image_below_data_unlabeled_is_taken(registry, tmp_path):
+    more = write(tmp_path / "more", loose(".", "old/train_images", "old/test_images"), t_csv=rows("id,a,b", "{n},x,y"))
+    settings = DataSettings(source=str(write(tmp_path / "set", in_classes("."))), unlabeled=more)
+    assert Sources.open(settings, registry).unlabeled.splits["train"].labels == [None] * 24
 
 
 def test_a_zip_gives_the_store_of_its_folder(tmp_path):
