@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 export DVC_NO_ANALYTICS ?= 1
+PYTEST_FLAGS := --numprocesses auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install demo test lint bench results
+.PHONY: install demo test lowest lint bench results
 
 install: .venv/installed
 
@@ -17,7 +18,17 @@ demo: install
 
 # One thread for each worker: several threaded torch processes on few cores slow each other many times over.
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_FLAGS) $(ARGS)
+
+# The tests on the oldest versions that pyproject.toml allows, in an environment of their own.
+LOWEST ?= build/lowest
+
+lowest:
+	test -x $(LOWEST)/bin/python || $(PYTHON) -m venv $(LOWEST)
+	test -x $(LOWEST)/bin/uv || $(LOWEST)/bin/python -m pip install uv
+	$(LOWEST)/bin/uv pip install --python $(LOWEST)/bin/python --resolution lowest-direct -r pyproject.toml --extra test
+	$(LOWEST)/bin/python -m pip install --no-deps --no-build-isolation --editable .
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest $(PYTEST_FLAGS) $(ARGS)
 
 # mypy and import-linter cannot follow setuptools' package-dir, so they read a tree of links laid out as installed.
 lint: install
