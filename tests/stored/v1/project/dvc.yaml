@@ -1,0 +1,56 @@
+# Stillroom adds the files that params.yaml names to `deps`, at each stage and at `stillroom check`.
+stages:
+  data:
+    cmd: stillroom stage data
+    params: [data, plugins]
+    outs: [artifacts/data]
+  teacher:
+    cmd: stillroom stage teacher
+    params: [seed, data, teacher, train, runtime, plugins]
+    deps:
+      - artifacts/data/train
+    outs: [artifacts/teacher]
+  baseline:
+    cmd: stillroom stage baseline
+    params: [seed, data, student, train, runtime, plugins]
+    deps:
+      - artifacts/data/train
+    outs: [artifacts/baseline]
+  search:
+    cmd: stillroom stage search
+    params: [seed, data, teacher, student, recipe, search, train, runtime, plugins]
+    deps:
+      - artifacts/data/train
+      - artifacts/teacher/models
+    outs: [artifacts/search]
+  distill:
+    cmd: stillroom stage distill
+    params: [seed, data, teacher, student, train, runtime, plugins]
+    deps:
+      - artifacts/data/train
+      - artifacts/teacher/models
+      - artifacts/search/recipe.yaml
+      - artifacts/search/start
+    outs: [artifacts/student]
+  evaluate:
+    cmd: stillroom stage evaluate
+    params: [teacher, runtime, plugins]
+    deps:
+      - artifacts/data
+      - artifacts/teacher
+      - artifacts/baseline
+      - artifacts/search
+      - artifacts/student
+    outs: [artifacts/export, artifacts/evaluation/report.html, artifacts/evaluation/classes.csv]
+    metrics: [artifacts/evaluation/metrics.json]
+plots:
+  - validation top-1:
+      x: epoch
+      y:
+        artifacts/baseline/curve.csv: val_top1
+        artifacts/student/curve.csv: val_top1
+  - training loss:
+      x: epoch
+      y:
+        artifacts/baseline/curve.csv: train_loss
+        artifacts/student/curve.csv: train_loss
