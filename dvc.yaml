@@ -1,18 +1,14 @@
 # The pipeline that `stillroom init` writes, with the source code that each stage runs added to its `deps`.
-# Stillroom adds the files that params.yaml names to `deps`, at each stage and at `stillroom check`.
+# `stillroom check` adds the files that params.yaml names to `deps`. Run it after naming another.
 stages:
   data:
     cmd: stillroom stage data
     params: [data, plugins]
     deps:
-      - core/data
-      - core/errors.py
-      - core/files.py
-      - core/config
-      - core/contracts
-      - core/registry.py
+      - core
       - flows/stages/data.py
       - plugins/datasets
+      - plugins/tasks
     outs: [artifacts/data]
   teacher:
     cmd: stillroom stage teacher
@@ -20,12 +16,11 @@ stages:
     deps:
       - artifacts/data/train
       - core
-      - flows/orchestration/torchrun.py
-      - flows/stages/teacher.py
-      - flows/stages/training.py
+      - flows
       - plugins/knowledge/cross_entropy.py
       - plugins/models
       - plugins/recipes/alone.yaml
+      - plugins/tasks
     outs: [artifacts/teacher]
   baseline:
     cmd: stillroom stage baseline
@@ -33,12 +28,11 @@ stages:
     deps:
       - artifacts/data/train
       - core
-      - flows/orchestration/torchrun.py
-      - flows/stages/students.py
-      - flows/stages/training.py
+      - flows
       - plugins/knowledge/cross_entropy.py
       - plugins/models
       - plugins/recipes/alone.yaml
+      - plugins/tasks
     outs: [artifacts/baseline]
   search:
     cmd: stillroom stage search
@@ -47,37 +41,24 @@ stages:
       - artifacts/data/train
       - artifacts/teacher/models
       - core
-      - flows/orchestration/torchrun.py
-      - flows/stages/search.py
-      - flows/stages/students.py
-      - flows/stages/training.py
-      - plugins/aggregators
-      - plugins/knowledge
-      - plugins/losses.py
-      - plugins/models
-      - plugins/recipes
-      - plugins/search
+      - flows
+      - plugins
     outs: [artifacts/search]
   distill:
     cmd: stillroom stage distill
-    params: [seed, data, teacher, student, train, runtime, plugins]
+    params: [seed, data, teacher, student, search, train, runtime, plugins]
     deps:
       - artifacts/data/train
       - artifacts/teacher/models
       - artifacts/search/recipe.yaml
       - artifacts/search/start
       - core
-      - flows/orchestration/torchrun.py
-      - flows/stages/students.py
-      - flows/stages/training.py
-      - plugins/aggregators
-      - plugins/knowledge
-      - plugins/losses.py
-      - plugins/models
+      - flows
+      - plugins
     outs: [artifacts/student]
   evaluate:
     cmd: stillroom stage evaluate
-    params: [teacher, runtime, plugins]
+    params: [seed, data, teacher, student, search, train, runtime, plugins]
     deps:
       - artifacts/data
       - artifacts/teacher
@@ -85,21 +66,16 @@ stages:
       - artifacts/search
       - artifacts/student
       - core
-      - flows/orchestration/torchrun.py
-      - flows/report
-      - flows/stages
-      - plugins/aggregators
-      - plugins/knowledge
-      - plugins/losses.py
-      - plugins/models
+      - flows
+      - plugins
     outs: [artifacts/export, artifacts/evaluation/report.html, artifacts/evaluation/classes.csv]
     metrics: [artifacts/evaluation/metrics.json]
 plots:
-  - validation top-1:
+  - validation loss:
       x: epoch
       y:
-        artifacts/baseline/curve.csv: val_top1
-        artifacts/student/curve.csv: val_top1
+        artifacts/baseline/curve.csv: val_loss
+        artifacts/student/curve.csv: val_loss
   - training loss:
       x: epoch
       y:

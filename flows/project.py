@@ -9,10 +9,12 @@ from typing import Any
 
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.params_file import load_settings, params_file
+from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import Settings
+from stillroom.core.config.text import read_mapping
 from stillroom.core.contracts.options import validate
 from stillroom.core.contracts.recipe import Recipe
-from stillroom.core.data.ingest import Sources
+from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import open_data
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.assemble import architecture
@@ -21,7 +23,8 @@ from stillroom.core.networks.saved import load_network
 from stillroom.core.registry import Registry
 from stillroom.core.training.job_builder import JobBuilder, chosen_recipe
 from stillroom.flows.caching.fingerprints import content_digest
-from stillroom.flows.orchestration.variables import state_folder
+from stillroom.flows.orchestration.dvc_experiments import is_in_copy, outside_paths
+from stillroom.flows.orchestration.environment_variables import state_folder
 
 _MADE_BY = {
     "data": "data",
@@ -55,6 +58,8 @@ class Project:
         params = params_file(params)
         folder = params.resolve().parent if params else Path.cwd()
         _make_importable(folder)
+        if params and is_in_copy():
+            overrides = [*outside_paths(read_mapping(params), folder), *overrides]
         settings, registry = load_settings(params, overrides)
         project = cls(settings, folder, out.resolve(), state_folder())
         project.registry = registry
@@ -69,9 +74,9 @@ class Project:
             if model.weights and not model.weights.exists():
                 raise StillroomError(f"{where}.weights: there is no file {model.weights}.")
             find_factory(architecture(model)[0].model, registry, where)
-        if self.recipe.needs_teacher(registry) and not settings.teachers:
+        if (recipe := self.named_recipe) and recipe.needs_teacher(registry) and not settings.teachers:
             raise StillroomError(
-                f'recipe: "{self.recipe.name}" needs a teacher, and there is none. Give one, or set `recipe` to '
+                f'recipe: "{recipe.name}" needs a teacher, and there is none. Give one, or set `recipe` to '
                 "null or to one that needs none, such as label-smoothing."
             )
         Runtime.choose(settings.runtime)
@@ -82,6 +87,11 @@ class Project:
     @cached_property
     def registry(self) -> Registry:
         return Registry(self.settings.plugins)
+
+    @cached_property
+    def named_recipe(self) -> Recipe | None:
+        """The one in the settings. Unlike `recipe`, it is known before the data is."""
+        return load_recipe(self.settings.recipe, self.registry) if self.settings.recipe else None
 
     @cached_property
     def recipe(self) -> Recipe:

@@ -1,10 +1,11 @@
+import logging
 import os
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from stillroom.core.registry import Registry
-from stillroom.flows.orchestration import variables
+from stillroom.flows.orchestration import environment_variables
 
 settings.register_profile(
     "quick", max_examples=40, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -23,7 +24,7 @@ def _own_environment(tmp_path_factory):
     for name in ("MLFLOW_TRACKING_URI", "PREFECT_API_URL", "STILLROOM_HOME"):
         os.environ.pop(name, None)
     os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
-    variables.prepare()
+    environment_variables.prepare()
 
 
 @pytest.fixture(scope="session")
@@ -35,3 +36,12 @@ def registry():
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def logged(monkeypatch):
+    """Stillroom's warnings. `caplog` misses them once the command line has set its logging up."""
+    lines, handler = [], logging.Handler(logging.WARNING)
+    handler.emit = lambda record: lines.append(record.getMessage())
+    monkeypatch.setattr(logging.getLogger("stillroom"), "handlers", [handler])
+    return lines

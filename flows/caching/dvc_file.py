@@ -1,12 +1,15 @@
-"""Keeps `dvc.yaml` depending on the files that the settings name.
+"""Keeps `dvc.yaml` depending on the files that the settings name, and on all that `init` would write today.
 
 DVC cannot make a dependency conditional, and `data.source` may be a name or a path, so the paths are written
-in. Each stage's `meta.from_params` lists the ones that came from the settings; all others are left alone.
+in. Each stage's `meta.from_params` lists the ones that came from the settings; no others are ever removed.
 """
 
 import io
 import logging
 import os
+import re
+import subprocess
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -16,17 +19,24 @@ from ruamel.yaml import YAML
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.config.recipe_files import recipe_files
 from stillroom.core.config.text import MAX_YAML_BYTES, read_mapping, read_text
+from stillroom.core.errors import StillroomError, some
 from stillroom.core.files import write_text
 from stillroom.core.networks.assemble import architecture
 from stillroom.core.networks.build import find_factory
 from stillroom.core.training.job_builder import member_settings
 from stillroom.flows.caching.fingerprints import code_files
+from stillroom.flows.orchestration.dvc_experiments import is_in_copy
 from stillroom.flows.project import Project
 
 log = logging.getLogger(__name__)
 
+# DVC's alias for the folder that holds the project. Unlike `..` it holds in the copy that `dvc exp run --temp`
+# makes, and unlike an absolute path it holds in a clone.
+_PARENT = "stillroom-parent"
 
-def sync_dependencies(project: Project, path: Path) -> None:
+
+def sync_dependencies(project: Project, path: Path, template: Path | None = None) -> None:
+    """Only for commands that DVC did not start: it would take an edit under its feet for a change."""
     if not path.is_file():
         return
     read_mapping(path)  # For its error messages.
@@ -35,47 +45,98 @@ def sync_dependencies(project: Project, path: Path) -> None:
     yaml.width = 110
     document = yaml.load(read_text(path, MAX_YAML_BYTES))
     changed = False
-    for name, paths in _inputs(project, root).items():
-        stage = (document.get("stages") or {}).get(name)
-        if stage is None or "stillroom stage" not in str(stage.get("cmd")):
-            continue
-        before = list(stage.get("meta", {}).get("from_params", []))
-        own = [dep for dep in stage.get("deps", []) if dep not in before]
-        written = sorted({_written(each, root) for each in paths})
-        wanted = [dep for dep in written if not any(Path(dep).is_relative_to(other) for other in own)]
-        if wanted != before:
-            stage["deps"], changed = own + wanted, True
-            stage.setdefault("meta", {})["from_params"] = wanted
+    for name, stage in _our_stages(document).items():
+        wanted = _wanted(project, root, name, stage, template)
+        if any(dep.startswith(f"remote://{_PARENT}/") for dep in wanted["from_params"]):
+            _name_parent(root)
+        for holder, key in ((stage, "deps"), (stage, "params"), (stage.get("meta") or {}, "from_params")):
+            if list(holder.get(key) or []) != wanted[key]:
+                holder[key], changed = wanted[key], True
+                if holder is not stage:
+                    stage["meta"] = holder
     if changed:
         text = io.StringIO()
         yaml.dump(document, text)
         write_text(path, text.getvalue())
-        log.info("%s now depends on the files that the settings name.", path)
+        log.info("%s now depends on the files and settings that its stages read.", path)
+
+
+def warn_if_stale(project: Project, path: Path, name: str, template: Path) -> None:
+    """The stage's own result is right all the same, since its cache key does not come from DVC."""
+    if is_in_copy() or not path.is_file() or not (stage := _our_stages(read_mapping(path)).get(name)):
+        return
+    root = path.resolve().parent
+    wanted = _wanted(project, root, name, stage, template)
+    deps = [_plain(dep) for dep in stage.get("deps") or []]
+    missing = [_plain(dep) for dep in wanted["deps"] if _plain(dep) not in deps]
+    missing += [f"the setting {key}" for key in wanted["params"] if key not in (stage.get("params") or [])]
+    if missing:
+        log.warning(
+            "%s does not list %s for the stage %s, so DVC would miss a change there. Bring it up to date: "
+            "stillroom check",
+            *(path, some(missing), name),
+        )
+
+
+def _our_stages(document: Any) -> dict[str, Any]:
+    stages = (document.get("stages") or {}).items()
+    return {name: stage for name, stage in stages if f"stillroom stage {name}" in str(stage.get("cmd"))}
+
+
+def _wanted(project: Project, root: Path, name: str, stage: Any, template: Path | None) -> dict[str, list[Any]]:
+    """The stage's `deps`, `params` and `from_params` as they should be."""
+    usual = read_mapping(template)["stages"].get(name, {}) if template else {}
+    before = (stage.get("meta") or {}).get("from_params") or []
+    own = [dep for dep in stage.get("deps") or [] if dep not in before]
+    own += [dep for dep in usual.get("deps", []) if not _is_covered(dep, own)]
+    named = sorted({_written(each, root) for each in _inputs(project, root, name)})
+    named = [dep for dep in named if not _is_covered(dep, own)]
+    # DVC refuses a key that the params file lacks.
+    present = read_mapping(root / "params.yaml") if (root / "params.yaml").is_file() else {}
+    params = list(stage.get("params") or [])
+    params += [key for key in usual.get("params", []) if key in present and key not in params]
+    return {"deps": own + named, "params": params, "from_params": named}
+
+
+def _is_covered(dep: str, others: Iterable[Any]) -> bool:
+    return any(Path(_plain(dep)).is_relative_to(_plain(other)) for other in others)
+
+
+def _plain(dep: Any) -> str:
+    return str(dep).replace(f"remote://{_PARENT}/", "../")
 
 
 def _written(path: Path, root: Path) -> str:
     near = path.is_relative_to(root.parent) and root.parent != root.parent.parent
-    return Path(os.path.relpath(path, root) if near else path).as_posix().replace("${", "\\${")
+    text = Path(os.path.relpath(path, root) if near else path).as_posix().replace("${", "\\${")
+    if text.startswith("../") and (root / ".dvc").is_dir() and not re.search("[#?]", text):
+        return f"remote://{_PARENT}/{text.removeprefix('../')}"
+    return text
 
 
-def _inputs(project: Project, root: Path) -> dict[str, list[Path]]:
-    settings = project.settings
-    students = [
-        settings.student,
-        *(member_settings(settings.student, m) for m in project.recipe.students.values()),
-    ]
-    student, teacher = _model_files(project, students), _model_files(project, settings.teachers)
-    named = [settings.recipe, *(settings.search.options.get("recipes") or [])]
-    recipes = [file for spec in named for file in recipe_files(spec, project.folder)]
-    stages = {
-        "data": _data_files(project, root),
-        "teacher": teacher,
-        "baseline": _model_files(project, [settings.student]),
-        "search": student + teacher + recipes,
-        "distill": student + teacher,
-        "evaluate": student + teacher,
-    }
-    return {name: paths + settings.plugins for name, paths in stages.items()}
+def _name_parent(root: Path) -> None:
+    """In the shared config for clones, and in the local one, which alone DVC hands to an experiment's copy."""
+    for name, flags in (("config", []), ("config.local", ["--local"])):
+        config = root / ".dvc" / name
+        if not config.is_file() or _PARENT.encode() not in config.read_bytes():
+            words = ["dvc", "remote", "add", *flags, _PARENT, ".."]
+            done = subprocess.run([sys.executable, "-P", "-m", *words], cwd=root, capture_output=True, text=True)
+            if done.returncode:
+                raise StillroomError(f"`{' '.join(words)}` failed in {root}: {done.stderr.strip()}")
+
+
+def _inputs(project: Project, root: Path, stage: str) -> list[Path]:
+    settings, recipe = project.settings, project.named_recipe
+    if stage == "data":
+        return _data_files(project, root) + settings.plugins
+    models: list[ModelSettings] = [] if stage == "teacher" else [settings.student]
+    if stage not in ("teacher", "baseline") and recipe:
+        models += [member_settings(student, member) for student in models for member in recipe.students.values()]
+    files = _model_files(project, models + ([] if stage == "baseline" else list(settings.teachers)))
+    if stage == "search":
+        named = [settings.recipe, *(settings.search.options.get("recipes") or [])]
+        files += [file for spec in named for file in recipe_files(spec, project.folder)]
+    return files + settings.plugins
 
 
 def _model_files(project: Project, models: Iterable[ModelSettings]) -> list[Path]:

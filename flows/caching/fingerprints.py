@@ -20,6 +20,9 @@ _STANDARD_LIBRARY = tuple({sysconfig.get_path(name) for name in ("stdlib", "plat
 # The parts of `flows` that shape results. The rest only schedules and records them.
 _RESULT_CODE = ("stillroom.flows.stages", "stillroom.flows.report", "stillroom.flows.orchestration.torchrun")
 _SETTLED_NS = 2 * 10**9
+_MEMO = "digests.db"
+LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", ".gitignore")
+"""What file browsers and DVC leave in folders. It is no part of their content."""
 
 
 def files_in(path: Path) -> list[Path]:
@@ -29,7 +32,7 @@ def files_in(path: Path) -> list[Path]:
 def file_digests(files: Iterable[str | Path], state: Path) -> Iterator[str | None]:
     """Content hashes, None for a missing file. A file is read again only if its size or times changed."""
     state.mkdir(parents=True, exist_ok=True)
-    with closing(sqlite3.connect(state / "digests.db", timeout=60)) as memo:
+    with closing(sqlite3.connect(state / _MEMO, timeout=60)) as memo:
         memo.execute("pragma synchronous = off")
         memo.execute("create table if not exists digests (path blob primary key, stamp text, digest text)")
         for file in files:
@@ -48,8 +51,16 @@ def file_digests(files: Iterable[str | Path], state: Path) -> Iterator[str | Non
         memo.commit()
 
 
+def forget_missing_files(state: Path) -> None:
+    if (state / _MEMO).exists():
+        with closing(sqlite3.connect(state / _MEMO, timeout=60)) as memo:
+            rows = memo.execute("select path from digests").fetchall()
+            memo.executemany("delete from digests where path = ?", [row for row in rows if not os.path.exists(row[0])])
+            memo.commit()
+
+
 def content_digest(path: Path, state: Path) -> str:
-    files = files_in(path)
+    files = [file for file in files_in(path) if file.name not in LITTER]
     names = [file.relative_to(path).as_posix() for file in files]
     return digest([names, list(file_digests(files, state))])
 

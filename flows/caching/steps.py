@@ -1,31 +1,25 @@
-"""Cached steps: a Prefect task inside a flow, and a Prefect transaction on the same records outside one.
+"""Cached steps: a Prefect task inside a flow, and a plain call on the same Prefect records outside one.
 
-A step writes its files to a folder named by its key, from which they are copied to the output folder. DVC
-may delete those copies at will, and a killed step finds its scratch folder again.
+A step writes its files to a folder named by its key, and Prefect records their hash under that key. The outputs
+are copies. DVC may delete those at will, and a killed step finds its scratch folder again.
 """
 
 import errno
-import os
-import re
-import shutil
+import logging
+import time
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from stillroom.core.errors import StillroomError, some
-from stillroom.core.files import atomic, digest, read_json, remove, write_json
-from stillroom.flows.caching.fingerprints import content_digest, files_in
-from stillroom.flows.orchestration.variables import resume_collection
+from stillroom.core.files import digest, remove
+from stillroom.flows.caching.fingerprints import content_digest
+from stillroom.flows.caching.outputs import publish
 from stillroom.flows.project import Project
 
-_CACHE_VERSION = 1
-_LINKED_FROM_BYTES = 256 << 20
-_OUR_FILES = re.compile(
-    r"(.*/)?((train|validation|test)\.(images|labels)\.npy|model\.(safetensors|json|onnx|pt2)|state\.pt"
-    r"|(store|summary|record|count|continues|metrics|comparison)\.json|(curve|trials|classes|table)\.csv"
-    r"|recipe\.yaml|report\.html|plot\.svg|\.DS_Store|\.gitignore|Thumbs\.db)"
-)
+log = logging.getLogger(__name__)
+
+_CACHE_VERSION = 2
+_RETRIES, _RETRY_SECONDS = 2, 2
 
 Work = Callable[[Project, Path, Path], None]
 """Called with the project, the folder for its files, and its scratch folder."""
@@ -35,38 +29,45 @@ class Step:
     def __init__(self, project: Project, name: str, inputs: Any, work: Work) -> None:
         self.project, self.name, self.work = project, name, work
         self.key = digest([_CACHE_VERSION, inputs])
-        self._folder = project.state / "cache" / self.key
+        self._folder, self._records = project.state / "cache" / self.key, project.state / "cache" / "records"
         self.files = self._folder / "files"
 
     def is_intact(self) -> bool:
-        """Whether its files are there, and as it wrote them."""
-        with suppress(OSError, StillroomError):
-            return read_json(self._folder / "digest.json") == content_digest(self.files, self.project.state)
-        return False
+        """Whether Prefect has a record of it, and its files are as it wrote them."""
+        if not self.files.is_dir():
+            return False
+        try:
+            recorded = self._store().read(self.key).result
+        except (OSError, ValueError):  # There is none, or a kill cut it short.
+            return False
+        return recorded == content_digest(self.files, self.project.state)
 
-    def run(self) -> None:
+    def run(self, future: Any = None) -> None:
+        """Run it unless it is cached, or wait for the `future` that `submit` gave."""
         from prefect.context import FlowRunContext
 
-        if FlowRunContext.get():
+        if future:
+            future.result()
+        elif FlowRunContext.get():
             self._task()(self)
-            return
-        from prefect.filesystems import LocalFileSystem
-        from prefect.results import ResultStore
-        from prefect.serializers import JSONSerializer
-        from prefect.transactions import transaction
-
-        store = ResultStore(result_storage=LocalFileSystem(basepath=str(self._records)), serializer=JSONSerializer())
-        with transaction(self.key, store, overwrite=not self.is_intact()) as record:
-            if not record.is_committed():
-                record.stage(_execute(self))
+        elif not self.is_intact():
+            self._store().write(obj=self._execute_with_retries(), key=self.key)
+        remove(self._folder / "scratch")
 
     def submit(self) -> Any:
         """Hand it to the flow's task runner, and return its future."""
         return self._task().submit(self)
 
-    @property
-    def _records(self) -> Path:
-        return self.project.state / "cache" / "records"
+    def publish(self, name: str, part: str = "") -> None:
+        """Make the output folder `name` a copy of its files, or of the folder `part` among them."""
+        publish(self.files / part, self.project.out / name, self.project.state)
+
+    def _store(self) -> Any:
+        from prefect.filesystems import LocalFileSystem
+        from prefect.results import ResultStore
+        from prefect.serializers import JSONSerializer
+
+        return ResultStore(result_storage=LocalFileSystem(basepath=str(self._records)), serializer=JSONSerializer())
 
     def _task(self) -> Any:
         from prefect import task
@@ -78,51 +79,43 @@ class Step:
             persist_result=True,
             result_storage=self._records,
             result_serializer="json",
-            retries=2,
-            retry_delay_seconds=2,
-            retry_condition_fn=_may_pass,
+            retries=_RETRIES,
+            retry_delay_seconds=_RETRY_SECONDS,
+            retry_condition_fn=_should_retry,
         )(_execute)
 
-    def publish(self, name: str, part: str = "") -> None:
-        """Make the output folder `name` a copy of its files, or of the folder `part` among them."""
-        source, target, state = self.files / part, self.project.out / name, self.project.state
-        if target.is_dir() and content_digest(target, state) == content_digest(source, state):
-            return
-        found = {file.relative_to(target).as_posix() for file in files_in(target)} if target.exists() else set()
-        if foreign := sorted(file for file in found if not _OUR_FILES.fullmatch(file)):
-            raise StillroomError(
-                f"{target} would be replaced, but holds {some(foreign, 3)}, which Stillroom did not write. "
-                "Move that elsewhere and run again, or choose another --out."
-            )
-        with atomic(target) as scratch:
-            shutil.copytree(source, scratch, copy_function=_link_or_copy)
+    def _execute_with_retries(self) -> str:
+        """Prefect's own retries need a server."""
+        for _ in range(_RETRIES):
+            try:
+                return _execute(self)
+            except OSError as error:
+                if not _may_pass(error):
+                    raise
+                log.warning("%s: %s. Trying again.", self.name, error)
+                time.sleep(_RETRY_SECONDS)
+        return _execute(self)
 
 
 def _execute(step: Step) -> str:
-    scratch, fresh = step._folder / "scratch", step._folder / "unfinished"
+    """Returns the hash of its files."""
+    fresh = step._folder / "unfinished"
     for folder in (fresh, step.files):
         remove(folder)
     fresh.mkdir(parents=True)
-    resume_collection()
-    step.work(step.project, fresh, scratch)
+    step.work(step.project, fresh, step._folder / "scratch")
     fresh.rename(step.files)
-    write_json(step._folder / "digest.json", content_digest(step.files, step.project.state))
-    remove(scratch)
-    return str(step.files)
+    return content_digest(step.files, step.project.state)
 
 
 def _key(context: Any, parameters: dict[str, Step]) -> str:
     return parameters["step"].key
 
 
-def _may_pass(task: Any, run: Any, state: Any) -> bool:
+def _should_retry(task: Any, run: Any, state: Any) -> bool:
+    return _may_pass(state.result(raise_on_failure=False))
+
+
+def _may_pass(error: object) -> bool:
     """Retry what a network or a shared disk can cause. Anything else would only fail again."""
-    error = state.result(raise_on_failure=False)
     return isinstance(error, OSError) and error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EACCES)
-
-
-def _link_or_copy(source: str, target: str) -> None:
-    if os.path.getsize(source) >= _LINKED_FROM_BYTES:
-        with suppress(OSError):
-            return os.link(source, target)
-    shutil.copyfile(source, target)

@@ -1,41 +1,33 @@
-"""The start of a whole-flow command. It is light on imports, so that the server starts while torch loads."""
+"""One command at a time may use a project's state."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
+import logging
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from filelock import FileLock, Timeout
 
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import write_text
-from stillroom.flows.orchestration.prefect_server import Server, local_server
-from stillroom.flows.orchestration.variables import state_folder
+from stillroom.flows.orchestration.dvc_experiments import is_in_copy
 
-if TYPE_CHECKING:
-    from stillroom.flows.project import Project
+log = logging.getLogger(__name__)
 
 
 @contextmanager
 def locked(state: Path) -> Iterator[None]:
+    """A second command is refused, but the stages of DVC's queued experiments wait their turn."""
     if not (state / ".gitignore").exists():
         write_text(state / ".gitignore", "*\n")
-    lock = FileLock(state / "lock", timeout=0)
+    lock = FileLock(state / "lock")
     try:
-        lock.acquire()
+        lock.acquire(timeout=0)
     except Timeout:
-        raise StillroomError(f"Another Stillroom run is using {state}. Wait for it to end, or stop it.") from None
+        if not is_in_copy():
+            raise StillroomError(f"Another Stillroom run is using {state}. Wait for it to end, or stop it.") from None
+        log.info("Waiting for another Stillroom run in %s.", state)
+        lock.acquire()
     try:
         yield
     finally:
         lock.release()
-
-
-@contextmanager
-def launch(params: Path | None, overrides: Sequence[str], out: Path) -> Iterator[tuple[Project, Server | None]]:
-    with locked(state_folder()), local_server(state_folder()) as server:
-        from stillroom.flows.project import Project
-
-        yield Project.open(params, overrides, out), server

@@ -1,4 +1,4 @@
-"""A Prefect server on loopback for the length of one command."""
+"""The Prefect server of a command: the user's, or one on loopback for as long as the command lasts."""
 
 import os
 import socket
@@ -11,62 +11,69 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from stillroom.core.errors import StillroomError
+from stillroom.flows.orchestration.prefect_internals import send_pending_events
 
 _START_SECONDS = 180
-
-# It ends when its standard input closes, which happens however we end, SIGKILL included. Prefect's own
-# temporary server would be left behind.
-_PROGRAM = """
-import gc, os, sys, threading
-gc.disable()
-threading.Thread(target=lambda: (os.read(0, 1), os._exit(0)), daemon=True).start()
-import uvicorn
-from prefect.server.api.server import create_app
-app = create_app(ephemeral=True, final=True)
-gc.freeze()
-gc.enable()
-uvicorn.run(app, host="127.0.0.1", port=int(sys.argv[1]), log_level="error")
-"""
-
-
-class Server:
-    """Starts at once, and gets ready while the caller does other work."""
-
-    def __init__(self, state: Path) -> None:
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        self.url, self._log = f"http://127.0.0.1:{port}/api", state / "prefect" / "server.log"
-        self._log.parent.mkdir(parents=True, exist_ok=True)
-        with self._log.open("wb") as log:
-            self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", _PROGRAM, str(port)],
-                stdin=subprocess.PIPE,
-                stdout=log,
-                stderr=log,
-                env=os.environ | {"PREFECT_UI_ENABLED": "false"},
-                start_new_session=True,  # Ctrl-C must leave it up long enough to be told that the flow ended.
-            )
-
-    def wait(self) -> str:
-        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        deadline = time.monotonic() + _START_SECONDS
-        while self._process.poll() is None and time.monotonic() < deadline:
-            with suppress(OSError), direct.open(f"{self.url}/health", timeout=5):
-                return self.url
-            time.sleep(0.1)
-        raise StillroomError(f"The local Prefect server did not start. See {self._log}.")
-
-    def stop(self) -> None:
-        self._process.communicate()
+_PROGRAM = "stillroom.flows.orchestration.prefect_server_main"
 
 
 @contextmanager
-def local_server(state: Path) -> Iterator[Server | None]:
-    """None when PREFECT_API_URL names a server already."""
-    server = None if os.environ.get("PREFECT_API_URL") else Server(state)
+def connected(state: Path) -> Iterator[None]:
+    """Flows can run within this."""
+    if os.environ.get("PREFECT_API_URL"):
+        require_server()
+        yield
+        return
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    with _local_server(state / "prefect" / "server.log") as url, temporary_settings({PREFECT_API_URL: url}):
+        require_server()
+        try:
+            yield
+        finally:
+            send_pending_events()
+
+
+def require_server() -> None:
+    from prefect import get_client
+
     try:
-        yield server
+        client = get_client(sync_client=True)
+    except (ImportError, ValueError) as error:  # Such as a SOCKS proxy, for which httpx needs another package.
+        raise StillroomError(f"Prefect's client cannot start: {error}") from None
+    with client:
+        if problem := client.api_healthcheck():
+            raise StillroomError(f"PREFECT_API_URL: no Prefect server answers at {client.api_url}: {problem}")
+
+
+@contextmanager
+def _local_server(log: Path) -> Iterator[str]:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    log.parent.mkdir(parents=True, exist_ok=True)
+    with log.open("wb") as file:
+        server = subprocess.Popen(
+            [sys.executable, "-P", "-m", _PROGRAM, str(port)],
+            stdin=subprocess.PIPE,
+            stdout=file,
+            stderr=file,
+            env=os.environ | {"PREFECT_UI_ENABLED": "false"},
+            start_new_session=True,  # Ctrl-C must leave it up long enough to be told that the flow ended.
+        )
+    try:
+        if not _comes_up(server, url := f"http://127.0.0.1:{port}/api"):
+            raise StillroomError(f"The local Prefect server did not start. See {log}.")
+        yield url
     finally:
-        if server:
-            server.stop()
+        server.communicate()  # Closes its input, which ends it.
+
+
+def _comes_up(server: subprocess.Popen[bytes], url: str) -> bool:
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    deadline = time.monotonic() + _START_SECONDS
+    while server.poll() is None and time.monotonic() < deadline:
+        with suppress(OSError), direct.open(f"{url}/health", timeout=5):
+            return True
+        time.sleep(0.1)
+    return False

@@ -1,18 +1,25 @@
 """The pipeline as a Prefect deployment."""
 
+import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from zoneinfo import available_timezones
 
 from prefect import flow
+from prefect.schedules import Cron, Schedule
 from prefect.types.entrypoint import EntrypointType
+from tzlocal import get_localzone_name
 
-from stillroom.core.errors import StillroomError
+from stillroom.core.errors import StillroomError, did_you_mean
+from stillroom.flows.orchestration.environment_variables import state_folder
 from stillroom.flows.orchestration.lock import locked
-from stillroom.flows.orchestration.variables import resume_collection, state_folder
-from stillroom.flows.pipeline import require_server, run_stages, task_runner
+from stillroom.flows.orchestration.prefect_server import require_server
+from stillroom.flows.pipeline import as_flow, run_stages
 from stillroom.flows.project import Project
 from stillroom.flows.tracking.pipeline_run import open_pipeline_run
+
+log = logging.getLogger(__name__)
 
 
 @flow(name="stillroom", persist_result=False)
@@ -22,19 +29,31 @@ def scheduled(folder: str, params: str | None, overrides: list[str], out: str) -
     with locked(state_folder()):
         project = Project.open(Path(params) if params else None, overrides, Path(out))
         with open_pipeline_run(project, "scheduled pipeline") as pipeline:
-            if scheduler := project.settings.runtime.scheduler:
-                flow(name="stillroom-cluster", task_runner=task_runner(scheduler))(lambda: run_stages(pipeline))()
+            if project.settings.runtime.scheduler:
+                as_flow("stillroom-cluster", project, lambda: run_stages(pipeline))
             else:
                 run_stages(pipeline)
 
 
-def serve(cron: str, name: str, params: Path | None, overrides: Sequence[str], out: Path) -> None:
-    from prefect.client.schemas.schedules import CronSchedule
-
+def cron_schedule(cron: str, timezone: str | None) -> Schedule:
+    """In this machine's time zone unless another is named. Prefect's own default is UTC."""
+    zones = available_timezones()
+    if timezone is None:
+        try:
+            timezone = get_localzone_name()
+        except (LookupError, ValueError):
+            timezone = None
+        if timezone not in zones:
+            raise StillroomError("This machine's time zone has no name. Give one, as in: --timezone Europe/Paris")
+    if timezone not in zones:
+        raise StillroomError(f'--timezone: no time zone "{timezone}". {did_you_mean(str(timezone), zones)}')
     try:
-        CronSchedule(cron=cron)
+        return Cron(cron, timezone=timezone)
     except ValueError:
         raise StillroomError(f'--cron: "{cron}" is not a cron expression. Daily at 03:00 is "0 3 * * *".') from None
+
+
+def serve(schedule: Schedule, name: str, params: Path | None, overrides: Sequence[str], out: Path) -> None:
     Project.open(params, overrides, out)
     if not os.environ.get("PREFECT_API_URL"):
         raise StillroomError(
@@ -48,5 +67,5 @@ def serve(cron: str, name: str, params: Path | None, overrides: Sequence[str], o
         "overrides": list(overrides),
         "out": str(out),
     }
-    resume_collection()
-    scheduled.serve(name, cron=cron, parameters=parameters, limit=1, entrypoint_type=EntrypointType.MODULE_PATH)
+    log.info('The pipeline runs at "%s" in the time zone %s.', schedule.cron, schedule.timezone)
+    scheduled.serve(name, schedule=schedule, parameters=parameters, limit=1, entrypoint_type=EntrypointType.MODULE_PATH)

@@ -2,8 +2,8 @@
 
 import logging
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any
@@ -15,35 +15,85 @@ from stillroom.core.compute import processes
 from stillroom.core.errors import StillroomError
 from stillroom.core.training.job import Job
 from stillroom.core.training.loop import EpochRecord, Trained, train
-from stillroom.flows.orchestration.variables import resume_collection
 
 # The others wait idle while the first decodes images or exports. torchrun ends them all if one dies.
 _PATIENCE = timedelta(days=2)
+_PATIENCE_WITHOUT_MEMORY = timedelta(minutes=2)
 
 
-def lead_or_follow(command: Callable[[], None]) -> None:
-    if torch.cuda.is_available():
-        torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))
-    distributed.init_process_group("cpu:gloo,cuda:nccl" if torch.cuda.is_available() else "gloo", timeout=_PATIENCE)
+class _OutOfStepError(StillroomError):
+    pass
+
+
+def lead_or_follow(command: Callable[[], None], device: str) -> None:
+    """`device` is the setting `runtime.device`."""
+    distributed.init_process_group("cpu:gloo,cuda:nccl" if take_own_gpu(device) else "gloo", timeout=_PATIENCE)
     if distributed.get_rank() == 0:
         command()
         _broadcast(None)
     else:
         logging.getLogger("stillroom").setLevel(logging.ERROR)
-        resume_collection()
         while make_job := _broadcast(None):
-            with suppress(StillroomError):  # The first process meets the same error, and deals with it.
-                train(replace(make_job(), rank=distributed.get_rank()))
+            _follow(make_job)
     distributed.destroy_process_group()
+
+
+def take_own_gpu(device: str) -> bool:
+    """Make `cuda` mean this process's GPU. False if the run uses none."""
+    if device.startswith("cuda:"):
+        raise StillroomError(
+            f'runtime.device: under torchrun each process takes a GPU of its own, so "{device}" cannot be kept. '
+            "Use `cuda`, and choose the GPUs with CUDA_VISIBLE_DEVICES."
+        )
+    if device not in ("auto", "cuda") or not torch.cuda.is_available():
+        return False
+    if (place := int(os.environ["LOCAL_RANK"])) >= (count := torch.cuda.device_count()):
+        raise StillroomError(f"torchrun started more processes than this machine has GPUs ({count}).")
+    torch.cuda.set_device(place)
+    return True
 
 
 def train_together(make_job: Callable[[], Job], title: str, on_epoch: Callable[[EpochRecord], None] | None) -> Trained:
     """`make_job` is pickled for the other processes, if there are any."""
     job = make_job()
-    if processes.size() > 1:
-        _broadcast(make_job)
-        job = replace(job, rank=0)
-    return train(job, title, on_epoch)
+    if processes.size() == 1:
+        return train(job, title, on_epoch)
+    _broadcast(make_job)
+    with _failing_together():
+        return train(replace(job, rank=0), title, on_epoch)
+
+
+def _follow(make_job: Callable[[], Job]) -> None:
+    """The first process meets the same errors, and decides whether they end the run or only a trial."""
+    try:
+        with _failing_together():
+            train(replace(make_job(), rank=distributed.get_rank()))
+    except Exception as error:
+        if isinstance(error, _OutOfStepError) or not (isinstance(error, StillroomError) or _is_out_of_memory(error)):
+            raise
+
+
+@contextmanager
+def _failing_together() -> Iterator[None]:
+    """The run can go on only if all ran out of memory: the others would wait for this process's share for ever."""
+    side_channel = distributed.new_group(backend="gloo", timeout=_PATIENCE_WITHOUT_MEMORY)
+    try:
+        yield
+    except Exception as error:
+        if _is_out_of_memory(error):
+            try:
+                distributed.monitored_barrier(side_channel, _PATIENCE_WITHOUT_MEMORY)
+            except RuntimeError:
+                raise _OutOfStepError(
+                    f"Process {distributed.get_rank()} ran out of memory, and not all the others did: {error}"
+                ) from None
+        raise
+    finally:
+        distributed.destroy_process_group(side_channel)
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and "memory" in str(error))
 
 
 def _broadcast(value: Any) -> Any:

@@ -24,7 +24,6 @@ from stillroom.flows.stages.training import RECORD_VERSION, Training
 from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 _BASELINE, _USUAL_REFERENCE = "alone", "hinton"
-_COLUMNS = ("recipe", "seeds", "top1", "spread", "gain", "ari", "val_top1", "parameters", "seconds")
 
 
 def load_recipes(project: Project, specs: Sequence[str]) -> dict[str, Recipe | None]:
@@ -45,6 +44,8 @@ def run(pipeline: PipelineRun, recipes: dict[str, Recipe | None], seeds: int) ->
         if recipe and (why := obstacle(recipe)):
             raise StillroomError(f"{name}: {why}")
     teacher.run(pipeline)
+    metric = project.builder.task.metric
+    title, validated = project.builder.task.titles[metric], f"val_{metric}"
     names = [name for name, recipe in recipes.items() if recipe or project.builder.data.train.labeled]
     plan = [(name, seed) for seed in range(seeds) for name in names]
     steps = [
@@ -59,13 +60,14 @@ def run(pipeline: PipelineRun, recipes: dict[str, Recipe | None], seeds: int) ->
         for (name, seed), step, record in zip(plan, steps, records, strict=True):
             figures = score_on_test(project, {name: load_network(step.files, project.registry, name)})[name].figures
             kept = {key: record[key] for key in ("member", "seconds", "cpu_seconds")}
-            kept["val_top1"] = record["metrics"]["val_top1"]
+            kept[validated] = record["metrics"][validated]
             runs.append({"recipe": name, "seed": project.settings.seed + seed} | figures | kept)
-        table = summarize(runs)
+        table = summarize(runs, metric) | {"metric": metric, "title": title}
         write_json(files / "comparison.json", {"version": RECORD_VERSION, "runs": runs} | table)
-        write_text(files / "table.csv", csv_text(table["rows"], _COLUMNS))
-        scores = {name: [run["top1"] for run in runs if run["recipe"] == name] for name in names}
-        write_text(files / "plot.svg", charts.spreads(scores, "test top-1 (%): each seed, and the mean"))
+        columns = ("recipe", "seeds", metric, "spread", "gain", "ari", validated, "parameters", "seconds")
+        write_text(files / "table.csv", csv_text(table["rows"], columns))
+        scores = {name: [run[metric] for run in runs if run["recipe"] == name] for name in names}
+        write_text(files / "plot.svg", charts.spreads(scores, f"{title} on test (%): each seed, and the mean"))
 
     inputs = [
         plan,
@@ -82,13 +84,13 @@ def run(pipeline: PipelineRun, recipes: dict[str, Recipe | None], seeds: int) ->
     return comparison
 
 
-def summarize(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
+def summarize(runs: Sequence[dict[str, Any]], metric: str) -> dict[str, Any]:
     """A row for each recipe. ARI is over Hinton if that ran, and else over the first recipe."""
     rows: dict[str, dict[str, Any]] = {}
     for name in dict.fromkeys(run["recipe"] for run in runs):
         own = [run for run in runs if run["recipe"] == name]
-        means = {key: statistics.fmean(run[key] for run in own) for key in ("top1", "val_top1", "seconds")}
-        spread = statistics.stdev(run["top1"] for run in own) if len(own) > 1 else None
+        means = {key: statistics.fmean(run[key] for run in own) for key in (metric, f"val_{metric}", "seconds")}
+        spread = statistics.stdev(run[metric] for run in own) if len(own) > 1 else None
         rows[name] = {
             "recipe": name,
             "seeds": len(own),
@@ -100,7 +102,7 @@ def summarize(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
     for name, row in rows.items():
         row["gain"] = row["ari"] = None
         if _BASELINE in rows and name != _BASELINE and reference:
-            alone = rows[_BASELINE]["top1"]
-            ari = average_relative_improvement([row["top1"]], [rows[reference]["top1"]], [alone])
-            row |= {"gain": row["top1"] - alone, "ari": "undefined" if ari is None else ari}
+            alone = rows[_BASELINE][metric]
+            ari = average_relative_improvement([row[metric]], [rows[reference][metric]], [alone])
+            row |= {"gain": row[metric] - alone, "ari": "undefined" if ari is None else ari}
     return {"reference": reference, "rows": list(rows.values())}

@@ -1,5 +1,6 @@
 """Logs an export as an MLflow model that needs neither Stillroom nor torch to be served."""
 
+import inspect
 import tempfile
 import warnings
 from importlib.metadata import version
@@ -7,31 +8,46 @@ from pathlib import Path
 from typing import Any
 
 import mlflow.pyfunc
+import numpy as np
 from mlflow.entities import LoggedModelOutput
 from mlflow.models import Model
+from mlflow.types import ColSpec, DataType, Schema
+from mlflow.types.schema import Array
 
 from stillroom.core.data import decode
-from stillroom.core.files import file_digest
+from stillroom.core.files import digest, file_digest, read_json
+from stillroom.core.registry import Registry
+
+_CODE = Path(__file__).with_name("served_model.py")
 
 
-def log_student(client: Any, experiment: str, run: str, export: Path) -> None:
+def log_student(client: Any, experiment: str, run: str, export: Path, registry: Registry) -> None:
     """An export that is logged already is linked to the run instead of being logged again."""
     if not (export / "model.onnx").is_file():
         return
-    mark = file_digest(export / "model.safetensors") + file_digest(export / "model.json")
+    card = read_json(export / "model.json")
+    answers = registry.task(card.get("task") or "classification").answers
+    files = {"card": export / "model.json", "decode": Path(decode.__file__), "answers": Path(inspect.getfile(answers))}
+    mark = digest([file_digest(path) for path in (export / "model.safetensors", _CODE, *files.values())])
     known = client.search_logged_models([experiment], f"tags.export = '{mark}'")
     model = next((model for model in known if str(model.status) == "READY"), None)
     if model is None:
         model = client.create_logged_model(experiment, "student", run, {"export": mark})
-        files = {"onnx": export / "model.onnx", "card": export / "model.json", "decode": decode.__file__}
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True):  # As in model_code.py.
+        # MLflow would like the inputs to be of one type, and says so past any filter.
+        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True):
+            described = Model(run_id=run, model_id=model.model_id, artifact_path=model.artifact_location)
             mlflow.pyfunc.save_model(
                 f"{folder}/model",
-                python_model=str(Path(__file__).with_name("model_code.py")),
-                artifacts={name: str(path) for name, path in files.items()},
+                python_model=str(_CODE),
+                artifacts={name: str(path) for name, path in (files | {"onnx": export / "model.onnx"}).items()},
+                model_config={"answers": answers.__name__},
                 pip_requirements=[f"{name}=={version(name)}" for name in ("mlflow", "numpy", "onnxruntime", "pillow")],
-                mlflow_model=Model(run_id=run, model_id=model.model_id, artifact_path=model.artifact_location),
+                mlflow_model=described,
             )
+            # The signature came from type hints, which cannot know the task.
+            is_several = isinstance(answers(np.zeros((1, len(card["classes"])), np.float32), card)[0], list)
+            described.signature.outputs = Schema([ColSpec(Array(DataType.string) if is_several else DataType.string)])
+            described.save(f"{folder}/model/MLmodel")
             client.log_model_artifacts(model.model_id, f"{folder}/model")
         client.finalize_logged_model(model.model_id, "READY")
     client.log_outputs(run, [LoggedModelOutput(model.model_id, 0)])

@@ -1,94 +1,59 @@
 """MLflow runs. Each is written to an outbox first, so a server that is away loses nothing and stops nothing."""
 
 import logging
-import os
-import re
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import read_json, write_json
-from stillroom.flows.orchestration.variables import tracking_uri
+from stillroom.core.registry import Registry
+from stillroom.flows.tracking.mlflow_store import PARTS, MlflowStore, is_refusal
+from stillroom.flows.tracking.run_record import Run, now
 
 log = logging.getLogger(__name__)
 
-_OUTBOX_VERSION = 1
 _SECONDS_BETWEEN_SENDS = 10
 _SECONDS_AFTER_FAILURE = 60
-_METRICS_A_CALL, _PARAMS_A_CALL = 1000, 100
 
 
-def _now() -> int:
-    return int(1000 * time.time())
+def _waiting(state: Path) -> Iterator[Run]:
+    for path in sorted(state.glob("outbox/[!.]*.json")):
+        with suppress(StillroomError, TypeError):
+            yield Run(**read_json(path))
 
 
-def flattened(values: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Dotted keys, in the characters that MLflow allows."""
-    for key, value in values.items():
-        name = prefix + re.sub(r"[^\w\-./ ]|\.\.|//|^/|/$", "_", str(key))
-        if isinstance(value, Mapping) and value:
-            yield from flattened(value, f"{name}.")
-        else:
-            yield name[:250], value
-
-
-@dataclass
-class Run:
-    """A run, with whatever about it has not been delivered yet."""
-
-    name: str
-    parent: str | None = None
-    id: str = field(default_factory=lambda: uuid.uuid4().hex)
-    started: int = field(default_factory=_now)
-    ended: int | None = None
-    status: str = "RUNNING"
-    tags: dict[str, str] = field(default_factory=dict)
-    params: dict[str, str] = field(default_factory=dict)
-    metrics: list[tuple[str, float, int, int]] = field(default_factory=list)
-    artifacts: list[str] = field(default_factory=list)
-    model: str | None = None
-    version: int = _OUTBOX_VERSION
-
-    def log_params(self, values: Mapping[str, Any]) -> None:
-        self.params |= {key: str(value)[:6000] for key, value in flattened(values)}
-
-    def log_metrics(self, values: Mapping[str, Any], step: int = 0) -> None:
-        numbers = ((key, value) for key, value in flattened(values) if isinstance(value, int | float))
-        self.metrics += [(key, float(value), _now(), step) for key, value in numbers]
+def undelivered_paths(state: Path) -> list[Path]:
+    """The files and folders that MLflow is still to be sent."""
+    return [Path(path) for run in _waiting(state) for path in (*run.artifacts, run.model) if path]
 
 
 class Tracker:
     """Make one only while holding the project's lock: it takes runs left open for those of a dead process."""
 
-    def __init__(self, state: Path) -> None:
-        self._state, self._outbox = state, state / "outbox"
-        self._runs: dict[str, Run] = {}
-        self._remote: dict[str, str] = {}
-        self._next_send, self._is_away = 0.0, False
-        for path in sorted(self._outbox.glob("[!.]*.json")):
-            with suppress(StillroomError, TypeError):
-                run = Run(**read_json(path))
-                run.status = "KILLED" if run.status == "RUNNING" else run.status
-                self._runs[run.id] = run
+    def __init__(self, state: Path, registry: Registry) -> None:
+        self._state, self._store = state, MlflowStore(state, registry)
+        self._runs = {run.id: run for run in _waiting(state)}
+        self._next_send = 0.0
+        self._warned: set[str] = set()
+        for run in self._runs.values():
+            run.status = "KILLED" if run.status == "RUNNING" else run.status
 
     @contextmanager
     def run(self, run: Run) -> Iterator[Run]:
         self._runs[run.id] = run
-        self.save(run)
         try:
+            self.save(run)
             yield run
             run.status = "FINISHED" if run.status == "RUNNING" else run.status
         except BaseException as error:
             run.status = "FAILED" if isinstance(error, Exception) else "KILLED"
             raise
         finally:
-            run.ended = _now()
+            run.ended = now()
             with suppress(OSError):  # A full disk is reported by the step that met it.
                 self.save(run, at_once=run.parent is None)
 
@@ -96,68 +61,49 @@ class Tracker:
         """Note the run's news, and deliver all news if it is time."""
         write_json(self._path(run), asdict(run))
         if at_once or time.monotonic() >= self._next_send:
-            try:
-                for pending in sorted(self._runs.values(), key=lambda run: (run.parent is not None, run.started)):
+            pause = _SECONDS_BETWEEN_SENDS
+            for pending in sorted(self._runs.values(), key=lambda run: (run.parent is not None, run.started)):
+                try:
                     self._deliver(pending)
-                self._next_send, self._is_away = time.monotonic() + _SECONDS_BETWEEN_SENDS, False
-            except Exception as error:  # Each kind of store has errors of its own.
-                if not self._is_away:
-                    log.warning("MLflow did not take the records; they are kept for later. %.200s", error)
-                self._next_send, self._is_away = time.monotonic() + _SECONDS_AFTER_FAILURE, True
+                except Exception as error:  # Each kind of store has errors of its own.
+                    self._warn_once("away", f"MLflow did not take the records; they are kept for later. {error!s:.200}")
+                    pause = _SECONDS_AFTER_FAILURE
+                    if not self._store.answers():  # Else the trouble is this run's, and must not hold the others up.
+                        break
+            self._next_send = time.monotonic() + pause
 
     def _path(self, run: Run) -> Path:
-        return self._outbox / f"{run.id}.json"
-
-    @cached_property
-    def _client(self) -> Any:
-        from mlflow import MlflowClient
-
-        return MlflowClient(tracking_uri(self._state))
-
-    @cached_property
-    def _experiment(self) -> str:
-        name = os.environ.get("MLFLOW_EXPERIMENT_NAME", "stillroom")
-        if found := self._client.get_experiment_by_name(name):
-            return found.experiment_id
-        is_served = self._client.tracking_uri.startswith(("http", "databricks"))
-        return self._client.create_experiment(name, None if is_served else (self._state / "mlartifacts").as_uri())
-
-    def _find(self, local: str) -> str | None:
-        """MLflow's id for one of our runs. It is looked up by tag, so a retried delivery makes no twin."""
-        if local not in self._remote:
-            for found in self._client.search_runs([self._experiment], f"tags.`stillroom.id` = '{local}'"):
-                self._remote[local] = found.info.run_id
-        return self._remote.get(local)
+        return self._state / "outbox" / f"{run.id}.json"
 
     def _deliver(self, run: Run) -> None:
-        from mlflow.entities import Metric, Param, RunTag
-
-        client = self._client
-        if not (remote := self._find(run.id)):
-            tags = {"stillroom.id": run.id}
-            if run.parent and (parent := self._find(run.parent)):
-                tags["mlflow.parentRunId"] = parent
-            remote = self._remote[run.id] = client.create_run(self._experiment, run.started, tags, run.name).info.run_id
-        params, tags_now = (
-            [Param(*item) for item in run.params.items()],
-            [RunTag(*item) for item in run.tags.items()],
-        )
-        for start in range(0, len(params), _PARAMS_A_CALL):
-            client.log_batch(remote, params=params[start : start + _PARAMS_A_CALL])
-        for start in range(0, len(run.metrics), _METRICS_A_CALL):
-            client.log_batch(remote, [Metric(*metric) for metric in run.metrics[start : start + _METRICS_A_CALL]])
-        if tags_now:
-            client.log_batch(remote, tags=tags_now)
-        for artifact in filter(Path.is_file, map(Path, run.artifacts)):
-            client.log_artifact(remote, str(artifact))
-        if run.model and Path(run.model).is_dir():
-            from stillroom.flows.tracking.logged_model import log_student
-
-            log_student(client, self._experiment, remote, Path(run.model))
-        run.params, run.tags, run.metrics, run.artifacts, run.model = {}, {}, [], [], None
+        self._store.open()
+        blank = Run(run.name)
+        for part in PARTS:
+            if getattr(run, part):
+                with self._setting_aside(run):
+                    self._store.send(run, part)
+                setattr(run, part, getattr(blank, part))
+        with self._setting_aside(run):
+            self._store.send_status(run)
         if run.status == "RUNNING":
             write_json(self._path(run), asdict(run))
         else:
-            client.set_terminated(remote, run.status, run.ended)
             self._path(run).unlink(missing_ok=True)
             del self._runs[run.id]
+
+    @contextmanager
+    def _setting_aside(self, run: Run) -> Iterator[None]:
+        """What MLflow refuses once it would refuse for ever."""
+        try:
+            yield
+        except Exception as error:
+            if not is_refusal(error):
+                raise
+            path = self._state / "refused" / f"{run.id}-{uuid.uuid4().hex[:8]}.json"
+            write_json(path, asdict(run) | {"refusal": str(error)})
+            self._warn_once(run.id, f'MLflow refused a record of "{run.name}". It is kept in {path}. {error!s:.200}')
+
+    def _warn_once(self, subject: str, message: str) -> None:
+        if subject not in self._warned:
+            self._warned.add(subject)
+            log.warning("%s", message)

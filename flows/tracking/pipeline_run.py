@@ -8,10 +8,12 @@ from typing import Any
 
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import read_json, write_json
+from stillroom.flows.caching.cleaning import note_in_use
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
-from stillroom.flows.tracking.dvc_process import caller
-from stillroom.flows.tracking.outbox import Run, Tracker
+from stillroom.flows.tracking.calling_process import caller
+from stillroom.flows.tracking.outbox import Tracker
+from stillroom.flows.tracking.run_record import Run
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +23,14 @@ _LOGGED_SUFFIXES = (".json", ".yaml", ".csv", ".html", ".svg")
 class PipelineRun:
     def __init__(self, project: Project, tracker: Tracker, parent: Run) -> None:
         self.project, self.tracker, self.parent = project, tracker, parent
+        self._keys: list[str] = []
+
+    @contextmanager
+    def noting_steps(self, name: str) -> Iterator[None]:
+        """The steps run within this are the ones of the stage `name` that `stillroom clean` keeps."""
+        first = len(self._keys)
+        yield
+        note_in_use(self.project.state, self.project.out, name, self._keys[first:])
 
     @contextmanager
     def child(self, name: str, params: Mapping[str, Any]) -> Iterator[Run]:
@@ -40,9 +50,10 @@ class PipelineRun:
 
         outer, self.project.on_epoch = self.project.on_epoch, on_epoch
         try:
-            future.result() if future else step.run()
+            step.run(future)
         finally:
             self.project.on_epoch = outer
+        self._keys.append(step.key)
         path = step.files / "record.json"
         record = read_json(path) if path.exists() else {}
         for epoch in [] if seen else record.get("history", []):
@@ -52,7 +63,9 @@ class PipelineRun:
         run.artifacts += [str(file) for file in sorted(step.files.iterdir()) if file.suffix in _LOGGED_SUFFIXES]
         if "rejection" in record:
             run.status, run.tags["stillroom.rejection"] = "FAILED", record["rejection"]
-        score = f", validation {record['metrics']['val_top1']:.1f}%" if "metrics" in record else ""
+        score = ""
+        if "metrics" in record:
+            score = f", validation {record['metrics'][f'val_{self.project.builder.task.metric}']:.1f}%"
         outcome = f", rejected: {record['rejection']}" if "rejection" in record else score
         state = "cached" if was_done else f"done in {time.time() - run.started / 1000:.0f} s"
         log.info("%s: %s%s%s", run.name, state, outcome, news and f", {news}")
@@ -84,7 +97,7 @@ def open_pipeline_run(project: Project, name: str, stage: str | None = None) -> 
         _join_earlier_stages(parent, project, stage)
     else:
         parent.log_params(project.settings.model_dump(mode="json"))
-    tracker = Tracker(project.state)
+    tracker = Tracker(project.state, project.registry)
     with tracker.run(parent):
         yield PipelineRun(project, tracker, parent)
 

@@ -5,17 +5,17 @@ import logging
 import os
 import signal
 import sys
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from types import FrameType
+from typing import Any
 
 from cyclopts import App, CycloptsError
 
 import stillroom
 from stillroom._cli import inspecting, running, scaffold
 from stillroom.core.errors import StillroomError
-from stillroom.flows.orchestration import variables
+from stillroom.flows.orchestration import environment_variables
 
 app = App(name="stillroom", help="Distil a small image classifier from a large one.", version=stillroom.__version__)
 for _command in (
@@ -25,6 +25,7 @@ for _command in (
     running.stage,
     running.compare,
     running.schedule,
+    running.clean,
     inspecting.predict,
     inspecting.plugins,
     inspecting.layers,
@@ -49,30 +50,16 @@ def _interrupt(number: int, frame: FrameType | None) -> None:
     raise KeyboardInterrupt
 
 
-def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
-    """Python drops what a signal handler raises inside a finaliser, and the run would go on."""
-    if lost.exc_type.__name__ in ("KeyboardInterrupt", "TerminationSignal"):  # The second is Prefect's.
-        threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGTERM)).start()
-    else:
-        sys.__unraisablehook__(lost)
-
-
 def main(arguments: Sequence[str] | None = None) -> None:
     handler, log = _ToStderr(), logging.getLogger("stillroom")
     handler.setFormatter(_Plain())
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
-    variables.prepare()
-    variables.postpone_collection()
+    environment_variables.prepare()
     signal.signal(signal.SIGTERM, _interrupt)
-    sys.unraisablehook = _interrupt_again
     try:
-        if arguments is None and sys.argv[1:2] == ["stage"]:
-            from stillroom._cli.warm import hand_over
-
-            arguments = hand_over(sys.argv[1:])
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)
-        _launch(partial(command, *bound.args, **bound.kwargs))
+        _launch(partial(command, *bound.args, **bound.kwargs), bound.kwargs)
     except CycloptsError:
         sys.exit(2)
     except StillroomError as error:
@@ -90,11 +77,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.exit(130)
 
 
-def _launch(command: Callable[[], None]) -> None:
+def _launch(command: Callable[[], None], flags: Mapping[str, Any]) -> None:
     if "TORCHELASTIC_RUN_ID" in os.environ:
+        from stillroom.core.config.params_file import load_settings, params_file
         from stillroom.flows.orchestration.torchrun import lead_or_follow
 
-        lead_or_follow(command)
+        settings, _ = load_settings(params_file(flags.get("params")), flags.get("overrides") or [])
+        lead_or_follow(command, settings.runtime.device)
     else:
         command()
 

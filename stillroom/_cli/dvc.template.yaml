@@ -1,4 +1,4 @@
-# Stillroom adds the files that params.yaml names to `deps`, at each stage and at `stillroom check`.
+# `stillroom check` adds the files that params.yaml names to `deps`. Run it after naming another.
 stages:
   data:
     cmd: stillroom stage data
@@ -25,7 +25,7 @@ stages:
     outs: [artifacts/search]
   distill:
     cmd: stillroom stage distill
-    params: [seed, data, teacher, student, train, runtime, plugins]
+    params: [seed, data, teacher, student, search, train, runtime, plugins]
     deps:
       - artifacts/data/train
       - artifacts/teacher/models
@@ -34,7 +34,7 @@ stages:
     outs: [artifacts/student]
   evaluate:
     cmd: stillroom stage evaluate
-    params: [teacher, runtime, plugins]
+    params: [seed, data, teacher, student, search, train, runtime, plugins]
     deps:
       - artifacts/data
       - artifacts/teacher
@@ -44,11 +44,11 @@ stages:
     outs: [artifacts/export, artifacts/evaluation/report.html, artifacts/evaluation/classes.csv]
     metrics: [artifacts/evaluation/metrics.json]
 plots:
-  - validation top-1:
+  - validation loss:
       x: epoch
       y:
-        artifacts/baseline/curve.csv: val_top1
-        artifacts/student/curve.csv: val_top1
+        artifacts/baseline/curve.csv: val_loss
+        artifacts/student/curve.csv: val_loss
   - training loss:
       x: epoch
       y:

@@ -10,7 +10,7 @@ from cyclopts import Parameter
 
 from stillroom._cli.running import Params
 from stillroom.core.errors import StillroomError
-from stillroom.flows.orchestration.variables import state_folder, tracking_uri
+from stillroom.flows.orchestration.environment_variables import state_folder, tracking_uri
 
 Flag = Annotated[bool, Parameter(negative=())]
 

@@ -1,5 +1,6 @@
-"""The commands that take a params file."""
+"""The commands that run the pipeline, and look after its state."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,16 +24,15 @@ Overrides = Annotated[
 Out = Annotated[Path, Parameter(help="Where the outputs go.")]
 
 _ARTIFACTS = Path("artifacts")
+_DVC_FILE, _DVC_TEMPLATE = Path("dvc.yaml"), Path(__file__).with_name("dvc.template.yaml")
 
 
 def run(*, params: Params = None, overrides: Overrides = None, out: Out = _ARTIFACTS) -> None:
     """Run the whole pipeline: data, teacher, baseline, search, distill, evaluate."""
-    from stillroom.flows.orchestration.lock import launch
+    from stillroom.flows.pipeline import run_pipeline
+    from stillroom.flows.project import Project
 
-    with launch(params, overrides or [], out) as (project, server):
-        from stillroom.flows.pipeline import run_pipeline
-
-        run_pipeline(project, server)
+    run_pipeline(Project.open(params, overrides or [], out))
 
 
 def stage(name: str, /, *, params: Params = None, overrides: Overrides = None, out: Out = _ARTIFACTS) -> None:
@@ -43,10 +43,14 @@ def stage(name: str, /, *, params: Params = None, overrides: Overrides = None, o
     name
         data, teacher, baseline, search, distill or evaluate.
     """
+    from stillroom.flows.caching.dvc_file import warn_if_stale
     from stillroom.flows.pipeline import run_stage
     from stillroom.flows.project import Project
 
-    run_stage(Project.open(params, overrides or [], out), name)
+    project = Project.open(params, overrides or [], out)
+    if "DVC_ROOT" in os.environ and params is None and not overrides:
+        warn_if_stale(project, _DVC_FILE, name, _DVC_TEMPLATE)
+    run_stage(project, name)
 
 
 def check(*, params: Params = None, overrides: Overrides = None) -> None:
@@ -61,7 +65,7 @@ def check(*, params: Params = None, overrides: Overrides = None) -> None:
         for line in estimate.check(project):
             print(line, flush=True)
         if params is None and not overrides:
-            sync_dependencies(project, Path("dvc.yaml"))
+            sync_dependencies(project, _DVC_FILE, _DVC_TEMPLATE)
     print("Ready to run.")
 
 
@@ -77,20 +81,20 @@ def compare(
     seeds
         How many times to train each.
     """
-    from stillroom.flows.orchestration.lock import launch
+    from stillroom.flows.pipeline import run_comparison
+    from stillroom.flows.project import Project
 
     if not recipes or seeds < 1:
         raise StillroomError("Name at least one recipe and one seed, as in: stillroom compare hinton dkd --seeds 3")
-    with launch(params, overrides or [], out) as (project, server):
-        from stillroom.flows.pipeline import run_comparison
-
-        _print_comparison(run_comparison(project, server, recipes, seeds))
+    project = Project.open(params, overrides or [], out)
+    _print_comparison(run_comparison(project, recipes, seeds))
     print(f"Table and plot: {project.out / 'compare'}")
 
 
 def schedule(
     *,
     cron: str,
+    timezone: str | None = None,
     name: str = "stillroom",
     params: Params = None,
     overrides: Overrides = None,
@@ -102,22 +106,48 @@ def schedule(
     ----------
     cron
         When to run, such as "0 3 * * *".
+    timezone
+        The zone of those times, such as Europe/Paris or UTC. Default: this machine's.
     name
         The deployment's name.
     """
-    from stillroom.flows.orchestration.schedule import serve
+    from stillroom.flows.orchestration.schedule import cron_schedule, serve
 
-    serve(cron, name, params, overrides or [], out)
+    serve(cron_schedule(cron, timezone), name, params, overrides or [], out)
+
+
+def clean() -> None:
+    """Free disk space: delete teacher outputs, checkpoints, and cached steps that the latest runs did not use."""
+    from stillroom.flows.caching.cleaning import prune
+    from stillroom.flows.orchestration.environment_variables import state_folder
+    from stillroom.flows.orchestration.lock import locked
+    from stillroom.flows.tracking.outbox import undelivered_paths
+
+    if not (state := state_folder()).is_dir():
+        print(f"There is nothing to clean: no run has made {state}.")
+        return
+    with locked(state):
+        freed = prune(state, undelivered_paths(state))
+    parts = ", ".join(f"{_size(count)} of {kind}" for kind, count in freed.items())
+    print(f"Freed {_size(sum(freed.values()))} in {state}: {parts}.")
+
+
+def _size(count: int) -> str:
+    for unit, size in (("GB", 10**9), ("MB", 10**6), ("kB", 10**3)):
+        if count >= size:
+            return f"{count / size:.1f} {unit}"
+    return f"{count} bytes"
 
 
 def _print_comparison(comparison: dict[str, Any]) -> None:
+    metric = comparison["metric"]
     columns = {
         "seeds": ("seeds", "{}"),
-        "top1": ("test top-1", "{:.2f}"),
+        metric: (f"test {comparison['title']}", "{:.2f}"),
         "spread": ("spread", "{:.2f}"),
         "gain": ("gain", "{:+.2f}"),
         "ari": (f"ARI over {comparison['reference']}", "{:+.1f}%"),
-        "val_top1": ("validation", "{:.2f}"),
+        f"val_{metric}": ("validation", "{:.2f}"),
         "seconds": ("seconds", "{:.0f}"),
     }
 

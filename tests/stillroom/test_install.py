@@ -3,6 +3,7 @@
 import json
 import sys
 import sysconfig
+import tomllib
 import zipfile
 
 import pytest
@@ -40,6 +41,13 @@ def user(tmp_path):
     )
 
 
+def test_every_folder_is_a_listed_package():
+    marks = [path for name in ("core", "plugins", "flows", "stillroom") for path in (ROOT / name).rglob("__init__.py")]
+    folders = {".".join(path.parent.relative_to(ROOT).parts) for path in marks}
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]["packages"]
+    assert set(listed) == {name if name.startswith("stillroom") else f"stillroom.{name}" for name in folders}
+
+
 def test_the_wheel_holds_every_source_file_under_one_name(wheel):
     expected = {
         f"stillroom/{path.relative_to(ROOT).as_posix().removeprefix('stillroom/')}"
@@ -71,6 +79,7 @@ def test_a_project_from_a_wheel_with_a_third_party_plugin(checkout, wheel, user,
     guesses = [line.split(",") for line in user("\n".join(rest)).splitlines() if ".png," in line]
     assert sum(path.split("/")[-2] == name for path, name, _ in guesses) > 18 * len(CLASSES)
     assert "median" in (project / "artifacts/search/recipe.yaml").read_text()
+    assert json.loads(user("dvc status --json", project)) == {}
 
     user("git add -A && git commit -qm trained\n" + snippet("dvc push"), project)
     user("git commit -qam remote && git clone -q . ../clone", project)

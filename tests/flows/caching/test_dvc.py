@@ -1,4 +1,4 @@
-"""`make demo` and DVC's own commands, in a copy of the checkout."""
+"""`make demo` and DVC's own commands, in a copy of the checkout and in a project of the first release."""
 
 import json
 import re
@@ -8,13 +8,17 @@ from pathlib import Path
 
 import pytest
 from manual import snippet
-from workshop import ROOT, copy_checkout, shell, tracked_runs
+from workshop import ROOT, TINY, copy_checkout, shell, tracked_runs, write_photos
 
 from stillroom.core.config.text import read_mapping
 from stillroom.core.contracts.options import merge
 from stillroom.core.files import dump_yaml
+from stillroom.flows.caching.dvc_file import sync_dependencies
 from stillroom.flows.caching.fingerprints import code_files
 from stillroom.flows.pipeline import STAGES
+from stillroom.flows.project import Project
+
+TEMPLATE = ROOT / "stillroom/_cli/dvc.template.yaml"
 
 
 def stages_run(output):
@@ -29,7 +33,9 @@ def test_the_demo_and_what_reruns(tmp_path):
     for name in ("core", "plugins", "flows"):
         (tmp_path / "tree/stillroom" / name).symlink_to(folder / name)
     short = {"data": {"per_class": 20}, "train": {"epochs": 1}, "teacher": {"train": {"epochs": 1}}}
-    short["student"] = {"options": {"width": 1}}
+    short["search"] = {"strategy": "portfolio", "options": {"recipes": ["hinton", "logit-standardization"]}}
+    for params in (folder / "params.yaml", ROOT / "stillroom/_cli/params.template.yaml"):
+        assert "width" not in (read_mapping(params)["student"].get("options") or {})  # The manual's command adds it.
     (folder / "params.yaml").write_text(dump_yaml(merge(read_mapping(folder / "params.yaml"), short)))
 
     def run(command):
@@ -53,7 +59,7 @@ def test_the_demo_and_what_reruns(tmp_path):
     output = run(snippet("dvc exp run"))
     assert stages_run(output) == {"baseline", "search", "distill", "evaluate"}
     assert "student.parameters" in output
-    assert "val_top1" in (folder / "dvc_plots/index.html").read_text()
+    assert "val_loss" in (folder / "dvc_plots/index.html").read_text()
 
     with (folder / "plugins/knowledge/hinton.py").open("a") as file:
         file.write("# Edited.\n")
@@ -61,6 +67,30 @@ def test_the_demo_and_what_reruns(tmp_path):
     output = run("dvc repro --single-item search")
     assert re.search(r"trial \d+: hinton: done", output)
     assert re.search(r"trial \d+: logit-standardization: cached", output)
+
+
+@pytest.mark.xdist_group("released")
+def test_a_released_project_runs_and_once_updated_runs_experiments_in_a_copy(tmp_path, monkeypatch):
+    folder = shutil.copytree(ROOT / "tests/stored/v1/project", tmp_path / "project")
+    write_photos(tmp_path / "photos")
+    changes = merge(TINY, {"data": {"source": "../photos"}})
+    (folder / "params.yaml").write_text(dump_yaml(merge(read_mapping(folder / "params.yaml"), changes)))
+    (folder / ".gitignore").write_text("/artifacts/\n")
+    output = shell("git init -q && dvc init -q && dvc repro && dvc status", folder)
+    assert stages_run(output) == set(STAGES)
+    assert re.search(r"does not list \.\./photos for the stage data.*stillroom check", output)
+    assert "does not list the setting search for the stage distill" in output
+    assert "pipelines are up to date" in output
+    assert (folder / "dvc.yaml").read_bytes() == (ROOT / "tests/stored/v1/project/dvc.yaml").read_bytes()
+    assert (folder / "artifacts/export/model.onnx").is_file()
+
+    monkeypatch.chdir(folder)
+    sync_dependencies(Project.open(None), folder / "dvc.yaml", TEMPLATE)
+    for name, stage in read_mapping(folder / "dvc.yaml")["stages"].items():
+        assert set(stage["params"]) == set(read_mapping(TEMPLATE)["stages"][name]["params"])
+    output = shell("git add -A && git commit -qm run && dvc exp run --temp -S ++data.split_seed=7 data", folder)
+    assert ("data: done" in output, "does not list" in output) == (True, False)
+    assert "7" in [run.data.params.get("split_seed") for run in tracked_runs(folder)[1]]
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -79,4 +109,4 @@ def test_the_checkouts_pipeline_is_the_one_that_init_writes():
         if not (deps := [dep for dep in stage.pop("deps") if dep.startswith("artifacts/")]):
             continue
         stage["deps"] = deps
-    assert own == read_mapping(ROOT / "stillroom/_cli/dvc.template.yaml")
+    assert own == read_mapping(TEMPLATE)

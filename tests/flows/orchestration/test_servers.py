@@ -3,6 +3,8 @@
 import json
 import os
 import signal
+import socket
+from datetime import UTC, datetime
 
 import psutil
 import pytest
@@ -11,8 +13,10 @@ from manual import snippet
 from safetensors.torch import load_file
 from workshop import background, fetch, free_port, run_here, shell, tracked_runs, wait_for, write_photos, write_project
 
+from stillroom import StillroomError
 from stillroom.core.files import read_json
-from stillroom.flows.pipeline import STAGES
+from stillroom.flows.pipeline import STAGES, run_pipeline
+from stillroom.flows.project import Project
 
 TRAINING = tuple(STAGES)[:-1]
 
@@ -51,9 +55,11 @@ def test_a_schedule_runs_hits_the_cache_and_retrains_on_new_images(api, tmp_path
         state = {"type": "SCHEDULED", "state_details": {"scheduled_time": "2020-01-01T00:00:00Z"}}
         fetch(f"{api}/flow_runs/{run['id']}/set_state", json.dumps({"state": state, "force": True}).encode())
         assert run["auto_scheduled"]
+        assert datetime.fromisoformat(run["expected_start_time"]).astimezone(UTC).hour == 18  # 03:00 in Tokyo.
         return run
 
-    with background(snippet("stillroom schedule"), tmp_path, PREFECT_API_URL=api, PREFECT_RUNNER_POLL_FREQUENCY=1):
+    variables = {"PREFECT_API_URL": api, "PREFECT_RUNNER_POLL_FREQUENCY": 1, "TZ": "Asia/Tokyo"}
+    with background(snippet("stillroom schedule"), tmp_path, **variables):
         assert states_of(bring_forward()) == {"Completed"}
         assert states_of(bring_forward()) == {"Cached"}
         write_photos(tmp_path / "photos", numbers=range(20, 25))
@@ -90,25 +96,37 @@ def test_a_cluster_gives_the_serial_result_though_a_worker_is_killed(api, tmp_pa
     assert "dkd, seed 1" in [run.info.run_name for run in tracked_runs(spread)[1]]
 
 
+@pytest.fixture
+def dead_end_proxy():
+    """The variables that name a proxy which never answers. Nothing may have called on it by the end."""
+    with socket.create_server(("127.0.0.1", 0)) as proxy:
+        address = f"http://127.0.0.1:{proxy.getsockname()[1]}"
+        yield {"http_proxy": address, "HTTP_PROXY": address, "no_proxy": "", "NO_PROXY": ""}
+        proxy.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            proxy.accept()
+
+
 @pytest.mark.xdist_group("signals")
-def test_killed_runs_go_on_and_end_as_an_unbroken_one(tmp_path, monkeypatch):
+def test_killed_runs_behind_a_proxy_go_on_and_end_as_an_unbroken_one(tmp_path, monkeypatch, dead_end_proxy):
     changes = {"train": {"epochs": 12}, "search": {"strategy": "portfolio"}, "recipe": "modreduce"}
     whole, broken = (write_project(tmp_path / name, **changes) for name in ("whole", "broken"))
     monkeypatch.chdir(whole)
     run_here(stages=TRAINING)
+    monkeypatch.chdir(broken)
     for number, after, status in ((signal.SIGKILL, "baseline", -9), (signal.SIGTERM, "search", 130)):
-        with background("stillroom run", broken) as command:
+        with background("stillroom run", broken, **dead_end_proxy) as command:
             wait_for((broken / "artifacts" / after).exists)
             wait_for(lambda: list(broken.glob(".stillroom/cache/*/scratch/checkpoint.pt")))
             helpers = psutil.Process(command.pid).children(recursive=True)
             os.kill(command.pid, signal.SIGSTOP)
-            assert "Another Stillroom run" in shell("stillroom run", broken, status=2)
+            with pytest.raises(StillroomError, match="Another Stillroom run"):
+                run_pipeline(Project.open(None))
             os.kill(command.pid, number)
             os.kill(command.pid, signal.SIGCONT)
             assert command.wait(60) == status
             assert helpers
             wait_for(lambda: not any(each.is_running() and each.status() != "zombie" for each in helpers), 20)  # noqa: B023
-    monkeypatch.chdir(broken)
     run_here(stages=TRAINING)
     for name in ("student/model.safetensors", "search/trials.csv"):
         assert (broken / "artifacts" / name).read_bytes() == (whole / "artifacts" / name).read_bytes()

@@ -1,9 +1,9 @@
 """Where a project keeps its state, and what must be set before the orchestrators are imported."""
 
-import atexit
-import gc
 import os
 from pathlib import Path
+
+from stillroom.flows.orchestration.dvc_experiments import workspace
 
 _DEFAULTS = {
     "MLFLOW_DISABLE_TELEMETRY": "true",
@@ -20,31 +20,30 @@ _DEFAULTS = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "1",
     "MLFLOW_HTTP_REQUEST_TIMEOUT": "20",
 }
-_USUAL_THRESHOLDS, _OBJECTS_BETWEEN_SWEEPS = gc.get_threshold(), 200_000
+_LOOPBACK = ("127.0.0.1", "localhost")
 
 
 def state_folder() -> Path:
-    return Path(os.environ.get("STILLROOM_HOME") or ".stillroom").resolve()
+    return (workspace() / (os.environ.get("STILLROOM_HOME") or ".stillroom")).resolve()
 
 
 def prepare() -> None:
     """Set whatever the user has not."""
     for name, value in (_DEFAULTS | {"PREFECT_HOME": str(state_folder() / "prefect")}).items():
         os.environ.setdefault(name, value)
+    _reach_loopback_directly()
+
+
+def _reach_loopback_directly() -> None:
+    """A proxy cannot reach the servers on this machine."""
+    # Where no variable names a proxy, NO_PROXY alone would switch off the system's proxies on macOS and Windows.
+    if not any(name.lower() in ("http_proxy", "https_proxy", "all_proxy") for name in os.environ):
+        return
+    direct = os.environ.get("no_proxy") or os.environ.get("NO_PROXY") or ""
+    if direct != "*":
+        hosts = dict.fromkeys([*filter(None, direct.split(",")), *_LOOPBACK])
+        os.environ.update(dict.fromkeys(("no_proxy", "NO_PROXY"), ",".join(hosts)))
 
 
 def tracking_uri(state: Path) -> str:
     return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{(state / 'mlflow.db').as_posix()}"
-
-
-def postpone_collection() -> None:
-    """Importing torch, MLflow and Prefect makes millions of objects. Sweeping them takes a quarter of a start."""
-    gc.set_threshold(_OBJECTS_BETWEEN_SWEEPS)
-    atexit.register(gc.freeze)
-
-
-def resume_collection() -> None:
-    """Call this before real work, whose garbage may hold tensors."""
-    if gc.get_threshold()[0] == _OBJECTS_BETWEEN_SWEEPS:
-        gc.freeze()
-        gc.set_threshold(*_USUAL_THRESHOLDS)

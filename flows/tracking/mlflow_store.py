@@ -1,0 +1,124 @@
+"""The calls to MLflow: finding the experiment and the runs, and sending each part of a run's record."""
+
+import itertools
+import logging
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+from stillroom.core.registry import Registry
+from stillroom.flows.orchestration.environment_variables import tracking_uri
+from stillroom.flows.tracking.run_record import Run, valid_name
+
+log = logging.getLogger(__name__)
+
+PARTS = ("params", "metrics", "tags", "artifacts", "model")
+"""The fields of a `Run` that are sent one by one."""
+_METRICS_A_CALL, _PARAMS_A_CALL = 1000, 100
+_REFUSALS = ("INVALID_PARAMETER_VALUE", "INVALID_STATE", "RESOURCE_DOES_NOT_EXIST")
+
+
+def is_refusal(error: Exception) -> bool:
+    """Whether MLflow was reached, and said that the record itself is at fault."""
+    return getattr(error, "error_code", None) in _REFUSALS
+
+
+class MlflowStore:
+    def __init__(self, state: Path, registry: Registry) -> None:
+        self._state, self._registry = state, registry
+        self._client: Any = None
+        self._experiment = ""
+        self._remote: dict[str, str] = {}
+
+    def open(self) -> None:
+        """Before anything is sent."""
+        self._client = self._client or self._connect()
+        self._experiment = self._experiment or self._choose_experiment()
+
+    def answers(self) -> bool:
+        with suppress(Exception):
+            return bool(self._experiment and self._client.get_experiment(self._experiment))
+        return False
+
+    def send(self, run: Run, part: str) -> None:
+        from mlflow.entities import Metric, Param, RunTag
+
+        client, remote = self._client, self._find_or_create(run)
+        # Names are made valid here too, for the records that an earlier release left waiting.
+        if part == "params":
+            params = [Param(*item) for item in {valid_name(key): text for key, text in run.params.items()}.items()]
+            for start in range(0, len(params), _PARAMS_A_CALL):
+                client.log_batch(remote, params=params[start : start + _PARAMS_A_CALL])
+        elif part == "metrics":
+            metrics = [Metric(valid_name(key), *point) for key, *point in run.metrics]
+            for start in range(0, len(metrics), _METRICS_A_CALL):
+                client.log_batch(remote, metrics[start : start + _METRICS_A_CALL])
+        elif part == "tags":
+            client.log_batch(remote, tags=[RunTag(*item) for item in run.tags.items()])
+        elif part == "artifacts":
+            for artifact in filter(os.path.isfile, run.artifacts):
+                client.log_artifact(remote, artifact)
+        elif run.model:
+            from stillroom.flows.tracking.logged_model import log_student
+
+            log_student(client, self._experiment, remote, Path(run.model), self._registry)
+
+    def send_status(self, run: Run) -> None:
+        remote = self._find_or_create(run)
+        if run.status != "RUNNING":
+            self._client.set_terminated(remote, run.status, run.ended)
+
+    @property
+    def _is_own(self) -> bool:
+        """Whether the runs go to the project's own database."""
+        kind, _, path = tracking_uri(self._state).partition(":///")
+        return kind == "sqlite" and Path(path).resolve() == self._state / "mlflow.db"
+
+    def _connect(self) -> Any:
+        from mlflow import MlflowClient
+
+        # MLflow cannot open a database whose tables a kill left half made, so such a one is begun again.
+        database, unfinished = self._state / "mlflow.db", self._state / "mlflow.db.unfinished"
+        if not self._is_own or (database.exists() and not unfinished.exists()):
+            return MlflowClient(tracking_uri(self._state))
+        unfinished.touch()
+        database.unlink(missing_ok=True)
+        client = MlflowClient(tracking_uri(self._state))
+        unfinished.unlink()
+        return client
+
+    def _choose_experiment(self) -> str:
+        client, asked = self._client, os.environ.get("MLFLOW_EXPERIMENT_NAME", "stillroom")
+        is_served = client.tracking_uri.startswith(("http", "databricks"))
+        location = (self._state / "mlartifacts").as_uri()
+        # A deleted experiment takes no runs, and keeps its name.
+        for name in itertools.chain([asked], (f"{asked}-{number}" for number in itertools.count(2))):
+            found = client.get_experiment_by_name(name)
+            if not found or found.lifecycle_stage == "active":
+                break
+        if name != asked:
+            log.warning('The MLflow experiment "%s" was deleted, so the runs go to "%s".', asked, name)
+        if found and self._is_own and unquote(found.artifact_location) != unquote(location):
+            # MLflow cannot move an experiment's files, and would go on writing to the old folder.
+            client.rename_experiment(found.experiment_id, earlier := f"{name}, earlier ({found.experiment_id})")
+            log.info('This project was copied or moved. Its MLflow runs so far are now under "%s".', earlier)
+            found = None
+        return found.experiment_id if found else client.create_experiment(name, None if is_served else location)
+
+    def _find(self, local: str) -> str | None:
+        """MLflow's id for one of our runs. It is looked up by tag, so a retried delivery makes no twin."""
+        if local not in self._remote:
+            for found in self._client.search_runs([self._experiment], f"tags.`stillroom.id` = '{local}'"):
+                self._remote[local] = found.info.run_id
+        return self._remote.get(local)
+
+    def _find_or_create(self, run: Run) -> str:
+        if not self._find(run.id):
+            tags = {"stillroom.id": run.id}
+            if run.parent and (parent := self._find(run.parent)):
+                tags["mlflow.parentRunId"] = parent
+            created = self._client.create_run(self._experiment, run.started, tags, run.name[:250])
+            self._remote[run.id] = created.info.run_id
+        return self._remote[run.id]

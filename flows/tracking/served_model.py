@@ -1,0 +1,49 @@
+"""The code of the logged MLflow model: raw images in, class names out. It imports nothing from Stillroom."""
+
+import base64
+import json
+import runpy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import onnxruntime
+from mlflow.models import set_model
+from mlflow.pyfunc import PythonModel
+
+
+class _Answering:
+    """Apart from `PythonModel`, whose own `predict` MLflow would limit to lists: one array of images is taken too."""
+
+    def load_context(self, context: Any) -> None:
+        self.card = json.loads(Path(context.artifacts["card"]).read_bytes())
+        self.session = onnxruntime.InferenceSession(context.artifacts["onnx"], providers=["CPUExecutionProvider"])
+        self.network_input = runpy.run_path(context.artifacts["decode"])["network_input"]
+        self.answers = runpy.run_path(context.artifacts["answers"])[context.model_config["answers"]]
+
+    def predict(self, context: Any, model_input: list[Any], params: Any = None) -> list[Any]:
+        """Each image is a file's bytes, those bytes in base64, or (H, W) or (H, W, C) pixels in 0..255."""
+        batch = np.stack([self.network_input(_raw(image), self.card) for image in _images(model_input)])
+        answers = self.answers(self.session.run(None, {"images": batch})[0], self.card)
+        return [[name for name, _ in answer] if isinstance(answer, list) else answer[0] for answer in answers]
+
+
+class Student(_Answering, PythonModel):
+    pass
+
+
+def _images(given: Any) -> Any:
+    """They may come as the first column of a table."""
+    if hasattr(given, "columns"):
+        return given.iloc[:, 0]
+    return next(iter(given.values())) if isinstance(given, dict) else given
+
+
+def _raw(image: Any) -> bytes | np.ndarray:
+    """Text is never taken for a path: a request must not read the server's files."""
+    if isinstance(image, str):
+        return base64.b64decode(image)
+    return bytes(image) if isinstance(image, bytes | bytearray) else np.asarray(image).astype(np.uint8)
+
+
+set_model(Student())
