@@ -1,10 +1,12 @@
-"""Times whole commands, from an empty project: python benchmarks/commands.py PARAMS [desk] [trials]
+"""Times whole commands, from an empty project: python benchmarks/commands.py PARAMS [desk] [overhead] [trials]
 
 `desk` runs PARAMS under `dvc repro`, between two timings of the peers' steps on the same job.
+`overhead` runs a job so tiny that nearly all of its processor time is imports, DVC, MLflow and Prefect.
 `trials` runs a tiny search with 10 trials and with 100. The seconds go to records/commands.json.
 """
 
 import re
+import resource
 import statistics
 import subprocess
 import sys
@@ -12,7 +14,9 @@ import tempfile
 import time
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import peers
 import torch
 from memory import cost
@@ -38,6 +42,11 @@ def timed(folder: Path, *words: str) -> tuple[float, str]:
     return time.perf_counter() - started, done.stdout + done.stderr
 
 
+def start_project(folder: Path, values: dict[str, Any]) -> None:
+    timed(folder, "stillroom", "init")
+    (folder / "params.yaml").write_text(dump_yaml(read_mapping(folder / "params.yaml") | values))
+
+
 def desk(params: Path, folder: Path) -> dict[str, float]:
     settings, registry = load_settings(params, [])
     build_store(Sources.open(settings.data, registry), settings.data, folder / "store", with_test=False)
@@ -51,9 +60,7 @@ def desk(params: Path, folder: Path) -> dict[str, float]:
                 loop(*peer_networks(builder), peers.Pictures(builder.data), batch), PEER_STEPS
             )
 
-    timed(folder, "stillroom", "init")
-    values = read_mapping(folder / "params.yaml") | settings.model_dump(mode="json", exclude_unset=True)
-    (folder / "params.yaml").write_text(dump_yaml(values))
+    start_project(folder, settings.model_dump(mode="json", exclude_unset=True))
     time_peers()
     whole, output = timed(folder, "dvc", "repro")
     time_peers()
@@ -64,10 +71,28 @@ def desk(params: Path, folder: Path) -> dict[str, float]:
         "dvc repro": whole,
         "its stages' own work": sum(map(int, stages)),
         **{f"{name}, distillation alone": count * statistics.median(seconds) for name, seconds in steps.items()},
-        "cached stillroom run, making Prefect's database": timed(folder, "stillroom", "run")[0],
-        "cached stillroom run": timed(folder, "stillroom", "run")[0],
-        "stillroom --help": statistics.median(timed(folder, "stillroom", "--help")[0] for _ in range(5)),
     }
+
+
+def overhead(params: Path, folder: Path) -> dict[str, float]:
+    def worked() -> float:
+        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+    generator = np.random.default_rng(0)
+    np.savez(folder / "noise.npz", x=generator.integers(256, size=(100, 16, 16, 3), dtype="u1"), y=np.arange(100) % 2)
+    start_project(folder, _TINY | {"data": {"source": "noise.npz"}, "search": {"strategy": "none"}})
+    commands = {
+        "dvc repro": ("dvc", "repro"),
+        "cached stillroom run, making Prefect's database": ("stillroom", "run"),
+        "cached stillroom run": ("stillroom", "run"),
+        "stillroom --help": ("stillroom", "--help"),
+    }
+    found = {}
+    for name, words in commands.items():
+        before = worked()
+        found[f"{name}, seconds"] = timed(folder, *words)[0]
+        found[f"{name}, CPU-seconds"] = worked() - before
+    return found
 
 
 def trials(params: Path, root: Path) -> dict[str, float]:
@@ -85,7 +110,7 @@ def trials(params: Path, root: Path) -> dict[str, float]:
 
 
 def main(params: str, *names: str) -> None:
-    for case in (desk, trials):
+    for case in (desk, overhead, trials):
         if case.__name__ in names or not names:
             with tempfile.TemporaryDirectory() as folder:
                 found = {name: round(value, 2) for name, value in case(Path(params), Path(folder)).items()}

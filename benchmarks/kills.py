@@ -1,4 +1,7 @@
-"""Kills `stillroom run` at random moments, and compares its end with an unbroken run's: python benchmarks/kills.py"""
+"""Kills `stillroom run` at random moments, and compares its end with an unbroken run's.
+
+python benchmarks/kills.py [portfolio] [auto] [mrs]
+"""
 
 import itertools
 import random
@@ -20,10 +23,12 @@ from recording import add_records
 from stillroom.core.files import dump_yaml
 
 RECORDS = Path(__file__).with_name("records") / "kills.json"
-KILLS_FOR_EACH, LONGEST_WAIT = 10, 2
-"""A kill comes up to this many seconds after a step that is drawn at random."""
+KILLS_FOR_EACH, LONGEST_WAIT = 6, 2
+"""A kill comes up to this many seconds after a step that is drawn at random. The first comes during the start-up,
+when MLflow has begun to make its database."""
 _SMALL = {"data": {"per_class": 60}, "train": {"epochs": 10, "batch_size": 32}, "teacher": {"model": "convnet"}}
 PROJECTS = {
+    "portfolio": _SMALL | {"recipe": "modreduce", "search": {"strategy": "portfolio"}},
     "auto": _SMALL | {"recipe": "modreduce", "search": {"strategy": "auto"}},
     "mrs": _SMALL | {"teacher": None, "recipe": "teacher-free", "search": {"strategy": "mrs", "budget": 3.25}},
 }
@@ -41,12 +46,13 @@ def kill_once(folder: Path, number: signal.Signals, steps: int, delay: float) ->
     log = folder / "log"
     with log.open("w") as file:
         command = psutil.Popen(_COMMAND, cwd=folder, stderr=file, preexec_fn=_hear_interrupts)
-    while command.poll() is None and len(_steps(log.read_text())) < steps:
+    database = folder / ".stillroom/mlflow.db"
+    while command.poll() is None and (len(_steps(log.read_text())) < steps or not database.exists()):
         time.sleep(0.05)
     time.sleep(delay)
     if command.poll() is not None:
         return {"signal": None, "status": command.returncode}
-    helpers, last = command.children(True), _steps(log.read_text())[-1]
+    helpers, last = command.children(True), ["start-up", *_steps(log.read_text())][-1]
     command.send_signal(number)
     status = int(command.wait(120))
     deadline = time.monotonic() + 20
@@ -71,7 +77,7 @@ def trial(params: dict[str, Any], root: Path, generator: random.Random) -> dict[
         (folder / "params.yaml").write_text(dump_yaml(params))
     signals = itertools.cycle((signal.SIGKILL, signal.SIGTERM, signal.SIGINT))
     steps = _steps(subprocess.run(_COMMAND, cwd=whole, check=True, capture_output=True, text=True).stderr)
-    places = sorted(generator.sample(range(1, len(steps)), KILLS_FOR_EACH))
+    places = [0, *sorted(generator.sample(range(1, len(steps)), KILLS_FOR_EACH - 1))]
     kills = [kill_once(broken, next(signals), place, generator.uniform(0, LONGEST_WAIT)) for place in places]
     subprocess.run(_COMMAND, cwd=broken, check=True)
     with closing(sqlite3.connect(broken / ".stillroom/mlflow.db")) as runs:
