@@ -19,15 +19,15 @@ class TapSettings(Options):
 
 class ModelSettings(Options):
     model: str = "convnet"
-    """A registered name, `torchvision:NAME`, `timm:NAME` or `package.module:factory`."""
+    """A registered name, `torchvision:NAME`, `timm:NAME`, `transformers:NAME` or `package.module:factory`."""
     options: Keywords = Field(default_factory=dict)
     """Keyword arguments of the model, such as `width`."""
     weights: Location | None = None
-    """A checkpoint or safetensors file, or the export folder of an earlier run."""
+    """A checkpoint; an export, transformers or timm folder; or a teacher's ONNX, TorchScript or `.pt2` file."""
     weights_key: str | None = None
     """Which weights to take from a checkpoint that holds several, such as `state_dict`. Default: the averaged ones."""
     pretrained: bool = False
-    """Start from the published weights of a torchvision or timm model."""
+    """Start from the published weights of a torchvision, timm or transformers model."""
     size: Size | None = None
     """This network's input size. Default: the stored size, unless the model needs another."""
     mean: Mean | None = None
@@ -42,7 +42,7 @@ class TeacherSettings(ModelSettings):
     model: str = "convnet-large"
     """As `student.model`."""
     finetune: bool = False
-    """Train the loaded weights on your classes, with a new classifier if the counts differ."""
+    """Train the loaded weights on your classes, with a new classifier if its own is missing or for others."""
     train: Keywords = Field(default_factory=dict)
     """Changes to `train` for a teacher that is trained or fine-tuned."""
     weight: NonNegativeFloat = 1
@@ -50,10 +50,11 @@ class TeacherSettings(ModelSettings):
 
     @model_validator(mode="after")
     def _has_weights_to_tune(self) -> "TeacherSettings":
-        if self.finetune and not (self.weights or self.pretrained):
+        if self.finetune and not (self.weights or self.pretrained or ":" in self.model):
             raise ValueError("`finetune` needs `weights` or `pretrained: true` to start from.")
         return self
 
     @property
     def is_trained_here(self) -> bool:
+        """As far as the settings tell. A user's factory may yet turn out to give a finished model."""
         return self.finetune or not (self.weights or self.pretrained)

@@ -1,17 +1,26 @@
-"""A network from its settings, whether they name an architecture or an earlier export."""
+"""A network from its settings, whether they name an architecture, a folder or a program."""
 
 import logging
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 from typing import Any
 
-from stillroom.core.config.model_settings import ModelSettings
-from stillroom.core.networks.build import Demand, build_network
+import torch
+
+from stillroom.core.config.model_settings import ModelSettings, TeacherSettings
+from stillroom.core.errors import StillroomError
+from stillroom.core.networks.build import build_network, is_users_factory, make_model, network_of
 from stillroom.core.networks.classes import match_classes
 from stillroom.core.networks.description import read_card
+from stillroom.core.networks.formats import PROGRAMS, format_of, json_object
 from stillroom.core.networks.heads import Headed
+from stillroom.core.networks.history import looks_trained
+from stillroom.core.networks.inputs import Demand
 from stillroom.core.networks.loading import headless
 from stillroom.core.networks.network import Network
+from stillroom.core.networks.program_files import PROGRAM, open_program, program_files
+from stillroom.core.networks.published import files_beside, told_beside
 from stillroom.core.networks.saved import card_settings, load_network
 from stillroom.core.registry import Registry
 
@@ -20,29 +29,112 @@ log = logging.getLogger(__name__)
 
 def architecture(settings: ModelSettings) -> tuple[ModelSettings, Any]:
     """The settings that build this network, and its head if it is an export that has one."""
-    if settings.weights and settings.weights.is_dir():
+    if settings.weights is None or (kind := format_of(settings.weights)) == "checkpoint":
+        return settings, None
+    if kind == "export":
         card = read_card(settings.weights)
         return card_settings(card), card["head"]
-    return settings, None
+    if kind in PROGRAMS:
+        return settings.model_copy(update={"model": PROGRAM, "options": {}}), None
+    config = json_object(settings.weights / "config.json")
+    name = config["architecture" if kind == "timm" else "model_type"]
+    options = config.get("model_args", {}) | settings.options
+    return settings.model_copy(update={"model": f"{kind}:{name}", "options": options}), None
+
+
+def weights_files(settings: ModelSettings) -> list[Path]:
+    """Every file or folder that the network's weights and preprocessing are read from."""
+    if settings.weights is None or format_of(settings.weights) not in PROGRAMS:
+        return [settings.weights] if settings.weights else []
+    try:
+        return program_files(settings.weights) + files_beside(settings.weights)
+    except Exception:  # Opening it says what is wrong.
+        return [settings.weights]
 
 
 def network_for(
     settings: ModelSettings, demand: Demand, registry: Registry, where: str, classes: int | None
 ) -> Network:
     """With `classes`, the network is about to be trained, and gets a classifier of that size."""
-    if settings.weights and settings.weights.is_dir():
-        network = load_network(settings.weights, registry, where)
-    else:
-        demand = replace(demand, classes=classes or demand.classes)
-        network = build_network(settings, demand, registry, where, will_train=bool(classes))
-        if isinstance(network.module, Headed) and not settings.weights:
-            if not classes:
-                raise headless(network, f"{where}: it is a backbone with no classifier")
-            network.notes += (f"{where}: it has no classifier, so a linear one is added.",)
-    match_classes(network, classes or demand.classes, demand.names, will_train=bool(classes))
+    demand, will_train = replace(demand, classes=classes or demand.classes), bool(classes)
+    network = _opened(settings, demand, registry, where, will_train)
+    if will_train and network.program:
+        raise StillroomError(
+            f"{where}.weights: {settings.weights} is a program, which can teach as it is but cannot be trained. "
+            "To train it, give its architecture as `model` and its state dict as `weights`."
+        )
+    if getattr(settings, "finetune", False):
+        if not (network.is_pretrained or is_users_factory(settings, registry, where)):
+            raise StillroomError(f"{where}: `finetune` needs `weights` or `pretrained: true` to start from.")
+        network.requires_grad_(True)
+    match_classes(network, demand, will_train)
+    if will_train:
+        require_trainable(network)
+    say_notes(network)
+    return network
+
+
+def _opened(settings: ModelSettings, demand: Demand, registry: Registry, where: str, will_train: bool) -> Network:
+    path, names = settings.weights, None
+    kind = format_of(path) if path else None
+    if path and kind == "export":
+        return load_network(path, registry, where)
+    if path and kind in PROGRAMS:
+        return open_program(path, settings, demand, where)
+    if kind == "transformers":
+        settings = settings.model_copy(update={"model": f"transformers:{path}", "weights": None, "pretrained": True})
+    if path and kind == "timm":
+        file = next((file for name in ("*.safetensors", "*.bin") for file in sorted(path.glob(name))), path / "model")
+        told = told_beside(file)
+        stated = {key: getattr(settings, key) or getattr(told, key) for key in ("mean", "std", "size")}
+        settings, names = architecture(settings)[0].model_copy(update=stated | {"weights": file}), told.names
+    network = build_network(settings, demand, registry, where, will_train)
+    network.names = names or network.names
+    if isinstance(network.module, Headed) and not settings.weights:
+        if not will_train:
+            raise headless(network, f"{where}: it is a backbone with no classifier")
+        network.notes += (f"{where}: it has no classifier, so a linear one is added.",)
+    return network
+
+
+def is_trained_here(settings: TeacherSettings, demand: Demand, registry: Registry, where: str) -> bool:
+    """As the settings say, unless they only name the user's factory and it gives a finished model for these classes.
+
+    Such a factory gives the same weights whatever the seed. One that loads a backbone under a new head does not.
+    """
+    if not settings.is_trained_here or settings.finetune or settings.train:
+        return settings.is_trained_here
+    if not is_users_factory(settings, registry, where):
+        return True
+    models, is_seeded = [], False
+    with torch.random.fork_rng([]):
+        for seed in (1, 2):
+            torch.default_generator.manual_seed(seed)
+            models.append(make_model(settings, demand, registry, where))
+            is_seeded |= torch.initial_seed() != seed
+        first, second = (model.module for model in models)
+        if not all(map(torch.equal, first.state_dict().values(), second.state_dict().values())):
+            return True
+        if (is_seeded or first is second) and not looks_trained(first):
+            return True
+        network = network_of(models[0], settings, demand, where)
+    if isinstance(network.module, Headed) or demand.classes not in (0, network.shapes.classes):
+        return True
+    _say_once(f"{where}: {settings.model} gives a trained model, which is used as it is. `finetune` would train it.")
+    return False
+
+
+def require_trainable(network: Network) -> None:
+    if not any(parameter.requires_grad for parameter in network.parameters()):
+        raise StillroomError(
+            f"{network.where}: it is wholly frozen, so it cannot learn. Call requires_grad_(True) on the layers that "
+            "are to be trained."
+        )
+
+
+def say_notes(network: Network) -> None:
     for note in network.notes:
         _say_once(note)
-    return network
 
 
 @cache

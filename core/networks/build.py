@@ -3,7 +3,7 @@
 import importlib
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 from pydantic import ConfigDict, create_model
@@ -16,29 +16,20 @@ from stillroom.core.errors import StillroomError, did_you_mean
 from stillroom.core.networks.checkpoints import read_checkpoint
 from stillroom.core.networks.heads import Headed
 from stillroom.core.networks.history import looks_trained
-from stillroom.core.networks.inputs import InputSpec, probe_for
+from stillroom.core.networks.inputs import Demand, InputSpec, per_channel, probe_for, refusal, takes
 from stillroom.core.networks.loading import MisfitError, load_checkpoint
 from stillroom.core.networks.network import Network, NoScoresError
+from stillroom.core.networks.program_files import PROGRAM, open_program
+from stillroom.core.networks.published import described
 from stillroom.core.registry import Registry
 
 _PLACEHOLDER_CLASSES = 1000
 
 
-@dataclass(frozen=True)
-class Demand:
-    """What the data asks of a network."""
-
-    classes: int
-    """0 leaves the count to the network's weights."""
-    size: tuple[int, int]
-    mean: tuple[float, ...]
-    std: tuple[float, ...]
-    names: tuple[str, ...] = ()
-    """The data's classes."""
-
-
 def find_factory(name: str, registry: Registry, where: str) -> Callable[..., Any]:
     """The registered factory, or the user's own function, that makes the model called `name`."""
+    if name == PROGRAM and name not in registry.table("models"):
+        return open_program
     family, colon, attribute = name.partition(":")
     models = registry.table("models")
     if name in models or not colon or family + colon in models:
@@ -55,6 +46,10 @@ def find_factory(name: str, registry: Registry, where: str) -> Callable[..., Any
             f'{where}.model: {family} has no function "{attribute}". {did_you_mean(attribute, dir(module))}'
         )
     return getattr(module, attribute)
+
+
+def is_users_factory(settings: ModelSettings, registry: Registry, where: str) -> bool:
+    return find_factory(settings.model, registry, where) not in registry.table("models").values()
 
 
 def build_network(
@@ -91,6 +86,11 @@ def network_of(
     taps, spec, module = settings.taps, input_spec(model, settings, demand, where), model.module
     if taps.maps is None and model.maps is not None:
         taps = taps.model_copy(update={"maps": list(model.maps)})
+    is_size_open = not (settings.size or model.size) and model.published_size not in (None, spec.size)
+    if is_size_open and model.published_size and not takes(module, spec.channels, spec.size):
+        spec, is_size_open = replace(spec, size=model.published_size), False
+    if model.is_backbone and add_head is None:
+        add_head = True
     if not add_head:
         try:
             network = Network(module, spec, taps, where, demand.classes)
@@ -101,12 +101,17 @@ def network_of(
         maps = taps.maps and [f"backbone.{name.removeprefix('backbone.')}" for name in taps.maps]
         try:
             module = Headed(module, probe_for(module, spec.channels, spec.size), demand.classes or _PLACEHOLDER_CLASSES)
-        except IndexError:
-            raise StillroomError(f"{where}: the model returns neither scores nor features.") from None
+        except Exception as error:  # The model's own code may raise anything.
+            if takes(module, spec.channels, spec.size):
+                raise StillroomError(f"{where}: the model returns neither scores nor features.") from None
+            raise refusal(module, probe_for(module, spec.channels, spec.size), error, where) from None
         network = Network(module, spec, TapSettings(maps=maps), where, demand.classes)
     network.published_size, network.options = model.published_size, dict(model.options)
     network.names = () if add_head else model.names
     network.is_pretrained = settings.pretrained or looks_trained(model.module)
+    is_published = model.mean is not None and spec.mean == model.mean
+    is_stated = settings.mean or settings.std or (settings.pretrained if is_published else not demand.is_measured)
+    network.guessed = ("size",) * is_size_open + ("normalisation",) * (not is_stated)
     return network
 
 
@@ -122,7 +127,7 @@ def _is_backbone(network: Network, classes: int) -> bool:
 
 
 def input_spec(model: Model, settings: ModelSettings, demand: Demand, where: str) -> InputSpec:
-    published = settings.pretrained or settings.weights is not None
+    published = settings.pretrained or settings.weights is not None or looks_trained(model.module)
     convolution = next((layer for layer in model.module.modules() if isinstance(layer, nn.Conv2d)), None)
     channels = convolution.in_channels if convolution and convolution.in_channels in (1, 3) else len(demand.mean)
     return InputSpec(
@@ -130,12 +135,6 @@ def input_spec(model: Model, settings: ModelSettings, demand: Demand, where: str
         mean=per_channel(settings.mean or (published and model.mean) or demand.mean, channels, f"{where}.mean"),
         std=per_channel(settings.std or (published and model.std) or demand.std, channels, f"{where}.std"),
     )
-
-
-def per_channel(values: tuple[float, ...], channels: int, where: str) -> tuple[float, ...]:
-    if len(values) not in (1, 3):
-        raise StillroomError(f"{where}: give 1 value or 3, not {len(values)}.")
-    return values if len(values) == channels else (sum(values) / len(values),) * channels
 
 
 def make_model(
@@ -147,7 +146,9 @@ def make_model(
     classes = demand.classes or _PLACEHOLDER_CLASSES
     options = settings.options
     arguments = []
-    if factory in registry.table("models").values():
+    if factory is open_program:
+        raise StillroomError(f"{where}.weights: name the ONNX, TorchScript or .pt2 file.")
+    if not is_users_factory(settings, registry, where):
         name, size = settings.model.partition(":")[2] or settings.model, settings.size or demand.size
         arguments = [ModelRequest(name, classes, channels, size, settings.pretrained, settings.weights is not None)]
     else:
@@ -158,13 +159,22 @@ def make_model(
         made = factory(*arguments, **options)
     except (TypeError, ValueError, StillroomError) as error:
         raise StillroomError(f'{where}.model: cannot build "{settings.model}": {error}') from None
-    model = made if isinstance(made, Model) else Model(made)
-    if not isinstance(model.module, nn.Module):
+    model = described(made) if isinstance(made, nn.Module) else made
+    if not isinstance(model, Model) or not isinstance(model.module, nn.Module):
         raise StillroomError(f'{where}.model: "{settings.model}" gave a {type(made).__name__}, not a module.')
-    if settings.pretrained and model.mean is None:
+    has_published = isinstance(made, Model) and (made.mean or made.published_size or made.options)
+    if settings.pretrained and not (has_published or looks_trained(model.module)):
         raise StillroomError(f'{where}.pretrained: "{settings.model}" has no published weights. Set `weights`.')
-    model.module.float().cpu()
+    on_cpu(model.module, where)
     return model
+
+
+def on_cpu(module: nn.Module, where: str) -> nn.Module:
+    """In fp32 too. Networks are looked at there, wherever they came from, and moved when they run."""
+    try:
+        return module.cpu().float()
+    except NotImplementedError:
+        raise StillroomError(f"{where}: its weights are on the meta device, so they have no values.") from None
 
 
 def _checked(options: dict[str, Any], parameters: list[inspect.Parameter], where: str) -> dict[str, Any]:

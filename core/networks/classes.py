@@ -6,40 +6,44 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from stillroom.core.errors import StillroomError, some
-from stillroom.core.networks.heads import fill_head
+from stillroom.core.networks.inputs import Demand
 from stillroom.core.networks.network import Network
 
 _CODE = re.compile(r"(label[ _]?|class[ _]?|n)?\d+", re.IGNORECASE)
 
 
-def match_classes(network: Network, count: int, names: Sequence[str], will_train: bool) -> None:
-    """Leave `network` with the data's `count` classes, in the order of `names` if those are known."""
-    where, own = network.where, network.names if len(network.names) == network.shapes.classes else ()
+def match_classes(network: Network, demand: Demand, will_train: bool) -> None:
+    """Leave `network` with the data's classes, in their order if both have names."""
+    count, names = demand.classes, demand.names
+    # One score stands for two classes only where they exclude each other.
+    has = 1 if network.survey.reading.is_binary and demand.task != Demand.task else network.shapes.classes
+    tune = "" if network.program else f"set {network.where}.finetune to true"
+    where, own = network.where, network.names if len(network.names) == has else ()
     places = _places(own, names)
     if own and names and None not in places:
         if places != list(range(len(own))):
-            _keep_classes(network, [place for place in places if place is not None])
+            network.keep_classes([place for place in places if place is not None])
             network.notes += (f"{where}: {len(names)} of its {len(own)} classes were matched with the data's by name.",)
         network.names = tuple(names)
         return
     is_other = bool(own and names) and not any(all(map(_CODE.fullmatch, each)) for each in (own, names))
     unknown = some(name for name, place in zip(names, places, strict=True) if place is None)
     if will_train:
-        if network.shapes.classes != count or is_other:
+        if has != count or is_other:
             network.renew_heads(count)
             if network.is_pretrained:
                 network.notes += (f"{where}: its weights are for other classes, so its head starts new.",)
-    elif count and network.shapes.classes != count:
+    elif count and has != count:
         raise StillroomError(
-            f"{where}: it has {network.shapes.classes} classes, but the data has {count}. "
+            f"{where}: it has {has} classes, but the data has {count}. "
             + (f"It has no class named {unknown}. " if is_other else "")
-            + f"Fine-tune it to your classes: set {where}.finetune to true."
+            + (f"Fine-tune it to your classes: {tune}." if tune else "A program cannot be fine-tuned.")
         )
     elif is_other:
         if any(place not in (None, index) for index, place in enumerate(places)):
             raise StillroomError(
                 f"{where}: it has the data's classes in another order, but none named {unknown}. Its own are "
-                f"{some(own)}. Give the data's classes those names, or set {where}.finetune to true."
+                f"{some(own)}. Give the data's classes those names{tune and f', or {tune}'}."
             )
         network.doubts += (
             f"{where}: it has no class named {unknown}, so its classes ({some(own)}) are taken to be the data's "
@@ -62,14 +66,3 @@ def _places(own: Sequence[str], names: Sequence[str]) -> list[int | None]:
 
 def _loose(name: str) -> str:
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
-
-
-def _keep_classes(network: Network, places: list[int]) -> None:
-    old = network.heads
-    if network.survey.reading.is_binary:
-        for head in old:  # The two classes change places.
-            fill_head(head, -head.weight, None if head.bias is None else -head.bias)
-        return
-    network.renew_heads(len(places))
-    for head, new in zip(old, network.heads, strict=True):
-        fill_head(new, head.weight[places], None if head.bias is None else head.bias[places])

@@ -10,7 +10,28 @@ from stillroom.core.data.augment import luminance
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.taps import evaluating
 
-_USUAL_SIDES = (224, 256, 299, 384, 32, 28, 64, 96, 128, 160)
+IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+USUAL_SIDES = (224, 256, 299, 384, 32, 28, 64, 96, 128, 160)
+
+
+class RefusedInputError(StillroomError):
+    """The model fails on the images that it was given."""
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What the data asks of a network."""
+
+    classes: int
+    """0 leaves the count to the network's weights."""
+    size: tuple[int, int]
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+    names: tuple[str, ...] = ()
+    """The data's classes."""
+    task: str = "classification"
+    is_measured: bool = False
+    """`mean` and `std` are those of the images, and not the user's choice."""
 
 
 @dataclass(frozen=True)
@@ -45,27 +66,35 @@ class Preprocess(nn.Module):
         return (view - self.mean) / self.std
 
 
+def per_channel(values: tuple[float, ...], channels: int, where: str) -> tuple[float, ...]:
+    if len(values) not in (1, 3):
+        raise StillroomError(f"{where}: give 1 value or 3, not {len(values)}.")
+    return values if len(values) == channels else (sum(values) / len(values),) * channels
+
+
 def probe_for(module: nn.Module, channels: int, size: tuple[int, int]) -> Tensor:
     """Two fixed random images, on the module's device."""
     images = torch.rand(2, channels, *size, generator=torch.Generator().manual_seed(0))
     return images.to(next(module.parameters(), images).device)
 
 
-def refusal(module: nn.Module, images: Tensor, error: Exception, where: str) -> StillroomError:
+def takes(module: nn.Module, channels: int, size: tuple[int, int]) -> bool:
+    try:
+        with evaluating(module):
+            module(probe_for(module, channels, size))
+    except Exception:  # The model's own code may raise anything.
+        return False
+    return True
+
+
+def refusal(module: nn.Module, images: Tensor, error: Exception, where: str) -> RefusedInputError:
     """The error for a model that failed on `images`. It has a remedy only if one was tried and worked."""
-
-    def takes(channels: int, side: int) -> bool:
-        try:
-            with evaluating(module):
-                module(probe_for(module, channels, (side, side)))
-        except Exception:  # The model's own code may raise anything.
-            return False
-        return True
-
     _, channels, rows, columns = images.shape
-    side = next((side for side in _USUAL_SIDES if (side, side) != (rows, columns) and takes(channels, side)), None)
-    remedy = f"\nIt takes {side}x{side}. Set {where}.size to {side}, or to the size it was made for." if side else ""
-    if not side and takes(4 - channels, rows):
-        remedy = f"\nIt takes {4 - channels} channels. Set data.channels to {4 - channels}."
     cause = f"{type(error).__name__}: {str(error).strip()[-400:]}"
-    return StillroomError(f"{where}: the model fails on {channels}x{rows}x{columns} images: {cause}{remedy}")
+    if takes(module, channels, (rows, columns)):
+        return RefusedInputError(f"{where}: the model runs, but its layers cannot be watched: {cause}")
+    side = next((side for side in USUAL_SIDES if takes(module, channels, (side, side))), None)
+    remedy = f"\nIt takes {side}x{side}. Set {where}.size to {side}, or to the size it was made for." if side else ""
+    if not side and takes(module, 4 - channels, (rows, columns)):
+        remedy = f"\nIt takes {4 - channels} channels. Set data.channels to {4 - channels}."
+    return RefusedInputError(f"{where}: the model fails on {channels}x{rows}x{columns} images: {cause}{remedy}")

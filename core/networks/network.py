@@ -13,13 +13,25 @@ from stillroom.core.config.model_settings import TapSettings
 from stillroom.core.contracts.outputs import Outputs, Shapes
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.heads import fill_head, fresh_head
-from stillroom.core.networks.inputs import InputSpec, Preprocess, probe_for, refusal
+from stillroom.core.networks.inputs import InputSpec, Preprocess, probe_for, refusal, takes
+from stillroom.core.networks.program import Program
 from stillroom.core.networks.returns import Logits
 from stillroom.core.networks.stand_ins import StandIn, stand_ins
 from stillroom.core.networks.survey import head_width, survey
 from stillroom.core.networks.taps import evaluating, find_taps, first_tensor
 
-_FACTS = ("published_size", "is_pretrained", "options", "names", "notes", "doubts", "cut", "decision", "task")
+_FACTS = (
+    "published_size",
+    "is_pretrained",
+    "options",
+    "names",
+    "notes",
+    "doubts",
+    "guessed",
+    "cut",
+    "decision",
+    "task",
+)
 
 
 class NoScoresError(StillroomError):
@@ -47,6 +59,8 @@ class Network(nn.Module):
         self.notes: tuple[str, ...] = ()
         """What was understood about it, and `doubts` what could not be made sure of."""
         self.doubts: tuple[str, ...] = ()
+        self.guessed: tuple[str, ...] = ()
+        """Which of `size` and `normalisation` neither the settings nor its weights stated."""
         self.cut: Any = None
         self.decision: dict[str, Any] = {}
         self.task = "classification"
@@ -92,6 +106,18 @@ class Network(nn.Module):
         """The module itself, or a wrapper around one that does not return plain logits."""
         return self.module if self.survey.reading.is_plain else Logits(self.module, self.survey.reading)
 
+    @property
+    def program(self) -> Program | None:
+        """The module, if it can only be run."""
+        return self.module if isinstance(self.module, Program) else None
+
+    def footprint(self) -> tuple[int, int]:
+        """How many parameters it has, and the bytes of its weights."""
+        if self.program:
+            return self.program.engine.parameters, self.program.engine.nbytes
+        parameters = sum(parameter.numel() for parameter in self.module.parameters())
+        return parameters, sum(value.nbytes for value in self.module.state_dict().values())
+
     def probe(self) -> Tensor:
         """Two fixed random images of this network's input shape."""
         return probe_for(self.module, self.spec.channels, self.spec.size)
@@ -107,11 +133,11 @@ class Network(nn.Module):
 
     def with_size(self, size: tuple[int, int]) -> "Network | None":
         """The same module, not a copy, at another input size. None if the model does not take it."""
+        if not takes(self.module, self.spec.channels, size):
+            return None
         try:
-            with evaluating(self.module):
-                self.module(probe_for(self.module, self.spec.channels, size))
             other = self.rebuilt(spec=replace(self.spec, size=size))
-        except Exception:  # Models refuse a size with any kind of error.
+        except StillroomError:
             return None
         return other if other.shapes.classes == self.shapes.classes else None
 
@@ -125,6 +151,20 @@ class Network(nn.Module):
             self.module.set_submodule(name, fresh_head(head, classes))
         self.names = ()
         self._look(2 if classes == 1 and self.shapes.classes != 1 else classes)
+
+    def keep_classes(self, places: list[int]) -> None:
+        """Give the logits of these classes only, in this order."""
+        old = self.heads
+        if self.program:
+            self.program.order = [self.program.order[place] for place in places] if self.program.order else places
+            self._look(len(places))
+        elif old and self.survey.reading.is_binary:
+            for head in old if places == [1, 0] else ():
+                fill_head(head, -head.weight, None if head.bias is None else -head.bias)
+        else:
+            self.renew_heads(len(places))
+            for head, new in zip(old, self.heads, strict=True):
+                fill_head(new, head.weight[places], None if head.bias is None else head.bias[places])
 
     def write_classifier(self, weight: Tensor, bias: Tensor) -> bool:
         """Make the logits `embedding @ weight.T + bias`. False if what follows the heads makes them something else."""

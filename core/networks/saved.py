@@ -18,6 +18,7 @@ from stillroom.core.networks.description import MODEL_VERSION, read_card
 from stillroom.core.networks.heads import Headed
 from stillroom.core.networks.loading import load_checkpoint
 from stillroom.core.networks.network import Network
+from stillroom.core.networks.program_files import load_program, save_program
 from stillroom.core.networks.reshape import reshaped
 from stillroom.core.networks.weights import save_weights
 from stillroom.core.registry import Registry
@@ -27,7 +28,9 @@ def save_network(
     network: Network, folder: Path, settings: ModelSettings, classes: Sequence[str], head: Any = None
 ) -> None:
     """`head` names the source whose head replaced the classifier: its `source`, `options` and `teacher`."""
-    save_weights(network.module, folder / "model.safetensors")
+    program = network.program and save_program(network.program, folder)
+    if not program:
+        save_weights(network.module, folder / "model.safetensors")
     card = {
         "version": MODEL_VERSION,
         "classes": list(classes),
@@ -40,6 +43,7 @@ def save_network(
         "taps": settings.taps.model_dump(),
         "head": head,
         "added_head": isinstance(network.module, Headed),
+        "program": program,
         "cut": network.cut,
         "task": network.task,
         "decision": network.decision,
@@ -54,8 +58,17 @@ def card_settings(card: dict[str, Any]) -> ModelSettings:
 def load_network(folder: Path, registry: Registry, where: str) -> Network:
     card = read_card(folder)
     demand = Demand(len(card["classes"]), tuple(card["size"]), tuple(card["mean"]), tuple(card["std"]))
-    checkpoint = read_checkpoint(folder / "model.safetensors", where)
-    settings = card_settings(card)
+    if card["program"]:
+        network = load_program(folder, card["program"], card_settings(card), demand, where)
+    else:
+        network = _rebuilt(folder, card, demand, registry, where)
+    network.is_pretrained, network.names = True, tuple(card["classes"])
+    network.cut, network.task, network.decision = card["cut"], card["task"], card["decision"]
+    return network.eval()
+
+
+def _rebuilt(folder: Path, card: dict[str, Any], demand: Demand, registry: Registry, where: str) -> Network:
+    checkpoint, settings = read_checkpoint(folder / "model.safetensors", where), card_settings(card)
     model = make_model(settings, demand, registry, where)
     network = network_of(model, settings, demand, where, card["added_head"])
     if network.shapes.classes != demand.classes:
@@ -65,9 +78,7 @@ def load_network(folder: Path, registry: Registry, where: str) -> Network:
     if card["head"]:
         network.replace_classifier(_empty_head(card["head"], network.shapes, registry, where))
     load_checkpoint(network, checkpoint, dropped=model.dropped)
-    network.is_pretrained, network.names = True, tuple(card["classes"])
-    network.cut, network.task, network.decision = card["cut"], card["task"], card["decision"]
-    return network.eval()
+    return network
 
 
 def _empty_head(head: dict[str, Any], student: Shapes, registry: Registry, where: str) -> nn.Module:

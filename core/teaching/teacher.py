@@ -29,8 +29,8 @@ class Teacher:
     def __init__(self, network: Network, runtime: Runtime, weight: float = 1) -> None:
         self.weight, self.runtime = weight, runtime
         self.digest = digest([weights_digest(network.module), network.spec, network.taps, str(runtime)])
-        self._network = network.float().eval().requires_grad_(False)
-        self.shapes, self.classifier = network.shapes, network.classifier
+        self._network = network.cpu().float().eval().requires_grad_(False)
+        self.shapes, self.classifier, self.names = network.shapes, network.classifier, network.names
         self._samples: dict[int, tuple[Data, Outputs]] = {}
         self._int8: dict[int, tuple[Data, Int8Network | None]] = {}
 
@@ -40,11 +40,17 @@ class Teacher:
         network.place(self.runtime.device)
         return network
 
+    def unfolded(self) -> Network:
+        """A trainable copy on the CPU, with its BatchNorm layers."""
+        return copy.deepcopy(self._network).requires_grad_(True)
+
     @cached_property
     def int8_flops(self) -> int:
-        return flops_sped_up(self.network)
+        return 0 if self._network.program else flops_sped_up(self.network)
 
     def in_int8(self, data: Data) -> Int8Network | None:
+        if self._network.program:
+            return None
         if id(data) not in self._int8:
             self._int8[id(data)] = data, faithful_copy(self.network, data, self.runtime)
         return self._int8[id(data)][1]
@@ -64,8 +70,9 @@ class Teacher:
         if not outputs.logits.isfinite().all():
             raise StillroomError(f"{self.network.where}: its logits are not finite. Its weights may be damaged.")
         if not data.validation.labeled:
-            return []
-        return task.doubts(outputs, torch.from_numpy(data.validation.labels[: len(outputs.logits)]))
+            return [*self._network.doubts]
+        labels = torch.from_numpy(data.validation.labels[: len(outputs.logits)])
+        return [*self._network.doubts, *task.doubts(outputs, labels)]
 
 
 def fold_batch_norm(network: Network) -> Network:
@@ -97,7 +104,7 @@ def fold_batch_norm(network: Network) -> Network:
         (found - wanted).abs().max() <= 1e-4 * wanted.abs().max()
         for found, wanted in zip(_everything(folded), expected, strict=True)
     )
-    return folded if same else network
+    return folded if same else copy.deepcopy(network)
 
 
 def _everything(network: Network) -> list[Tensor]:

@@ -4,7 +4,7 @@ from functools import partial
 
 from stillroom.core.contracts.hooks import hookimpl
 from stillroom.core.contracts.model import ModelFactory
-from stillroom.plugins.models import libraries, mobilenet, resnet, shufflenet, small, vgg, wide_resnet
+from stillroom.plugins.models import hugging_face, libraries, mobilenet, resnet, shufflenet, small, vgg, wide_resnet
 
 
 @hookimpl
@@ -24,4 +24,5 @@ def stillroom_models() -> dict[str, ModelFactory]:
         "ShuffleV2": shufflenet.build_v2,
         "torchvision:": libraries.from_torchvision,
         "timm:": libraries.from_timm,
+        "transformers:": hugging_face.from_transformers,
     }

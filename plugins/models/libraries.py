@@ -36,7 +36,8 @@ def from_torchvision(request: ModelRequest, **options: Any) -> Model:
     except OSError as error:
         raise _no_download(error) from None
     except AssertionError as error:
-        raise StillroomError(f"{error} Set `size`.") from None
+        remedy = " Set `size` to a multiple of the patch's." if "indivisible by patch" in str(error) else ""
+        raise StillroomError(f"{error}{remedy}") from None
     # No loss reads the auxiliary classifiers, and they fail on small images.
     dropped = () if kept.get("aux_logits") else _AUXILIARY.get(request.name, ())
     for name in dropped:

@@ -1,54 +1,126 @@
 """The caller's own modules as networks and teachers."""
 
 import copy
+import os
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import ModelSettings
-from stillroom.core.contracts.model import Model
 from stillroom.core.errors import StillroomError
-from stillroom.core.networks.build import input_spec
-from stillroom.core.networks.history import looks_trained
-from stillroom.core.networks.inputs import InputSpec
+from stillroom.core.networks.assemble import network_for, require_trainable, say_notes
+from stillroom.core.networks.build import network_of, on_cpu
+from stillroom.core.networks.classes import match_classes
+from stillroom.core.networks.engines import from_module
+from stillroom.core.networks.heads import Headed
+from stillroom.core.networks.inputs import Demand, InputSpec
 from stillroom.core.networks.network import Network
+from stillroom.core.networks.program_files import program_network
+from stillroom.core.networks.published import Told, described
+from stillroom.core.networks.taps import evaluating
+from stillroom.core.networks.weights import weights_digest
+from stillroom.core.teaching.conventions import settled
 from stillroom.core.teaching.teacher import Teacher
 from stillroom.core.training.job_builder import JobBuilder
 
 
 def wrapped(module: nn.Module, settings: ModelSettings, builder: JobBuilder, where: str) -> Network:
+    """A copy of `module`, from whichever device it is on. A backbone gets a linear head."""
+    module, demand, is_student = getattr(module, "_orig_mod", module), builder.demand, where == "student"
+    if _is_program(module):
+        if is_student:
+            raise StillroomError("student: TorchScript and exported modules can teach, but cannot be trained.")
+        return _as_program(module, settings, demand, where)
     with seeded(builder.settings.seed):
-        own = copy.deepcopy(getattr(module, "_orig_mod", module)).float().cpu()
-        is_ready = builder.data.digest is None and settings == type(settings)() and not builder.settings.data.mean
-        spec = InputSpec(builder.data.size, builder.data.mean, builder.data.std)
-        network = Network(
-            own,
-            spec if is_ready else input_spec(Model(own), settings, builder.demand, where),
-            settings.taps,
-            where,
-        )
-        network.is_pretrained = looks_trained(own)
-        return network
+        is_parallel = isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel)
+        model = described(on_cpu(copy.deepcopy(module.get_submodule("module") if is_parallel else module), where))
+        if builder.data.is_ready:
+            model = replace(model, mean=None, std=None)
+        elif model.mean and not is_student:
+            # `weights` makes the published normalisation apply, whether or not the module shows signs of training.
+            settings = settings.model_copy(update={"weights": Path()})
+        network = network_of(model, settings, demand, where)
+    if is_student:
+        require_trainable(network)
+    return _fed_as_they_come(network, settings, builder)
 
 
-def teachers_of(modules: list[Any], builder: JobBuilder) -> list[Teacher]:
-    described = builder.settings.teacher
-    described = described if isinstance(described, list) else [described] * len(modules)  # type: ignore[list-item]
-    if len(described) != len(modules):
-        raise StillroomError(f"settings: it describes {len(described)} teachers, but {len(modules)} were passed.")
+def teacher_network(teacher: Any, settings: ModelSettings, builder: JobBuilder) -> Network:
+    """From a module or a path, ready to teach as it is."""
+    data = builder.data
+    # A Dataset may lack its last classes, and numbers them if it has no names.
+    is_numbered = data.classes == tuple(map(str, range(len(data.classes))))
+    demand = replace(builder.demand, classes=0, names=() if is_numbered else data.classes)
+    if isinstance(teacher, str | os.PathLike):
+        settings = settings.model_copy(update={"weights": Path(teacher).expanduser()})
+        demand = replace(demand, classes=0 if data.is_ready else len(data.classes))
+        network = network_for(settings, demand, builder.registry, "teacher", None)
+        network = _fed_as_they_come(network, settings, builder)
+    else:
+        network = wrapped(teacher, settings, builder, "teacher")
+        if isinstance(network.module, Headed) and not isinstance(teacher, Headed):
+            raise StillroomError(
+                "teacher: it is a backbone with no classifier. Fit one first, and teach with the result's student: "
+                'distill(None, teacher, train, recipe="alone").'
+            )
+        match_classes(network, demand, will_train=False)
+        network = _fed_as_they_come(network, settings, builder) if network.program else network
+        say_notes(network)
+    return settled(network, data, builder.task)
+
+
+def teachers_of(teachers: list[Any], builder: JobBuilder) -> list[Teacher]:
+    """Each is a module, or a path that `teacher.weights` could name."""
+    sections: Any = builder.settings.teacher
+    sections = sections if isinstance(sections, list) else [sections] * len(teachers)
+    if len(sections) != len(teachers):
+        raise StillroomError(f"settings: it describes {len(sections)} teachers, but {len(teachers)} were passed.")
     runtime = Runtime.choose(builder.settings.runtime)
     return [
-        Teacher(wrapped(module, settings, builder, "teacher"), runtime, settings.weight)
-        for module, settings in zip(modules, described, strict=True)
+        Teacher(teacher_network(teacher, settings, builder), runtime, settings.weight)
+        for teacher, settings in zip(teachers, sections, strict=True)
         if settings.weight > 0
     ]
 
 
+def _is_program(module: nn.Module) -> bool:
+    """The module of an exported program is told from other graphs by its refusal to change its mode."""
+    if isinstance(module, torch.fx.GraphModule):
+        try:
+            with evaluating(module):
+                pass
+        except NotImplementedError:
+            return True
+    return isinstance(module, torch.jit.ScriptModule)
+
+
+def _as_program(module: nn.Module, settings: ModelSettings, demand: Demand, where: str) -> Network:
+    identity = weights_digest(module) + str(getattr(module, "code", ""))
+    return program_network(
+        lambda device: from_module(copy.deepcopy(module).to(device)), identity, Told(), settings, demand, where
+    )
+
+
+def _fed_as_they_come(network: Network, settings: ModelSettings, builder: JobBuilder) -> Network:
+    """A Dataset's tensors are normalised only where the settings say so."""
+    data, given = builder.data, builder.settings.data
+    if not data.is_ready or settings.mean or settings.std or given.mean or given.std:
+        return network
+    channels = network.spec.channels
+    spec = InputSpec(network.spec.size, (0.0,) * channels, (1.0,) * channels)
+    return network if spec == network.spec else network.rebuilt(spec=spec)
+
+
 def class_count(student: Network, builder: JobBuilder, names_are_known: bool) -> int:
     """A Dataset may lack its last classes, so its labels give only a least count."""
-    classes, in_data = student.shapes.classes, len(builder.data.classes)
+    data, classes, in_data = builder.data, student.shapes.classes, len(builder.data.classes)
+    if not names_are_known and data.train.labels.ndim == 1:
+        in_data = int(max(data.train.labels.max(), data.validation.labels.max())) + 1
     for teacher in builder.teachers:
         if teacher.shapes.classes != classes:
             raise StillroomError(

@@ -1,0 +1,98 @@
+"""Image classifiers and backbones of the transformers library."""
+
+import json
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from stillroom.core.contracts.model import Model, ModelRequest
+from stillroom.core.errors import StillroomError, some
+from stillroom.core.networks.exporters import quiet
+from stillroom.core.networks.formats import json_object
+from stillroom.core.networks.published import transformers_told
+
+
+def from_transformers(request: ModelRequest, **options: Any) -> Model:
+    """The name is a folder, a hub's repository or a model type such as `vit`. Options change its configuration."""
+    try:
+        import transformers
+    except ImportError:
+        raise StillroomError("transformers is not installed. Install it: pip install transformers") from None
+
+    try:
+        with quiet() if Path(request.name).is_dir() else nullcontext():
+            if request.pretrained:
+                return _published(transformers, request.name, options)
+            return _untrained(transformers, request, options)
+    except (OSError, RuntimeError) as error:
+        raise StillroomError(f"{error!s:.400}") from None
+
+
+def _untrained(transformers: Any, request: ModelRequest, options: dict[str, Any]) -> Model:
+    """`config` and `arguments` are the options that `_published` leaves in `model.json`."""
+    stored, arguments = options.pop("config", None), options.pop("arguments", {})
+    if stored:
+        config = transformers.AutoConfig.for_model(**stored)
+    elif request.name in transformers.CONFIG_MAPPING:
+        usual = {"num_labels": request.classes, "image_size": request.size[0], "num_channels": request.channels}
+        config = transformers.AutoConfig.for_model(request.name, **usual | options)
+    else:
+        config = transformers.AutoConfig.from_pretrained(request.name, trust_remote_code=False, **options)
+        config.num_labels = request.classes
+    is_backbone = bool(stored) and not _classifies(config)
+    kind = transformers.AutoModel if is_backbone else transformers.AutoModelForImageClassification
+    module = kind.from_config(config, trust_remote_code=False, **arguments)
+    size = transformers_told(config.to_dict(), {}).size
+    return Model(module, published_size=size, is_backbone=is_backbone, options={"config": _plain(config, is_backbone)})
+
+
+def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
+    config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False, **options)
+    if is_backbone := not _classifies(config):
+        config = getattr(config, "vision_config", config)
+    kind = transformers.AutoModel if is_backbone else transformers.AutoModelForImageClassification
+    arguments: dict[str, Any] = {}
+
+    def load() -> tuple[nn.Module, list[str]]:
+        safely = {"trust_remote_code": False, "weights_only": True, "output_loading_info": True}
+        module, report = kind.from_pretrained(name, config=config, **safely, **arguments)
+        return module, sorted(key for key in report["missing_keys"] if not key.endswith("num_batches_tracked"))
+
+    module, missing = load()
+    if is_backbone and missing and all(key.startswith("pooler.") for key in missing):
+        arguments = {"add_pooling_layer": False}  # It would be left random.
+        module, missing = load()
+    if missing:
+        raise StillroomError(f"its weights lack {some(missing, 3)}.")
+    if module.main_input_name != "pixel_values":
+        raise StillroomError(f"a {type(module).__name__} takes {module.main_input_name}, not images.")
+    processor = transformers.utils.cached_file(name, "preprocessor_config.json") if not Path(name).is_dir() else None
+    told = transformers_told(config.to_dict(), json_object(Path(processor or Path(name, "preprocessor_config.json"))))
+    if told.is_bgr:  # Its first layer can as well take the colours in the usual order.
+        first = next(layer for layer in module.modules() if isinstance(layer, nn.Conv2d))
+        with torch.no_grad():
+            first.weight.copy_(first.weight.flip(1))
+    return Model(
+        module,
+        size=told.size,
+        mean=told.mean,
+        std=told.std,
+        published_size=told.size,
+        names=told.names,
+        is_backbone=is_backbone,
+        options={"config": _plain(config, is_backbone), "arguments": arguments},
+    )
+
+
+def _classifies(config: Any) -> bool:
+    return any("ImageClassification" in name for name in config.architectures or ())
+
+
+def _plain(config: Any, is_backbone: bool) -> dict[str, Any]:
+    """Enough to build it again, without the folder that it came from."""
+    values = json.loads(config.to_json_string(use_diff=False))
+    values["architectures"] = None if is_backbone else config.architectures or ["ForImageClassification"]
+    return {key: value for key, value in values.items() if key not in ("_name_or_path", "dtype", "torch_dtype")}

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+import torch
+from networks import assembled, reloaded
+from PIL import Image
+
+from stillroom import StillroomError
+
+transformers = pytest.importorskip("transformers")
+
+TINY = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 2, "num_attention_heads": 2}
+VISION = TINY | {"image_size": 32, "patch_size": 8}
+LABELS = {"id2label": {0: "cat, Felis catus", 1: "Ant", 2: "dog", 3: "bee"}}
+SQUARE = {"height": 32, "width": 32}
+
+
+def vit():
+    model = transformers.ViTForImageClassification(transformers.ViTConfig(**VISION, **LABELS))
+    return model, transformers.ViTImageProcessor(size=SQUARE, image_mean=[0.1, 0.2, 0.3], image_std=[0.5, 0.1, 0.2])
+
+
+def mobilevit():
+    """It takes BGR."""
+    sizes = {"hidden_sizes": [8, 8, 8], "neck_hidden_sizes": [8] * 7, "initializer_range": 0.3}
+    model = transformers.MobileViTForImageClassification(transformers.MobileViTConfig(**sizes, **LABELS))
+    return model, transformers.MobileViTImageProcessor(size={"shortest_edge": 32}, crop_size=SQUARE)
+
+
+@pytest.mark.parametrize("make", [vit, mobilevit])
+def test_a_saved_folder_teaches_with_its_own_names_and_preprocessing(make, tmp_path):
+    torch.manual_seed(0)
+    model, processor = make()
+    for part in (model, processor):
+        part.save_pretrained(tmp_path / "given")
+    pixels = np.random.default_rng(0).integers(256, size=(32, 32, 3), dtype=np.uint8) // np.uint8([1, 2, 8])
+    expected = model.eval()(**processor(Image.fromarray(pixels), return_tensors="pt")).logits[:, [1, 3, 0]]
+    network = assembled(weights=tmp_path / "given", side=8)
+    with network.tapped(range(4)):
+        found = network(torch.from_numpy(pixels).permute(2, 0, 1)[None] / 255)
+    torch.testing.assert_close(found.logits, expected)
+    assert found.embedding.shape == (1, 8)
+    assert len(found.maps) >= 2
+    assert not network.guessed
+    reloaded(network, tmp_path / "saved", weights=tmp_path / "given")
+    assert str(tmp_path) not in (tmp_path / "saved/model.json").read_text()
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: transformers.Dinov2Model(transformers.Dinov2Config(**VISION)),
+        lambda: transformers.ViTModel(transformers.ViTConfig(**VISION), add_pooling_layer=False),
+        lambda: transformers.CLIPModel(transformers.CLIPConfig(vision_config=VISION, text_config=TINY)),
+    ],
+)
+def test_a_backbone_gets_a_head_if_it_is_fine_tuned(make, tmp_path):
+    (model := make().eval()).save_pretrained(tmp_path / "given")
+    network = assembled(True, weights=tmp_path / "given", finetune=True)
+    theirs = getattr(model, "vision_model", model)(network.preprocess(network.probe()))
+    with network.tapped():
+        embedding = network(network.probe()).embedding
+    torch.testing.assert_close(embedding, theirs.get("pooler_output", theirs.last_hidden_state.mean(1)))
+    assert len(network.shapes.maps) == 2
+    reloaded(network, tmp_path / "saved", weights=tmp_path / "given")
+    with pytest.raises(StillroomError, match=r"backbone with no classifier.*teacher\.finetune"):
+        assembled(weights=tmp_path / "given")
