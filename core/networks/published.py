@@ -68,7 +68,7 @@ def transformers_told(config: Mapping[str, Any], processor: Mapping[str, Any]) -
         names = tuple(str(labels[number]) for number in sorted(labels, key=int))
         cropped = processor.get("crop_size") if processor.get("do_center_crop", True) else None
         size = _size(cropped or processor.get("size") or config.get("image_size"))
-        is_normalised = processor.get("do_normalize", "image_mean" in processor)
+        is_normalised = processor.get("do_normalize", "do_flip_channel_order" not in processor)  # MobileViT never does.
         if not processor or (is_normalised and not processor.get("image_mean")):
             return Told(size=size, names=names)
         # Pixels are rescaled from 0..255, perhaps shifted, and normalised; EfficientNet's are divided twice.

@@ -17,7 +17,7 @@ from stillroom.core.networks.taps import evaluating
 
 _SCREENED, _JUDGED, _BATCH = 64, 256, 16
 _USUAL_SIZE = (224, 224)
-_CAFFE = (0.4076, 0.458, 0.485), (1 / 255,)
+_CAFFE = (0.485, 0.458, 0.4076), (1 / 255,)
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from PIL import Image
 from torch import nn
 
 from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.networks.exporters import quiet
-from stillroom.core.networks.formats import json_object
-from stillroom.core.networks.published import transformers_told
+from stillroom.core.networks.published import Told, transformers_told
 
 
 def from_transformers(request: ModelRequest, **options: Any) -> Model:
@@ -69,8 +69,7 @@ def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
         raise StillroomError(f"its weights lack {some(missing, 3)}.")
     if module.main_input_name != "pixel_values":
         raise StillroomError(f"a {type(module).__name__} takes {module.main_input_name}, not images.")
-    processor = transformers.utils.cached_file(name, "preprocessor_config.json") if not Path(name).is_dir() else None
-    told = transformers_told(config.to_dict(), json_object(Path(processor or Path(name, "preprocessor_config.json"))))
+    told = _preprocessing(transformers, name, transformers_told(config.to_dict(), {}))
     if told.is_bgr:  # Its first layer can as well take the colours in the usual order.
         first = next(layer for layer in module.modules() if isinstance(layer, nn.Conv2d))
         with torch.no_grad():
@@ -85,6 +84,22 @@ def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
         is_backbone=is_backbone,
         options={"config": _plain(config, is_backbone), "arguments": arguments},
     )
+
+
+def _preprocessing(transformers: Any, name: str, told: Told) -> Told:
+    """`told`, with what the model's own processor does to a black, a white and a red image."""
+    try:
+        processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
+    except (OSError, ValueError):  # It was saved without one.
+        return told
+    images = [Image.new("RGB", (told.size or (224, 224))[::-1], colour) for colour in ("black", "white", "red")]
+    pixels = processor(images, return_tensors="pt")["pixel_values"].double()
+    black, white, red = pixels[:, :, pixels.shape[2] // 2, pixels.shape[3] // 2]
+    is_bgr = len(red) == 3 and bool(red[0] == black[0])
+    black, white = (black.flip(0), white.flip(0)) if is_bgr else (black, white)
+    std = 1 / (white - black)
+    mean, deviation = (tuple(float(f"{x:.6g}") + 0 for x in values.tolist()) for values in (-black * std, std))
+    return Told(mean, deviation, (pixels.shape[2], pixels.shape[3]), told.names, is_bgr)
 
 
 def _classifies(config: Any) -> bool:

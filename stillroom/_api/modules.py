@@ -16,7 +16,7 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.networks.assemble import network_for, require_trainable, say_notes
 from stillroom.core.networks.build import network_of, on_cpu
 from stillroom.core.networks.classes import match_classes
-from stillroom.core.networks.engines import from_module
+from stillroom.core.networks.engines import Engine, from_module
 from stillroom.core.networks.heads import Headed
 from stillroom.core.networks.inputs import Demand, InputSpec
 from stillroom.core.networks.network import Network
@@ -101,9 +101,12 @@ def _is_program(module: nn.Module) -> bool:
 
 def _as_program(module: nn.Module, settings: ModelSettings, demand: Demand, where: str) -> Network:
     identity = weights_digest(module) + str(getattr(module, "code", ""))
-    return program_network(
-        lambda device: from_module(copy.deepcopy(module).to(device)), identity, Told(), settings, demand, where
-    )
+
+    @torch.no_grad()
+    def opened(device: torch.device) -> Engine:
+        return from_module(copy.deepcopy(module).to(device))
+
+    return program_network(opened, identity, Told(), settings, demand, where)
 
 
 def _fed_as_they_come(network: Network, settings: ModelSettings, builder: JobBuilder) -> Network:
