@@ -1,0 +1,36 @@
+"""Modules that arrive on another device, and runs on it. No GPU is used: see `other_device`."""
+
+import math
+
+import pytest
+import torch
+from networks import REGISTRY
+from other_device import other_device
+
+from stillroom import StillroomError, distill
+from stillroom._specimens import cnn, images
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def test_the_stand_in_device_refuses_what_a_gpu_would(monkeypatch):
+    with other_device(monkeypatch) as device:
+        there = torch.tensor([1.0, 2], device=device)
+        assert (there * torch.tensor(2))[[1]].cpu().tolist() == [4]
+        with pytest.raises(RuntimeError, match="same device"):
+            there + torch.ones(2)
+
+
+@pytest.mark.parametrize("recipe", sorted(set(REGISTRY.table("recipes")) - {"gendd-paper"}))
+def test_every_recipe_runs_there_with_modules_that_come_from_there(recipe, monkeypatch):
+    with other_device(monkeypatch) as device:
+        teacher, student = cnn(3, 16, 2).to(device), cnn(3, 8, 2).to(device)
+        result = distill(teacher, student, images(8, 3), images(6, 3), recipe, epochs=2, batch_size=8)
+    assert math.isfinite(result.metrics["val_loss"])
+    assert {value.device.type for value in result.student.state_dict().values()} == {"cpu"}
+    assert {value.device for module in (teacher, student) for value in module.state_dict().values()} == {device}
+
+
+def test_a_module_without_values_is_refused():
+    with pytest.raises(StillroomError, match="teacher: its weights are on the meta device"):
+        distill(cnn(3, 8, 1).to("meta"), cnn(3, 8, 1), images(8, 3), images(6, 3))

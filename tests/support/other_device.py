@@ -1,0 +1,94 @@
+"""A second device on a machine that has none.
+
+Its tensors call themselves `meta` but hold real values, so whole runs work. As on a GPU, an operation that mixes
+them with tensors on the CPU is an error, and so is handing one to NumPy.
+"""
+
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from stillroom.core.compute.runtime import Runtime
+
+DEVICE = torch.device("meta")
+_aten = torch.ops.aten
+_INDEXING = {_aten.index.Tensor, _aten.index_put_.default, _aten.index_put.default, _aten._index_put_impl_.default}
+
+
+class Elsewhere(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+    def __new__(cls, values):
+        layout = {"strides": values.stride(), "storage_offset": values.storage_offset()}
+        tensor = torch.Tensor._make_wrapper_subclass(cls, values.shape, dtype=values.dtype, device=DEVICE, **layout)
+        tensor.held = values
+        return tensor
+
+    @classmethod
+    def __torch_dispatch__(cls, func, types, args=(), kwargs=None):
+        return _run(func, args, kwargs or {})
+
+    def tolist(self):
+        return self.held.tolist()
+
+    def __repr__(self):
+        return f"Elsewhere({self.held})"
+
+
+def _run(func, args, kwargs):
+    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    away, target = any(isinstance(tensor, Elsewhere) for tensor in tensors), kwargs.get("device")
+    if not away and target != DEVICE:
+        return func(*args, **kwargs)
+    # Indices and single numbers may stay on the CPU.
+    checked = [args[0], *args[2:3]] if func in _INDEXING else tensors
+    if away and func is not _aten.copy_.default and any(not isinstance(x, Elsewhere) and x.ndim for x in checked):
+        raise RuntimeError(f"Expected all tensors to be on the same device, in {func}")
+    inner_args, inner_kwargs = tree_map_only(Elsewhere, lambda tensor: tensor.held, (args, kwargs))
+    result = func(*inner_args, **inner_kwargs | ({"device": torch.device("cpu")} if target else {}))
+    if target and target != DEVICE:
+        return result
+    if func._schema.returns and (alias := func._schema.returns[0].alias_info) and alias.is_write:
+        return kwargs.get("out", args[0])
+    return tree_map_only(torch.Tensor, Elsewhere, result)
+
+
+class _Operations(TorchDispatchMode):
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        return _run(func, args, kwargs or {})
+
+
+class _Literals(TorchFunctionMode):
+    """torch drops the values of a list that is made into a meta tensor before any operation sees them."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if func in (torch.tensor, torch.as_tensor) and kwargs.get("device") in (DEVICE, "meta"):
+            return func(*args, **kwargs | {"device": "cpu"}).to(DEVICE)
+        if func is torch.Tensor.new_tensor and isinstance(args[0], Elsewhere):
+            return args[0].held.new_tensor(*args[1:], **kwargs).to(DEVICE)
+        if func in (torch.Tensor.__getitem__, torch.Tensor.__setitem__) and isinstance(args[0], Elsewhere):
+            parts = args[1] if isinstance(args[1], tuple) else (args[1],)
+            parts = tuple(torch.as_tensor(x) if isinstance(x, list | np.ndarray) else x for x in parts)
+            args = (args[0], parts, *args[2:])
+        return func(*args, **kwargs)
+
+
+@contextmanager
+def other_device(monkeypatch):
+    """Within the block, every run chooses `DEVICE`."""
+
+    class Autocast(torch.autocast):
+        def __init__(self, device_type, *arguments, **named):
+            super().__init__("cpu", *arguments, **named)
+
+    monkeypatch.setattr(torch, "autocast", Autocast)
+    monkeypatch.setattr(sys.modules["torch.optim.optimizer"], "_get_fused_kernels_supported_devices", lambda: ["meta"])
+    monkeypatch.setattr(Runtime, "choose", classmethod(lambda cls, settings: cls(DEVICE, False)))
+    with _Operations(), _Literals():
+        yield DEVICE
