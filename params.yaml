@@ -1,14 +1,13 @@
-# Relative paths start at this file. Keep every top-level key: dvc.yaml tracks them.
+# The demo: 5,000 digits, of which only 200 training images have a label. The teacher learns from those 200, and then
+# teaches the student on all 3,500. Keep every top-level key: dvc.yaml tracks them.
 seed: 0
 data:
-  source: mnist5k  # or class folders, a label CSV, Parquet or NPZ
-  augment: [crop]  # add flip for photographs
+  source: mnist5k-few-labels
+  augment: [crop, rotation]
 teacher:
-  model: convnet-large  # or torchvision:resnet18, timm:NAME, package.module:factory
+  model: resnet8
   options: {}
-  weights: null  # a checkpoint; without one the teacher is trained here
-  finetune: false  # true trains the checkpoint on your classes
-  train: {epochs: 25}
+  train: {epochs: 80}
 student:
   model: convnet
   options: {}
@@ -17,8 +16,7 @@ search:
   strategy: auto  # none trains `recipe` as it is
   budget: 2  # all trials together, as a multiple of the final training
 train:
-  epochs: 15  # short, so that the demo ends within minutes
-  batch_size: 64
+  epochs: 10
 runtime:
   device: auto
   precision: auto

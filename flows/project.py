@@ -21,7 +21,7 @@ from stillroom.core.networks.assemble import architecture
 from stillroom.core.networks.build import find_factory
 from stillroom.core.networks.saved import load_network
 from stillroom.core.registry import Registry
-from stillroom.core.training.job_builder import JobBuilder, chosen_recipe
+from stillroom.core.training.job_builder import JobBuilder
 from stillroom.flows.caching.fingerprints import content_digest
 from stillroom.flows.orchestration.dvc_experiments import is_in_copy, outside_paths
 from stillroom.flows.orchestration.environment_variables import state_folder
@@ -70,7 +70,7 @@ class Project:
         settings, registry = self.settings, self.registry
         strategy = registry.get("search", settings.search.strategy, "search.strategy")
         validate(strategy.Options, settings.search.options, "search.options")
-        for where, model in [("student", settings.student), *(("teacher", t) for t in settings.teachers)]:
+        for where, model in [*(("student", s) for s in settings.students), *(("teacher", t) for t in settings.teachers)]:
             if model.weights and not model.weights.exists():
                 raise StillroomError(f"{where}.weights: there is no file {model.weights}.")
             find_factory(architecture(model)[0].model, registry, where)
@@ -90,12 +90,8 @@ class Project:
 
     @cached_property
     def named_recipe(self) -> Recipe | None:
-        """The one in the settings. Unlike `recipe`, it is known before the data is."""
+        """The one in the settings. The default depends on the data and the networks."""
         return load_recipe(self.settings.recipe, self.registry) if self.settings.recipe else None
-
-    @cached_property
-    def recipe(self) -> Recipe:
-        return chosen_recipe(self.settings, self.registry)
 
     @cached_property
     def sources(self) -> Sources:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from stillroom.core.compute.pooling import pooled
 from stillroom.core.contracts.outputs import Shapes
 
 
@@ -32,14 +33,6 @@ def correlation(first: Tensor, second: Tensor, dim: int) -> Tensor:
 def unit_scale(x: Tensor) -> Tensor:
     """Divided by its root mean square, so that one loss weight suits teachers of any scale."""
     return x / (x.norm() / x.numel() ** 0.5).clamp_min(1e-6)
-
-
-def pooled(x: Tensor, size: tuple[int, ...]) -> Tensor:
-    if x.shape[2:] == size:
-        return x
-    if x.shape[2] % size[0] or x.shape[3] % size[1]:
-        return F.adaptive_avg_pool2d(x, (size[0], size[1]))
-    return F.avg_pool2d(x, (x.shape[2] // size[0], x.shape[3] // size[1]))
 
 
 def common_size(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:

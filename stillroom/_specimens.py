@@ -78,7 +78,9 @@ class Specimen:
         with seeded("teachers"):
             teachers = [Teacher(network("teacher", 64, 1), Runtime.choose(runtime), w) for w in self.teacher_weights]
         job = Job(
-            data=dataset_data(images(self.count, self.classes), images(VALIDATION_IMAGES, self.classes), 0, 0),
+            data=dataset_data(
+                images(self.count, self.classes), images(VALIDATION_IMAGES, self.classes), 0, 0, self.registry
+            ),
             recipe=load_recipe(self.recipe, self.registry),
             build_student=lambda member, place: network("student", 16, 2),
             registry=self.registry,

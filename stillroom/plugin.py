@@ -10,6 +10,7 @@ from stillroom.core.contracts.options import Options
 from stillroom.core.contracts.outputs import Outputs, Shapes
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.strategy import Choice, SearchContext, SearchStrategy, Trial, TrialResult
+from stillroom.core.contracts.task import Task, Views
 from stillroom.core.errors import StillroomError
 
 __all__ = [
@@ -31,7 +32,9 @@ __all__ = [
     "SearchStrategy",
     "Shapes",
     "StillroomError",
+    "Task",
     "Trial",
     "TrialResult",
+    "Views",
     "hookimpl",
 ]

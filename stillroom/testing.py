@@ -126,7 +126,7 @@ def _learns_and_spares_the_teacher(job: Job) -> None:
     frozen = copy.deepcopy(teacher.state_dict())
     cohort = Cohort(job, Runtime.choose(job.runtime))
     before, reached = copy.deepcopy(cohort.state_dict()), set()
-    optimizers = Optimizers(cohort, cohort.own_optimizers(), job.spans[0])
+    optimizers = Optimizers(cohort, job.spans[0])
     for _ in _steps(cohort):
         reached |= {name for name, p in cohort.named_parameters() if p.grad is not None and p.grad.any()}
         optimizers.step(0)

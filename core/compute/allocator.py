@@ -1,4 +1,4 @@
-"""A setting of the C allocator for processes that are Stillroom's own. It cannot be undone, so `distill` never makes it."""
+"""A setting of the C allocator for processes that are Stillroom's own. It cannot be undone."""
 
 import ctypes
 import sys

@@ -1,20 +1,17 @@
 """Where and in what precision the networks run."""
 
-import ctypes
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from stillroom.core.compute.devices import choose_device, has_bf16
 from stillroom.core.config.settings import RuntimeSettings
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.data.augment import to_view
 from stillroom.core.data.store import Images
-from stillroom.core.errors import StillroomError
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.taps import evaluating
 
@@ -28,9 +25,8 @@ class Runtime:
 
     @classmethod
     def choose(cls, settings: RuntimeSettings) -> "Runtime":
-        device = _device(settings.device)
-        _keep_freed_memory()
-        return cls(device, _has_bf16(device) if settings.precision == "auto" else settings.precision == "bf16")
+        device = choose_device(settings.device)
+        return cls(device, has_bf16(device) if settings.precision == "auto" else settings.precision == "bf16")
 
     def __str__(self) -> str:
         return f"{self.device.type} {'bf16' if self.bf16 else 'fp32'}"
@@ -56,31 +52,3 @@ class Runtime:
                 if embeddings:
                     vectors.append(outputs.embedding.float())
         return Outputs(torch.cat(logits), torch.cat(vectors))
-
-
-def _device(name: str) -> torch.device:
-    present = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
-    if name == "auto":
-        name = next(kind for kind, count in present.items() if count)
-    kind, _, number = name.partition(":")
-    if not (number or "0").isdecimal() or int(number or 0) >= present.get(kind, 0):
-        here = ", ".join(kind for kind, count in present.items() if count)
-        raise StillroomError(f'runtime.device: "{name}" is not available. This machine has: {here}.')
-    return torch.device(name)
-
-
-def _has_bf16(device: torch.device) -> bool:
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    # oneDNN emulates bf16 on older CPUs, more slowly than it computes fp32.
-    return device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Stop glibc from handing each step's activations back to the kernel, only to fault them in again."""
-    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
-    if mallopt:
-        trim_threshold, mmap_threshold = -1, -3
-        mallopt(trim_threshold, 1 << 30)
-        mallopt(mmap_threshold, 1 << 28)

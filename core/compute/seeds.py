@@ -15,6 +15,13 @@ def derive_seed(*parts: object) -> int:
 def seeded(*parts: object) -> Iterator[None]:
     """Seed torch from `parts` within the block, and leave the caller's random state as it was."""
     devices = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices):
-        torch.manual_seed(derive_seed(*parts))
+    has_mps = torch.backends.mps.is_available()
+    with torch.random.fork_rng(devices, device_type="cuda"), torch.random.fork_rng([0], has_mps, device_type="mps"):
+        seed = derive_seed(*parts)
+        # `torch.manual_seed` would also leave its seed waiting for a GPU that has not started yet.
+        torch.default_generator.manual_seed(seed)
+        if devices:
+            torch.cuda.manual_seed_all(seed)
+        if has_mps:
+            torch.mps.manual_seed(seed)
         yield

@@ -1,5 +1,6 @@
 """Reads a recipe from a name, a file or a mapping, and checks every name in it."""
 
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,10 @@ from stillroom.core.errors import StillroomError, did_you_mean
 from stillroom.core.files import check_version
 from stillroom.core.registry import Registry
 
+log = logging.getLogger(__name__)
+
 _MAX_BASES = 10
+_WHOLE_RUN = {"epochs", "batch_size", "keep"}
 
 
 def is_recipe_file(spec: Any) -> bool:
@@ -46,6 +50,11 @@ def load_recipe(spec: Any, registry: Registry, folder: Path | None = None) -> Re
     train = TrainSettings().updated(recipe.train, "recipe.train")
     for phase in recipe.phases:
         train.updated(phase.train, f"recipe.phases.{phase.name}.train")
+        for key in _WHOLE_RUN & phase.train.keys():
+            hint = "Set the phase's `share`." if key == "epochs" else "Set it in the recipe's own `train`."
+            raise StillroomError(
+                f"recipe.phases.{phase.name}.train.{key}: it cannot change from phase to phase. {hint}"
+            )
         for label in set(phase.sources or []) - labels:
             raise StillroomError(f'recipe.phases: no source "{label}". {did_you_mean(label, labels)}')
     return recipe
@@ -67,5 +76,18 @@ def _load(spec: Any, registry: Registry, folder: Path, depth: int) -> Recipe:
     values = ({"name": name} if name else {}) | dict(spec)
     check_version(values.get("version", RECIPE_VERSION), RECIPE_VERSION, "The recipe")
     if "base" in values:
-        return _load(values.pop("base"), registry, folder, depth + 1).updated(values)
-    return validate(Recipe, values, "recipe")
+        recipe = _load(values.pop("base"), registry, folder, depth + 1).updated(values)
+    else:
+        recipe = validate(Recipe, values, "recipe")
+    return _from_version_1(recipe) if values.get("version") == 1 else recipe
+
+
+def _from_version_1(recipe: Recipe) -> Recipe:
+    """Version 1 took settings in a phase that had no effect there."""
+    if idle := {key for phase in recipe.phases for key in _WHOLE_RUN & phase.train.keys()}:
+        log.warning("recipe: a phase's train.%s has no effect, and is left out.", " and ".join(sorted(idle)))
+    phases = [
+        phase.model_copy(update={"train": {key: value for key, value in phase.train.items() if key not in idle}})
+        for phase in recipe.phases
+    ]
+    return recipe.model_copy(update={"phases": phases})

@@ -14,6 +14,7 @@ from pydantic import (
 )
 
 from stillroom.core.config.model_settings import ModelSettings, TeacherSettings
+from stillroom.core.config.student_settings import StudentSettings
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.fields import Keywords, Location, Share, listed
 from stillroom.core.contracts.options import Options, validate
@@ -29,20 +30,22 @@ Switch = Annotated[Literal["auto", "on", "off"], BeforeValidator(_switch)]
 class TrainSettings(Options):
     epochs: float = Field(default=30, gt=0, le=100_000)
     """Passes over the training images. It may be fractional."""
-    batch_size: int = Field(default=128, ge=2)
-    """Images a step. Each epoch leaves out the few shuffled images that do not fill a batch."""
-    optimizer: Literal["sgd", "adam", "adamw"] = "adamw"
-    """The student's optimizer."""
+    batch_size: int | None = Field(default=None, ge=2)
+    """Images a step. Default: 8 to 128, by the number of images; 128 with a stated `lr`. Each epoch leaves out the
+    few shuffled images that do not fill a batch."""
+    optimizer: Literal["muon", "sgd", "adam", "adamw"] | None = None
+    """Default: `muon`, or `adamw` if `lr` or `weight_decay` is stated."""
     lr: PositiveFloat | None = None
-    """Peak learning rate. Default: 0.05 for SGD, 0.001 for Adam, 0.003 for AdamW."""
+    """Peak learning rate. Default: 0.1 for Muon, 0.05 for SGD, 0.001 for Adam, 0.003 for AdamW; less for a network
+    that starts with weights."""
     momentum: float = Field(default=0.9, ge=0, lt=1)
-    """SGD's momentum, or Adam's first beta."""
+    """The momentum of Muon or SGD, or Adam's first beta."""
     nesterov: bool = False
     """Nesterov momentum, for SGD."""
     weight_decay: NonNegativeFloat | None = None
-    """Default: 5e-4 for SGD, 0 for Adam, 0.01 for AdamW."""
-    schedule: Literal["cosine", "linear", "step", "constant"] = "cosine"
-    """How the rate falls after the warm-up."""
+    """Default: 0.03 for Muon, 5e-4 for SGD, 0 for Adam, 0.01 for AdamW."""
+    schedule: Literal["cosine", "linear", "step", "constant"] | None = None
+    """How the rate falls after the warm-up. Default: `linear` under Muon, else `cosine`."""
     warmup: float = Field(default=0.1, ge=0, lt=1)
     """Share of the run over which the rate rises from zero."""
     milestones: tuple[Share, ...] = (0.625, 0.75, 0.875)
@@ -54,10 +57,15 @@ class TrainSettings(Options):
     keep: Literal["best", "last"] = "best"
     """Which epoch to keep: the best on validation, or the last."""
 
+    @property
+    def stated_optimizer(self) -> str | None:
+        """A rate or a decay on its own is AdamW's."""
+        return self.optimizer or ("adamw" if self.lr or self.weight_decay is not None else None)
+
     def updated(self, changes: Mapping[str, Any], where: str = "train") -> "TrainSettings":
         """These settings with `changes`. A change of optimizer drops the other one's rate and decay."""
         values = self.model_dump()
-        if changes.get("optimizer", self.optimizer) != self.optimizer:
+        if (changes.get("optimizer") or self.stated_optimizer) != self.stated_optimizer:
             values |= {"lr": None, "weight_decay": None}
         return validate(TrainSettings, values | dict(changes), where)
 
@@ -79,7 +87,7 @@ class RuntimeSettings(Options):
     compile: Switch = "auto"
     """Use `torch.compile` for the students. `auto` measures both ways when a run is long enough to gain."""
     teacher_cache: Switch = "auto"
-    """Store teacher outputs for reuse. `auto` does so when they fit in `cache_gb`; `on` fails if not."""
+    """Store teacher outputs for reuse. `auto` stores the epochs that fit in `cache_gb`; `on` fails unless all do."""
     teacher_int8: Switch = "auto"
     """Run a CPU teacher in int8 for recipes that read none of its maps. `auto` does so where that is faster."""
     cache_gb: PositiveFloat = 12
@@ -104,14 +112,20 @@ class Settings(Options):
     data: DataSettings = DataSettings()
     teacher: Teachers | None = TeacherSettings()
     """One teacher, a list of weighted teachers, or `null`."""
-    student: ModelSettings = ModelSettings()
+    student: StudentSettings = StudentSettings()
     recipe: Any = None
-    """A name, a file or an inline mapping. Default: `hinton`, or `label-smoothing` without a teacher."""
+    """A name, a file or an inline mapping. Default: the task's, which for classification is `standard`, or
+    `label-smoothing` without a teacher."""
     search: SearchSettings = SearchSettings()
     train: TrainSettings = TrainSettings()
     runtime: RuntimeSettings = RuntimeSettings()
     plugins: list[Location] = Field(default_factory=list)
     """Local `.py` files to load as plugins."""
+
+    @property
+    def students(self) -> list[ModelSettings]:
+        """The students that are named."""
+        return self.student.candidates if self.student.is_chosen else [self.student]
 
     @property
     def teachers(self) -> list[TeacherSettings]:

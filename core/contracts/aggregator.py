@@ -1,6 +1,6 @@
 """The contract between the loop and an online aggregator."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -26,6 +26,9 @@ class Aggregator(nn.Module):
     """Turns a cohort's outputs into an online loss for each member."""
 
     Options: ClassVar[type[BaseOptions]] = BaseOptions
+
+    tasks: ClassVar[Collection[str]] = ("classification",)
+    """The tasks whose outputs it can read."""
 
     averaging: float | None = None
     """A decay, to have the loop keep a temporal mean of each student and pass its outputs as `means`."""

@@ -30,6 +30,8 @@ _USUAL_STRENGTH = {
     "rotation": 10,
     "grayscale": 0.1,
     "autocontrast": 0.5,
+    "color_jitter": 0.4,
+    "trivial_augment": 1.0,
     "mixup": 1.0,
     "cutmix": 1.0,
 }
@@ -48,6 +50,10 @@ class AugmentSettings(Options):
     """Chance of removing colour. 0.1 when only named."""
     autocontrast: Share = 0
     """Chance of stretching each channel to the full range. 0.5 when only named."""
+    color_jitter: Share = 0
+    """Largest change of brightness, contrast and saturation, as a share. 0.4 when only named."""
+    trivial_augment: Share = 0
+    """Chance of one of TrivialAugment's 14 changes, at a random strength. 1 when only named."""
     mixup: NonNegativeFloat = 0
     """Alpha of the Beta distribution that blends two images. 1 when only named."""
     cutmix: NonNegativeFloat = 0

@@ -1,6 +1,6 @@
 """The contract between the loop and a knowledge source."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from stillroom.core.contracts.options import Options as BaseOptions
 from stillroom.core.contracts.outputs import Outputs, Shapes
+from stillroom.core.contracts.task import Task
 
 Need = Literal["labels", "indices", "validation", "logits", "embedding", "maps"]
 FROM_TEACHER: frozenset[Need] = frozenset({"logits", "embedding", "maps"})
@@ -43,6 +44,8 @@ class Batch:
     progress: float = 0
     """The share of the run that is done."""
     phase: str = "main"
+    task: Task | None = None
+    """The run's task. Under any but classification, `labels` and `targets` are as it encodes them."""
 
     def cross_entropy(self, logits: Tensor) -> Tensor:
         """The label loss, to which images without a label add nothing."""
@@ -62,6 +65,8 @@ class KnowledgeSource(nn.Module):
 
     teacher_stages: Sequence[int] | None = None
     """The teacher's maps that are read, if not all. Fewer are likelier to fit in the cache."""
+    teacher_sizes: Mapping[int, tuple[int, int]] = {}
+    """By stage, a size that the teacher's map may be average-pooled to before it is stored and passed."""
 
     def __init__(self, options: Any, context: Context) -> None:
         super().__init__()
@@ -72,9 +77,20 @@ class KnowledgeSource(nn.Module):
         """Override this where the needs depend on the options."""
         return cls.needs
 
+    @classmethod
+    def suits(cls, task: str, options: Any) -> bool:
+        """Unless a source says otherwise, it takes logits and labels for those of one class for each image."""
+        return task == "classification" or not cls.needs_for(options) & {"logits", "labels"}
+
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
         """Scalar terms, which the loop sums and weights. All inputs are fp32."""
         raise NotImplementedError
+
+    def prime(self, samples: Iterable[tuple[Outputs, Outputs]]) -> None:
+        """Fit adapters to a student that starts with weights, so that their first noise does not undo what it knows.
+
+        `samples` gives the student's and the teacher's outputs on some training batches, and runs them only if read.
+        """
 
     def end_epoch(self, metrics: Mapping[str, float]) -> Mapping[str, float]:
         """Act on the student's figures for the epoch, and return any values to be logged."""

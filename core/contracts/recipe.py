@@ -3,15 +3,24 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Protocol
 
-from pydantic import BeforeValidator, ConfigDict, Field, NonNegativeFloat, PositiveFloat, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    model_validator,
+)
 
-from stillroom.core.contracts.fields import Keywords, Name, Share
+from stillroom.core.contracts.augment_settings import Augmentation
+from stillroom.core.contracts.fields import Keywords, Name, Share, Size
 from stillroom.core.contracts.knowledge import FROM_TEACHER, KnowledgeSource, Need
 from stillroom.core.contracts.options import Options, merge, validate
 from stillroom.core.errors import StillroomError, did_you_mean
 from stillroom.core.files import dump_yaml
 
-RECIPE_VERSION = 1
+RECIPE_VERSION = 2
 
 
 class Catalogue(Protocol):
@@ -49,11 +58,28 @@ def _weights_as_uses(sources: Any) -> Any:
     return {label: short.get(label, use or {}) for label, use in sources.items()}
 
 
+class CutUse(Options):
+    keep: Share
+    """About this share of the teacher's cost is kept."""
+    saving: Literal["parameters", "time"] = "parameters"
+    """What counts as cost."""
+
+
 class Member(Options):
     sources: Annotated[dict[str, SourceUse], BeforeValidator(_weights_as_uses)]
     model: str | None = None
     """Another architecture than `student.model`."""
     options: Keywords = Field(default_factory=dict)
+    cut: CutUse | None = None
+    """Make the student by cutting the first teacher down."""
+    size: Size | None = None
+    """Another input size than `student.size`."""
+    start: Literal["teacher", "own"] | None = None
+    """Whose weights it starts from. Default: the teacher's if it is cut from it, and else its own."""
+
+    @property
+    def inherits(self) -> bool:
+        return self.start == "teacher" or (self.start is None and self.cut is not None)
 
     @property
     def active(self) -> dict[str, SourceUse]:
@@ -87,7 +113,8 @@ class Phase(Options):
 
 
 class Recipe(Options):
-    version: Literal[1] = 1
+    version: Annotated[Literal[1, 2], AfterValidator(lambda found: RECIPE_VERSION)] = 2
+    """Version 2 added keys and changed none."""
     name: Name = "custom"
     students: dict[Name, Member] = Field(min_length=1)
     aggregator: Annotated[
@@ -96,6 +123,8 @@ class Recipe(Options):
     phases: list[Phase] = Field(default=[Phase()], min_length=1)
     train: Keywords = Field(default_factory=dict)
     """Changes to the `train` settings."""
+    augment: Augmentation | None = None
+    """Takes the place of `data.augment`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -115,7 +144,15 @@ class Recipe(Options):
     def updated(self, changes: Mapping[str, Any]) -> "Recipe":
         """This recipe with `changes` laid over it. Top-level `sources` go to every student."""
         values = self.model_dump(exclude_defaults=True)
+        if "augment" in changes:
+            values.pop("augment", None)
         return validate(Recipe, merge(values, _expanded(changes, list(self.students))), "recipe")
+
+    def with_students(self, changes: Mapping[str, Any]) -> "Recipe":
+        """With these keys of every student replaced."""
+        values = self.model_dump(exclude_defaults=True)
+        students = {name: member | dict(changes) for name, member in values["students"].items()}
+        return validate(Recipe, values | {"students": students}, "recipe")
 
     def needs(self, registry: Catalogue) -> set[Need]:
         """What its sources read from the data and the teacher."""

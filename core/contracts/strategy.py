@@ -1,6 +1,6 @@
 """The contract between the search driver and a search strategy."""
 
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from stillroom.core.contracts.options import Options as BaseOptions
 from stillroom.core.contracts.outputs import Shapes
 from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.contracts.task import Task
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,14 @@ class TrialResult:
     trial: Trial
     rejection: str | None = None
     metrics: Mapping[str, float] = field(default_factory=dict)
-    """`val_top1`, `val_loss` and the training figures; with a teacher also `sharpness_gap` and `cka`."""
+    """The task's metric, as `val_top1` for one, `val_loss`, the training figures, `parameters`, `size_mb` and
+    `latency_ms`; with a teacher also `sharpness_gap` and `cka`."""
     history: Sequence[Mapping[str, float]] = ()
     """The kept student's figures for each epoch."""
     snapshots: Mapping[int, Path] = field(default_factory=dict)
     """By epoch, counted from 1."""
+    image_losses: Sequence[float] = ()
+    """A smooth score for each validation image, lower for better, in the same order for every trial."""
 
 
 @dataclass(frozen=True)
@@ -46,12 +50,16 @@ class Choice:
     """A snapshot for the final training to go on from."""
     counts: Mapping[str, int] = field(default_factory=dict)
     """How often each part appears among the best candidates, for the report."""
+    reason: str = ""
+    """What the evidence was, or that there was none, for the report."""
+    yields_to_baseline: bool = False
+    """Export the baseline if the final student loses to it on validation."""
 
 
 @dataclass(frozen=True)
 class SearchContext:
     recipe: Recipe
-    """The one that the settings name."""
+    """The one that the settings name, or else the default."""
     epochs: float
     """The length of the final training."""
     budget: float
@@ -62,12 +70,28 @@ class SearchContext:
     batch_size: int
     steps_per_epoch: int
     lr: float
-    """The peak learning rate of the settings."""
+    """The peak learning rate of the settings, for the optimizer that a recipe gets if it states only `lr`."""
     load: Callable[[Any], Recipe]
     """A checked recipe from a name, a file or a mapping."""
     obstacle: Callable[[Recipe], str | None]
     """Why a recipe cannot train with these networks and data, or None if it can."""
     operations: Mapping[str, Any]
+    task: Task | None = None
+    unset: Collection[str] = ()
+    """Which of `optimizer`, `lr`, `batch_size` and `augment` the user left open."""
+    training: Callable[[Recipe], Mapping[str, Any]] = lambda recipe: recipe.train
+    """The `train` settings that a recipe would run with, defaults filled in."""
+    parameters: Callable[[Recipe], int] = lambda recipe: 0
+    """How many a recipe's student would be deployed with."""
+    students: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """Other students or starting points that may be tried: by a short name, changes to a recipe's students."""
+    images: tuple[int, int, int] = (3, 32, 32)
+    """The stored images' channels, height and width."""
+
+    @property
+    def metric(self) -> str:
+        """The key in a trial's `metrics` that choices are made by."""
+        return f"val_{self.task.metric}" if self.task else "val_top1"
 
 
 Search = Generator[Sequence[Trial], Sequence[TrialResult], Choice]
@@ -91,7 +115,7 @@ class SearchStrategy:
 
     def fitness(self, result: TrialResult) -> float:
         """Lower is better. By default the validation error, with ties broken by the loss."""
-        return 100 - result.metrics["val_top1"] + 1e-4 * min(result.metrics["val_loss"], 10)
+        return 100 - result.metrics[self.context.metric] + 1e-4 * min(result.metrics["val_loss"], 10)
 
     def ranked(self, results: Sequence[TrialResult]) -> list[TrialResult]:
         """The results that were not rejected, best first."""

@@ -41,7 +41,7 @@ class Task:
     alone: ClassVar[str]
     """The recipe that learns from labels only. It trains teachers and baselines."""
     taught: ClassVar[Sequence[str]]
-    """The default recipe, and then those that a search should try against it."""
+    """Recipes for a search to try. The default is the first of the first three that the networks allow."""
     untaught: ClassVar[Sequence[str]]
     """Likewise, where there is no teacher."""
 

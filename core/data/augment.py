@@ -3,6 +3,7 @@
 import math
 import zlib
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,17 +11,10 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from stillroom.core.contracts.augment_settings import AugmentSettings
+from stillroom.core.contracts.task import Views
+from stillroom.core.data import colour
+from stillroom.core.data.colour import luminance
 from stillroom.core.data.store import Images
-
-
-@dataclass(frozen=True)
-class Views:
-    images: Tensor
-    """(N, C, H, W) in 0..1."""
-    partners: np.ndarray
-    """The index of the image mixed into each view, or the view's own."""
-    share: np.ndarray
-    """How much of each view is its own image: at least a half."""
 
 
 @dataclass(frozen=True)
@@ -42,10 +36,20 @@ class _Draws:
         return (state >> np.uint64(11)) / 2.0**53
 
 
+def sent(array: np.ndarray, device: torch.device) -> Tensor:
+    """Only CUDA copies without waiting: MPS may read a temporary after it has gone."""
+    return torch.from_numpy(array).to(device, non_blocking=device.type == "cuda")
+
+
 def to_view(pixels: np.ndarray, device: torch.device) -> Tensor:
     """(N, H, W, C) stored pixels as a channels-last float batch."""
-    batch = torch.from_numpy(np.ascontiguousarray(pixels)).to(device, non_blocking=True).permute(0, 3, 1, 2)
+    batch = sent(np.ascontiguousarray(pixels), device).permute(0, 3, 1, 2)
     return batch.float().div_(255) if batch.dtype == torch.uint8 else batch.float()
+
+
+def _affine(rows: list[list[Any]], count: int) -> np.ndarray:
+    """(N, 3, 3) from the top two rows, whose entries are numbers or (N,) arrays."""
+    return np.array([[np.broadcast_to(entry, count) for entry in row] for row in [*rows, [0, 0, 1]]]).transpose(2, 0, 1)
 
 
 @dataclass(frozen=True)
@@ -66,36 +70,52 @@ class Augmenter:
 
     def __call__(self, epoch: int, indices: np.ndarray) -> Views:
         draw = _Draws(self.seed, self.view_number(epoch), indices)
-        own = self._single(draw)
+        own, placement = self._single(draw)
         if not (self.settings.mixup or self.settings.cutmix):
-            return Views(own, indices, np.ones(len(indices), np.float32))
+            return Views(own, indices, indices, np.ones(len(indices), np.float32), placement)
         partners = (draw("partner") * self.count).astype(np.int64)
         mask = self._mixing_mask(draw, own.shape[2], own.shape[3])
-        other = self._single(_Draws(draw.seed, draw.epoch, partners))
-        return Views(torch.lerp(other, own, self._column(mask)), partners, mask.mean((1, 2)))
+        other, _ = self._single(_Draws(draw.seed, draw.epoch, partners))
+        return Views(torch.lerp(other, own, self._column(mask)), indices, partners, mask.mean((1, 2)), placement)
 
     def _column(self, values: np.ndarray) -> Tensor:
         """Per-image numbers or masks, shaped to broadcast over a batch."""
-        tensor = torch.from_numpy(values).to(self.device, torch.float32, non_blocking=True)
-        return tensor.view(len(values), 1, *(values.shape[1:] or (1, 1)))
+        return sent(values.astype(np.float32), self.device).view(len(values), 1, *(values.shape[1:] or (1, 1)))
 
-    def _single(self, draw: _Draws) -> Tensor:
-        settings = self.settings
-        pixels = self.images[draw.indices]
+    def _single(self, draw: _Draws) -> tuple[Tensor, np.ndarray]:
+        settings, count = self.settings, len(draw.indices)
+        pixels, placement = self.images[draw.indices], _affine([[1, 0, 0], [0, 1, 0]], count)
         if settings.crop or settings.flip:
-            pixels = self._shift_and_flip(pixels, draw)
+            pixels, placement = self._shift_and_flip(pixels, draw)
         batch = to_view(pixels, self.device)
-        if settings.resized_crop or settings.rotation:
-            batch = self._warp(batch, draw)
+        # TrivialAugment (Müller and Hutter 2021): the changes of colour, then five of geometry, then none.
+        chosen = draw("trivial") < settings.trivial_augment
+        change = np.where(chosen, (draw("change") * (len(colour.CHANGES) + 6)).astype(int), -1)
+        strength = 2 * draw("strength") - 1
+        if settings.resized_crop or settings.rotation or settings.trivial_augment:
+            warp = self._crop_and_turn(draw, batch.shape[2] / batch.shape[3])
+            if settings.trivial_augment:
+                warp = warp @ self._skew(change - len(colour.CHANGES), strength, batch.shape[2] / batch.shape[3])
+            grid = F.affine_grid(sent(warp[:, :2].astype(np.float32), self.device), list(batch.shape), False)
+            padding = "zeros" if settings.rotation or settings.trivial_augment else "border"
+            batch, placement = F.grid_sample(batch, grid, padding_mode=padding, align_corners=False), placement @ warp
+        for number, apply in enumerate(colour.CHANGES):
+            if len(rows := np.flatnonzero(change == number)):
+                batch[rows] = apply(batch[rows], self._column(strength[rows]))
+        return self._recoloured(batch, draw), placement[:, :2]
+
+    def _recoloured(self, batch: Tensor, draw: _Draws) -> Tensor:
+        settings = self.settings
+        for apply in (colour.brightness, colour.contrast, colour.saturation) if settings.color_jitter else ():
+            batch = apply(batch, self._column(settings.color_jitter * (2 * draw(apply.__name__ + " jitter") - 1)))
         if settings.grayscale and batch.shape[1] == 3:
             batch = torch.lerp(batch, luminance(batch), self._column(draw("gray") < settings.grayscale))
         if settings.autocontrast:
-            low, high = batch.amin((2, 3), keepdim=True), batch.amax((2, 3), keepdim=True)
-            stretched = torch.where(high > low, (batch - low) / (high - low), batch)
+            stretched = colour.autocontrast(batch)
             batch = torch.lerp(batch, stretched, self._column(draw("contrast") < settings.autocontrast))
         return batch
 
-    def _shift_and_flip(self, pixels: np.ndarray, draw: _Draws) -> np.ndarray:
+    def _shift_and_flip(self, pixels: np.ndarray, draw: _Draws) -> tuple[np.ndarray, np.ndarray]:
         count, height, width, _ = pixels.shape
         rows, columns = round(height * self.settings.crop), round(width * self.settings.crop)
         padded = np.pad(pixels, ((0, 0), (rows, rows), (columns, columns), (0, 0)))
@@ -105,11 +125,12 @@ class Augmenter:
         shifted = windows[np.arange(count), top, left, 0]
         flipped = draw("flip") < self.settings.flip
         shifted[flipped] = shifted[flipped].take(np.arange(width)[::-1], axis=2)
-        return shifted
+        x, y = 2 * (left - columns) / width, 2 * (top - rows) / height
+        return shifted, _affine([[1 - 2 * flipped, 0, x], [0, 1, y]], count)
 
-    def _warp(self, batch: Tensor, draw: _Draws) -> Tensor:
-        """Resized crop and rotation as one resampling."""
-        cut, aspect = self.settings.resized_crop, batch.shape[2] / batch.shape[3]
+    def _crop_and_turn(self, draw: _Draws, aspect: float) -> np.ndarray:
+        """Resized crop and rotation, for one resampling."""
+        cut = self.settings.resized_crop
         area = 1 - cut * draw("area")
         stretch = (4 / 3) ** (2 * draw("stretch") - 1) if cut else 1
         width, height = np.sqrt(area * stretch).clip(max=1), np.sqrt(area / stretch).clip(max=1)
@@ -119,10 +140,16 @@ class Augmenter:
             [width * cos, -height * sin * aspect, (1 - width) * (2 * draw("x") - 1)],
             [width * sin / aspect, height * cos, (1 - height) * (2 * draw("y") - 1)],
         ]
-        theta = torch.from_numpy(np.array(rows, np.float32).transpose(2, 0, 1)).to(self.device)
-        grid = F.affine_grid(theta, list(batch.shape), align_corners=False)
-        padding = "zeros" if self.settings.rotation else "border"
-        return F.grid_sample(batch, grid, padding_mode=padding, align_corners=False)
+        return _affine(rows, len(area))
+
+    @staticmethod
+    def _skew(change: np.ndarray, strength: np.ndarray, aspect: float) -> np.ndarray:
+        """Changes 0 to 4: shears up to 0.3, shifts up to 30% of a side, and a turn up to 30 degrees."""
+        shear_x, shear_y, x, y, angle = (
+            (change == number) * strength * most for number, most in enumerate((0.3, 0.3, 0.6, 0.6, math.pi / 6))
+        )
+        cos, sin = np.cos(angle), np.sin(angle)
+        return _affine([[cos, (shear_x - sin) * aspect, x], [(shear_y + sin) / aspect, cos, y]], len(change))
 
     def _mixing_mask(self, draw: _Draws, height: int, width: int) -> np.ndarray:
         """(N, H, W): the weight of a view's own image at each pixel."""
@@ -141,8 +168,3 @@ class Augmenter:
 
         box = span(height, "box top")[:, :, None] & span(width, "box left")[:, None, :]
         return np.where(boxed[:, None, None], ~box, 1 - other[:, None, None]).astype(np.float32)
-
-
-def luminance(rgb: Tensor) -> Tensor:
-    """(N, 3, H, W) to (N, 1, H, W), with the weights of ITU-R BT.601."""
-    return 0.299 * rgb[:, :1] + 0.587 * rgb[:, 1:2] + 0.114 * rgb[:, 2:]

@@ -1,40 +1,36 @@
-"""Measures finished networks: accuracy on a split, size and latency."""
+"""Measures finished networks: their outputs on a split, and what they cost to deploy."""
 
 import statistics
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import numpy as np
 import torch
+from torch import Tensor
 
 from stillroom.core.compute.runtime import Runtime
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.data.store import Split
 from stillroom.core.networks.network import Network
-from stillroom.core.teaching.metrics import class_accuracy, long_tail_accuracy, score
 
 _TURNS, _CALLS_A_TURN, _LONGEST_TIMING = 10, 5, 5.0
 
 
-@dataclass(frozen=True)
-class Scored:
-    figures: dict[str, float]
-    correct: np.ndarray
-    by_class: np.ndarray
-
-
-def score_network(network: Network, split: Split, labels: torch.Tensor, counts: np.ndarray, runtime: Runtime) -> Scored:
-    """In fp32, as exported. `counts` are the training images of each class."""
+def outputs_on(network: Network, split: Split, runtime: Runtime) -> Outputs:
+    """In fp32, as exported."""
     network.place(runtime.device)
     with network.tapped():
-        logits = replace(runtime, bf16=False).infer(network, split.images, len(split)).logits.cpu()
-    module = network.release()
-    correct = (logits.argmax(1) == labels).numpy()
-    by_class = class_accuracy(correct, labels.numpy(), logits.shape[1])
-    figures = score(logits, labels) | long_tail_accuracy(by_class, counts)
-    figures["parameters"] = sum(parameter.numel() for parameter in module.parameters())
-    figures["size_mb"] = sum(value.nbytes for value in module.state_dict().values()) / 1e6
-    return Scored(figures, correct, by_class)
+        outputs = replace(runtime, bf16=False).infer(network, split.images, len(split)).apply(Tensor.cpu)
+    network.release()
+    return outputs
+
+
+def size_of(network: Network) -> dict[str, float]:
+    module = network.module
+    return {
+        "parameters": sum(parameter.numel() for parameter in module.parameters()),
+        "size_mb": sum(value.nbytes for value in module.state_dict().values()) / 1e6,
+    }
 
 
 @torch.no_grad()

@@ -9,6 +9,7 @@ import numpy as np
 from stillroom.core.data.decode import BadImageError, image_files, network_input
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.description import read_card
+from stillroom.core.registry import Registry
 
 _BATCH = 32
 
@@ -16,12 +17,18 @@ _BATCH = 32
 @dataclass(frozen=True)
 class Prediction:
     path: str
-    label: str | None = None
-    probability: float | None = None
+    answers: Sequence[tuple[str, float]] = ()
+    """Classes with their probabilities: one, or under a task with several labels any number."""
     problem: str | None = None
 
+    @property
+    def label(self) -> str | None:
+        return self.answers[0][0] if self.answers else None
 
-def predict(export: Path, places: Sequence[Path]) -> Iterator[Prediction]:
+
+def predict(
+    export: Path, places: Sequence[Path], registry: Registry | None = None, int8: bool = False
+) -> Iterator[Prediction]:
     card = read_card(export)
     files: list[str] = []
     for place in places:
@@ -29,7 +36,10 @@ def predict(export: Path, places: Sequence[Path]) -> Iterator[Prediction]:
         if not place.exists() or not found:
             raise StillroomError(f"There is no image at {place}.")
         files += found
-    model = _load(export)
+    task, model = (
+        (registry or Registry()).task(card["task"]),
+        _load(export / ("model.int8.onnx" if int8 else "model.onnx")),
+    )
     for start in range(0, len(files), _BATCH):
         inputs = []
         for file in files[start : start + _BATCH]:
@@ -38,16 +48,16 @@ def predict(export: Path, places: Sequence[Path]) -> Iterator[Prediction]:
             except BadImageError as error:
                 yield Prediction(file, problem=str(error))
         if inputs:
-            for (file, _), logits in zip(inputs, model(np.stack([x for _, x in inputs])), strict=True):
-                yield Prediction(file, card["classes"][logits.argmax()], float(1 / np.exp(logits - logits.max()).sum()))
+            answers = task.answers(model(np.stack([x for _, x in inputs])), card)
+            for (file, _), answer in zip(inputs, answers, strict=True):
+                yield Prediction(file, answer if isinstance(answer, list) else [answer])
 
 
-def _load(export: Path) -> Callable[[np.ndarray], np.ndarray]:
+def _load(path: Path) -> Callable[[np.ndarray], np.ndarray]:
     import onnxruntime
 
-    path = export / "model.onnx"
     if not path.is_file():
-        raise StillroomError(f"{export} has no model.onnx. The run's report says if it could not be written.")
+        raise StillroomError(f"{path.parent} has no {path.name}. The run's report says if it could not be written.")
     try:
         session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
     except Exception as error:  # onnxruntime's errors share no base class.

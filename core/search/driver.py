@@ -4,16 +4,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
-from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.recipe_files import load_recipe
-from stillroom.core.config.settings import SearchSettings
 from stillroom.core.contracts.options import validate
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.strategy import Choice, SearchContext, SearchStrategy, Trial, TrialResult
-from stillroom.core.errors import StillroomError
-from stillroom.core.training.cohort import Cohort
-from stillroom.core.training.job import Job
-from stillroom.core.training.optimizers import rate_and_decay
+from stillroom.core.errors import DivergedError
+from stillroom.core.search.obstacles import deployed_parameters, obstacle
+from stillroom.core.search.students import other_students
+from stillroom.core.training.job_builder import JobBuilder
 
 _ROUNDING = 1 + 1e-9
 
@@ -28,37 +26,38 @@ class Entry:
     """Spent so far, as a multiple of the final training."""
 
 
-def make_strategy(settings: SearchSettings, job: Job) -> SearchStrategy:
-    """`job` is the final training as the settings alone describe it."""
-    runtime = Runtime.choose(job.runtime)
-    student = Cohort(job, runtime).students[0].shapes
-
-    def obstacle(recipe: Recipe) -> str | None:
-        try:
-            other = replace(job, recipe=recipe)
-            if not job.data.train.labeled and not other.is_taught:
-                return "It needs labels."
-            Cohort(other, runtime)
-        except StillroomError as error:
-            return str(error)
-        return None
-
+def make_strategy(builder: JobBuilder) -> SearchStrategy:
+    settings, job = builder.settings, builder.job(builder.recipe)
+    stated = job.stated
+    is_open = {
+        "optimizer": stated.stated_optimizer is None,
+        "lr": stated.lr is None,
+        "batch_size": stated.batch_size is None,
+        "augment": "augment" not in settings.data.model_fields_set and job.recipe.augment is None,
+    }
+    bare = replace(job, recipe=job.recipe.updated({"train": {"optimizer": stated.stated_optimizer or "adamw"}}))
     context = SearchContext(
         recipe=job.recipe,
         epochs=job.train.epochs,
-        budget=settings.budget * job.train.epochs,
+        budget=settings.search.budget * job.train.epochs,
         seed=job.seed,
-        student=student,
+        student=builder.rehearsal(job.recipe).students[0].shapes,
         teacher=job.teachers[0].shapes if job.teachers else None,
         batch_size=job.batch_size,
         steps_per_epoch=job.steps_per_epoch,
-        lr=rate_and_decay(job.train)[0],
-        load=partial(load_recipe, registry=job.registry),
-        obstacle=obstacle,
+        lr=bare.settings.lr or 0,
+        load=lambda spec: builder.placed(load_recipe(spec, job.registry)),
+        obstacle=partial(obstacle, builder),
         operations=job.registry.table("operations"),
+        task=job.task,
+        unset=[key for key, found in is_open.items() if found],
+        training=lambda recipe: builder.job(recipe).settings.model_dump(),
+        parameters=partial(deployed_parameters, builder),
+        students=other_students(builder),
+        images=(job.data.channels, *job.data.size),
     )
-    kind = job.registry.get("search", settings.strategy, "search.strategy")
-    return kind(validate(kind.Options, settings.options, "search.options"), context)
+    kind = job.registry.get("search", settings.search.strategy, "search.strategy")
+    return kind(validate(kind.Options, settings.search.options, "search.options"), context)
 
 
 def timed(trial: Trial) -> Recipe:
@@ -90,3 +89,14 @@ def run_search(
             Entry(result, None if result.rejection else strategy.fitness(result), cost)
             for result, cost in zip(results, costs, strict=True)
         ]
+
+
+def failure(error: Exception) -> str | None:
+    """The rejection of a trial that raised `error`, or None if the machine is at fault and the search must end."""
+    if isinstance(error, DivergedError):
+        return f"Diverged. {error}"
+    if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and "memory" in str(error)):
+        return "Out of memory."
+    if isinstance(error, OSError):
+        return None
+    return f"Failed. {type(error).__name__}: {error!s:.300}"

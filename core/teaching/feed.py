@@ -3,7 +3,7 @@
 import math
 import os
 import shutil
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,17 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stillroom.core.compute.pooling import pooled
 from stillroom.core.compute.processes import Runner, spread
 from stillroom.core.config.settings import RuntimeSettings
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.data.augment import Augmenter
+from stillroom.core.data.augment import Augmenter, sent
 from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import digest, write_array
 from stillroom.core.teaching import int8
 from stillroom.core.teaching.teacher import Teacher
 
-_CACHE_VERSION = 2
+_CACHE_VERSION = 3
 _FILES = "*/[0-9]*.npy"
 _NUMPY_KINDS = {torch.float32: "<f4", torch.bfloat16: "<i2"}
 
@@ -52,7 +53,7 @@ class Course:
 
 class TeacherFeed:
     def __init__(
-        self, teacher: Teacher, stages: Collection[int], embedding: bool, views: Augmenter, course: Course
+        self, teacher: Teacher, stages: Mapping[int, tuple[int, int]], embedding: bool, views: Augmenter, course: Course
     ) -> None:
         self._teacher, self._stages, self._views = teacher, stages, views
         shapes, settings, self._data = teacher.shapes, course.runtime, course.data
@@ -62,9 +63,8 @@ class TeacherFeed:
             and (settings.teacher_int8 == "on" or teacher.int8_flops * views.count >= int8.LEAST_FLOPS_AN_EPOCH)
         )
         self._fields: dict[str, tuple[int, ...]] = {"logits": (shapes.classes,)}
-        for stage in stages:
-            channels, height, width = shapes.maps[stage]
-            self._fields[f"map{stage}"] = (height, width, channels)
+        self._names = {stage: f"map{stage}-{height}x{width}" for stage, (height, width) in stages.items()}
+        self._fields |= {name: (*stages[stage], shapes.maps[stage][0]) for stage, name in self._names.items()}
         self._limit = _usable_bytes(course.cache, settings.cache_gb) if course.cache and not course.is_spread else 0
         self._uncached: Runner = self._live if not course.is_spread else spread(self._live, learns=False)
         distinct = len({views.view_number(epoch) for epoch in range(course.epochs)})
@@ -75,7 +75,9 @@ class TeacherFeed:
             if not embedding and self._row_bytes(self._fields) > room:
                 del self._fields["embedding"]
         width, self._folder = self._row_bytes(self._fields), None
-        if settings.teacher_cache != "off" and course.cache and course.data.digest and width <= room:
+        # Where not all epochs fit, the first are stored: every trial of a search goes through those.
+        self._stored = distinct if width <= room else distinct * room // width * (settings.teacher_cache == "auto")
+        if settings.teacher_cache != "off" and course.cache and course.data.digest and self._stored:
             key = [_CACHE_VERSION, teacher.digest, course.data.digest, views.settings, views.seed]
             self._folder = course.cache / digest(key + ["int8"] * self._in_int8)
         elif settings.teacher_cache == "on" and not course.is_spread:
@@ -88,18 +90,18 @@ class TeacherFeed:
         self._open: tuple[int, dict[str, np.ndarray]] = (-1, {})
 
     def __call__(self, epoch: int, indices: np.ndarray, view: Tensor) -> Outputs:
-        if self._folder is None:
-            return self._uncached(view).apply(Tensor.float)
         number = self._views.view_number(epoch)
+        if self._folder is None or number >= self._stored:
+            return self._uncached(view).apply(Tensor.float)
         if self._open[0] != number:
             self._open = number, self._load(self._folder, number)
         rows = {
-            name: torch.from_numpy(array[indices]).view(self._dtype(name)).to(view.device, non_blocking=True).float()
+            name: sent(array[indices], view.device).view(self._dtype(name)).float()
             for name, array in self._open[1].items()
         }
         nothing = view.new_empty(0)
         maps = [
-            rows[f"map{stage}"].permute(0, 3, 1, 2) if stage in self._stages else nothing
+            rows[self._names[stage]].permute(0, 3, 1, 2) if stage in self._stages else nothing
             for stage in range(len(self._teacher.shapes.maps))
         ]
         return Outputs(rows["logits"], rows.get("embedding", nothing), tuple(maps))
@@ -118,7 +120,13 @@ class TeacherFeed:
         else:
             with network.tapped(self._stages), torch.no_grad(), self._teacher.runtime.autocast():
                 outputs = network(view)
-        flat, maps = self._dtype("logits"), tuple(output.to(self._dtype("map")) for output in outputs.maps)
+        flat, maps = (
+            self._dtype("logits"),
+            tuple(
+                (pooled(x, self._stages[stage]) if stage in self._stages else x).to(self._dtype("map"))
+                for stage, x in enumerate(outputs.maps)
+            ),
+        )
         return Outputs(outputs.logits.to(flat), outputs.embedding.to(flat), maps)
 
     def _load(self, folder: Path, number: int) -> dict[str, np.ndarray]:
@@ -146,7 +154,7 @@ class TeacherFeed:
             for indices in self._teacher.runtime.chunks(self._views.count, self._teacher.network):
                 outputs = self._live(self._views(number, indices).images)
                 parts = {"logits": outputs.logits, "embedding": outputs.embedding}
-                parts |= {f"map{stage}": outputs.maps[stage].permute(0, 2, 3, 1) for stage in self._stages}
+                parts |= {self._names[stage]: outputs.maps[stage].permute(0, 2, 3, 1) for stage in self._stages}
                 for name, file in files.items():
                     file.write(parts[name].contiguous().view(torch.uint8).cpu().numpy().data)
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
+from stillroom.core.compute.devices import cpu_has
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.settings import RuntimeSettings
@@ -35,8 +36,7 @@ def is_allowed(settings: RuntimeSettings) -> bool:
     if settings.teacher_int8 != "auto":
         return settings.teacher_int8 == "on"
     # Without VNNI int8 is no faster than fp32, and with AMX bf16 is fast already.
-    vnni, amx = (getattr(torch.cpu, f"_is_{name}_supported", lambda: False)() for name in ("vnni", "amx_tile"))
-    return settings.precision == "auto" and vnni and not amx
+    return settings.precision == "auto" and cpu_has("avx512_vnni") and not cpu_has("amx_tile")
 
 
 def flops_sped_up(network: Network) -> int:
@@ -101,7 +101,7 @@ def faithful_copy(network: Network, data: Data, runtime: Runtime) -> Int8Network
     """None for a network that cannot be converted, or whose logits int8 would change too much."""
 
     def sample(images: Any) -> Iterator[Tensor]:
-        chunks = runtime.chunks(min(len(images), _SAMPLED_IMAGES), network)
+        chunks = runtime.chunks(min(images.shape[0], _SAMPLED_IMAGES), network)
         return (to_view(images[indices], runtime.device) for indices in chunks)
 
     try:

@@ -4,21 +4,10 @@ Losses on z-scores or correlations leave that scale free, and weight decay shrin
 the classes well, yet call each almost equally likely and be of no use as the next teacher.
 """
 
-import torch
-from torch import Tensor, nn
-from torch.nn import functional as F
+from torch import nn
 
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.taps import evaluating
-
-_SCALES = [2 ** (step / 8) for step in range(-24, 65)]
-
-
-def best_scale(logits: Tensor, labels: Tensor) -> float:
-    """Temperature scaling (Guo et al. 2017). One image's worth of smoothing bounds it when no image is wrong."""
-    smoothing = 1 / (len(labels) + 1)
-    losses = [F.cross_entropy(scale * logits, labels, label_smoothing=smoothing) for scale in _SCALES]
-    return _SCALES[int(torch.stack(losses).argmin())]
 
 
 def rescale(network: Network, scale: float) -> bool:

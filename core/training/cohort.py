@@ -16,7 +16,7 @@ from stillroom.core.contracts.aggregator import Aggregator
 from stillroom.core.contracts.knowledge import FROM_TEACHER, Batch, Context, KnowledgeSource, Need
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.recipe import Phase, resolve_source
-from stillroom.core.errors import StillroomError
+from stillroom.core.errors import StillroomError, some
 from stillroom.core.networks.network import Network
 from stillroom.core.training.job import Job
 
@@ -73,6 +73,7 @@ class Cohort(nn.Module):
         for label, use in job.recipe.students[self.names[index]].active.items():
             kind, options = resolve_source(label, use, job.registry)
             needs = kind.needs_for(options)
+            self._require(kind.suits(job.data.task, options), f'the source "{label}"')
             guides: list[tuple[Any, float, dict[str, int]]]
             if not needs & FROM_TEACHER:
                 guides = [(student, 1, {})]
@@ -92,7 +93,8 @@ class Cohort(nn.Module):
                         if need in needs and not getattr(shapes, need):
                             raise StillroomError(
                                 f'recipe: the source "{label}" needs the {side}\'s {need}, and none were found. '
-                                f"Set {side}.taps.{tap}, or choose a recipe that needs only logits."
+                                "Choose a recipe that needs only logits"
+                                f"; or, if the {side} is a PyTorch module, name its layers in {side}.taps.{tap}."
                             )
                 context = Context(
                     student=student.shapes,
@@ -114,11 +116,18 @@ class Cohort(nn.Module):
                 }
                 yield Lesson(key, label, index, weight, needs, source, origin, **role)
 
+    def _require(self, suits: bool, part: str) -> None:
+        if not suits:
+            task = self.job.task
+            fitting = some(dict.fromkeys([*task.taught, *task.untaught]))
+            raise StillroomError(f"recipe: {part} does not suit the task {self.job.data.task}. These do: {fitting}.")
+
     def _aggregator(self) -> Aggregator | None:
         use = self.job.recipe.aggregator
         if use is None:
             return None
         kind = self.job.registry.get("aggregators", use.name, "recipe.aggregator.name")
+        self._require(self.job.data.task in kind.tasks, f'the aggregator "{use.name}"')
         shapes = [student.shapes for student in self.students]
         with seeded(self.job.seed, "aggregator"):
             return kind(use.options_for(kind, "recipe.aggregator"), shapes, self.job.data.channels)
@@ -131,10 +140,17 @@ class Cohort(nn.Module):
         headed = [lesson for lesson in self.lessons_for(member) if lesson.source.head() is not None]
         return max(headed, key=lambda lesson: lesson.weight, default=None)
 
-    def teacher_stages(self, teacher: int) -> set[int]:
-        every = range(len(self.job.teachers[teacher].shapes.maps))
-        readers = [item.source for item in self.lessons if item.teacher == teacher and "maps" in item.needs]
-        return {every[stage] for source in readers for stage in source.teacher_stages or every}
+    def teacher_maps(self, teacher: int) -> dict[int, tuple[int, int]]:
+        """The stages that are read, each with the size to pool it to: its own, unless all its readers name one."""
+        maps = self.job.teachers[teacher].shapes.maps
+        every = range(len(maps))
+        sizes: dict[int, tuple[int, int]] = {}
+        for source in (item.source for item in self.lessons if item.teacher == teacher and "maps" in item.needs):
+            smaller = {every[stage]: size for stage, size in source.teacher_sizes.items()}
+            for stage in (every[stage] for stage in source.teacher_stages or every):
+                size = smaller.get(stage, maps[stage][1:])
+                sizes[stage] = size if sizes.get(stage, size) == size else maps[stage][1:]
+        return sizes
 
     def own_optimizers(self) -> list[torch.optim.Optimizer]:
         owners = [lesson.source for lesson in self.lessons] + ([self.aggregator] if self.aggregator else [])

@@ -10,11 +10,13 @@ from stillroom.core.config.settings import RuntimeSettings, TrainSettings
 from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.knowledge import FROM_TEACHER, Need
 from stillroom.core.contracts.recipe import Member, Phase, Recipe
+from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.network import Network
 from stillroom.core.registry import Registry
 from stillroom.core.teaching.teacher import Teacher
+from stillroom.core.training.defaults import Origin, completed
 
 
 @dataclass(frozen=True)
@@ -53,10 +55,33 @@ class Job:
     """Keep the states of this many epochs, those with the lowest validation loss."""
     rank: int | None = None
     """This process's number, if the whole of torch's process group runs the job. Only number 0 writes files."""
+    is_pretrained: bool = False
+    """The student has weights of its own, which a gentler rate keeps."""
+
+    @cached_property
+    def task(self) -> Task:
+        return self.registry.task(self.data.task)
+
+    @cached_property
+    def stated(self) -> TrainSettings:
+        return self.train.updated(self.recipe.train, "recipe.train")
 
     @cached_property
     def settings(self) -> TrainSettings:
-        return self.train.updated(self.recipe.train, "recipe.train")
+        """With nothing left open."""
+        return self._completed(self.stated)
+
+    @property
+    def augmentation(self) -> AugmentSettings:
+        return self.recipe.augment or self.augment
+
+    @property
+    def origin(self) -> Origin:
+        inherits = any(member.inherits for member in self.recipe.students.values())
+        return "teacher" if inherits else "pretrained" if self.is_pretrained else "fresh"
+
+    def _completed(self, train: TrainSettings) -> TrainSettings:
+        return completed(train, len(self.data.train), self.origin)
 
     @cached_property
     def needs(self) -> set[Need]:
@@ -79,7 +104,7 @@ class Job:
 
     @property
     def batch_size(self) -> int:
-        return min(self.settings.batch_size, self.images)
+        return min(self.settings.batch_size or self.images, self.images)
 
     @property
     def steps_per_epoch(self) -> int:
@@ -99,7 +124,7 @@ class Job:
         for done, phase in enumerate(phases, 1):
             share = sum(earlier.share for earlier in phases[:done]) / sum(every.share for every in phases)
             stop = min(max(start + 1, round(share * self.steps)), self.steps - (len(phases) - done))
-            spans.append(Span(phase, self.settings.updated(phase.train), range(start, stop)))
+            spans.append(Span(phase, self._completed(self.stated.updated(phase.train)), range(start, stop)))
             start = stop
         return spans
 

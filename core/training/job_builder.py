@@ -1,7 +1,9 @@
 """Turns settings and a data store into teachers and jobs for the loop."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,26 +14,32 @@ from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import ModelSettings, TeacherSettings
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import Settings
+from stillroom.core.config.student_settings import StudentSettings
 from stillroom.core.contracts.recipe import Member, Recipe
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
+from stillroom.core.derive.heirs import Heirs
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.assemble import network_for
 from stillroom.core.networks.build import Demand, per_channel
 from stillroom.core.networks.network import Network
 from stillroom.core.registry import Registry
 from stillroom.core.teaching.teacher import Teacher
+from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
 
+_DEFAULT_RECIPES = 3
+_PLAIN = Member(sources={})
 
-def chosen_recipe(settings: Settings, registry: Registry) -> Recipe:
-    return load_recipe(settings.recipe or ("hinton" if settings.teachers else "label-smoothing"), registry)
 
-
-def member_settings(student: ModelSettings, member: Member) -> ModelSettings:
+def member_settings(student: StudentSettings, member: Member) -> ModelSettings:
+    sized = {"size": member.size} if member.size else {}
     if member.model is None:
-        return student.model_copy(update={"options": student.options | member.options})
-    return ModelSettings(model=member.model, options=member.options)
+        return student.model_copy(update={"options": student.options | member.options} | sized)
+    for listed in student.candidates:
+        if (listed.model, listed.options) == (member.model, member.options):
+            return listed.model_copy(update=sized)
+    return ModelSettings(model=member.model, options=member.options, size=member.size)
 
 
 @dataclass(frozen=True)
@@ -41,6 +49,10 @@ class JobBuilder:
     data: Data
     teachers: Sequence[Teacher] = ()
     cache: Path | None = None
+    own_student: Callable[[Member, int], Network] | None = None
+    """Makes the student where it is a caller's module, which no settings describe."""
+    fitting: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """The students that keep `student.limit`, likeliest first: by a short name, the keys of a recipe's student."""
 
     @property
     def classes(self) -> tuple[str, ...]:
@@ -58,7 +70,9 @@ class JobBuilder:
         data, given = self.data, self.settings.data
         channels = max(data.channels, len(given.mean or ()), len(given.std or ()))
         mean = per_channel(given.mean or data.mean, channels, "data.mean")
-        return Demand(len(data.classes), data.size, mean, per_channel(given.std or data.std, channels, "data.std"))
+        return Demand(
+            len(data.classes), data.size, mean, per_channel(given.std or data.std, channels, "data.std"), data.classes
+        )
 
     def network(self, settings: ModelSettings, where: str, classes: int | None) -> Network:
         """With `classes`, the network is about to be trained, and gets a classifier of that size."""
@@ -76,16 +90,63 @@ class JobBuilder:
         weights = [teacher.weight for teacher in self.settings.teachers]
         return replace(self, teachers=[Teacher(n, runtime, w) for n, w in zip(networks, weights, strict=True)])
 
+    @cached_property
+    def recipe(self) -> Recipe:
+        """The one that the settings name, or else the first of the task's that these networks and data allow."""
+        if self.settings.recipe:
+            return self.placed(load_recipe(self.settings.recipe, self.registry))
+        *others, last = (self.task.taught if self.teachers else self.task.untaught)[:_DEFAULT_RECIPES]
+        for name in others:
+            with suppress(StillroomError):
+                return self.rehearsal(load_recipe(name, self.registry)).job.recipe
+        return self.placed(load_recipe(last, self.registry))
+
+    def placed(self, recipe: Recipe) -> Recipe:
+        """Under `student.model: auto`, with the likeliest student in the place of each that the recipe leaves open."""
+        if not self.settings.student.is_chosen or not self.fitting:
+            return recipe
+        first = next(iter(self.fitting.values()))
+        students = {name: first for name, member in recipe.students.items() if not (member.model or member.cut)}
+        return recipe.updated({"students": students}) if students else recipe
+
+    @cached_property
+    def heirs(self) -> Heirs:
+        if not self.teachers:
+            raise StillroomError(
+                "recipe: a student can be cut from a teacher or start from its weights only if there is one."
+            )
+        return Heirs(self.teachers[0]._network, self.data)
+
+    def student(self, member: Member, place: int, shape_only: bool = False) -> Network:
+        """With `shape_only`, no time is spent on its weights."""
+        if member.cut:
+            make = self.heirs.shape if shape_only else self.heirs.cut if member.inherits else self.heirs.fresh
+            return make(member.cut, member.size)
+        if self.own_student and member.model is None:
+            network = self.own_student(member, place)
+        else:
+            network = self.network(member_settings(self.settings.student, member), "student", self.class_count)
+        return self.heirs.inherited(network) if member.inherits and not shape_only else network
+
+    @cached_property
+    def class_count(self) -> int:
+        """A caller's module may have more classes than its Dataset shows."""
+        return self.own_student(_PLAIN, 0).shapes.classes if self.own_student else len(self.classes)
+
+    @cached_property
+    def _is_pretrained(self) -> bool:
+        return bool(self.own_student and self.own_student(_PLAIN, 0).is_pretrained)
+
+    def _has_weights(self, member: Member) -> bool:
+        settings = member_settings(self.settings.student, member)
+        return bool(settings.weights or settings.pretrained) or (member.model is None and self._is_pretrained)
+
     def job(self, recipe: Recipe, **changes: Any) -> Job:
-        settings = self.settings
-
-        def build(member: Member, index: int) -> Network:
-            return self.network(member_settings(settings.student, member), "student", len(self.classes))
-
+        settings, recipe = self.settings, self.placed(recipe)
         job = Job(
             data=self.data,
             recipe=recipe,
-            build_student=build,
+            build_student=self.student,
             registry=self.registry,
             train=settings.train,
             teachers=self.teachers,
@@ -94,25 +155,35 @@ class JobBuilder:
             seed=settings.seed,
             view_seed=settings.seed,
             cache=self.cache,
+            is_pretrained=any(map(self._has_weights, recipe.students.values())),
         )
         return replace(job, **changes)
 
+    def rehearsal(self, recipe: Recipe) -> Cohort:
+        """Everything that the recipe would train, or the error that it would meet."""
+        job = self.job(recipe, build_student=partial(self.student, shape_only=True))
+        if not self.data.train.labeled and not job.is_taught:
+            raise StillroomError(f'recipe: "{recipe.name}" needs labels, and no training image has one.')
+        return Cohort(job, Runtime.choose(job.runtime))
+
     def teacher_job(self, index: int, **changes: Any) -> Job:
         settings: TeacherSettings = self.settings.teachers[index]
-        return self.job(
-            load_recipe("alone", self.registry),
-            build_student=lambda member, place: self.teacher_network(index),
-            train=self.settings.train.updated(settings.train, "teacher.train"),
-            **changes,
-        )
+        alone = load_recipe(self.task.alone, self.registry)
+        own = {
+            "recipe": alone,
+            "build_student": lambda member, place: self.teacher_network(index),
+            "train": self.settings.train.updated(settings.train, "teacher.train"),
+            "is_pretrained": settings.finetune,
+        }
+        return self.job(alone, **own | changes)
 
-    def baseline_job(self, **changes: Any) -> Job:
+    def baseline_job(self, recipe: Recipe | None = None) -> Job:
         """The student on labels alone, for as many steps as a taught student takes on all the images."""
-        job = self.job(load_recipe("alone", self.registry), teachers=(), **changes)
+        job = self.job(recipe or load_recipe(self.task.alone, self.registry), teachers=())
         taught_steps = max(1, len(self.data.train) // job.batch_size)
-        epochs = job.train.epochs * (taught_steps / job.steps_per_epoch)
-        return replace(job, train=job.train.updated({"epochs": epochs}))
+        epochs = job.settings.epochs * (taught_steps / job.steps_per_epoch)
+        return replace(job, recipe=job.recipe.updated({"train": {"epochs": epochs}}))
 
     @property
     def training_counts(self) -> np.ndarray:
-        return np.bincount(self.data.train.labels[: self.data.train.labeled], minlength=len(self.classes))
+        return self.task.counts(self.data.train.labels[: self.data.train.labeled], len(self.classes))

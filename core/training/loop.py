@@ -4,7 +4,7 @@ import copy
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +13,17 @@ import torch
 from stillroom.core.compute import processes
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.errors import DivergedError
 from stillroom.core.networks.network import Network
 from stillroom.core.training.batches import Batches
-from stillroom.core.training.calibration import best_scale, rescale
+from stillroom.core.training.calibration import rescale
 from stillroom.core.training.checkpoints import load_checkpoint, read_state, save_checkpoint, write_state
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.compiler import compile_students, is_worth_compiling
 from stillroom.core.training.job import Job, Span
 from stillroom.core.training.optimizers import Optimizers
+from stillroom.core.training.priming import prime_sources
 from stillroom.core.training.progress import progress_bar
 from stillroom.core.training.tally import Tally
 from stillroom.core.training.validation import Validation
@@ -40,6 +42,8 @@ class Trained:
     history: list[EpochRecord]
     head: dict[str, Any] | None
     snapshots: dict[int, Path]
+    image_losses: list[float]
+    """Its score on each validation image, by which it can be compared with another in pairs."""
 
 
 @dataclass
@@ -79,14 +83,14 @@ class _Loop:
                     with seeded(job.seed, "epoch", epoch):
                         record = self._epoch(epoch, progress.advance)
                     self._save()
-                    progress.show(record)
+                    progress.show(record, f"val_{job.task.metric}")
                     on_epoch(record)
-            figures = self._finish()
-        return self._result(figures)
+            figures, outputs = self._finish()
+        return self._result(figures, outputs)
 
     def _optimizers(self, span: Span) -> Optimizers:
         self.state.phase = self.job.spans.index(span)
-        return Optimizers(self.cohort, self.cohort.own_optimizers(), span)
+        return Optimizers(self.cohort, span)
 
     def _begin(self) -> None:
         job, cohort = self.job, self.cohort
@@ -100,6 +104,8 @@ class _Loop:
                 # Not strict: the recipe that goes on may have other sources than the one that began.
                 cohort.load_state_dict(read_state(job.start)["cohort"], strict=False)
                 self._consider(0, {name: self.validation.scores(i) for i, name in enumerate(cohort.names)})
+            elif job.origin != "fresh":
+                prime_sources(cohort, self.batches)
             self.state.compiled = is_worth_compiling(cohort)
         if self.state.compiled and len(self.state.history) < job.epoch_count:
             compile_students(cohort)
@@ -108,7 +114,7 @@ class _Loop:
 
     def _epoch(self, epoch: int, advance: Callable[[], None]) -> EpochRecord:
         cohort, started, worked = self.cohort.train(), time.perf_counter(), time.process_time()
-        tally = Tally(cohort.names, epoch)
+        tally = Tally(cohort.names, epoch, self.job.task)
         for step, span, batch, taught in self.batches.epoch(epoch):
             if span is not self.optimizers.span:
                 self.optimizers = self._optimizers(span)
@@ -141,10 +147,10 @@ class _Loop:
         return record
 
     def _consider(self, epoch: int, figures: dict[str, dict[str, float]]) -> None:
-        """Keep the best member so far: by accuracy, then by loss, then the first."""
+        """Keep the best member so far: by the task's metric, then by loss, then the first."""
 
         def merit(scores: dict[str, float]) -> tuple[float, float]:
-            return scores["val_top1"], -scores["val_loss"]
+            return scores[f"val_{self.job.task.metric}"], -scores["val_loss"]
 
         name, kept = max(self.cohort.names, key=lambda name: merit(figures[name])), self.state.kept
         if not kept or self.job.settings.keep == "last" or merit(figures[name]) > merit(kept["metrics"]):
@@ -167,24 +173,25 @@ class _Loop:
                 if epoch not in self.state.snapshots:
                     self._snapshot(epoch).unlink(missing_ok=True)
 
-    def _finish(self) -> dict[str, float]:
+    def _finish(self) -> tuple[dict[str, float], Outputs]:
         """Go back to the kept epoch, tune its head or its logits' scale, and measure it against the teacher."""
         kept, cohort = self.state.kept, self.cohort
         cohort.load_state_dict(kept["cohort"])
         index, figures = cohort.names.index(kept["member"]), dict(kept["metrics"])
+        labels, device = self.validation.labels, cohort.runtime.device
         if lesson := cohort.head_lesson(index):
             embeddings = self.validation.outputs(index, embeddings=True).embedding
             with torch.no_grad():
-                notes = lesson.source.eval().finish(embeddings, self.validation.labels)
+                notes = lesson.source.eval().finish(embeddings.to(device), labels.to(device))
             figures |= {f"{lesson.key}/{key}": float(value) for key, value in notes.items()}
-            figures |= self.validation.scores(index)
-        elif self.job.is_taught and not self.job.is_trial:
-            logits = self.validation.outputs(index).logits
-            if rescale(cohort.students[index], scale := best_scale(logits, self.validation.labels)):
-                figures |= self.validation.figures(scale * logits)
-        return figures | self.validation.likeness(index)
+        outputs = self.validation.outputs(index)
+        if not lesson and self.job.is_taught and not self.job.is_trial:
+            scale = self.job.task.logit_scale(outputs, labels)
+            if rescale(cohort.students[index], scale):
+                outputs = replace(outputs, logits=scale * outputs.logits)
+        return figures | self.validation.figures(outputs) | self.validation.likeness(index), outputs
 
-    def _result(self, figures: dict[str, float]) -> Trained:
+    def _result(self, figures: dict[str, float], outputs: Outputs) -> Trained:
         kept = self.state.kept
         index = self.cohort.names.index(kept["member"])
         network, lesson = self.cohort.students[index], self.cohort.head_lesson(index)
@@ -193,4 +200,7 @@ class _Loop:
         network.release()
         snapshots = {epoch: self._snapshot(epoch) for epoch in sorted(self.state.snapshots)}
         origin = lesson.origin if lesson else None
-        return Trained(network, kept["member"], kept["epoch"], figures, self.state.history, origin, snapshots)
+        task, labels = self.job.task, self.validation.labels
+        network.task, network.decision = self.job.data.task, task.decision(outputs, labels)
+        losses = task.image_losses(outputs, labels).tolist()
+        return Trained(network, kept["member"], kept["epoch"], figures, self.state.history, origin, snapshots, losses)

@@ -1,21 +1,18 @@
 """Optimizers and the learning-rate schedule."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import nn
 
 from stillroom.core.config.settings import TrainSettings
+from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Span
+from stillroom.core.training.muon import Muon, hidden_matrices
 
-_USUAL_RATE_AND_DECAY = {"sgd": (0.05, 5e-4), "adam": (1e-3, 0.0), "adamw": (3e-3, 0.01)}
-
-
-def rate_and_decay(train: TrainSettings) -> tuple[float, float]:
-    rate, decay = _USUAL_RATE_AND_DECAY[train.optimizer]
-    return train.lr or rate, decay if train.weight_decay is None else train.weight_decay
+# Beside Muon, AdamW trains what is not a hidden matrix: at this share of Muon's rate, but new layers at a fixed one.
+_ADAMW_SHARE, _NEW_LAYER_RATE = 0.03, 3e-3
 
 
 def rate_factor(train: TrainSettings, step: int, steps: int) -> float:
@@ -37,11 +34,16 @@ def rate_factor(train: TrainSettings, step: int, steps: int) -> float:
 class Optimizers:
     """One phase's optimizers: the students', and those that sources and aggregators bring."""
 
-    def __init__(self, model: nn.Module, own: Sequence[torch.optim.Optimizer], span: Span) -> None:
+    def __init__(self, cohort: Cohort, span: Span) -> None:
+        own = cohort.own_optimizers()
         taken = {id(p) for optimizer in own for group in optimizer.param_groups for p in group["params"]}
-        parameters = [p for p in model.parameters() if p.requires_grad and id(p) not in taken]
+        parameters = [p for p in cohort.parameters() if p.requires_grad and id(p) not in taken]
         self.span = span
-        self._all = [_make(parameters, span.train), *own]
+        is_muon = span.train.optimizer == "muon"
+        self._all = [
+            *(_with_muon(cohort, parameters, span.train) if is_muon else [_plain(parameters, span.train)]),
+            *own,
+        ]
         self._peaks = [[group["lr"] for group in optimizer.param_groups] for optimizer in self._all]
 
     @property
@@ -64,8 +66,24 @@ class Optimizers:
             optimizer.load_state_dict(state)
 
 
-def _make(parameters: list[nn.Parameter], train: TrainSettings) -> torch.optim.Optimizer:
-    rate, decay = rate_and_decay(train)
+def _with_muon(cohort: Cohort, parameters: list[nn.Parameter], train: Any) -> list[torch.optim.Optimizer]:
+    heads = {id(p) for student in cohort.students for head in student.heads for p in head.parameters()}
+    trunk = {id(p) for student in cohort.students for p in student.parameters()} - heads
+    hidden = trunk & {id(p) for student in cohort.students for p in hidden_matrices(student)}
+    groups = [
+        {"params": [p for p in parameters if id(p) in trunk and id(p) not in hidden], "lr": _ADAMW_SHARE * train.lr},
+        {"params": [p for p in parameters if id(p) not in trunk], "lr": _NEW_LAYER_RATE},
+    ]
+    # A short memory: the first gradients of a loss on z-scores are huge, and would mute a few hundred steps.
+    rest = torch.optim.AdamW(groups, betas=(train.momentum, 0.99), weight_decay=0.01, fused=True)
+    if not (matrices := [p for p in parameters if id(p) in hidden]):
+        return [rest]
+    dtype = torch.bfloat16 if cohort.runtime.bf16 else torch.float32
+    return [Muon(matrices, train.lr, train.momentum, train.weight_decay, dtype), rest]
+
+
+def _plain(parameters: list[nn.Parameter], train: Any) -> torch.optim.Optimizer:
+    rate, decay = train.lr, train.weight_decay
     if train.optimizer == "sgd":
         nesterov = train.nesterov and train.momentum > 0
         optimizer = torch.optim.SGD(parameters, rate, train.momentum, weight_decay=decay, nesterov=nesterov, fused=True)

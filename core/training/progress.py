@@ -23,8 +23,8 @@ class Meter:
     def advance(self) -> None:
         self._bar.advance(self._task)
 
-    def show(self, record: dict[str, Any]) -> None:
-        if scores := [member["val_top1"] for member in record["members"].values() if "val_top1" in member]:
+    def show(self, record: dict[str, Any], figure: str) -> None:
+        if scores := [member[figure] for member in record["members"].values() if figure in member]:
             self._status = f", validation {max(scores):.1f}%"
         status = f"epoch {record['epoch']}{self._status}"
         self._bar.update(self._task, status=status)

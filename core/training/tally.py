@@ -1,32 +1,38 @@
 """Adds up an epoch's figures on the device, and looks at them only now and then."""
 
+from collections import defaultdict
+
 import torch
 from torch import Tensor
 
 from stillroom.core.contracts.knowledge import Batch
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import Task
 from stillroom.core.errors import DivergedError
-from stillroom.core.teaching.metrics import accuracy, hits
 from stillroom.core.training.cohort import StepResult
 
 _STEPS_BETWEEN_CHECKS = 25
 
 
+def _outputs(logits: Tensor) -> Outputs:
+    return Outputs(logits, logits.new_empty(0))
+
+
 class Tally:
-    def __init__(self, names: list[str], epoch: int) -> None:
-        self._names, self._epoch = names, epoch
+    def __init__(self, names: list[str], epoch: int, task: Task) -> None:
+        self._names, self._epoch, self._task = names, epoch, task
         self._pending: list[dict[tuple[str, str], Tensor]] = []
         self._values: dict[tuple[str, str], list[float]] = {}
-        self._hits: list[Tensor] = []
-        self._images = self._classes = 0
+        self._answers: list[tuple[list[Tensor], Tensor]] = []
+        self._sums: dict[tuple[str, str], float] = defaultdict(float)
+        self._images = 0
 
     def add(self, result: StepResult, batch: Batch) -> None:
         values = {key: value.detach() for key, value in result.values.items()}
         for name, logits in zip(self._names, result.logits, strict=True):
-            values[name, "train_loss"] = batch.cross_entropy(logits)
+            values[name, "train_loss"] = self._task.label_loss(_outputs(logits), batch.targets)
         self._pending.append(values)
-        step_hits = torch.stack([hits(logits, batch.labels) for logits in result.logits])
-        self._hits = [sum(self._hits, step_hits)]
-        self._images, self._classes = self._images + len(batch.labels), batch.targets.shape[1]
+        self._answers.append((result.logits, batch.labels))
         if len(self._pending) == _STEPS_BETWEEN_CHECKS:
             self._check()
 
@@ -44,12 +50,19 @@ class Tally:
                     f"{self._epoch + 1}. Lower its weight or train.lr, or set train.clip."
                 )
             self._values.setdefault((owner, name), []).append(number)
+        labels = torch.cat([labels for _, labels in self._answers])
+        for member, owner in enumerate(self._names):
+            logits = torch.cat([logits[member] for logits, _ in self._answers])
+            for name, value in self._task.scores(_outputs(logits), labels).items():
+                self._sums[owner, f"train_{name}"] += value * len(labels)
+        self._images += len(labels)
+        self._answers.clear()
 
     def means(self) -> dict[str, dict[str, float]]:
         self._check()
         figures: dict[str, dict[str, float]] = {}
         for (owner, name), numbers in self._values.items():
             figures.setdefault(owner, {})[name] = sum(numbers) / len(numbers)
-        for owner, counts in zip(self._names, self._hits[0].tolist(), strict=True):
-            figures[owner] |= {f"train_{k}": v for k, v in accuracy(counts, self._images, self._classes).items()}
+        for (owner, name), total in self._sums.items():
+            figures[owner].setdefault(name, total / self._images)
         return figures

@@ -2,25 +2,31 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import Task
+from stillroom.core.data.augment import to_view
 from stillroom.core.data.store import Split
 from stillroom.core.networks.taps import evaluating
-from stillroom.core.teaching.metrics import linear_cka, score, sharpness_gap
+from stillroom.core.teaching.likeness import linear_cka, sharpness_gap
 from stillroom.core.teaching.teacher import CHECKED_IMAGES, Teacher
 from stillroom.core.training.cohort import Cohort
+from stillroom.core.training.statistics import measure_statistics
 
 _HEAD_BATCH = 256
+_FEWEST_FOR_STATISTICS, _MOST_FOR_STATISTICS, _STATISTICS_BATCH = 512, 2048, 64
 
 
-def reference_labels(split: Split, teachers: Sequence[Teacher]) -> Tensor:
-    """The split's labels, or the teachers' joint top class where it has none."""
+def reference_labels(split: Split, teachers: Sequence[Teacher], task: Task) -> Tensor:
+    """The split's labels, or the teachers' joint answer where it has none."""
     if split.labeled:
         return torch.from_numpy(split.labels)
-    votes = [t.weight * t.runtime.infer(t.network, split.images, len(split)).logits.softmax(1) for t in teachers]
-    return torch.stack(votes).sum(0).argmax(1).cpu()
+    outputs = [teacher.runtime.infer(teacher.network, split.images, len(split)) for teacher in teachers]
+    return task.guess(outputs, [teacher.weight for teacher in teachers]).cpu()
 
 
 class Validation:
@@ -28,7 +34,7 @@ class Validation:
 
     def __init__(self, cohort: Cohort) -> None:
         self._cohort, self._job = cohort, cohort.job
-        self.labels = reference_labels(self._job.data.validation, self._job.teachers).to(cohort.runtime.device)
+        self.labels = reference_labels(self._job.data.validation, self._job.teachers, self._job.task)
 
     def outputs(self, member: int, count: int | None = None, embeddings: bool = False) -> Outputs:
         """As deployed: through the head that a source gave the student, if one did."""
@@ -37,24 +43,47 @@ class Validation:
         head = lesson.source.head() if lesson else None
         images, count = self._job.data.validation.images, count or len(self.labels)
         outputs = cohort.runtime.infer(cohort.students[member], images, count, embeddings or head is not None)
-        if head is None:
-            return outputs
-        with evaluating(head):
-            return Outputs(torch.cat([head(part) for part in outputs.embedding.split(_HEAD_BATCH)]), outputs.embedding)
+        if head is not None:
+            with evaluating(head):
+                outputs = Outputs(torch.cat([head(x) for x in outputs.embedding.split(_HEAD_BATCH)]), outputs.embedding)
+        return outputs.apply(Tensor.cpu)
 
     def scores(self, member: int) -> dict[str, float]:
-        return self.figures(self.outputs(member).logits)
+        """After its normalisation statistics have been brought up to date."""
+        self._measure_statistics(member)
+        return self.figures(self.outputs(member))
 
-    def figures(self, logits: Tensor) -> dict[str, float]:
-        return {f"val_{name}": value for name, value in score(logits, self.labels).items()}
+    def figures(self, outputs: Outputs) -> dict[str, float]:
+        return {f"val_{name}": value for name, value in self._job.task.scores(outputs, self.labels).items()}
+
+    def _measure_statistics(self, member: int) -> None:
+        """On a fixed sample of the training images, as they are stored."""
+        job, runtime, student = self._job, self._cohort.runtime, self._cohort.students[member]
+        lesson = self._cohort.head_lesson(member)
+        head = lesson.source.head() if lesson else None
+        if head is not None and not any(hasattr(layer, "running_mean") for layer in head.modules()):
+            head = None
+        count = min(job.images, max(_FEWEST_FOR_STATISTICS, job.images // 10), _MOST_FOR_STATISTICS)
+        chosen = np.random.default_rng(0).permutation(job.images)[:count]
+        batches = np.array_split(chosen, max(1, count // min(_STATISTICS_BATCH, 2 * job.batch_size)))
+
+        def run(view: Tensor) -> None:
+            with runtime.autocast():
+                embedding = student(view).embedding
+            if head is not None:
+                head(embedding.float())
+
+        with seeded("statistics"):
+            views = (to_view(job.data.train.images[indices], runtime.device) for indices in batches)
+            measure_statistics([student] + ([] if head is None else [head]), run, views)
 
     def likeness(self, member: int) -> dict[str, float]:
         """How near the student's outputs are to the first teacher's."""
         if not self._job.teachers:
             return {}
-        teacher = self._job.teachers[0].sample(self._job.data)
+        teacher = self._job.teachers[0].sample(self._job.data).apply(Tensor.cpu)
         student = self.outputs(member, min(len(self.labels), CHECKED_IMAGES), embeddings=True)
         gaps = {"sharpness_gap": sharpness_gap(student.logits, teacher.logits)}
         if student.embedding.numel() and teacher.embedding.numel():
-            gaps["cka"] = linear_cka(student.embedding.cpu(), teacher.embedding.cpu())
+            gaps["cka"] = linear_cka(student.embedding, teacher.embedding)
         return gaps

@@ -129,7 +129,7 @@ def _inputs(project: Project, root: Path, stage: str) -> list[Path]:
     settings, recipe = project.settings, project.named_recipe
     if stage == "data":
         return _data_files(project, root) + settings.plugins
-    models: list[ModelSettings] = [] if stage == "teacher" else [settings.student]
+    models: list[ModelSettings] = [] if stage == "teacher" else list(settings.students)
     if stage not in ("teacher", "baseline") and recipe:
         models += [member_settings(student, member) for student in models for member in recipe.students.values()]
     files = _model_files(project, models + ([] if stage == "baseline" else list(settings.teachers)))

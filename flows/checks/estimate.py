@@ -1,6 +1,5 @@
 """`stillroom check`: try each part of a run for a few steps, and say what the whole would take."""
 
-import resource
 import statistics
 import sys
 import time
@@ -8,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 
+import psutil
 import torch
 
 from stillroom.core.compute.runtime import Runtime
@@ -33,18 +33,21 @@ def check(project: Project) -> Iterator[str]:
     data, summary = builder.data, read_json(step.files / "summary.json")
     counts = ", ".join(f"{count:,} {name}" for name, count in summary["images"].items())
     yield f"data: {counts} images of {data.channels}x{data.size[0]}x{data.size[1]}, in {len(builder.classes)} classes"
+    yield from (f"data: {line}" for line in summary["understood"])
     yield from (f"warning: {warning}" for warning in summary["warnings"])
     seconds: dict[str, float] = {}
     for index, (teacher, described) in enumerate(zip(builder.teachers, settings.teachers, strict=True)):
         yield f"teacher: {described.model}, {_described(teacher.network)}"
-        if described.is_trained_here:
+        if described.finetune and not described.train:
+            yield "teacher: a classifier will be fitted on its frozen features, and the rest tuned only if that gains"
+        elif described.is_trained_here:
             job = builder.teacher_job(index)
             seconds["teacher"] = seconds.get("teacher", 0.0) + job.steps * _step_seconds(job)[1]
         else:
             yield from (f"warning: {doubt}" for doubt in teacher.doubts(data, builder.task))
-    job, runtime = builder.job(project.recipe), Runtime.choose(settings.runtime)
+    job, runtime = builder.job(builder.recipe), Runtime.choose(settings.runtime)
     yield f"student: {settings.student.model}, {_described(Cohort(job, runtime).students[0])}"
-    yield f"recipe: {project.recipe.name}; search: {settings.search.strategy}; on {runtime}"
+    yield f"recipe: {builder.recipe.name}; search: {settings.search.strategy}; on {runtime}"
     if data.train.labeled:
         baseline = builder.baseline_job()
         seconds["baseline"] = baseline.steps * _step_seconds(baseline)[1]
@@ -53,11 +56,18 @@ def check(project: Project) -> Iterator[str]:
     parts = ", ".join(f"{name} {_duration(value)}" for name, value in seconds.items())
     yield f"time: about {_duration(sum(seconds.values()))} of training ({parts})"
     yield f"a search adds up to about {_duration(settings.search.budget * job.steps * learning)}"
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     on_gpu = (
         f", and {torch.cuda.max_memory_allocated() / 1e9:.1f} GB on the GPU" if runtime.device.type == "cuda" else ""
     )
-    yield f"memory: about {peak / 1e9:.1f} GB{on_gpu}"
+    yield f"memory: about {_peak_bytes() / 1e9:.1f} GB{on_gpu}"
+
+
+def _peak_bytes() -> int:
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def _described(network: Network) -> str:

@@ -12,5 +12,5 @@ def preflight(project: Project) -> JobBuilder:
     """Returns the builder with its teachers as they are before any training here."""
     builder = project.builder
     builder = builder.with_teachers([builder.teacher_network(index) for index in range(len(project.settings.teachers))])
-    make_strategy(project.settings.search, builder.job(project.recipe))
+    make_strategy(builder)
     return builder

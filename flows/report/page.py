@@ -1,65 +1,75 @@
 """Gathers a run's records into one self-contained HTML page."""
 
 import base64
-import itertools
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from stillroom.core.files import read_json
+from stillroom.core.networks.description import read_card
 from stillroom.flows.report import charts
+from stillroom.flows.report.verdict import shortfalls, verdict
 
 TEMPLATE = Path(__file__).with_name("page.html.jinja")
 _LEADERS, _LISTED_CLASSES = 15, 1000
 
 
-def verdict(metrics: dict[str, Any]) -> str:
-    student, gain = metrics["student"]["top1"], metrics["gain"]
-    if gain is None:
-        score = "agrees with its teacher on" if metrics["scored_against"] == "teacher" else "is right on"
-        return (
-            "Whether distillation helped cannot be measured, because no training image has a label: "
-            f"the student {score} {student:.1f}% of the test images."
-        )
-    finding = "helped" if gain["low"] > 0 else "hurt" if gain["high"] < 0 else "made no clear difference"
-    return (
-        f"Distillation {finding}: the student scores {student:.1f}% against {metrics['baseline']['top1']:.1f}% "
-        f"trained alone, a change of {gain['top1']:+.1f} points "
-        f"(95% interval {gain['low']:+.1f} to {gain['high']:+.1f})."
-    )
+@dataclass(frozen=True)
+class Findings:
+    """What `evaluate` found. The rest of the page comes from the earlier stages' records."""
+
+    metrics: dict[str, Any]
+    titles: Mapping[str, str]
+    folders: dict[str, Path]
+    """Of each network, by its role."""
+    classes: list[dict[str, Any]]
+    confusions: list[tuple[str, str, int, int]]
+    disagreements: list[dict[str, Any]]
+    stated: list[str]
+    views: int | None
 
 
-def render(out: Path, metrics: dict[str, Any], models: dict[str, Any], classes: list[Any], views: int | None) -> str:
+def render(out: Path, findings: Findings) -> str:
     import jinja2
 
-    teacher, baseline, search, student = (
-        read_json(out / name / "record.json") for name in ("teacher", "baseline", "search", "student")
-    )
-    data = read_json(out / "data/summary.json")
-    warnings = teacher["warnings"] + data["warnings"]
+    metrics, folders = findings.metrics, findings.folders
+    teacher, search, student = (read_json(out / name / "record.json") for name in ("teacher", "search", "student"))
+    baseline = read_json(folders["baseline"] / "record.json") if "baseline" in folders else {}
+    data, figure = read_json(out / "data/summary.json"), f"val_{metrics['metric']}"
+    warnings = teacher["warnings"] + data["warnings"] + shortfalls(metrics)
     warnings += [f'The empty class "{name}" was skipped.' for name in data["skipped_classes"]]
-    warnings += [f"{name} was not written. {why}" for name, why in metrics.get("not_exported", {}).items()]
-    warnings += (
-        [f"Each image had only {views} augmented views (runtime.views), which can cost accuracy."] if views else []
-    )
+    if findings.views:
+        warnings.append(
+            f"Each image had only {findings.views} augmented views (runtime.views), which can cost accuracy."
+        )
     trained = [trial for trial in search["trials"] if not trial["rejection"]]
+    title = findings.titles[metrics["metric"]]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["data_url"] = lambda svg: "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
     return environment.from_string(TEMPLATE.read_text("utf-8")).render(
+        vars(findings),
         verdict=verdict(metrics),
-        metrics=metrics,
-        models=models,
+        figure=figure,
+        title=title,
+        models={role: read_card(folder) for role, folder in folders.items()},
         warnings=warnings,
         data=data,
+        teacher=teacher,
         student=student,
+        used={
+            role: record["settings"]
+            for role, record in (("Baseline", baseline), ("Student", student))
+            if "settings" in record
+        },
         recipe=(out / "search/recipe.yaml").read_text("utf-8"),
-        training_charts=list(_training_charts(baseline, student, search["before_start"])),
+        training_charts=list(_training_charts(baseline, student, search["before_start"], figure, title)),
         search=search,
-        search_charts=list(_search_charts(trained, search["counts"])),
+        search_charts=list(_search_charts(trained, search["counts"], figure, title)),
         leaders=sorted(trained, key=lambda trial: (-trial["epochs"], trial["fitness"]))[:_LEADERS],
         rejections=_rejections(search["trials"]),
-        classes=classes[:_LISTED_CLASSES],
+        classes=findings.classes[:_LISTED_CLASSES],
     )
 
 
@@ -73,8 +83,10 @@ def _curves(record: dict[str, Any], figure: str, before: list[Any]) -> dict[str,
     return {name: points for name, points in series.items() if points}  # type: ignore[misc]
 
 
-def _training_charts(baseline: dict[str, Any], student: dict[str, Any], before: list[Any]) -> Iterator[tuple[str, str]]:
-    for figure, title in (("val_top1", "Validation top-1 (%)"), ("train_loss", "Training cross-entropy")):
+def _training_charts(
+    baseline: dict[str, Any], student: dict[str, Any], before: list[Any], metric: str, name: str
+) -> Iterator[tuple[str, str]]:
+    for figure, title in ((metric, f"{name} on validation (%)"), ("train_loss", "Loss on the training labels")):
         series = dict(zip(["baseline"], _curves(baseline, figure, []).values(), strict=False))
         yield title, charts.lines(series | _curves(student, figure, before), "epoch", title)
     if shares := _curves(student, "group_weight", []):
@@ -90,17 +102,27 @@ def _training_charts(baseline: dict[str, Any], student: dict[str, Any], before: 
         yield figure.replace("/", ": ").replace("_", " "), charts.lines(series, "epoch", name, dots=whole)
 
 
-def _search_charts(trials: list[Any], counts: dict[str, int]) -> Iterator[tuple[str, str]]:
-    if trials:
-        costs, cost = [trial["cost"] for trial in trials], "cost, in final trainings"
+def best_so_far(trials: list[Any]) -> dict[str, list[tuple[float, float]]]:
+    """A longer trial scores better whatever its recipe, so each length has a curve of its own."""
+    curves: dict[str, list[tuple[float, float]]] = {}
+    for trial in trials:
+        curve = curves.setdefault(f"{trial['epochs']:.3g} epochs", [])
         # Rounded, or the axis would magnify the hair's breadth that breaks a tie.
-        best = itertools.accumulate((round(trial["fitness"], 3) for trial in trials), min)
-        curve = {"best": list(zip(costs, best, strict=True))}
-        yield "Best fitness so far", charts.lines(curve, cost, "fitness (lower is better)", steps=True)
+        curve.append((trial["cost"], min([round(trial["fitness"], 3), *(best for _, best in curve[-1:])])))
+    return curves
+
+
+def _search_charts(trials: list[Any], counts: dict[str, int], metric: str, name: str) -> Iterator[tuple[str, str]]:
+    if trials:
+        cost = "cost, in final trainings"
+        yield (
+            "Best fitness so far, for each length of trial",
+            charts.lines(best_so_far(trials), cost, "fitness (lower is better)", steps=True),
+        )
         groups: dict[str, list[tuple[float, float]]] = {}
         for trial in trials:
-            groups.setdefault(trial["group"].partition(",")[0], []).append((trial["cost"], trial["val_top1"]))
-        yield "Every trial, by round", charts.lines(groups, cost, "validation top-1 (%)", dots=True)
+            groups.setdefault(trial["group"].partition(",")[0], []).append((trial["cost"], trial[metric]))
+        yield "Every trial, by round", charts.lines(groups, cost, f"{name} on validation (%)", dots=True)
     if counts:
         yield (
             "Operations among the best candidates",

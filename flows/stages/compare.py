@@ -10,8 +10,8 @@ from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import csv_text, read_json, write_json, write_text
 from stillroom.core.networks.saved import load_network
-from stillroom.core.search.driver import make_strategy
-from stillroom.core.teaching.metrics import average_relative_improvement
+from stillroom.core.search.comparison import average_relative_improvement
+from stillroom.core.search.obstacles import obstacle
 from stillroom.flows.caching.fingerprints import code_digest
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.checks.preflight import preflight
@@ -39,9 +39,8 @@ def load_recipes(project: Project, specs: Sequence[str]) -> dict[str, Recipe | N
 def run(pipeline: PipelineRun, recipes: dict[str, Recipe | None], seeds: int) -> dict[str, Any]:
     project = pipeline.project
     data.run(pipeline)
-    obstacle = make_strategy(project.settings.search, preflight(project).job(project.recipe)).context.obstacle
     for name, recipe in recipes.items():
-        if recipe and (why := obstacle(recipe)):
+        if recipe and (why := obstacle(preflight(project), recipe)):
             raise StillroomError(f"{name}: {why}")
     teacher.run(pipeline)
     metric = project.builder.task.metric

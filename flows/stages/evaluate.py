@@ -2,49 +2,55 @@
 
 import logging
 import shutil
-from dataclasses import replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
+from torch import Tensor
 
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.recipe_files import load_recipe
-from stillroom.core.data.augment import to_view
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import open_test
-from stillroom.core.deploy.export import CHECKED_BATCHES, export
-from stillroom.core.deploy.measure import Scored, latencies, score_network
+from stillroom.core.deploy.delivery import Samples, deliver
+from stillroom.core.deploy.measure import latencies, outputs_on, size_of
 from stillroom.core.files import csv_text, read_json, write_json, write_text
+from stillroom.core.networks.description import read_card
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.saved import load_network
-from stillroom.core.teaching.metrics import paired_gain
-from stillroom.core.training.job_builder import member_settings
+from stillroom.core.search.baseline import loses
 from stillroom.core.training.validation import reference_labels
 from stillroom.flows.caching.fingerprints import code_digest
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
-from stillroom.flows.report import page
-from stillroom.flows.stages.training import RECORD_VERSION, model_inputs, recipe_code, teacher_inputs
+from stillroom.flows.report import mistakes, page, verdict
+from stillroom.flows.stages.training import RECORD_VERSION, model_inputs, recipe_code, student_settings, teacher_inputs
 from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 log = logging.getLogger(__name__)
+
+_OUTPUTS = ("data", "teacher", "baseline", "search", "student")
+
+
+@dataclass(frozen=True)
+class Scored:
+    figures: dict[str, float]
+    outputs: Outputs
+    labels: Tensor
+    decision: dict[str, Any]
 
 
 def run(pipeline: PipelineRun) -> None:
     project = pipeline.project
     recipe = load_recipe(project.artifact("search/recipe.yaml"), project.registry)
-    students = [member_settings(project.settings.student, member) for member in recipe.students.values()]
+    students = [*project.settings.students, *(student_settings(project, member) for member in recipe.students.values())]
     inputs = {
-        "files": [
-            project.digest_of(project.artifact(name)) for name in ("data", "teacher", "baseline", "search", "student")
-        ],
-        "models": [
-            teacher_inputs(project),
-            [model_inputs(project, s)["code"] for s in (project.settings.student, *students)],
-        ],
+        "files": [project.digest_of(project.artifact(name)) for name in _OUTPUTS],
+        "models": [teacher_inputs(project), [model_inputs(project, student)["code"] for student in students]],
         "code": [code_digest(_work, *recipe_code(project, recipe)), project.digest_of(page.TEMPLATE)],
-        "settings": project.settings.runtime.model_dump(include={"device", "views"}),
+        "settings": [project.settings.runtime.model_dump(include={"device", "views"}), _stated(project)],
     }
     step = Step(project, "evaluate", inputs, _work)
     with pipeline.child("evaluate", {"recipe": recipe.name}) as tracked:
@@ -60,65 +66,106 @@ def run(pipeline: PipelineRun) -> None:
             str(project.out / "search/recipe.yaml"),
         ]
         pipeline.parent.model = str(step.files / "export")
-    for name, reason in metrics.get("not_exported", {}).items():
-        log.warning("%s was not written: %s", name, reason)
-    log.info(
-        "%s\nReport: %s\nExport: %s",
-        page.verdict(metrics),
-        project.out / "evaluation/report.html",
-        project.out / "export",
-    )
+    for warning in verdict.shortfalls(metrics):
+        log.warning("%s", warning)
+    report, export = project.out / "evaluation/report.html", project.out / "export"
+    log.info("%s\nReport: %s\nExport: %s", verdict.verdict(metrics), report, export)
 
 
 def score_on_test(project: Project, networks: dict[str, Network]) -> dict[str, Scored]:
-    builder, test = project.taught_builder, open_test(project.out / "data")
-    labels, runtime = (
-        reference_labels(test, builder.teachers),
-        replace(Runtime.choose(project.settings.runtime), bf16=False),
+    builder, test, runtime = (
+        project.taught_builder,
+        open_test(project.out / "data"),
+        Runtime.choose(project.settings.runtime),
     )
-    return {name: score_network(net, test, labels, builder.training_counts, runtime) for name, net in networks.items()}
+    task, validation = builder.task, builder.data.validation
+    labels, scored = reference_labels(test, builder.teachers, task), {}
+    for name, network in networks.items():
+        outputs, decision = outputs_on(network, test, runtime), network.decision
+        if not decision and type(task).decision is not Task.decision:  # A teacher that came with its weights.
+            held = reference_labels(validation, builder.teachers, task)
+            decision = task.decision(outputs_on(network, validation, runtime), held)
+        figures = task.test_scores(outputs, labels, decision, builder.training_counts) | size_of(network)
+        scored[name] = Scored(figures, outputs, labels, decision)
+    return scored
+
+
+def _stated(project: Project) -> list[str]:
+    """The settings in the report's table that the user chose."""
+    train, data = project.settings.train, project.settings.data
+    return [key for key, value in train if value is not None] + ["augment"] * ("augment" in data.model_fields_set)
+
+
+def _folders(project: Project) -> dict[str, Path]:
+    """Where each network of the report is. `student` is the one that is exported."""
+    out, metric = project.out, project.builder.task.metric
+    folders = {
+        f"teacher_{i + 1}" if i else "teacher": out / f"teacher/models/{i}"
+        for i in range(len(project.settings.teachers))
+    }
+
+    def validation(folder: Path) -> dict[str, float]:
+        return read_json(folder / "record.json")["metrics"]
+
+    def shape(folder: Path) -> list[Any]:
+        return [read_card(folder)[key] for key in ("model", "options", "size", "cut")]
+
+    trained = [folder for folder in (out / "baseline", out / "student/baseline") if (folder / "model.json").exists()]
+    if baselines := [folder for folder in trained if shape(folder) == shape(trained[-1])]:
+        folders["baseline"] = best = max(baselines, key=lambda folder: validation(folder)[f"val_{metric}"])
+        is_guarded = read_json(out / "search/record.json").get("yields_to_baseline")
+        if is_guarded and loses(validation(out / "student"), validation(best), metric):
+            return folders | {"distilled": out / "student", "student": best}
+    return folders | {"student": out / "student"}
 
 
 def _work(project: Project, files: Path, scratch: Path) -> None:
-    out, builder = project.out, project.taught_builder
-    folders = {
-        f"teacher_{i + 1}" if i else "teacher": out / f"teacher/models/{i}" for i in range(len(builder.teachers))
-    }
-    folders |= {name: out / name for name in ("baseline", "student") if (out / name / "model.json").exists()}
+    out, builder, folders = project.out, project.taught_builder, _folders(project)
+    task, test = builder.task, open_test(out / "data")
     networks = {name: load_network(folder, project.registry, name) for name, folder in folders.items()}
     scored, times = score_on_test(project, networks), latencies(networks)
-    metrics: dict[str, Any] = {
-        "version": RECORD_VERSION,
-        "teacher": None,
-        "baseline": None,
-        "student": None,
-        "gain": None,
-    }
+    student = scored["student"]
+    metrics: dict[str, Any] = {"version": RECORD_VERSION, "task": builder.data.task, "metric": task.metric}
+    metrics |= dict.fromkeys(("teacher", "baseline", "student", "gain"))
     metrics |= {name: each.figures | {"latency_ms": times[name]} for name, each in scored.items()}
-    if "baseline" in scored:
-        metrics["gain"] = paired_gain(scored["student"].correct, scored["baseline"].correct)
-    summary = read_json(out / "data/summary.json")
-    metrics["test_images"] = summary["images"]["test"]
-    metrics["scored_against"] = "labels" if open_test(out / "data").labeled else "teacher"
+    for name, key in (("student", "gain"), ("distilled", "distilled_gain")):
+        if name in scored and "baseline" in scored:
+            metrics[key] = task.gain(scored[name].outputs, scored["baseline"].outputs, student.labels)
+    metrics["exported"] = "baseline" if "distilled" in scored else "student"
+    metrics["test_images"], metrics["scored_against"] = len(test), "labels" if test.labeled else "teacher"
 
-    student, validation = networks["student"], builder.data.validation
-    pixels = validation.images[np.arange(min(len(validation), max(CHECKED_BATCHES)))]
-    if failures := export(student.module, student.preprocess(to_view(pixels, torch.device("cpu"))), files / "export"):
-        metrics["not_exported"] = failures
-    shutil.copyfile(out / "student/model.json", files / "export/model.json")
+    samples = Samples.of(builder.data, reference_labels(builder.data.validation, builder.teachers, task))
+    metrics |= {
+        key: value for key, value in deliver(networks["student"], samples, task, files / "export").items() if value
+    }
+    shutil.copyfile(folders["student"] / "model.json", files / "export/model.json")
 
+    by_class = {role: task.class_scores(each.outputs, each.labels) for role, each in scored.items()}
     classes = [
-        {"class": name, "training_images": int(builder.training_counts[index])}
-        | {
-            role: None if np.isnan(each.by_class[index]) else round(each.by_class[index], 2)
-            for role, each in scored.items()
-        }
-        for index, name in enumerate(builder.classes)
+        {"class": name, "training_images": int(count)}
+        | {role: None if np.isnan(scores[index]) else round(scores[index], 2) for role, scores in by_class.items()}
+        for index, (name, count) in enumerate(zip(builder.classes, builder.training_counts, strict=True))
     ]
     write_json(files / "evaluation/metrics.json", metrics)
     write_text(files / "evaluation/classes.csv", csv_text(classes, list(classes[0])))
-    models = {name: read_json(folder / "model.json") for name, folder in folders.items()}
-    write_text(
-        files / "evaluation/report.html",
-        page.render(out, metrics, models, classes, project.settings.runtime.views),
+    truth = [task.describe(label, builder.classes) for label in student.labels.numpy()]
+    said = {
+        role: mistakes.names_in(
+            task.answers(each.outputs.logits.numpy(), {"classes": builder.classes, "decision": each.decision})
+        )
+        for role, each in scored.items()
+        if role in ("teacher", "student")
+    }
+    findings = page.Findings(
+        metrics=metrics,
+        titles=task.titles,
+        folders=folders,
+        classes=classes,
+        confusions=mistakes.confusions(truth, said["student"]),
+        disagreements=mistakes.disagreements(test.images, truth, said["teacher"], said["student"])
+        if "teacher" in said
+        else [],
+        stated=_stated(project),
+        views=project.settings.runtime.views,
     )
+    write_text(files / "evaluation/report.html", page.render(out, findings))

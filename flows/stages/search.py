@@ -1,6 +1,7 @@
 """The `search` stage: run the strategy's trials, each a cached step, and write down the recipe that wins."""
 
 import itertools
+import logging
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,7 +18,7 @@ from stillroom.flows.stages.students import training_params
 from stillroom.flows.stages.training import RECORD_VERSION, Training
 from stillroom.flows.tracking.pipeline_run import PipelineRun
 
-_COLUMNS = ("trial", "group", "recipe", "epochs", "cost", "val_top1", "val_loss", "fitness", "rejection")
+log = logging.getLogger(__name__)
 
 
 def run(pipeline: PipelineRun) -> None:
@@ -34,13 +35,15 @@ def run(pipeline: PipelineRun) -> None:
         return [_result(trial, step, record) for trial, (step, _), record in zip(trials, steps, records, strict=True)]
 
     with pipeline.child("search", project.settings.search.model_dump(mode="json")) as tracked:
-        strategy = make_strategy(project.settings.search, project.taught_builder.job(project.recipe))
+        strategy = make_strategy(project.taught_builder)
         choice, entries = run_search(strategy, run_trials)
         step = _summary_step(project, choice, entries)
         pipeline.run(step, tracked, f"chose {choice.recipe.name}" + f" of {len(entries)} candidates" * bool(entries))
         tracked.log_params({"recipe": choice.recipe.plain()})
         tracked.log_metrics({"trials": len(entries), "cost": entries[-1].cost if entries else 0})
     step.publish("search")
+    if choice.reason:
+        log.info("%s", choice.reason)
 
 
 def _result(trial: Trial, step: Step, record: dict[str, Any]) -> TrialResult:
@@ -48,7 +51,7 @@ def _result(trial: Trial, step: Step, record: dict[str, Any]) -> TrialResult:
         return TrialResult(trial, record["rejection"])
     history = [epoch["members"][record["member"]] for epoch in record["history"]]
     snapshots = {epoch: step.files / f"epoch-{epoch}.pt" for epoch in record["snapshots"]}
-    return TrialResult(trial, None, record["metrics"], history, snapshots)
+    return TrialResult(trial, None, record["metrics"], history, snapshots, record["image_losses"])
 
 
 def _row(number: int, entry: Entry) -> dict[str, Any]:
@@ -67,11 +70,25 @@ def _summary_step(project: Project, choice: Choice, entries: list[Entry]) -> Ste
     recipe = load_recipe(choice.recipe, project.registry).to_yaml()
     rows = [_row(number, entry) for number, entry in enumerate(entries, 1)]
     record = {"version": RECORD_VERSION, "strategy": project.settings.search.strategy, "trials": rows}
+    record |= {"reason": choice.reason, "yields_to_baseline": choice.yields_to_baseline}
+    scores = (f"val_{project.builder.task.metric}", "val_loss", "fitness")
+    columns = (
+        "trial",
+        "group",
+        "recipe",
+        "epochs",
+        "cost",
+        *scores,
+        "rejection",
+        "parameters",
+        "size_mb",
+        "latency_ms",
+    )
     record |= {"counts": dict(choice.counts), "before_start": _history_before(choice.start, entries)}
 
     def work(project: Project, files: Path, scratch: Path) -> None:
         write_text(files / "recipe.yaml", recipe)
-        write_text(files / "trials.csv", csv_text(rows, _COLUMNS))
+        write_text(files / "trials.csv", csv_text(rows, columns))
         write_json(files / "record.json", record)
         # Always a folder, so that `dvc.yaml` can depend on it.
         write_json(files / "start" / "continues.json", choice.start is not None)

@@ -1,6 +1,7 @@
 """The `teacher` stage: load, fine-tune or train each teacher, and see whether it knows the data."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from stillroom.core.networks.assemble import architecture
 from stillroom.core.networks.saved import save_network
 from stillroom.core.teaching.teacher import Teacher
 from stillroom.core.training.job import Job
+from stillroom.core.training.loop import Trained
+from stillroom.core.training.teacher_fitting import Tuning, fit_teacher
 from stillroom.flows.caching.fingerprints import code_digest
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.checks.preflight import preflight
@@ -27,31 +30,44 @@ def run(pipeline: PipelineRun) -> None:
     project, settings = pipeline.project, pipeline.project.settings
     teachers = [
         model_inputs(project, teacher)
-        | {"train": teacher.is_trained_here and settings.train.updated(teacher.train).model_dump()}
+        | {"train": teacher.is_trained_here and [settings.train.model_dump(), teacher.train]}
         for teacher in settings.teachers
     ]
-    code = code_digest(_work, *recipe_code(project, load_recipe("alone", project.registry)))
+    code = code_digest(_work, *recipe_code(project, load_recipe(project.builder.task.alone, project.registry)))
     step = Step(project, "teacher", shared_inputs(project) | {"teachers": teachers, "code": code}, _work)
     with pipeline.child("teacher", settings.model_dump(mode="json", include={"teacher", "train"})) as tracked:
         record = pipeline.run(step, tracked)
     step.publish("teacher")
+    for note in record["notes"]:
+        log.info("teacher: %s", note)
     for warning in record["warnings"]:
         log.warning("%s", warning)
 
 
-def _job(project: Project, index: int, folder: Path) -> Job:
-    return project.builder.teacher_job(index, folder=folder)
+def _job(project: Project, index: int, tuning: Tuning | None, folder: Path) -> Job:
+    job = tuning.job(project.builder) if tuning else project.builder.teacher_job(index)
+    return replace(job, folder=folder / f"{index} {tuning.name}" if tuning else folder / str(index))
+
+
+def _train(project: Project, index: int, scratch: Path, tuning: Tuning | None = None) -> Trained:
+    is_logged = index == 0 and not (tuning and tuning.name == "trial")
+    return train_together(
+        partial(_job, project, index, tuning, scratch), "teacher", project.on_epoch if is_logged else None
+    )
 
 
 def _work(project: Project, files: Path, scratch: Path) -> None:
     preflight(project)
     builder, teachers = project.builder, project.settings.teachers
-    record: dict[str, Any] = {"warnings": []}
+    record: dict[str, Any] = {"warnings": [], "notes": []}
     write_json(files / "models" / "count.json", len(teachers))
     for index, settings in enumerate(teachers):
-        if settings.is_trained_here:
-            job = partial(_job, project, index, scratch / str(index))
-            trained = train_together(job, "teacher", project.on_epoch if index == 0 else None)
+        if settings.finetune:
+            fitted = fit_teacher(builder, index, partial(_train, project, index, scratch))
+            network, record = fitted.network, (outcome(fitted.trained) if fitted.trained else {}) | record
+            record["notes"] += fitted.notes
+        elif settings.is_trained_here:
+            trained = _train(project, index, scratch)
             network, record = trained.network, outcome(trained) | record
         else:
             network = builder.teacher_network(index)
@@ -61,4 +77,4 @@ def _work(project: Project, files: Path, scratch: Path) -> None:
         record["warnings"] += Teacher(network, Runtime.choose(project.settings.runtime)).doubts(
             builder.data, builder.task
         )
-    write_record(files, record)
+    write_record(files, record, builder.task.metric)

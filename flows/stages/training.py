@@ -12,12 +12,15 @@ from stillroom.core.compute import processes
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.config.recipe_files import load_recipe
-from stillroom.core.contracts.recipe import Recipe, resolve_source
+from stillroom.core.contracts.recipe import Member, Recipe, resolve_source
+from stillroom.core.deploy.measure import size_of
 from stillroom.core.errors import DivergedError
 from stillroom.core.files import csv_text, write_json, write_text
 from stillroom.core.networks.assemble import architecture
 from stillroom.core.networks.build import find_factory
-from stillroom.core.networks.saved import save_network
+from stillroom.core.networks.description import read_card
+from stillroom.core.networks.saved import card_settings, save_network
+from stillroom.core.search.driver import failure
 from stillroom.core.teaching import int8
 from stillroom.core.training.job import Job
 from stillroom.core.training.job_builder import member_settings
@@ -29,7 +32,6 @@ from stillroom.flows.orchestration.torchrun import train_together
 from stillroom.flows.project import Project
 
 RECORD_VERSION = 1
-_CURVE_COLUMNS = ("epoch", "member", "lr", "train_loss", "train_top1", "val_loss", "val_top1")
 
 
 def shared_inputs(project: Project) -> dict[str, Any]:
@@ -59,10 +61,18 @@ def model_inputs(project: Project, model: ModelSettings) -> dict[str, Any]:
     return {"settings": values, "weights": project.digest_of(model.weights), "code": code_digest(*code)}
 
 
+def student_settings(project: Project, member: Member) -> ModelSettings:
+    """A cut student is built as its teacher is, and then reshaped."""
+    if member.cut:
+        return card_settings(read_card(project.artifact("teacher/models/0")))
+    return member_settings(project.settings.student, member)
+
+
 def recipe_code(project: Project, recipe: Recipe) -> list[Any]:
     registry = project.registry
     uses = [item for member in recipe.students.values() for item in member.active.items()]
-    code = [resolve_source(label, use, registry)[0] for label, use in uses]
+    code: list[Any] = [resolve_source(label, use, registry)[0] for label, use in uses]
+    code.append(type(project.builder.task))
     if recipe.aggregator:
         code.append(registry.get("aggregators", recipe.aggregator.name, "recipe.aggregator"))
     # A recipe uses an operation by naming it.
@@ -76,16 +86,17 @@ def teacher_inputs(project: Project) -> list[Any]:
     return [models, [(teacher.weight, model_inputs(project, teacher)["code"]) for teacher in teachers]]
 
 
-def write_record(folder: Path, record: dict[str, Any]) -> None:
-    write_json(folder / "record.json", {"version": RECORD_VERSION} | record)
+def write_record(folder: Path, record: dict[str, Any], metric: str) -> None:
+    write_json(folder / "record.json", {"version": RECORD_VERSION, "metric": metric} | record)
     history: list[EpochRecord] = record.get("history", [])
     rows = [
         epoch | {"member": name} | figures
         for epoch in history
         for name, figures in epoch["members"].items()
-        if "val_top1" in figures
+        if f"val_{metric}" in figures
     ]
-    write_text(folder / "curve.csv", csv_text(rows, _CURVE_COLUMNS))
+    columns = ("epoch", "member", "lr", "train_loss", f"train_{metric}", "val_loss", f"val_{metric}")
+    write_text(folder / "curve.csv", csv_text(rows, columns))
 
 
 def outcome(trained: Trained) -> dict[str, Any]:
@@ -97,55 +108,64 @@ def outcome(trained: Trained) -> dict[str, Any]:
 @dataclass(frozen=True)
 class Training:
     recipe: Recipe | None
-    """None for the baseline."""
+    """None for the baseline that the settings alone give."""
     seed: int = 0
     """Added to the run's seed. The views stay the same, so all seeds share the teacher's outputs."""
     start: Path | None = None
     snapshots: int = 0
     is_trial: bool = False
     """A trial is validated only at its end, and may fail without ending the run."""
+    is_baseline: bool = False
+    """It takes as many steps on the labelled images as a taught student does on all."""
 
     def step(self, project: Project, name: str) -> Step:
-        recipe, student = self.recipe or load_recipe("alone", project.registry), project.settings.student
+        recipe = self._recipe(project)
         int8_teacher = int8.is_allowed(project.settings.runtime) and project.settings.runtime.teacher_int8
         inputs = shared_inputs(project) | {
             "recipe": self.recipe and recipe.model_dump_json(exclude={"name"}),
             "train": project.settings.train.model_dump(),
-            "students": [model_inputs(project, member_settings(student, m)) for m in recipe.students.values()],
+            "students": [model_inputs(project, student_settings(project, m)) for m in recipe.students.values()],
             "teachers": self.recipe and [teacher_inputs(project), int8_teacher],
-            "run": [self.seed, project.digest_of(self.start), self.snapshots, self.is_trial],
+            "run": [self.seed, project.digest_of(self.start), self.snapshots, self.is_trial, self.is_baseline],
             "code": code_digest(Training, *recipe_code(project, recipe)),
         }
         return Step(project, name, inputs, self._work)
 
+    def _recipe(self, project: Project) -> Recipe:
+        return self.recipe or load_recipe(project.builder.task.alone, project.registry)
+
     def _job(self, project: Project, scratch: Path) -> Job:
-        job = project.taught_builder.job(self.recipe) if self.recipe else project.builder.baseline_job()
+        builder = project.taught_builder if self.recipe else project.builder
+        job = builder.job(self.recipe) if self.recipe and not self.is_baseline else builder.baseline_job(self.recipe)
         job = replace(job, seed=job.seed + self.seed, folder=scratch, start=self.start)
         return replace(job, snapshots=self.snapshots, is_trial=self.is_trial)
 
     def _work(self, project: Project, files: Path, scratch: Path) -> None:
         builder = project.taught_builder if self.recipe else project.builder
-        if self.recipe is None and not builder.data.train.labeled:
-            return write_record(files, {"skipped": "No training image has a label."})
+        metric, is_baseline = builder.task.metric, self.is_baseline or self.recipe is None
+        if is_baseline and not builder.data.train.labeled:
+            return write_record(files, {"skipped": "No training image has a label."}, metric)
         if self.recipe is None:
             preflight(project)
         try:
-            trained = train_together(
-                partial(self._job, project, scratch), "" if self.recipe else "baseline", project.on_epoch
-            )
-        except DivergedError as error:
-            if not self.is_trial:
-                kept = f" The last good checkpoint is in {scratch}." if scratch.exists() else ""
-                raise DivergedError(f"{error}{kept}") from None
-            return write_record(files, {"rejection": f"Diverged. {error}"})
-        except (MemoryError, RuntimeError) as error:
-            if not self.is_trial or (isinstance(error, RuntimeError) and "memory" not in str(error)):
-                raise
-            return write_record(files, {"rejection": "Out of memory."})
-        if not self.is_trial:
-            member = (self.recipe or load_recipe("alone", project.registry)).students[trained.member]
-            model, head = architecture(member_settings(project.settings.student, member))
+            trained = train_together(partial(self._job, project, scratch), "baseline" * is_baseline, project.on_epoch)
+        except Exception as error:
+            if self.is_trial and (rejection := failure(error)):
+                return write_record(files, {"rejection": rejection}, metric)
+            if isinstance(error, DivergedError) and scratch.exists():
+                raise DivergedError(f"{error} The last good checkpoint is in {scratch}.") from None
+            raise
+        record = outcome(trained) | {"settings": settings_used(self._job(project, scratch))}
+        if self.is_trial:
+            record |= {"image_losses": trained.image_losses, "metrics": trained.metrics | size_of(trained.network)}
+        else:
+            model, head = architecture(student_settings(project, self._recipe(project).students[trained.member]))
             save_network(trained.network, files, model, builder.classes, trained.head or head)
         for epoch, path in trained.snapshots.items():
             shutil.copyfile(path, files / f"epoch-{epoch}.pt")
-        write_record(files, outcome(trained))
+        write_record(files, record, metric)
+
+
+def settings_used(job: Job) -> dict[str, Any]:
+    used = job.settings.model_dump(include={"optimizer", "lr", "batch_size", "weight_decay", "schedule"})
+    return used | {"augment": job.augmentation.model_dump(exclude_defaults=True)}

@@ -10,11 +10,12 @@ import torch
 from pydantic import PositiveFloat
 from torch import Tensor, nn
 
+from stillroom.core.compute.pooling import pooled
 from stillroom.core.contracts.aggregator import Aggregator, OnlineLoss
 from stillroom.core.contracts.knowledge import Batch
 from stillroom.core.contracts.options import Options as BaseOptions
 from stillroom.core.contracts.outputs import Outputs, Shapes
-from stillroom.plugins.losses import pooled, soft_loss
+from stillroom.plugins.losses import soft_loss
 
 
 class Group(Aggregator):

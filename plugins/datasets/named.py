@@ -38,6 +38,25 @@ def mnist5k(settings: DataSettings) -> Collection:
     return Collection({"train": _part(table[:, :-1].reshape(-1, 28, 28), table[:, -1], _DIGITS)}, _DIGITS)
 
 
+def mnist5k_few_labels(settings: DataSettings) -> Collection:
+    """The same digits as they might be before anyone has labelled most: 20 of each class keep a training label."""
+    whole = mnist5k(settings).splits["train"]
+    images, labels = np.stack(list(whole.images())), np.array(whole.labels)  # type: ignore[arg-type]
+    place = np.empty(len(labels), int)
+    for digit in _DIGITS:
+        place[labels == digit] = np.random.default_rng(0).permutation((labels == digit).sum())
+
+    def part(chosen: np.ndarray, known: np.ndarray) -> Part:
+        names = [
+            name if is_known else None for name, is_known in zip(labels[chosen].tolist(), known[chosen], strict=True)
+        ]
+        return Part(names, images[chosen].__iter__)
+
+    known = (place < 20) | (place >= 350)
+    chosen = {"train": place < 350, "validation": (place >= 350) & (place < 400), "test": place >= 400}
+    return Collection({name: part(members, known) for name, members in chosen.items()}, _DIGITS)
+
+
 def from_torchvision(name: str, settings: DataSettings) -> Collection:
     from torchvision import datasets
 
@@ -62,4 +81,6 @@ def from_torchvision(name: str, settings: DataSettings) -> Collection:
     return Collection(splits, classes)
 
 
-READERS: dict[str, DatasetReader] = {"mnist5k": mnist5k} | {n: partial(from_torchvision, n) for n in _TORCHVISION}
+READERS: dict[str, DatasetReader] = {"mnist5k": mnist5k, "mnist5k-few-labels": mnist5k_few_labels} | {
+    n: partial(from_torchvision, n) for n in _TORCHVISION
+}

@@ -9,10 +9,11 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from stillroom.core.compute.pooling import pooled
 from stillroom.core.contracts.knowledge import Batch, Context, KnowledgeSource
 from stillroom.core.contracts.options import Options as BaseOptions
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.plugins.losses import common_size, paired_stages, pooled, unit_scale
+from stillroom.plugins.losses import common_size, paired_stages, unit_scale
 
 
 def pyramid_loss(student: Tensor, teacher: Tensor) -> Tensor:

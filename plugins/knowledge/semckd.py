@@ -14,10 +14,11 @@ from pydantic import PositiveInt
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from stillroom.core.compute.pooling import pooled
 from stillroom.core.contracts.knowledge import Batch, Context, KnowledgeSource
 from stillroom.core.contracts.options import Options as BaseOptions
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.plugins.losses import pooled, unit, unit_scale
+from stillroom.plugins.losses import unit, unit_scale
 
 
 class Signature(nn.Module):

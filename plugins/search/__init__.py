@@ -2,7 +2,8 @@
 
 from stillroom.core.contracts.hooks import hookimpl
 from stillroom.core.contracts.strategy import SearchStrategy
-from stillroom.plugins.search import auto, mrs, portfolio
+from stillroom.plugins.search import mrs, portfolio
+from stillroom.plugins.search.auto.race import Auto
 from stillroom.plugins.search.kd_zero.strategies import KDZero, RandomSearch
 
 
@@ -14,5 +15,5 @@ def stillroom_search() -> dict[str, type[SearchStrategy]]:
         "random": RandomSearch,
         "kd-zero": KDZero,
         "mrs": mrs.MultiRankingSelection,
-        "auto": auto.Auto,
+        "auto": Auto,
     }

@@ -75,6 +75,8 @@ class MultiRankingSelection(SearchStrategy):
 
     def __init__(self, options: Options, context: SearchContext) -> None:
         super().__init__(options, context)
+        if context.metric != "val_top1":
+            raise StillroomError("search.strategy: mrs ranks by top-1 and top-5, so it suits only classification.")
         if context.budget <= context.epochs:
             raise StillroomError(
                 "search.budget: mrs trains once in full and then branches. Give it over 1; the paper's is 3.25."

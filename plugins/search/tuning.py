@@ -1,6 +1,5 @@
 """The recipes that lie one step from a given one: a weight, a temperature or a smoothing changed."""
 
-import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -32,6 +31,4 @@ def neighbours(recipe: Recipe) -> Iterator[Recipe]:
 def _changed(recipe: Recipe, label: str, key: str, value: float) -> Recipe:
     change = {"sources": {label: {key: value}}}
     students = {name: change for name, member in recipe.students.items() if label in member.sources}
-    note = f"; {label} {key} "
-    name, notes = re.subn(f"{re.escape(note)}[^ ;]+", lambda match: f"{note}{value:g}", recipe.name)
-    return recipe.updated({"name": name if notes else f"{name}{note}{value:g}", "students": students})
+    return recipe.updated({"name": f"{recipe.name}, {label} {key} {value:g}", "students": students})

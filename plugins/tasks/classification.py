@@ -28,8 +28,8 @@ class Classification(Task):
         "few_shot": "Classes with under 20",
     }
     alone = "alone"
-    taught = ("hinton", "logit-standardization", "dkd", "dist", "crd")
-    untaught = ("label-smoothing", "alone", "teacher-free", "mutual")
+    taught = ("standard", "standard-no-maps", "hinton", "simkd", "dkd", "crd", "semckd", "modreduce", "gendd")
+    untaught = ("label-smoothing", "teacher-free", "mutual")
     answers = staticmethod(top_class)
 
     def recognizes(self, labels: Iterable[Any]) -> bool:

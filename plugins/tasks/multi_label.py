@@ -42,7 +42,7 @@ class MultiLabel(Task):
     metric = "map"
     titles = {"map": "mAP", "f1": "F1 at the thresholds"}
     alone = "multi-label-alone"
-    taught = ("multi-label",)
+    taught = ("multi-label", "multi-label-logits")
     untaught = ("multi-label-alone",)
     answers = staticmethod(classes_over_threshold)
 
@@ -134,4 +134,4 @@ class MultiLabel(Task):
         ]
 
     def describe(self, label: np.ndarray, classes: Sequence[str]) -> list[str]:
-        return [classes[index] for index in np.flatnonzero(label > 0)]
+        return [classes[index] for index in np.flatnonzero(label > 0).tolist()]

@@ -1,6 +1,7 @@
 """The Python API, which `stillroom` offers."""
 
-from stillroom._api.distill import Result, distill
+from stillroom._api.distill import distill
+from stillroom._api.result import Result
 from stillroom.core.errors import StillroomError
 
 __all__ = ["Result", "StillroomError", "distill"]

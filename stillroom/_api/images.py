@@ -30,18 +30,8 @@ def is_path(images: Any) -> bool:
     return isinstance(images, str | os.PathLike)
 
 
-def training_data(
-    train: Any, validation: Any, settings: Settings, registry: Registry, folder: Path | None = None
-) -> Any:
-    """A context manager; or with `folder`, which must outlast them, the data themselves."""
-    if folder is None:
-        return _training_data(train, validation, settings, registry)
-    settings = settings.model_copy(update={"data": settings.data.model_copy(update={"workers": 0})})
-    return _opened(train, validation, settings, registry, folder, ExitStack())
-
-
 @contextmanager
-def _training_data(train: Any, validation: Any, settings: Settings, registry: Registry) -> Iterator[Data]:
+def training_data(train: Any, validation: Any, settings: Settings, registry: Registry) -> Iterator[Data]:
     """The data cannot be read after the block: its workers have ended and its files are gone."""
     with tempfile.TemporaryDirectory(prefix="stillroom-") as folder, ExitStack() as stack:
         yield _opened(train, validation, settings, registry, Path(folder), stack)

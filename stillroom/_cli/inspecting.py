@@ -15,8 +15,8 @@ from stillroom.flows.orchestration.environment_variables import state_folder, tr
 Flag = Annotated[bool, Parameter(negative=())]
 
 
-def predict(export: Path, /, *images: Path) -> None:
-    """Classify images with an exported student, and print CSV.
+def predict(export: Path, /, *images: Path, int8: Flag = False, params: Params = None) -> None:
+    """Classify images with an exported student, and print CSV: a row for each class that an image is given.
 
     Parameters
     ----------
@@ -24,19 +24,20 @@ def predict(export: Path, /, *images: Path) -> None:
         The export folder of a run, such as artifacts/export.
     images
         Image files, or folders of them.
+    int8
+        Use model.int8.onnx.
     """
+    from stillroom.core.config.params_file import local_plugins
     from stillroom.core.deploy.predict import predict as classify
     from stillroom.core.files import csv_text
+    from stillroom.core.registry import Registry
 
     if not images:
         raise StillroomError("Name at least one image or folder, as in: stillroom predict artifacts/export cat.jpg")
     columns, problems = ("path", "class", "probability"), []
-    for number, found in enumerate(classify(export, images)):
-        rows = (
-            []
-            if found.problem
-            else [dict(zip(columns, (found.path, found.label, f"{found.probability:.4f}"), strict=True))]
-        )
+    for number, found in enumerate(classify(export, images, Registry(local_plugins(params)), int8)):
+        cells = [(found.path, name, f"{probability:.4f}") for name, probability in found.answers]
+        rows = [dict(zip(columns, row, strict=True)) for row in cells or [(found.path, "", "")] if not found.problem]
         print(csv_text(rows, columns, header=number == 0), end="")
         problems += [f"Cannot read {found.path}: {found.problem}."] if found.problem else []
     if problems:
@@ -44,7 +45,7 @@ def predict(export: Path, /, *images: Path) -> None:
 
 
 def plugins(*, json: Flag = False, params: Params = None) -> None:
-    """List the registered sources, aggregators, strategies, models, data sets and recipes.
+    """List the registered sources, aggregators, strategies, models, data sets, recipes and tasks.
 
     Parameters
     ----------
@@ -55,7 +56,7 @@ def plugins(*, json: Flag = False, params: Params = None) -> None:
     from stillroom.core.registry import Registry
 
     registry = Registry(local_plugins(params))
-    kinds = ("knowledge", "aggregators", "search", "models", "datasets", "recipes")
+    kinds = ("knowledge", "aggregators", "search", "models", "datasets", "recipes", "tasks")
     if json:
         print(json_format.dumps({kind: list(registry.table(kind)) for kind in kinds}))
         return

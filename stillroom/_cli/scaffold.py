@@ -1,11 +1,13 @@
 """`stillroom init`: a new project."""
 
-import json
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
 
 from stillroom.core.errors import StillroomError
 
@@ -13,7 +15,16 @@ _TEMPLATES = Path(__file__).parent
 _IGNORED = ("/artifacts/", "/.stillroom/", "/dvc_plots/", "__pycache__/")
 
 
-def init(folder: Path = Path(), /, *, data: Path | None = None) -> None:
+def init(
+    folder: Path = Path(),
+    /,
+    *,
+    data: Path | None = None,
+    teacher: str | None = None,
+    weights: Path | None = None,
+    student: str | None = None,
+    limit: Annotated[list[str] | None, Parameter(negative=(), json_list=False)] = None,
+) -> None:
     """Start a project: params.yaml, dvc.yaml, and a Git and DVC repository.
 
     Parameters
@@ -21,33 +32,44 @@ def init(folder: Path = Path(), /, *, data: Path | None = None) -> None:
     folder
         Where to put it.
     data
-        Your images: class folders, a label CSV, Parquet or NPZ. Default: the built-in digits.
+        Your images: class folders, a label table, Parquet, NPZ or a zip. Default: the built-in digits.
+    teacher
+        A built-in name, torchvision:NAME, timm:NAME or package.module:factory. Default: one that suits the images.
+    weights
+        The teacher's checkpoint, model file or export folder.
+    student
+        Named as the teacher is. Default: one that suits the images, or with a limit the best that fits it.
+    limit
+        parameters=N, size_mb=N or latency_ms=N. Repeat it for more.
     """
+    from stillroom._cli.suggestions import suggest
+    from stillroom.core.config.text import parse_yaml
     from stillroom.core.files import write_text
+    from stillroom.flows.caching.dvc_file import sync_dependencies
+    from stillroom.flows.project import Project
 
     for name in ("params.yaml", "dvc.yaml"):
         if (folder / name).exists():
             raise StillroomError(f"{folder / name} exists already. Choose another folder, or remove it.")
-    if data and not data.exists():
-        raise StillroomError(f"--data: there is no file or folder {data}.")
-    folder.mkdir(parents=True, exist_ok=True)
-    _start_repositories(folder.resolve())
-    params, pipeline = (
-        (_TEMPLATES / name).read_text("utf-8") for name in ("params.template.yaml", "dvc.template.yaml")
-    )
-    if data:
-        source = json.dumps(Path(os.path.relpath(data, folder)).as_posix(), ensure_ascii=False)
-        params = params.replace("source: mnist5k", f"source: {source}")
-    write_text(folder / "params.yaml", params)
-    write_text(folder / "dvc.yaml", pipeline)
+    for flag, path in (("--data", data), ("--weights", weights)):
+        if path and not path.exists():
+            raise StillroomError(f"{flag}: there is no file or folder {path}.")
+    limits = {key: parse_yaml(text, "--limit") for key, _, text in (item.partition("=") for item in limit or [])}
+    sys.path.append(os.getcwd())
+    chosen = suggest(folder, data, teacher, weights, student, limits)
+    write_text(folder / "params.yaml", chosen.params())
+    try:
+        project = Project.open(folder / "params.yaml")
+        _start_repositories(folder.resolve())
+    except StillroomError:
+        (folder / "params.yaml").unlink()  # Or the corrected command would be refused.
+        raise
+    write_text(folder / "dvc.yaml", (_TEMPLATES / "dvc.template.yaml").read_text("utf-8"))
     for name, lines in ((".gitignore", _IGNORED), (".dvcignore", _IGNORED[1:])):
         present = (folder / name).read_text("utf-8").splitlines() if (folder / name).exists() else []
         write_text(folder / name, "".join(f"{line}\n" for line in dict.fromkeys([*present, *lines])))
-    if data:
-        from stillroom.flows.caching.dvc_file import sync_dependencies
-        from stillroom.flows.project import Project
-
-        sync_dependencies(Project.open(folder / "params.yaml"), folder / "dvc.yaml")
+    sync_dependencies(project, folder / "dvc.yaml")
+    print(*chosen.notes, sep="\n")
     print(
         f"Made a project in {folder}. In that folder, look over params.yaml, then run:\n  stillroom check\n  dvc repro"
     )

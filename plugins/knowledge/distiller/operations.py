@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from stillroom.core.compute.pooling import pooled
 from stillroom.core.contracts.operation import Operation
 from stillroom.plugins.losses import unit
 
@@ -40,7 +41,7 @@ def _attention(axis: str, x: Tensor) -> Tensor:
 
 def _multi_scale(x: Tensor) -> Tensor:
     sizes = [(min(side, x.shape[2]), min(side, x.shape[3])) for side in (4, 2, 1)]
-    return torch.cat([F.adaptive_avg_pool2d(x, size).flatten(2) for size in sizes], 2)
+    return torch.cat([pooled(x, size).flatten(2) for size in sizes], 2)
 
 
 def _patches(side: int, x: Tensor) -> Tensor:

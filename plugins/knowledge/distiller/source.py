@@ -42,8 +42,9 @@ class DistillerOptions(Options):
 def transformed(student: Tensor, teacher: Tensor, operations: Sequence[Operation]) -> tuple[Tensor, Tensor]:
     for operation in operations:
         if student.ndim in operation.ranks:
-            devices = [student.device] if student.is_cuda else []
-            with torch.random.fork_rng(devices, enabled=operation.is_random):
+            devices = [student.device] if student.device.type in ("cuda", "mps") else []
+            kind = student.device.type if devices else "cuda"
+            with torch.random.fork_rng(devices, enabled=operation.is_random, device_type=kind):
                 student = operation.apply(student)
             teacher = operation.apply(teacher)
     return student, teacher

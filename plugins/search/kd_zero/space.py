@@ -22,9 +22,6 @@ class Candidate:
     distiller: DistillerOptions
     weight: float
 
-    def __str__(self) -> str:
-        return f"{self.weight:g} * {self.distiller}"
-
     @property
     def parts(self) -> list[str]:
         distiller = self.distiller
@@ -40,7 +37,7 @@ class Candidate:
         use |= self.distiller.model_dump(mode="json", exclude_defaults=True) | (
             {"source": "distiller"} if label != "distiller" else {}
         )
-        return base.updated({"name": f"{base.name} + {self}", "sources": {label: use}})
+        return base.updated({"name": f"{base.name} + {self.distiller}", "sources": {label: use}})
 
 
 class Space:

@@ -1,0 +1,59 @@
+"""Which devices this machine has, and what they compute natively."""
+
+import logging
+from functools import cache
+
+import torch
+
+from stillroom.core.errors import StillroomError
+
+log = logging.getLogger(__name__)
+
+# Before `torch.cpu.get_capabilities`, torch told these only through private functions.
+_OLD_PROBES = {
+    "avx512_bf16": "_is_avx512_bf16_supported",
+    "avx512_vnni": "_is_vnni_supported",
+    "amx_tile": "_is_amx_tile_supported",
+}
+
+
+def cpu_has(feature: str) -> bool:
+    if hasattr(torch.cpu, "get_capabilities"):
+        return bool(torch.cpu.get_capabilities().get(feature))
+    return getattr(torch.cpu, _OLD_PROBES[feature])()
+
+
+def has_bf16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    # oneDNN emulates bf16 on older CPUs, more slowly than it computes fp32.
+    return device.type == "cpu" and cpu_has("avx512_bf16")
+
+
+def choose_device(name: str) -> torch.device:
+    present = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
+    if name == "auto":
+        return torch.device(next(kind for kind, count in present.items() if count and _starts(kind)))
+    kind, _, number = name.partition(":")
+    if not (number or "0").isdecimal() or int(number or 0) >= present.get(kind, 0):
+        here = ", ".join(kind for kind, count in present.items() if count)
+        raise StillroomError(f'runtime.device: "{name}" is not available. This machine has: {here}.')
+    if fault := _fault(name):
+        raise StillroomError(f'runtime.device: "{name}" is present, but cannot start: {fault}')
+    return torch.device(name)
+
+
+def _fault(name: str) -> str | None:
+    """A GPU can be counted and yet fail to compute, as with an old driver or a build without its kernels."""
+    try:
+        torch.ones(1, device=name).add(1).item()
+    except (RuntimeError, AssertionError) as error:
+        return f"{error!s:.300}"
+    return None
+
+
+@cache
+def _starts(name: str) -> bool:
+    if fault := _fault(name):
+        log.warning("The %s device is present but cannot start, so it is not used: %s", name, fault)
+    return fault is None

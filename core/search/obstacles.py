@@ -1,0 +1,24 @@
+"""Tries a recipe on the networks without training, to see whether it could run and what it would deploy."""
+
+from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.errors import StillroomError
+from stillroom.core.training.job_builder import JobBuilder
+
+
+def obstacle(builder: JobBuilder, recipe: Recipe) -> str | None:
+    """Why a recipe cannot train with these networks and data, or None if it can."""
+    try:
+        builder.rehearsal(recipe)
+    except StillroomError as error:
+        return str(error)
+    return None
+
+
+def deployed_parameters(builder: JobBuilder, recipe: Recipe) -> int:
+    """Of its largest student, with any head that a source gives it."""
+    cohort, counts = builder.rehearsal(recipe), []
+    for index, student in enumerate(cohort.students):
+        if (lesson := cohort.head_lesson(index)) and (head := lesson.source.head()):
+            student.replace_classifier(head)
+        counts.append(sum(parameter.numel() for parameter in student.module.parameters()))
+    return max(counts)

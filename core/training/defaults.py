@@ -1,0 +1,30 @@
+"""The training settings that are chosen where the user has stated none."""
+
+from typing import Literal
+
+from stillroom.core.config.settings import TrainSettings
+
+Origin = Literal["fresh", "teacher", "pretrained"]
+"""Where a student's first weights come from."""
+
+RATE_AND_DECAY = {"muon": (0.1, 0.03), "sgd": (0.05, 5e-4), "adam": (1e-3, 0.0), "adamw": (3e-3, 0.01)}
+_RATE_FACTORS: dict[Origin, float] = {"fresh": 1, "teacher": 0.2, "pretrained": 0.1}
+_BATCH_OF_STATED_RATES = 128
+
+
+def completed(train: TrainSettings, images: int, origin: Origin) -> TrainSettings:
+    optimizer = train.stated_optimizer or "muon"
+    rate, decay = RATE_AND_DECAY[optimizer]
+    chosen = {
+        "optimizer": optimizer,
+        "lr": float(f"{rate * _RATE_FACTORS[origin]:.2g}"),
+        "weight_decay": decay,
+        "schedule": "linear" if optimizer == "muon" else "cosine",
+        "batch_size": _BATCH_OF_STATED_RATES if train.lr else _batch_size(images),
+    }
+    return train.model_copy(update={key: value for key, value in chosen.items() if getattr(train, key) is None})
+
+
+def _batch_size(images: int) -> int:
+    """Thirty epochs of a few thousand images need small batches to make enough steps."""
+    return 128 if images > 32_768 else 64 if images > 4096 else 32 if images > 512 else 16 if images > 128 else 8

@@ -1,0 +1,28 @@
+"""Lets sources fit their adapters to students that start with weights, before the first step."""
+
+from collections.abc import Iterator
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+from stillroom.core.compute.seeds import seeded
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.training.batches import Batches
+from stillroom.core.training.cohort import Cohort
+
+_IMAGES = 2048
+
+
+@torch.no_grad()
+def prime_sources(cohort: Cohort, batches: Batches) -> None:
+    def samples(member: int, teacher: int) -> Iterator[tuple[Outputs, Outputs]]:
+        for _, _, batch, taught in islice(batches.epoch(0), max(1, _IMAGES // cohort.job.batch_size)):
+            with cohort.runtime.autocast():
+                outputs = cohort.students[member](batch.images)
+            yield outputs.apply(Tensor.float), taught[teacher]
+
+    with seeded(cohort.job.seed, "priming"):
+        for lesson in cohort.train().lessons:
+            if lesson.teacher is not None:
+                lesson.source.prime(samples(lesson.member, lesson.teacher))

@@ -1,0 +1,146 @@
+"""Fits a pretrained teacher to the data's classes, for no more work than validation shows to pay.
+
+First a classifier on its frozen features, at the smallest input size that no larger one clearly beats. Then a short
+trial of fine-tuning from there, and the whole fine-tuning only if that trial gains (Kumar et al. 2022).
+"""
+
+import copy
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.compute.seeds import seeded
+from stillroom.core.config.settings import TrainSettings
+from stillroom.core.contracts.augment_settings import AugmentSettings
+from stillroom.core.contracts.evidence import CLEAR, lead
+from stillroom.core.data.augment import Augmenter
+from stillroom.core.errors import DivergedError
+from stillroom.core.networks.network import Network
+from stillroom.core.teaching.probe import Probe, fit_probe
+from stillroom.core.training.job import Job
+from stillroom.core.training.job_builder import JobBuilder
+from stillroom.core.training.loop import Trained
+
+_IMAGES_FOR_SIZES, _MOST_IMAGES = 800, 20_000
+_LEAST_GAIN_OF_A_SIZE = 0.1
+"""As a share of the loss. Each larger size about doubles the teacher's time in every epoch."""
+_TRIAL_STEPS, _MOST_TRIAL_EPOCHS, _MOST_EPOCHS = 50, 3, 10
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """One fine-tuning, as plain data that can be sent to other processes."""
+
+    index: int
+    size: tuple[int, int]
+    probe: Probe | None
+    name: str = "whole"
+    epochs: float | None = None
+    """None where the user stated `teacher.train`."""
+
+    def network(self, builder: JobBuilder) -> Network:
+        network = builder.teacher_network(self.index)
+        network = network.with_size(self.size) or network
+        if self.probe:
+            network.write_classifier(self.probe.weight, self.probe.bias)
+        return network
+
+    def job(self, builder: JobBuilder) -> Job:
+        job = builder.teacher_job(self.index, build_student=lambda member, place: self.network(builder))
+        if self.epochs is None:
+            return job
+        # The student's rate, if one is stated, would wipe out what the teacher knows.
+        own = TrainSettings(epochs=self.epochs, batch_size=job.train.batch_size)
+        return replace(job, train=own, is_trial=self.name == "trial")
+
+
+@dataclass(frozen=True)
+class Fitted:
+    network: Network
+    notes: list[str]
+    trained: Trained | None = None
+
+
+def input_sizes(stored: tuple[int, int], published: tuple[int, int] | None) -> list[tuple[int, int]]:
+    """From the stored size up to that of the published weights, in the stored proportions."""
+    if published is None:
+        return [stored]
+    factor = (published[0] * published[1] / (stored[0] * stored[1])) ** 0.5
+    scaled = [
+        (max(32, 32 * round(stored[0] * f / 32)), max(32, 32 * round(stored[1] * f / 32)))
+        for f in (0.7 * factor, factor)
+    ]
+    larger = [size for size in scaled if size[0] * size[1] > 1.2 * stored[0] * stored[1]]
+    return scaled[-1:] if factor < 0.85 else list(dict.fromkeys([stored, *larger]))
+
+
+def fit_teacher(builder: JobBuilder, index: int, run: Callable[[Tuning], Trained]) -> Fitted:
+    settings = builder.settings.teachers[index]
+    notes: list[str] = []
+    with seeded(builder.settings.seed, "probe"):
+        start = _probed(builder, index, notes)
+    if settings.train:
+        trained = run(start)
+        return Fitted(trained.network, [*notes, "It was fine-tuned as teacher.train says."], trained)
+    whole = replace(start, epochs=min(_MOST_EPOCHS, builder.settings.train.epochs))
+    if start.probe is None:
+        trained = run(whole)
+        return Fitted(trained.network, ["It has no linear classifier to fit, so it was fine-tuned whole."], trained)
+    metric, frozen = f"val_{builder.task.metric}", Fitted(start.network(builder).eval(), notes)
+    epochs = min(_MOST_TRIAL_EPOCHS, _TRIAL_STEPS / whole.job(builder).steps_per_epoch, whole.epochs or 1)
+    try:
+        trial = run(replace(start, name="trial", epochs=epochs))
+        if _lead(trial, start.probe) < 1:
+            notes.append(
+                f"A short fine-tuning scored {trial.metrics[metric]:.1f}%, no clear gain, so the features stay frozen."
+            )
+            return frozen
+        trained = run(whole)
+    except DivergedError:
+        notes.append("Fine-tuning diverged, so the features stay frozen.")
+        return frozen
+    if _lead(trained, start.probe) <= 0:
+        notes.append(f"Fine-tuning scored {trained.metrics[metric]:.1f}% with no gain, so the features stay frozen.")
+        return frozen
+    notes.append(f"A short fine-tuning gained, so it was fine-tuned whole, to {trained.metrics[metric]:.1f}%.")
+    return Fitted(trained.network, notes, trained)
+
+
+def _lead(trained: Trained, probe: Probe) -> float:
+    return lead(trained.image_losses[: len(probe.image_losses)], probe.image_losses)
+
+
+def _probed(builder: JobBuilder, index: int, notes: list[str]) -> Tuning:
+    data, network = builder.data, builder.teacher_network(index)
+    if not network.heads or not network.shapes.embedding or not data.validation.labeled:
+        return Tuning(index, network.spec.size, None)
+    runtime = Runtime.choose(builder.settings.runtime)
+    views = [
+        Augmenter(data.train.images, data.train.labeled, settings, builder.settings.seed, runtime.device)
+        for settings in (AugmentSettings(), builder.settings.data.augment)
+    ]
+
+    def probe(network: Network, views: list[Augmenter], count: int) -> Probe:
+        return fit_probe(network, data, builder.task, runtime, views, count)
+
+    sizes = [] if builder.settings.teachers[index].size else input_sizes(data.size, network.published_size)
+    if len(options := [sized for size in sizes if (sized := network.with_size(size))]) > 1:
+        count = max(_IMAGES_FOR_SIZES, 8 * len(data.classes))
+        best = probe(network := options[0], views[:1], count)
+        for larger in options[1:]:
+            found = probe(larger, views[:1], count)
+            gain = 1 - statistics.fmean(found.image_losses) / statistics.fmean(best.image_losses)
+            if gain < _LEAST_GAIN_OF_A_SIZE or lead(found.image_losses, best.image_losses) < CLEAR:
+                break
+            network, best = larger, found
+    elif options:
+        network = options[0]
+    fitted = probe(network, views, _MOST_IMAGES)
+    if not copy.deepcopy(network).write_classifier(fitted.weight, fitted.bias):
+        return Tuning(index, network.spec.size, None)
+    height, width = network.spec.size
+    notes.append(
+        f"A classifier on its frozen features, at {height}x{width} pixels, scores {fitted.metric:.1f}% on validation."
+    )
+    return Tuning(index, network.spec.size, fitted)

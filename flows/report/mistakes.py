@@ -1,0 +1,51 @@
+"""Where the student goes wrong: the classes that it confuses, and images on which it differs from its teacher."""
+
+import base64
+import io
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from stillroom.core.data.store import Images
+
+Names = Sequence[Sequence[str]]
+"""The classes of each test image."""
+
+_CONFUSIONS, _EXAMPLES, _THUMBNAIL_SIDE = 8, 8, 160
+
+
+def names_in(answers: Sequence[Any]) -> list[list[str]]:
+    return [[name for name, _ in (answer if isinstance(answer, list) else [answer])] for answer in answers]
+
+
+def confusions(truth: Names, said: Names) -> list[tuple[str, str, int, int]]:
+    """The commonest pairs of a class that was missed and one said in its place: how often, and of how many."""
+    pairs = Counter(
+        (missed, wrong)
+        for wanted, found in zip(truth, said, strict=True)
+        for missed in wanted
+        for wrong in found
+        if missed not in found and wrong not in wanted
+    )
+    totals = Counter(name for wanted in truth for name in wanted)
+    return [(missed, wrong, count, totals[missed]) for (missed, wrong), count in pairs.most_common(_CONFUSIONS)]
+
+
+def disagreements(images: Images, truth: Names, teacher: Names, student: Names) -> list[dict[str, Any]]:
+    """A random few, so that they are typical and not the worst."""
+    differing = [index for index in range(len(truth)) if set(teacher[index]) != set(student[index])]
+    chosen = np.sort(np.random.default_rng(0).permutation(np.array(differing, int))[:_EXAMPLES])
+    return [
+        {"image": _data_url(pixels), "truth": truth[index], "teacher": teacher[index], "student": student[index]}
+        for index, pixels in zip(chosen.tolist(), images[chosen], strict=True)
+    ]
+
+
+def _data_url(pixels: np.ndarray) -> str:
+    image, content = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels), io.BytesIO()
+    image.thumbnail((_THUMBNAIL_SIDE, _THUMBNAIL_SIDE))
+    image.save(content, "PNG")
+    return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()

@@ -1,0 +1,35 @@
+"""A run's outcome in a sentence, for the report and the terminal."""
+
+from typing import Any
+
+
+def verdict(metrics: dict[str, Any]) -> str:
+    metric = metrics["metric"]
+    student = metrics["student"][metric]
+    if metrics["gain"] is None:
+        reference = "its teacher's answers for" if metrics["scored_against"] == "teacher" else "the labels of"
+        return (
+            "Whether distillation helped cannot be measured, because no training image has a label: "
+            f"the student scores {student:.1f}% against {reference} the test images."
+        )
+    if metrics["exported"] == "baseline":
+        return (
+            "The distilled student lost to the baseline on validation, so the baseline is what was exported. "
+            f"It scores {student:.1f}%, and the distilled student {metrics['distilled'][metric]:.1f}%, "
+            f"{_change(metrics['distilled_gain'], metric)}."
+        )
+    gain = metrics["gain"]
+    finding = "helped" if gain["low"] > 0 else "hurt" if gain["high"] < 0 else "made no clear difference"
+    return (
+        f"Distillation {finding}: the student scores {student:.1f}% against {metrics['baseline'][metric]:.1f}% "
+        f"trained alone, {_change(gain, metric)}."
+    )
+
+
+def _change(gain: dict[str, float], metric: str) -> str:
+    return f"a change of {gain[metric]:+.1f} points (95% interval {gain['low']:+.1f} to {gain['high']:+.1f})"
+
+
+def shortfalls(metrics: dict[str, Any]) -> list[str]:
+    """What the export lacks."""
+    return [f"{name} was not written. {why}" for name, why in metrics.get("not_exported", {}).items()]

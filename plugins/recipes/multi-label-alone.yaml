@@ -1,0 +1,3 @@
+# Labels only: the baseline for images with several labels.
+sources:
+  label-loss: 1

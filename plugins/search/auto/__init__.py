@@ -1,0 +1,1 @@
+"""The default strategy: a race between the known best and changes to it."""

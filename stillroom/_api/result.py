@@ -1,0 +1,59 @@
+"""What `distill` returns."""
+
+import copy
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.contracts.task import Task
+from stillroom.core.deploy.delivery import Samples, deliver
+from stillroom.core.errors import StillroomError
+from stillroom.core.networks.network import Network
+from stillroom.core.networks.saved import save_network
+
+
+@dataclass(frozen=True)
+class Result:
+    student: nn.Module
+    """A plain module that returns logits, on the CPU and in eval mode."""
+    metrics: dict[str, float]
+    """Its figures at the kept epoch, such as `val_top1` in percent."""
+    history: list[dict[str, Any]]
+    """For each epoch: `epoch`, `lr`, `seconds`, and each student's figures under `members`."""
+    classes: tuple[str, ...]
+    size: tuple[int, int]
+    mean: tuple[float, ...]
+    """With `std`, how to normalise its input. They are 0 and 1 for a Dataset whose tensors come ready."""
+    std: tuple[float, ...]
+    recipe: dict[str, Any] = field(default_factory=dict)
+    """What it was trained by. Pass it as `recipe` to train the same way without a search."""
+    notes: tuple[str, ...] = ()
+    """What a search chose, and on what evidence."""
+    _write: Callable[[Path], dict[str, str]] | None = field(default=None, repr=False, compare=False)
+
+    def export(self, folder: str | os.PathLike[str]) -> None:
+        """Write the files of the pipeline's export into `folder`. One that this model rules out gets a warning."""
+        if self._write is None:
+            raise StillroomError("Only a result that `distill` returned can be exported.")
+        for name, why in self._write(Path(folder)).items():
+            warnings.warn(f"{name} was not written. {why}", stacklevel=2)
+
+
+@dataclass(frozen=True)
+class Exporter:
+    network: Network
+    settings: ModelSettings
+    head: Any
+    classes: tuple[str, ...]
+    samples: Samples
+    task: Task
+
+    def __call__(self, folder: Path) -> dict[str, str]:
+        save_network(self.network, folder, self.settings, self.classes, self.head)
+        return deliver(copy.deepcopy(self.network).cpu().eval(), self.samples, self.task, folder)["not_exported"]

@@ -1,0 +1,109 @@
+"""The first params of a project, from a look at its images and at the models that were named."""
+
+import importlib.util
+import json
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from stillroom.core.compute.devices import choose_device
+from stillroom.core.config.model_settings import TeacherSettings
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.data.survey import Survey, survey
+from stillroom.core.errors import StillroomError
+from stillroom.core.networks.assemble import network_for
+from stillroom.core.networks.build import Demand
+from stillroom.core.registry import Registry
+
+_PHOTOGRAPH_SIDE, _THUMBNAIL_SIDE = 64, 32
+_SIDE_ON_A_CPU, _SIDE_ON_A_GPU = 128, 224
+_LIBRARIES = ("torchvision:", "timm:")
+
+
+@dataclass
+class Suggestion:
+    source: str = "mnist5k"
+    size: list[int] | None = None
+    teacher: str | None = "convnet-large"
+    weights: str | None = None
+    pretrained: bool = False
+    finetune: bool = False
+    student: str = "convnet"
+    options: dict[str, Any] = field(default_factory=dict)
+    limit: dict[str, Any] | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def params(self) -> str:
+        environment = jinja2.Environment(trim_blocks=True, keep_trailing_newline=True)
+        environment.filters["literal"] = lambda value: json.dumps(value, ensure_ascii=False)  # JSON is YAML.
+        return environment.from_string(Path(__file__).with_name("params.yaml.jinja").read_text("utf-8")).render(
+            vars(self)
+        )
+
+
+def suggest(
+    folder: Path,
+    data: Path | None,
+    teacher: str | None,
+    weights: Path | None,
+    student: str | None,
+    limit: dict[str, Any],
+) -> Suggestion:
+    registry, chosen = Registry(), Suggestion()
+    seen = survey(DataSettings(source=str(data.resolve()) if data else chosen.source), registry)
+    _suit_images(chosen, seen)
+    chosen.source = _relative(data, folder) if data else chosen.source
+    if teacher or weights:
+        chosen.teacher, chosen.weights = teacher, _relative(weights, folder) if weights else None
+        chosen.pretrained = not weights and str(teacher).startswith(_LIBRARIES)
+        chosen.finetune = _needs_fitting(teacher, weights, seen, registry) if weights else chosen.pretrained
+    if student or limit:
+        chosen.student, chosen.options, chosen.limit = student or "auto", {}, limit or None
+    origin = "its published weights" if chosen.pretrained else chosen.weights or "no weights, so it is trained here"
+    chosen.notes += [
+        f"teacher: {chosen.teacher or 'a file'}, with {origin}{', to be fitted to your classes' * chosen.finetune}",
+        f"student: {chosen.student}" + "".join(f", {key} at most {value}" for key, value in limit.items()),
+    ]
+    return chosen
+
+
+def _suit_images(chosen: Suggestion, seen: Survey) -> None:
+    height, width = seen.size
+    chosen.notes.append(
+        f"data: {seen.images:,} {'grey' if seen.is_grey else 'colour'} images of about {height}x{width} pixels, "
+        f"in {len(seen.classes)} classes ({seen.task})"
+    )
+    if min(seen.size) >= _PHOTOGRAPH_SIDE:
+        side = _SIDE_ON_A_CPU if choose_device("auto").type == "cpu" else _SIDE_ON_A_GPU
+        scale = min(1, side / (height * width) ** 0.5)
+        chosen.size = [round(height * scale), round(width * scale)]
+        chosen.teacher = "timm:resnet18.a1_in1k" if importlib.util.find_spec("timm") else "torchvision:resnet18"
+        chosen.pretrained = chosen.finetune = True
+        chosen.student = "torchvision:mobilenet_v3_small"
+    elif min(seen.size) >= _THUMBNAIL_SIDE and not seen.is_grey:
+        chosen.teacher, chosen.student, chosen.options = "vgg8", "vgg8", {"width": 0.25}
+
+
+def _needs_fitting(teacher: str | None, weights: Path, seen: Survey, registry: Registry) -> bool:
+    """Whether the weights are for other classes, or for none. Weights that load in neither way are refused."""
+    settings = TeacherSettings.model_validate({"weights": weights} | ({"model": teacher} if teacher else {}))
+    channels = 1 if seen.is_grey else 3
+    size = min(seen.size[0], _SIDE_ON_A_GPU), min(seen.size[1], _SIDE_ON_A_GPU)
+    demand = Demand(len(seen.classes), size, (0.5,) * channels, (0.5,) * channels, seen.classes)
+    try:
+        network_for(settings, demand, registry, "teacher", None)
+    except StillroomError:
+        try:
+            network_for(settings, demand, registry, "teacher", len(seen.classes))
+        except StillroomError as error:
+            hint = "" if teacher else " If the file is a checkpoint, name its architecture with --teacher."
+            raise StillroomError(f"--weights: {error}{hint}") from None
+        return True
+    return False
+
+
+def _relative(path: Path, folder: Path) -> str:
+    return Path(os.path.relpath(path, folder)).as_posix()
