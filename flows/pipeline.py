@@ -2,10 +2,12 @@
 
 import logging
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from stillroom.core.errors import StillroomError, did_you_mean
+from stillroom.flows.caching.cleaning import note_in_use
 from stillroom.flows.orchestration.dask_cluster import task_runner
 from stillroom.flows.orchestration.lock import locked
 from stillroom.flows.orchestration.prefect_server import connected
@@ -29,8 +31,16 @@ def run_stages(pipeline: PipelineRun, names: Sequence[str] = tuple(STAGES)) -> N
     if views := pipeline.project.settings.runtime.views:
         log.warning("runtime.views: each image has only %d views, which can cost accuracy.", views)
     for name in names:
-        with pipeline.noting_steps(name):
+        with _noting_steps(pipeline.project, name):
             STAGES[name](pipeline)
+
+
+@contextmanager
+def _noting_steps(project: Project, stage: str) -> Iterator[None]:
+    """The steps run within this are those of `stage` that `stillroom clean` keeps."""
+    project.steps_used.clear()
+    yield
+    note_in_use(project.state, project.out, stage, project.steps_used)
 
 
 def run_pipeline(project: Project) -> None:
@@ -41,7 +51,7 @@ def run_comparison(project: Project, specs: Sequence[str], seeds: int) -> dict[s
     recipes = compare.load_recipes(project, specs)
 
     def body(pipeline: PipelineRun) -> dict[str, Any]:
-        with pipeline.noting_steps("compare"):
+        with _noting_steps(project, "compare"):
             return compare.run(pipeline, recipes, seeds)
 
     return run_flow("stillroom-compare", project, body, "compare")

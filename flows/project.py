@@ -47,6 +47,7 @@ class Project:
         self.settings, self.folder, self.out, self.state = settings, folder, out, state
         self.store: Path | None = None
         self.on_epoch: Callable[[dict[str, Any]], None] | None = None
+        self.steps_used: list[str] = []
         _make_importable(folder)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -70,7 +71,8 @@ class Project:
         settings, registry = self.settings, self.registry
         strategy = registry.get("search", settings.search.strategy, "search.strategy")
         validate(strategy.Options, settings.search.options, "search.options")
-        for where, model in [*(("student", s) for s in settings.students), *(("teacher", t) for t in settings.teachers)]:
+        models = [("student", each) for each in settings.students] + [("teacher", each) for each in settings.teachers]
+        for where, model in models:
             if model.weights and not model.weights.exists():
                 raise StillroomError(f"{where}.weights: there is no file {model.weights}.")
             find_factory(architecture(model)[0].model, registry, where)

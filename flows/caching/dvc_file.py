@@ -21,7 +21,7 @@ from stillroom.core.config.recipe_files import recipe_files
 from stillroom.core.config.text import MAX_YAML_BYTES, read_mapping, read_text
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.files import write_text
-from stillroom.core.networks.assemble import architecture
+from stillroom.core.networks.assemble import architecture, weights_files
 from stillroom.core.networks.build import find_factory
 from stillroom.core.training.job_builder import member_settings
 from stillroom.flows.caching.fingerprints import code_files
@@ -131,7 +131,7 @@ def _inputs(project: Project, root: Path, stage: str) -> list[Path]:
         return _data_files(project, root) + settings.plugins
     models: list[ModelSettings] = [] if stage == "teacher" else list(settings.students)
     if stage not in ("teacher", "baseline") and recipe:
-        models += [member_settings(student, member) for student in models for member in recipe.students.values()]
+        models += [member_settings(settings.student, member) for member in recipe.students.values() if member.model]
     files = _model_files(project, models + ([] if stage == "baseline" else list(settings.teachers)))
     if stage == "search":
         named = [settings.recipe, *(settings.search.options.get("recipes") or [])]
@@ -145,7 +145,7 @@ def _model_files(project: Project, models: Iterable[ModelSettings]) -> list[Path
         factory: Any = find_factory(architecture(model)[0].model, project.registry, "student")
         if factory not in project.registry.table("models").values():
             files += [file for file in code_files(factory) if _is_users(file, project.folder)]
-        files += [model.weights] if model.weights else []
+        files += weights_files(model)
     return files
 
 

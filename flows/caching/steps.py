@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.files import digest, remove
 from stillroom.flows.caching.fingerprints import content_digest
 from stillroom.flows.caching.outputs import publish
@@ -53,6 +54,7 @@ class Step:
         elif not self.is_intact():
             self._store().write(obj=self._execute_with_retries(), key=self.key)
         remove(self._folder / "scratch")
+        self.project.steps_used.append(self.key)
 
     def submit(self) -> Any:
         """Hand it to the flow's task runner, and return its future."""
@@ -99,6 +101,7 @@ class Step:
 
 def _execute(step: Step) -> str:
     """Returns the hash of its files."""
+    keep_freed_memory()  # Dask's workers and scheduled runs do not start from the command line.
     fresh = step._folder / "unfinished"
     for folder in (fresh, step.files):
         remove(folder)

@@ -13,12 +13,13 @@ from torch import distributed
 
 from stillroom.core.compute import processes
 from stillroom.core.errors import StillroomError
+from stillroom.core.search.driver import failure
 from stillroom.core.training.job import Job
 from stillroom.core.training.loop import EpochRecord, Trained, train
 
 # The others wait idle while the first decodes images or exports. torchrun ends them all if one dies.
 _PATIENCE = timedelta(days=2)
-_PATIENCE_WITHOUT_MEMORY = timedelta(minutes=2)
+_PATIENCE_AFTER_FAILURE = timedelta(minutes=2)
 
 
 class _OutOfStepError(StillroomError):
@@ -69,31 +70,27 @@ def _follow(make_job: Callable[[], Job]) -> None:
         with _failing_together():
             train(replace(make_job(), rank=distributed.get_rank()))
     except Exception as error:
-        if isinstance(error, _OutOfStepError) or not (isinstance(error, StillroomError) or _is_out_of_memory(error)):
+        if isinstance(error, _OutOfStepError) or not (isinstance(error, StillroomError) or failure(error)):
             raise
 
 
 @contextmanager
 def _failing_together() -> Iterator[None]:
-    """The run can go on only if all ran out of memory: the others would wait for this process's share for ever."""
-    side_channel = distributed.new_group(backend="gloo", timeout=_PATIENCE_WITHOUT_MEMORY)
+    """A run can go on from a failed trial only if all failed: the others would wait for this process's share for ever."""
+    side_channel = distributed.new_group(backend="gloo", timeout=_PATIENCE_AFTER_FAILURE)
     try:
         yield
     except Exception as error:
-        if _is_out_of_memory(error):
+        if failure(error):
             try:
-                distributed.monitored_barrier(side_channel, _PATIENCE_WITHOUT_MEMORY)
+                distributed.monitored_barrier(side_channel, _PATIENCE_AFTER_FAILURE)
             except RuntimeError:
                 raise _OutOfStepError(
-                    f"Process {distributed.get_rank()} ran out of memory, and not all the others did: {error}"
+                    f"Process {distributed.get_rank()} failed, and not all the others did: {error}"
                 ) from None
         raise
     finally:
         distributed.destroy_process_group(side_channel)
-
-
-def _is_out_of_memory(error: Exception) -> bool:
-    return isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and "memory" in str(error))
 
 
 def _broadcast(value: Any) -> Any:

@@ -8,7 +8,6 @@ from typing import Any
 
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import read_json, write_json
-from stillroom.flows.caching.cleaning import note_in_use
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
 from stillroom.flows.tracking.calling_process import caller
@@ -23,14 +22,6 @@ _LOGGED_SUFFIXES = (".json", ".yaml", ".csv", ".html", ".svg")
 class PipelineRun:
     def __init__(self, project: Project, tracker: Tracker, parent: Run) -> None:
         self.project, self.tracker, self.parent = project, tracker, parent
-        self._keys: list[str] = []
-
-    @contextmanager
-    def noting_steps(self, name: str) -> Iterator[None]:
-        """The steps run within this are the ones of the stage `name` that `stillroom clean` keeps."""
-        first = len(self._keys)
-        yield
-        note_in_use(self.project.state, self.project.out, name, self._keys[first:])
 
     @contextmanager
     def child(self, name: str, params: Mapping[str, Any]) -> Iterator[Run]:
@@ -53,7 +44,6 @@ class PipelineRun:
             step.run(future)
         finally:
             self.project.on_epoch = outer
-        self._keys.append(step.key)
         path = step.files / "record.json"
         record = read_json(path) if path.exists() else {}
         for epoch in [] if seen else record.get("history", []):

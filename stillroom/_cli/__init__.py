@@ -14,6 +14,7 @@ from cyclopts import App, CycloptsError
 
 import stillroom
 from stillroom._cli import inspecting, running, scaffold
+from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.errors import StillroomError
 from stillroom.flows.orchestration import environment_variables
 
@@ -56,6 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
     environment_variables.prepare()
+    if arguments is None:  # The process is our own.
+        keep_freed_memory()
     signal.signal(signal.SIGTERM, _interrupt)
     try:
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)

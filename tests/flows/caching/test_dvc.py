@@ -10,6 +10,7 @@ import pytest
 from manual import snippet
 from workshop import ROOT, TINY, copy_checkout, shell, tracked_runs, write_photos
 
+from stillroom._cli import main
 from stillroom.core.config.text import read_mapping
 from stillroom.core.contracts.options import merge
 from stillroom.core.files import dump_yaml
@@ -34,8 +35,6 @@ def test_the_demo_and_what_reruns(tmp_path):
         (tmp_path / "tree/stillroom" / name).symlink_to(folder / name)
     short = {"data": {"per_class": 20}, "train": {"epochs": 1}, "teacher": {"train": {"epochs": 1}}}
     short["search"] = {"strategy": "portfolio", "options": {"recipes": ["hinton", "logit-standardization"]}}
-    for params in (folder / "params.yaml", ROOT / "stillroom/_cli/params.template.yaml"):
-        assert "width" not in (read_mapping(params)["student"].get("options") or {})  # The manual's command adds it.
     (folder / "params.yaml").write_text(dump_yaml(merge(read_mapping(folder / "params.yaml"), short)))
 
     def run(command):
@@ -57,14 +56,14 @@ def test_the_demo_and_what_reruns(tmp_path):
     assert (folder / "artifacts/export/model.onnx").is_file()
 
     output = run(snippet("dvc exp run"))
-    assert stages_run(output) == {"baseline", "search", "distill", "evaluate"}
-    assert "student.parameters" in output
+    assert stages_run(output) == {"search", "distill", "evaluate"}
+    assert "student.latency_ms" in output
     assert "val_loss" in (folder / "dvc_plots/index.html").read_text()
 
     with (folder / "plugins/knowledge/hinton.py").open("a") as file:
         file.write("# Edited.\n")
     assert set(json.loads(run("dvc status --json"))) == {"search", "distill", "evaluate"}
-    output = run("dvc repro --single-item search")
+    output = run("git checkout params.yaml && dvc repro --single-item search")
     assert re.search(r"trial \d+: hinton: done", output)
     assert re.search(r"trial \d+: logit-standardization: cached", output)
 
@@ -91,6 +90,15 @@ def test_a_released_project_runs_and_once_updated_runs_experiments_in_a_copy(tmp
     output = shell("git add -A && git commit -qm run && dvc exp run --temp -S ++data.split_seed=7 data", folder)
     assert ("data: done" in output, "does not list" in output) == (True, False)
     assert "7" in [run.data.params.get("split_seed") for run in tracked_runs(folder)[1]]
+
+
+def test_the_manuals_experiments_start_on_what_init_wrote(here):
+    main(["init", "."])
+    assert "`-S ++train.lr=0.01`" in (ROOT / "docs/pipeline.md").read_text("utf-8")
+    command = snippet("dvc exp run").splitlines()[0]
+    shell(f"git add -A && git commit -qm new && {command} -S ++train.lr=0.01 --dry data", here)
+    settings = Project.open(None).settings
+    assert (settings.recipe, settings.search.strategy, settings.train.lr) == ("dkd", "none", 0.01)
 
 
 @pytest.mark.parametrize("stage", STAGES)

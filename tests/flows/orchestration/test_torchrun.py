@@ -32,7 +32,7 @@ def command():
         except torch.OutOfMemoryError:
             print("rejected", flush=True)
 
-torchrun.train, torchrun._PATIENCE_WITHOUT_MEMORY = train, timedelta(seconds=5)
+torchrun.train, torchrun._PATIENCE_AFTER_FAILURE = train, timedelta(seconds=5)
 torchrun.lead_or_follow(command, "cpu")
 """
 
@@ -43,7 +43,7 @@ def test_a_run_goes_on_if_all_ran_out_of_memory_and_ends_if_one_did(tmp_path):
     variables = {"GLOO_SOCKET_IFNAME": "lo", "PET_LOCAL_ADDR": "127.0.0.1", "PET_MASTER_PORT": free_port()}
     output = shell("torchrun --nproc-per-node 2 program.py", tmp_path, status=1, **variables)
     assert "rejected\nprocesses: 2.0\n" in output
-    assert "Process 1 ran out of memory, and not all the others did" in output
+    assert "Process 1 failed, and not all the others did: CUDA out of memory" in output
 
 
 def test_a_gpu_is_taken_only_if_the_run_uses_one(monkeypatch):
