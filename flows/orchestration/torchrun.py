@@ -22,10 +22,6 @@ _PATIENCE = timedelta(days=2)
 _PATIENCE_AFTER_FAILURE = timedelta(minutes=2)
 
 
-class _OutOfStepError(StillroomError):
-    pass
-
-
 def lead_or_follow(command: Callable[[], None], device: str) -> None:
     """`device` is the setting `runtime.device`."""
     distributed.init_process_group("cpu:gloo,cuda:nccl" if take_own_gpu(device) else "gloo", timeout=_PATIENCE)
@@ -70,7 +66,7 @@ def _follow(make_job: Callable[[], Job]) -> None:
         with _failing_together():
             train(replace(make_job(), rank=distributed.get_rank()))
     except Exception as error:
-        if isinstance(error, _OutOfStepError) or not (isinstance(error, StillroomError) or failure(error)):
+        if not failure(error):
             raise
 
 
@@ -85,9 +81,9 @@ def _failing_together() -> Iterator[None]:
             try:
                 distributed.monitored_barrier(side_channel, _PATIENCE_AFTER_FAILURE)
             except RuntimeError:
-                raise _OutOfStepError(
-                    f"Process {distributed.get_rank()} failed, and not all the others did: {error}"
-                ) from None
+                # Not an Exception, which a search would take for one more rejected trial.
+                rank = distributed.get_rank()
+                raise SystemExit(f"error: Process {rank} failed, and not all the others did: {error}") from None
         raise
     finally:
         distributed.destroy_process_group(side_channel)
