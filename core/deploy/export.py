@@ -1,6 +1,8 @@
 """Writes a student in the forms that are deployed, each checked against the student itself."""
 
+import contextlib
 import copy
+import io
 from collections.abc import Callable
 from pathlib import Path
 
@@ -8,10 +10,12 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
+from stillroom.core.deploy.onnx_files import onnx_logits
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import atomic
 from stillroom.core.networks.exporters import quiet
-from stillroom.core.networks.taps import first_tensor
+from stillroom.core.networks.returns import Logits
+from stillroom.core.networks.taps import evaluating, first_tensor
 from stillroom.core.networks.weights import save_weights
 
 CHECKED_BATCHES = (1, 7)
@@ -46,9 +50,11 @@ def export(module: nn.Module, images: Tensor, folder: Path) -> dict[str, str]:
         return programs[0]
 
     def as_safetensors(path: Path) -> Model:
-        save_weights(module, path)
         twin = copy.deepcopy(module)
-        twin.load_state_dict(load_file(path))
+        save_weights(_architecture(module), path)
+        state = _architecture(twin).state_dict()  # It carries the layers' versions, which MNASNet asks for.
+        state.update(load_file(path))
+        _architecture(twin).load_state_dict(state)
         return _Logits(twin).eval()
 
     def as_program(path: Path) -> Model:
@@ -56,18 +62,8 @@ def export(module: nn.Module, images: Tensor, folder: Path) -> dict[str, str]:
         return torch.export.load(path).module()
 
     def as_onnx(path: Path) -> Model:
-        import onnxruntime
-
-        torch.onnx.export(
-            program(),
-            f=path,
-            input_names=["images"],
-            output_names=["logits"],
-            external_data=False,
-            verbose=False,
-        )
-        session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
-        return lambda batch: torch.from_numpy(session.run(None, {"images": batch.numpy()})[0])
+        path.write_bytes(_onnx(program()))
+        return lambda batch: onnx_logits(path, [batch])
 
     failures = {}
     for name, write in (
@@ -83,6 +79,39 @@ def export(module: nn.Module, images: Tensor, folder: Path) -> dict[str, str]:
         except Exception as error:  # Exporters fail in many ways on unusual models; the other formats stand.
             failures[name] = f"{type(error).__name__}: {str(error).strip():.300}"
     return failures
+
+
+def quick_onnx(module: nn.Module, images: Tensor) -> bytes:
+    """An ONNX model of `module`, which is on the CPU, for one image like those of `images`. It is only to be timed.
+
+    torch's tracing exporter is some 20 times quicker than the one that `export` uses, and ONNX Runtime makes much the
+    same graph of either. The tracer is deprecated, so the other takes over wherever it fails.
+    """
+    model, image, file = _Logits(module), (images[:1].contiguous(),), io.BytesIO()
+    with evaluating(model), quiet():
+        with contextlib.suppress(Exception):
+            torch.onnx.export(model, image, file, dynamo=False)  # type: ignore[arg-type]
+            return file.getvalue()
+        try:
+            return _onnx(torch.export.export(model, image))
+        except Exception as error:
+            raise StillroomError(f"it has no ONNX form to time ({type(error).__name__}: {error!s:.200})") from None
+
+
+def _onnx(program: torch.export.ExportedProgram) -> bytes:
+    exported = torch.onnx.export(program, input_names=["images"], output_names=["logits"], verbose=False)
+    assert exported is not None
+    model = exported.model_proto
+    graph = model.graph
+    # The exporter's notes on where each node came from can outweigh a small model, and may name this machine's paths.
+    for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
+        part.ClearField("metadata_props")
+    return model.SerializeToString()
+
+
+def _architecture(module: nn.Module) -> nn.Module:
+    """Without the wrapper that gets logits from it, so that the stored keys are the architecture's own."""
+    return module.model if isinstance(module, Logits) else module
 
 
 @torch.no_grad()

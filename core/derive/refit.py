@@ -18,7 +18,7 @@ from stillroom.core.derive.layers import Side
 from stillroom.core.derive.watching import Watched
 from stillroom.core.networks.network import Network
 
-RIDGE = 0.01
+RIDGE = 0.03
 
 
 def regression(student: Tensor, teacher: Tensor, kept: Tensor, has_offset: bool) -> tuple[Tensor, Tensor]:

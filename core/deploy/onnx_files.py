@@ -1,0 +1,25 @@
+"""Runs ONNX files under ONNX Runtime, on the CPU."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def open_session(model: Path | bytes, threads: int | None = None) -> Any:
+    """By default with as many threads as torch has."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = threads or torch.get_num_threads(), 3
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+
+
+def onnx_logits(model: Path | bytes, batches: Iterable[Tensor]) -> Tensor:
+    """`batches` are the model's own inputs: resized and normalised."""
+    session = open_session(model)
+    name = session.get_inputs()[0].name
+    feeds = ({name: batch.detach().float().cpu().contiguous().numpy()} for batch in batches)
+    return torch.cat([torch.from_numpy(session.run(None, feed)[0]) for feed in feeds])
