@@ -72,7 +72,7 @@ def _follow(make_job: Callable[[], Job]) -> None:
 
 @contextmanager
 def _failing_together() -> Iterator[None]:
-    """A run can go on from a failed trial only if all failed: the others would wait for this process's share for ever."""
+    """A run can go on from a failed trial only if all failed: the others would wait for this one's share for ever."""
     side_channel = distributed.new_group(backend="gloo", timeout=_PATIENCE_AFTER_FAILURE)
     try:
         yield

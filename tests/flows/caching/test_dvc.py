@@ -95,9 +95,9 @@ def test_a_released_project_runs_and_once_updated_runs_experiments_in_a_copy(tmp
 def test_the_manuals_experiments_start_on_what_init_wrote(here):
     main(["init", "."])
     assert "`-S ++train.lr=0.01`" in (ROOT / "docs/pipeline.md").read_text("utf-8")
-    command = snippet("dvc exp run").splitlines()[0]
-    shell(f"git add -A && git commit -qm new && {command} -S ++train.lr=0.01 --dry data", here)
-    settings = Project.open(None).settings
+    command = snippet("dvc exp run").splitlines()[0] + " -S ++train.lr=0.01"
+    shell(f"git add -A && git commit -qm new && {command} --dry data", here)  # DVC refuses a key that is not there.
+    settings = Project.open(None, re.findall(r"-S \+*(\S+)", command)).settings
     assert (settings.recipe, settings.search.strategy, settings.train.lr) == ("dkd", "none", 0.01)
 
 
