@@ -37,6 +37,8 @@ class Model:
     """The classes of the published weights that it was given."""
     options: Mapping[str, Any] = field(default_factory=dict)
     """Options, as plain data, with which the factory builds this very architecture when no weights are asked for."""
+    is_pretrained: bool = False
+    """It comes with trained weights, though none were asked for."""
     is_backbone: bool = False
     """It gives features, and needs a classifier on top."""
     dropped: tuple[str, ...] = ()

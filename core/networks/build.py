@@ -61,7 +61,7 @@ def build_network(
     """
     checkpoint = read_checkpoint(settings.weights, f"{where}.weights") if settings.weights else None
     # Weights trained on colour can teach on grey images, and the reverse.
-    model = make_model(settings, demand, registry, where, checkpoint and checkpoint.channels)
+    model = make_model(settings, demand, registry, where, checkpoint.channels if checkpoint else None)
     network = network_of(model, settings, demand, where)
     if checkpoint is None:
         return network
@@ -108,7 +108,7 @@ def network_of(
         network = Network(module, spec, TapSettings(maps=maps), where, demand.classes)
     network.published_size, network.options = model.published_size, dict(model.options)
     network.names = () if add_head else model.names
-    network.is_pretrained = settings.pretrained or looks_trained(model.module)
+    network.is_pretrained = settings.pretrained or model.is_pretrained
     is_published = model.mean is not None and spec.mean == model.mean
     is_stated = settings.mean or settings.std or (settings.pretrained if is_published else not demand.is_measured)
     network.guessed = ("size",) * is_size_open + ("normalisation",) * (not is_stated)
@@ -127,7 +127,7 @@ def _is_backbone(network: Network, classes: int) -> bool:
 
 
 def input_spec(model: Model, settings: ModelSettings, demand: Demand, where: str) -> InputSpec:
-    published = settings.pretrained or settings.weights is not None or looks_trained(model.module)
+    published = settings.pretrained or settings.weights is not None or model.is_pretrained
     convolution = next((layer for layer in model.module.modules() if isinstance(layer, nn.Conv2d)), None)
     channels = convolution.in_channels if convolution and convolution.in_channels in (1, 3) else len(demand.mean)
     return InputSpec(
@@ -159,17 +159,23 @@ def make_model(
         made = factory(*arguments, **options)
     except (TypeError, ValueError, StillroomError) as error:
         raise StillroomError(f'{where}.model: cannot build "{settings.model}": {error}') from None
-    model = described(made) if isinstance(made, nn.Module) else made
+    model = own_model(made, where, demand.is_measured) if isinstance(made, nn.Module) else made
     if not isinstance(model, Model) or not isinstance(model.module, nn.Module):
         raise StillroomError(f'{where}.model: "{settings.model}" gave a {type(made).__name__}, not a module.')
     has_published = isinstance(made, Model) and (made.mean or made.published_size or made.options)
-    if settings.pretrained and not (has_published or looks_trained(model.module)):
+    if settings.pretrained and not (has_published or model.is_pretrained):
         raise StillroomError(f'{where}.pretrained: "{settings.model}" has no published weights. Set `weights`.')
-    on_cpu(model.module, where)
+    _on_cpu(model.module, where)
     return model
 
 
-def on_cpu(module: nn.Module, where: str) -> nn.Module:
+def own_model(module: nn.Module, where: str, is_mean_open: bool) -> Model:
+    """A user's module, with what it shows of its past. A mean that they set wins over a published one."""
+    model = replace(described(_on_cpu(module, where)), is_pretrained=looks_trained(module))
+    return model if is_mean_open else replace(model, mean=None, std=None)
+
+
+def _on_cpu(module: nn.Module, where: str) -> nn.Module:
     """In fp32 too. Networks are looked at there, wherever they came from, and moved when they run."""
     try:
         return module.cpu().float()

@@ -8,7 +8,13 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.files import check_version, read_json
 
 MODEL_VERSION = 2
-_SINCE_VERSION_2 = {"task": "classification", "decision": {}, "cut": None, "added_head": False, "program": None}
+_SINCE_VERSION_2: dict[str, Any] = {
+    "task": "classification",
+    "decision": {},
+    "cut": None,
+    "added_head": False,
+    "program": None,
+}
 
 
 def read_card(folder: Path) -> dict[str, Any]:

@@ -33,7 +33,7 @@ def _features(result: Any) -> Tensor:
 def fresh_head(old: Any, classes: int) -> nn.Module:
     """An untrained layer like `old`, which is linear or a 1x1 convolution."""
     shared = {"bias": old.bias is not None, "device": old.weight.device, "dtype": old.weight.dtype}
-    if isinstance(old, nn.Conv2d):
+    if old.weight.ndim == 4:
         return nn.Conv2d(old.in_channels, classes, 1, old.stride, old.padding, **shared).train(old.training)
     return nn.Linear(old.in_features, classes, **shared).train(old.training)
 

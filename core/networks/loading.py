@@ -14,6 +14,7 @@ from stillroom.core.networks.network import Network
 _AVERAGED = re.compile(r"(?<![a-z])(ema|swa|averaged?)(?![a-z])", re.IGNORECASE)
 _USUAL = ("state_dict", "model", "model_state_dict", "model_state", "net", "network", "weights")
 _COUNTERS = ("num_batches_tracked", "n_averaged", "total_ops", "total_params")
+_HEADS = tuple(f"{inside}{name}." for inside in ("", "backbone.") for name in ("head", "fc", "classifier"))
 _LONGEST_PREFIX = 5
 
 
@@ -47,18 +48,23 @@ def load_checkpoint(
         notes.append(f'{where}: took "{offer.label}" from {checkpoint.path.name}.')
         notes += [f"It also holds {some(rivals)}; {network.where}.weights_key chooses."] if rivals else []
         notes += [f"Left out: {some(offer.beside, 3)}."] if offer.beside else []
-    head = _head_keys(network)
+    own, places = network.module.state_dict().keys(), _head_places(network)
+    head = {name for name in own if name.startswith(places)}
     stored = weights.get(f"{network.head_names[0]}.weight") if network.heads else None
-    lacks_head = bool(head) and stored is None
+    lacks_head = bool(head) and stored is None and len(head) < len(own)
     if lacks_head:
         # What the file has in the head's place goes too, such as a projection or a head with more layers.
-        spare = {name: weights.pop(name) for name in list(weights) if name not in head and _is_beside(name, head)}
+        spare = {
+            name: weights.pop(name) for name in list(weights) if name not in own and name.startswith(places + _HEADS)
+        }
         if moved := _moved_head(network, spare | offer.beside):
             notes.append(f'{where}: took "{moved}" as the head.')
             for part, value in (spare | offer.beside).items():
                 if part.rpartition(".")[0] == moved:
                     weights[f"{network.head_names[0]}.{part.rpartition('.')[2]}"] = value
             stored, lacks_head = weights[f"{network.head_names[0]}.weight"], False
+        elif spare:
+            notes.append(f"{where}: {some(spare, 3)} fit no head of the model, and are left out.")
     if stored is not None and stored.ndim > 1 and len(stored) != network.survey.width:
         network.renew_heads(len(stored))
     _require_fit(network, weights, head if lacks_head else set(), where)
@@ -66,7 +72,9 @@ def load_checkpoint(
         raise headless(network, f"{where}: it has no weights for the head ({some(sorted(head), 3)})")
     if lacks_head:
         notes.append(f"{where}: {checkpoint.path.name} has no head, so {some(network.head_names)} starts new.")
-    network.module.load_state_dict(weights, strict=False)
+    state = network.module.state_dict()  # It carries the layers' versions, without which MNASNet refuses to load.
+    state.update(weights)
+    network.module.load_state_dict(state, strict=False)
     network.is_pretrained, network.names = True, ()
     network.notes += (" ".join(notes),) if notes else ()
 
@@ -121,16 +129,11 @@ def _offers(network: Network, checkpoint: Checkpoint) -> Iterator[_Offer]:
                 yield _Offer(f"{route}.{prefix}".strip("."), weights, beside)
 
 
-def _head_keys(network: Network) -> set[str]:
-    """The heads, with the layers that share a container with them, such as all of a `classifier`."""
-    tapped = {tap.name.partition(".")[0] for tap in network.taps.maps}
-    tops = [top if (top := name.partition(".")[0]) not in tapped else name for name in network.head_names]
-    return {key for key in network.module.state_dict() if key.startswith(tuple(f"{top}." for top in tops))}
-
-
-def _is_beside(name: str, head: set[str]) -> bool:
-    top = name.removeprefix("backbone.").partition(".")[0]
-    return top in ("head", "fc", "classifier") or any(key.count(".") < 3 and key.startswith(f"{top}.") for key in head)
+def _head_places(network: Network) -> tuple[str, ...]:
+    """The prefixes of the heads' keys. A head's whole container counts, if no part of the backbone is in it."""
+    backbone = [next(iter(network.module.state_dict()), ""), *(tap.name for tap in network.taps.maps)]
+    taken = {name.partition(".")[0] for name in backbone}
+    return tuple(f"{name if (top := name.partition('.')[0]) in taken else top}." for name in network.head_names)
 
 
 def _moved_head(network: Network, spare: dict[str, Tensor]) -> str | None:

@@ -47,7 +47,7 @@ class Network(nn.Module):
     def __init__(self, module: nn.Module, spec: InputSpec, taps: TapSettings, where: str, classes: int = 0) -> None:
         super().__init__()
         self.module, self.spec, self.where = module, spec, where
-        self.preprocess = Preprocess(spec)
+        self.preprocess = Preprocess(spec).to(next(module.parameters(), torch.empty(0)).device)
         self.memory_format = torch.contiguous_format
         self.published_size: tuple[int, int] | None = None
         """The input size of its published weights."""
@@ -120,7 +120,7 @@ class Network(nn.Module):
 
     def probe(self) -> Tensor:
         """Two fixed random images of this network's input shape."""
-        return probe_for(self.module, self.spec.channels, self.spec.size)
+        return probe_for(self.module, self.spec.channels, self.spec.size).to(self.preprocess.mean.device)
 
     def rebuilt(self, module: nn.Module | None = None, spec: InputSpec | None = None) -> "Network":
         """A network that is known to be as this one is, but for its module or its input."""
@@ -129,7 +129,7 @@ class Network(nn.Module):
         for fact in _FACTS:
             setattr(other, fact, getattr(self, fact))
         other.training = self.training
-        return other.to(other.probe().device)
+        return other.to(self.preprocess.mean.device) if self.program else other
 
     def with_size(self, size: tuple[int, int]) -> "Network | None":
         """The same module, not a copy, at another input size. None if the model does not take it."""
@@ -198,7 +198,7 @@ class Network(nn.Module):
         try:
             self._set_format(torch.channels_last)
             with evaluating(self):
-                self(self.probe().to(device))
+                self(self.probe())
         except RuntimeError:
             self._set_format(torch.contiguous_format)
 
@@ -219,7 +219,7 @@ class Network(nn.Module):
             for stand_in in self._stand_ins:
                 vars(stand_in.layer)["forward"] = stand_in
                 hooks.callback(vars(stand_in.layer).pop, "forward", None)
-            readers = [head for head in self.heads[:1] if isinstance(head, nn.Conv2d)]
+            readers: list[nn.Module] = [head for head in self.heads[:1] if isinstance(head, nn.Conv2d)]
             if readers := readers if self.classifier is None else [self.classifier]:
                 hooks.enter_context(readers[0].register_forward_pre_hook(self._keep_embedding))
             for stage, tap in enumerate(self.taps.maps):

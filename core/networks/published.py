@@ -26,12 +26,13 @@ class Told:
 def described(module: nn.Module, with_names: bool = False) -> Model:
     """`module`, with what timm or transformers left on it or on the backbone inside it."""
     for layer in module.modules():
-        if isinstance(config := getattr(layer, "pretrained_cfg", None), Mapping) and "mean" in config:
+        config: Any = getattr(layer, "pretrained_cfg", None) or getattr(layer, "config", None)
+        if isinstance(config, Mapping) and "input_size" in config and "mean" in config:
             told, patches = timm_told(config), getattr(layer, "patch_embed", None)
             fixed = getattr(patches, "img_size", None) if getattr(patches, "strict_img_size", False) else None
             names = (told.names or _imagenet_names(config)) if with_names else ()
             return Model(module, size=fixed, mean=told.mean, std=told.std, published_size=told.size, names=names)
-        if hasattr(config := getattr(layer, "config", None), "id2label") and hasattr(config, "to_dict"):
+        if hasattr(config, "id2label") and hasattr(config, "to_dict"):
             folder = getattr(config, "name_or_path", "")
             processor = json_object(Path(folder, "preprocessor_config.json")) if folder else {}
             told = transformers_told(config.to_dict(), processor)

@@ -65,7 +65,9 @@ def survey(module: nn.Module, images: Tensor, classes: int = 0) -> Survey | None
     rows = main.scores.detach().reshape(len(images), -1).float()
     outputs = [main.layers[name].detach().float() for name in heads]
     is_direct = bool(heads) and all(output.numel() == rows.numel() for output in outputs)
-    is_direct = is_direct and torch.allclose(sum(x.reshape_as(rows) for x in outputs) / len(heads), rows, 1e-4, 1e-6)
+    is_direct = is_direct and torch.allclose(
+        torch.stack([x.reshape_as(rows) for x in outputs]).mean(0), rows, 1e-4, 1e-6
+    )
     sums_to_one = main.width > 1 and rows.min() >= 0 and (rows.sum(1) - 1).abs().max() < _SUM_TOLERANCE
     reading = Reading(
         route=main.route,

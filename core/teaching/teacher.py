@@ -30,7 +30,7 @@ class Teacher:
         self.weight, self.runtime = weight, runtime
         self.digest = digest([weights_digest(network.module), network.spec, network.taps, str(runtime)])
         self._network = network.cpu().float().eval().requires_grad_(False)
-        self.shapes, self.classifier, self.names = network.shapes, network.classifier, network.names
+        self.shapes, self.classifier, self.names = network.shapes, _classifier_of(network), network.names
         self._samples: dict[int, tuple[Data, Outputs]] = {}
         self._int8: dict[int, tuple[Data, Int8Network | None]] = {}
 
@@ -73,6 +73,18 @@ class Teacher:
             return [*self._network.doubts]
         labels = torch.from_numpy(data.validation.labels[: len(outputs.logits)])
         return [*self._network.doubts, *task.doubts(outputs, labels)]
+
+
+def _classifier_of(network: Network) -> nn.Module | None:
+    """The layer from its embedding to its logits, which are two where the model gives one score."""
+    layer = network.classifier
+    if not (network.survey.reading.is_binary and isinstance(layer, nn.Linear)):
+        return layer
+    pair = copy.deepcopy(layer)
+    pair.out_features = 2
+    for name, value in layer.named_parameters():
+        setattr(pair, name, nn.Parameter(torch.cat([torch.zeros_like(value), value]), requires_grad=False))
+    return pair
 
 
 def fold_batch_norm(network: Network) -> Network:

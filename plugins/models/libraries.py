@@ -70,7 +70,9 @@ def from_timm(request: ModelRequest, **options: Any) -> Model:
     except (OSError, RuntimeError) as error:
         raise _no_download(error) if request.pretrained else StillroomError(str(error)) from None
     model = described(module, with_names=request.pretrained)
+    if getattr(module, "num_classes", None) == 0:
+        model = replace(model, options={"num_classes": 0})
     if module.pretrained_cfg.get("fixed_input_size"):
-        side = options.get("img_size", model.published_size)
+        side: Any = options.get("img_size", model.published_size)
         return replace(model, size=(side, side) if isinstance(side, int) else (side[0], side[1]))
     return model

@@ -14,14 +14,14 @@ from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.assemble import network_for, require_trainable, say_notes
-from stillroom.core.networks.build import network_of, on_cpu
+from stillroom.core.networks.build import network_of, own_model
 from stillroom.core.networks.classes import match_classes
 from stillroom.core.networks.engines import Engine, from_module
 from stillroom.core.networks.heads import Headed
 from stillroom.core.networks.inputs import Demand, InputSpec
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.program_files import program_network
-from stillroom.core.networks.published import Told, described
+from stillroom.core.networks.published import Told
 from stillroom.core.networks.taps import evaluating
 from stillroom.core.networks.weights import weights_digest
 from stillroom.core.teaching.conventions import settled
@@ -38,12 +38,9 @@ def wrapped(module: nn.Module, settings: ModelSettings, builder: JobBuilder, whe
         return _as_program(module, settings, demand, where)
     with seeded(builder.settings.seed):
         is_parallel = isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel)
-        model = described(on_cpu(copy.deepcopy(module.get_submodule("module") if is_parallel else module), where))
-        if builder.data.is_ready:
-            model = replace(model, mean=None, std=None)
-        elif model.mean and not is_student:
-            # `weights` makes the published normalisation apply, whether or not the module shows signs of training.
-            settings = settings.model_copy(update={"weights": Path()})
+        own, given = copy.deepcopy(module.get_submodule("module") if is_parallel else module), builder.settings.data
+        model = own_model(own, where, is_mean_open=not (builder.data.is_ready or given.mean or given.std))
+        model = model if is_student else replace(model, is_pretrained=True)
         network = network_of(model, settings, demand, where)
     if is_student:
         require_trainable(network)

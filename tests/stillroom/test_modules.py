@@ -95,6 +95,13 @@ def test_every_form_of_a_teacher_teaches_as_the_plain_one_does():
         torch.testing.assert_close(learnt(form).state_dict(), expected, atol=1e-3, rtol=1e-3)
 
 
+def test_a_teacher_with_one_score_lends_a_classifier_of_two():
+    result = distill(
+        nn.Sequential(cnn(1, 8, 1), nn.Sigmoid()), cnn(1, 8, 2), images(16, 2), images(6, 2), "simkd", 1, 8
+    )
+    assert result.student(torch.rand(3, 3, *SIZE)).shape == (3, 2)
+
+
 def test_a_backbone_becomes_a_student_and_then_a_teacher():
     backbone = timm.create_model("test_resnet", num_classes=0)
     with pytest.raises(StillroomError, match="backbone with no classifier"):
