@@ -12,13 +12,15 @@ from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import TapSettings
 from stillroom.core.config.recipe_files import load_recipe
-from stillroom.core.config.settings import RuntimeSettings, TrainSettings
+from stillroom.core.config.settings import RuntimeSettings, Settings, TrainSettings
+from stillroom.core.contracts.options import validate
 from stillroom.core.data.tensors import dataset_data
 from stillroom.core.networks.inputs import InputSpec
 from stillroom.core.networks.network import Network
 from stillroom.core.registry import Registry
 from stillroom.core.teaching.teacher import Teacher
 from stillroom.core.training.job import Job
+from stillroom.core.training.job_builder import JobBuilder
 
 SIZE = (16, 24)
 VALIDATION_IMAGES = 19
@@ -89,3 +91,11 @@ class Specimen:
             runtime=runtime,
         )
         return replace(job, **changes)
+
+    def builder(self, **settings: Any) -> JobBuilder:
+        """For a search over the same networks and data."""
+        job = self.job()
+        values = {"recipe": self.recipe, "train": {"epochs": self.epochs}, "runtime": job.runtime} | settings
+        return JobBuilder(
+            validate(Settings, values), self.registry, job.data, job.teachers, own_student=job.build_student
+        )

@@ -1,11 +1,17 @@
 """The papers' experiments, on a few images in place of their data sets."""
 
+import math
 import shlex
 
 import pytest
 from workshop import ROOT, run_here, shell, write_photos
 
 from stillroom._cli import main
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.files import read_json
+from stillroom.core.networks.saved import load_network
+from stillroom.core.training.cohort import Cohort
 from stillroom.flows.project import Project
 from stillroom.testing import check_aggregator, check_source
 
@@ -25,7 +31,19 @@ def test_it_passes_the_check_and_trains(path, here, capsys):
     main(["check", *arguments])
     assert "Ready to run" in capsys.readouterr().out
     run_here(*overrides, stages=["data", "teacher", "search", "distill"], params=path)
-    assert (here / "artifacts/student/model.safetensors").is_file()
+    # The student must have met every source of the recipe that was chosen, and must load and have moved.
+    project = Project.open(path, overrides)
+    recipe = load_recipe(here / "artifacts/search/recipe.yaml", project.registry)
+    record = read_json(here / "artifacts/student/record.json")
+    for name, member in recipe.students.items():
+        terms = {key: value for epoch in record["history"] for key, value in epoch["members"][name].items()}
+        for label in member.active:
+            assert any(value > 0 for key, value in terms.items() if key.startswith(f"loss/{label}")), label
+    start = Cohort(project.taught_builder.job(recipe), Runtime.choose(project.settings.runtime))
+    before = next(start.students[list(recipe.students).index(record["member"])].parameters())
+    after = next(load_network(here / "artifacts/student", project.registry, "student").parameters())
+    assert before.shape == after.shape
+    assert 0 < (after - before).norm() < math.inf
 
 
 def test_the_sweep_names_15_valid_pairs(here):

@@ -1,20 +1,25 @@
 """Everything in an export folder but its `model.json`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.augment import to_view
-from stillroom.core.data.store import Data
+from stillroom.core.data.store import Data, Images
 from stillroom.core.deploy.export import export
+from stillroom.core.deploy.quantize import Quantized, quantize
+from stillroom.core.errors import StillroomError
 from stillroom.core.networks.network import Network
 
-_CALIBRATION_IMAGES, _MOST_VALIDATION_BYTES = 128, 128 << 20
+INT8_FILE = "model.int8.onnx"
+_CALIBRATION_IMAGES, _MOST_VALIDATION_BYTES, _BATCH = 256, 128 << 20, 32
 
 
 @dataclass(frozen=True)
@@ -32,7 +37,25 @@ class Samples:
         return cls(train, np.array(data.validation.images[np.arange(count)]), labels[:count])
 
 
-def deliver(network: Network, samples: Samples, task: Task, folder: Path) -> dict[str, Any]:
-    """Returns `not_exported`, why any file was left out."""
-    images = network.preprocess(to_view(samples.validation[:8], torch.device("cpu")))
-    return {"not_exported": export(network.deployed, images, folder)}
+def deliver(network: Network, samples: Samples, task: Task, folder: Path) -> tuple[dict[str, str], Quantized | None]:
+    """Why any file was left out, and how the int8 file came out."""
+    failures = export(network.deployed, next(inputs(network, samples.validation)), folder)
+    if "model.onnx" in failures:
+        return failures | {INT8_FILE: "It is made from model.onnx."}, None
+
+    def score(logits: Tensor) -> float:
+        return task.scores(Outputs(logits, torch.empty(0)), samples.labels)[task.metric]
+
+    calibration = torch.cat([*inputs(network, samples.train)])
+    validation = partial(inputs, network, samples.validation)
+    try:
+        return failures, quantize(folder / "model.onnx", folder / INT8_FILE, calibration, validation, score)
+    except StillroomError as error:
+        return failures | {INT8_FILE: str(error)}, None
+
+
+def inputs(network: Network, images: Images) -> Iterator[Tensor]:
+    """Stored images as the network's exports take them, a batch at a time."""
+    for start in range(0, images.shape[0], _BATCH):
+        pixels = images[np.arange(start, min(start + _BATCH, images.shape[0]))]
+        yield network.preprocess(to_view(pixels, torch.device("cpu")))

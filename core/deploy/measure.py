@@ -1,9 +1,9 @@
 """Measures finished networks: their outputs on a split, and what they cost to deploy."""
 
-import statistics
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -11,9 +11,14 @@ from torch import Tensor
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.data.store import Split
+from stillroom.core.deploy.export import onnx_content
+from stillroom.core.deploy.latency import latencies
+from stillroom.core.files import digest
 from stillroom.core.networks.network import Network
 
-_TURNS, _CALLS_A_TURN, _LONGEST_TIMING = 10, 5, 5.0
+_CALLS = 10
+_known: dict[str, tuple[int, float]] = {}
+"""The ONNX file's bytes and latency, by architecture. A search's trials mostly share one, and an export takes seconds."""
 
 
 def outputs_on(network: Network, split: Split, runtime: Runtime) -> Outputs:
@@ -26,26 +31,56 @@ def outputs_on(network: Network, split: Split, runtime: Runtime) -> Outputs:
 
 
 def size_of(network: Network) -> dict[str, float]:
-    module = network.module
-    return {
-        "parameters": sum(parameter.numel() for parameter in module.parameters()),
-        "size_mb": sum(value.nbytes for value in module.state_dict().values()) / 1e6,
-    }
+    parameters, nbytes = network.footprint()
+    return {"parameters": parameters, "size_mb": nbytes / 1e6}
+
+
+def _architecture(network: Network) -> str:
+    return digest(
+        [repr(network.module), [value.shape for value in network.module.state_dict().values()], network.spec.size]
+    )
+
+
+def _onnx(network: Network) -> bytes | None:
+    """None for a network that has no ONNX form."""
+    try:
+        return None if network.program else onnx_content(network.release(), network.probe())
+    except Exception:  # Exporters fail in many ways on unusual models.
+        return None
 
 
 @torch.no_grad()
-def latencies(networks: Mapping[str, Network]) -> dict[str, float]:
-    """Median milliseconds for one image on the CPU. The networks take turns, so noise falls on all alike."""
-    times: dict[str, list[float]] = {name: [] for name in networks}
-    deadline = time.perf_counter() + _LONGEST_TIMING
-    for _ in range(_TURNS):
-        for name, network in networks.items():
-            image = network.probe()[:1]
-            network.module(image)
-            for _ in range(_CALLS_A_TURN):
-                started = time.perf_counter()
-                network.module(image)
-                times[name].append(1000 * (time.perf_counter() - started))
-        if time.perf_counter() > deadline:
-            break
-    return {name: statistics.median(values) for name, values in times.items()}
+def _own_latency(network: Network) -> float:
+    """As the network runs here: in PyTorch, or as the program that it is."""
+    module, image, times = network.release(), network.probe()[:1], []
+    for _ in range(_CALLS):
+        started = time.perf_counter()
+        module(image)
+        times.append(1000 * (time.perf_counter() - started))
+    return min(times)
+
+
+def latencies_of(networks: Mapping[str, Network], files: Mapping[str, Path]) -> tuple[dict[str, float], list[str]]:
+    """Milliseconds under ONNX Runtime for `files` and `networks`, and the networks that had to be timed as they are.
+
+    A network that has a file under its name, or the architecture of one that has, is not exported again.
+    """
+    kinds = {name: _architecture(network) for name, network in networks.items()}
+    contents: dict[str, Path | bytes | None] = {kinds.get(name, name): path for name, path in files.items()}
+    for name, network in networks.items():
+        if kinds[name] not in contents:
+            contents[kinds[name]] = _onnx(network)
+    times = latencies({kind: content for kind, content in contents.items() if content})
+    others = {name: _own_latency(network) for name, network in networks.items() if kinds[name] not in times}
+    return {name: times[kinds.get(name, name)] for name in {*networks, *files} - others.keys()} | others, list(others)
+
+
+def costs(network: Network, wanted: Collection[str] = ("parameters", "size_mb", "latency_ms")) -> dict[str, float]:
+    """Those of the three that are `wanted`. The size is that of the larger of the weights and the ONNX file."""
+    found = size_of(network)
+    if {"size_mb", "latency_ms"} & {*wanted}:
+        if (kind := _architecture(network)) not in _known:
+            content = _onnx(network)
+            _known[kind] = (len(content), latencies({kind: content})[kind]) if content else (0, _own_latency(network))
+        found |= {"size_mb": max(found["size_mb"], _known[kind][0] / 1e6), "latency_ms": _known[kind][1]}
+    return {key: found[key] for key in wanted}

@@ -34,6 +34,3 @@ class Fp32Convolution:
             return forward(self.layer, x, *others, **named)
         with torch.autocast("cpu", enabled=False):
             return forward(self.layer, x.float(), *others, **named).bfloat16()
-
-
-StridedConvolution = Fp32Convolution

@@ -8,7 +8,7 @@ from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.options import validate
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.strategy import Choice, SearchContext, SearchStrategy, Trial, TrialResult
-from stillroom.core.errors import DivergedError
+from stillroom.core.errors import DivergedError, StillroomError
 from stillroom.core.search.obstacles import deployed_parameters, obstacle
 from stillroom.core.search.students import other_students
 from stillroom.core.training.job_builder import JobBuilder
@@ -28,6 +28,8 @@ class Entry:
 
 def make_strategy(builder: JobBuilder) -> SearchStrategy:
     settings, job = builder.settings, builder.job(builder.recipe)
+    if why := obstacle(builder, job.recipe):
+        raise StillroomError(why)
     stated = job.stated
     is_open = {
         "optimizer": stated.stated_optimizer is None,

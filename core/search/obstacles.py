@@ -8,7 +8,9 @@ from stillroom.core.training.job_builder import JobBuilder
 def obstacle(builder: JobBuilder, recipe: Recipe) -> str | None:
     """Why a recipe cannot train with these networks and data, or None if it can."""
     try:
-        builder.rehearsal(recipe)
+        cohort = builder.rehearsal(recipe)
+        if builder.settings.student.limit.bounds and any(map(cohort.head_lesson, range(len(cohort.students)))):
+            return f'Over the limit. The recipe "{recipe.name}" gives the student a head that student.limit has no room for.'
     except StillroomError as error:
         return str(error)
     return None

@@ -1,10 +1,157 @@
 """The students that a search may choose among."""
 
-from typing import Any
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Literal
 
+from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.contracts.recipe import CutUse, Member
+from stillroom.core.deploy.measure import costs
+from stillroom.core.errors import StillroomError
 from stillroom.core.training.job_builder import JobBuilder
 
-_NO_CHOICE: dict[str, Any] = {"model": None, "options": {}, "cut": None, "size": None, "start": None}
+log = logging.getLogger(__name__)
+
+Size = tuple[int, int]
+Keys = dict[str, Any]
+"""Those of a recipe's student that say which network it is."""
+
+_NO_CHOICE: Keys = {"model": None, "options": {}, "cut": None, "size": None, "start": None}
+_SIZE_FACTORS, _SMALLEST_SIDE = (1, 5 / 6, 2 / 3), 32
+_LATENCY_MARGIN = 0.95
+"""Two timings of one file differ by a few percent, and the export must keep the limit at the next one too."""
+_FULL_ENOUGH, _MOST_TIMINGS, _MOST_COUNTS = 0.96, 5, 12
+
+
+def _costs(builder: JobBuilder, keys: Keys) -> dict[str, float]:
+    network = builder.student(Member.model_validate({"sources": {}} | keys), 0, shape_only=True)
+    return costs(network, builder.settings.student.limit.bounds)
+
+
+def _load(builder: JobBuilder, found: Mapping[str, float]) -> float:
+    """The largest share of any limit that is used. Up to 1 it fits."""
+    bounds = builder.settings.student.limit.bounds
+    return max(found[key] / (bound * (_LATENCY_MARGIN if key == "latency_ms" else 1)) for key, bound in bounds.items())
+
+
+def _sizes(builder: JobBuilder, usual: Size) -> list[Size]:
+    """A smaller input saves only time, and one larger than the stored images has nothing more to show."""
+    student = builder.settings.student
+    if student.size or not student.limit.latency_ms:
+        return [student.size or usual]
+    scaled = [(8 * round(usual[0] * factor / 8), 8 * round(usual[1] * factor / 8)) for factor in _SIZE_FACTORS[1:]]
+    return list(dict.fromkeys([usual, *(size for size in scaled if min(size) >= _SMALLEST_SIDE)]))
+
+
+def _cut(builder: JobBuilder, keep: float, size: Size) -> Keys:
+    saving: Literal["time", "parameters"] = "time" if builder.settings.student.limit.latency_ms else "parameters"
+    return {"cut": CutUse(keep=keep, saving=saving).model_dump(), "size": list(size)}
+
+
+def _cut_sizes(builder: JobBuilder) -> list[Size]:
+    return [size for size in _sizes(builder, builder.heirs.default_size()) if builder.heirs.takes(size)]
+
+
+def _listed(builder: JobBuilder, model: ModelSettings) -> Iterator[Keys]:
+    """A listed model at each input size that it takes, the largest first."""
+    keys: Keys = {"model": model.model, "options": model.options}
+    network = builder.student(Member.model_validate({"sources": {}} | keys), 0, shape_only=True)
+    for size in [model.size] if model.size else _sizes(builder, network.spec.size):
+        if network.with_size(size):
+            yield keys | {"size": list(size)}
+
+
+def _name(keys: Keys) -> str:
+    options = "".join(f" {key} {value}" for key, value in keys.get("options", {}).items())
+    side = "x".join(map(str, dict.fromkeys(keys["size"])))
+    return f"{keys.get('model', 'the teacher cut')}{options} at {side} px"
+
+
+def smallest_students(builder: JobBuilder) -> dict[str, Keys]:
+    """Refuses a limit that nothing meets. Under `model: auto`, gives the least student, which takes no study to find."""
+    student = builder.settings.student
+    if not student.limit.bounds:
+        return {}
+    if not student.is_chosen:
+        found = _costs(builder, {})
+        if over := [key for key, bound in student.limit.bounds.items() if found[key] > bound]:
+            raise StillroomError(
+                f"student.limit: the student has {_spelt({key: found[key] for key in over})}. Raise the limit, or set "
+                "student.model to auto."
+            )
+        return {}
+    if not builder.teachers and not student.candidates:
+        raise StillroomError("student.model: `auto` needs a teacher to cut, or models in student.candidates.")
+    options = [keys for model in student.candidates for keys in list(_listed(builder, model))[-1:]]
+    measured = [(keys, _costs(builder, keys)) for keys in options]
+    try:
+        for keys in [_cut(builder, 0, size) for size in _cut_sizes(builder)[-1:]] if builder.teachers else []:
+            measured.append((keys, _costs(builder, keys)))
+    except StillroomError as error:
+        if not measured:
+            raise
+        log.warning("Only the listed students are weighed. %s", error)
+    if not measured:
+        raise StillroomError("student.size: neither the teacher nor a listed model takes that size.")
+    keys, found = min(measured, key=lambda pair: _load(builder, pair[1]))
+    if _load(builder, found) > 1:
+        raise StillroomError(
+            f"student.limit: nothing meets {_spelt(student.limit.bounds)}. The smallest that can be had is "
+            f"{_name(keys)}, with {_spelt(found)}."
+            + f" A latency must stay {1 - _LATENCY_MARGIN:.0%} under its limit."
+            * ("latency_ms" in found)
+        )
+    return {_name(keys): keys}
+
+
+def _spelt(figures: Mapping[str, float]) -> str:
+    return ", ".join(
+        f"{key} {value:,}" if key == "parameters" else f"{key} {value:.3g}" for key, value in figures.items()
+    )
+
+
+def largest_that_fits(load: Callable[[float], float], tries: int) -> float | None:
+    """The share from 0 to 1 whose `load` is nearest under 1, by false position. `load` rises about linearly."""
+    (low, low_load), (high, high_load) = (0.0, load(0)), (1.0, load(1))
+    if low_load > 1 or high_load <= 1:
+        return None if low_load > 1 else 1
+    for _ in range(tries):
+        part = min(max((0.99 - low_load) / (high_load - low_load), 0.02), 0.9)
+        found = load(share := float(f"{low + part * (high - low):.4g}"))
+        if found > 1:
+            high, high_load = share, found
+        elif (low_load := found) >= _FULL_ENOUGH:
+            return share
+        else:
+            low = share
+    return low
+
+
+def fitting_students(builder: JobBuilder) -> dict[str, Keys]:
+    """Each kind of student at its largest within the limit. Those that start with weights come first."""
+    student, cuts = builder.settings.student, []
+    tries = _MOST_COUNTS if list(student.limit.bounds) == ["parameters"] else _MOST_TIMINGS
+    try:
+        for size in _cut_sizes(builder) if builder.teachers else []:
+
+            def load(keep: float, size: Size = size) -> float:
+                return _load(builder, _costs(builder, _cut(builder, keep, size)))
+
+            if (keep := largest_that_fits(load, tries)) is not None:
+                cuts.append(_cut(builder, keep, size))
+    except StillroomError:
+        if not student.candidates:
+            raise
+    weighted, fresh = [], []
+    for model in student.candidates:
+        if keys := next((keys for keys in _listed(builder, model) if _load(builder, _costs(builder, keys)) <= 1), None):
+            network = builder.student(Member.model_validate({"sources": {}} | keys), 0, shape_only=True)
+            if not network.is_pretrained and builder.teachers and builder.heirs.is_relative(network):
+                keys |= {"start": "teacher"}
+            (weighted if network.is_pretrained or "start" in keys else fresh).append(keys)
+        else:
+            log.warning("student.candidates: %s does not keep the limit, and is left out.", model.model)
+    return {_name(keys): keys for keys in [*cuts[:1], *weighted, *cuts[1:], *fresh]} or smallest_students(builder)
 
 
 def other_students(builder: JobBuilder) -> dict[str, dict[str, Any]]:

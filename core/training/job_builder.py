@@ -20,7 +20,7 @@ from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
 from stillroom.core.derive.heirs import Heirs
 from stillroom.core.errors import StillroomError
-from stillroom.core.networks.assemble import network_for
+from stillroom.core.networks.assemble import is_trained_here, network_for
 from stillroom.core.networks.build import Demand, per_channel
 from stillroom.core.networks.network import Network
 from stillroom.core.registry import Registry
@@ -56,10 +56,10 @@ class JobBuilder:
 
     @property
     def classes(self) -> tuple[str, ...]:
-        """Where the data names none, they are the teacher's, by number."""
+        """Where the data names none, they are the teacher's: by name if it has names, or else by number."""
         if not self.data.classes and not self.teachers:
             raise StillroomError("data.source: no image has a label, so a teacher with weights is needed.")
-        return self.data.classes or tuple(map(str, range(self.teachers[0].shapes.classes)))
+        return self.data.classes or self.teachers[0].names or tuple(map(str, range(self.teachers[0].shapes.classes)))
 
     @property
     def task(self) -> Task:
@@ -70,20 +70,26 @@ class JobBuilder:
         data, given = self.data, self.settings.data
         channels = max(data.channels, len(given.mean or ()), len(given.std or ()))
         mean = per_channel(given.mean or data.mean, channels, "data.mean")
+        std, is_measured = per_channel(given.std or data.std, channels, "data.std"), not (given.mean or given.std)
         return Demand(
-            len(data.classes), data.size, mean, per_channel(given.std or data.std, channels, "data.std"), data.classes
+            len(data.classes), data.size, mean, std, names=data.classes, task=data.task, is_measured=is_measured
         )
 
     def network(self, settings: ModelSettings, where: str, classes: int | None) -> Network:
         """With `classes`, the network is about to be trained, and gets a classifier of that size."""
         return network_for(settings, self.demand, self.registry, where, classes)
 
+    def trains_teacher(self, index: int) -> bool:
+        return is_trained_here(self.settings.teachers[index], self.demand, self.registry, self._where(index))
+
+    def _where(self, index: int) -> str:
+        return "teacher" if len(self.settings.teachers) == 1 else f"teacher.{index}"
+
     def teacher_network(self, index: int) -> Network:
         """As it is before any training here."""
-        settings = self.settings.teachers[index]
-        where = "teacher" if len(self.settings.teachers) == 1 else f"teacher.{index}"
+        classes = len(self.classes) if self.trains_teacher(index) else None
         with seeded(self.settings.seed, "teacher", index):
-            return self.network(settings, where, len(self.classes) if settings.is_trained_here else None)
+            return self.network(self.settings.teachers[index], self._where(index), classes)
 
     def with_teachers(self, networks: Sequence[Network]) -> "JobBuilder":
         runtime = Runtime.choose(self.settings.runtime)
@@ -115,7 +121,7 @@ class JobBuilder:
             raise StillroomError(
                 "recipe: a student can be cut from a teacher or start from its weights only if there is one."
             )
-        return Heirs(self.teachers[0]._network, self.data)
+        return Heirs(self.teachers[0].unfolded(), self.data)
 
     def student(self, member: Member, place: int, shape_only: bool = False) -> Network:
         """With `shape_only`, no time is spent on its weights."""
@@ -134,19 +140,29 @@ class JobBuilder:
         return self.own_student(_PLAIN, 0).shapes.classes if self.own_student else len(self.classes)
 
     @cached_property
-    def _is_pretrained(self) -> bool:
-        return bool(self.own_student and self.own_student(_PLAIN, 0).is_pretrained)
+    def _weighted(self) -> dict[str, bool]:
+        return {}
 
     def _has_weights(self, member: Member) -> bool:
-        settings = member_settings(self.settings.student, member)
-        return bool(settings.weights or settings.pretrained) or (member.model is None and self._is_pretrained)
+        """A factory or a caller's module may have them with no word of it in the settings."""
+        if member.cut:
+            return False
+        if (key := member.model_dump_json(include={"model", "options"})) not in self._weighted:
+            with seeded("weights"):
+                self._weighted[key] = self.student(member, 0, shape_only=True).is_pretrained
+        return self._weighted[key]
 
     def job(self, recipe: Recipe, **changes: Any) -> Job:
-        settings, recipe = self.settings, self.placed(recipe)
-        job = Job(
+        recipe = self.placed(recipe)
+        is_pretrained = any(map(self._has_weights, recipe.students.values()))
+        return replace(self._job(recipe, self.student, is_pretrained), **changes)
+
+    def _job(self, recipe: Recipe, build: Callable[[Member, int], Network], is_pretrained: bool) -> Job:
+        settings = self.settings
+        return Job(
             data=self.data,
             recipe=recipe,
-            build_student=self.student,
+            build_student=build,
             registry=self.registry,
             train=settings.train,
             teachers=self.teachers,
@@ -155,9 +171,8 @@ class JobBuilder:
             seed=settings.seed,
             view_seed=settings.seed,
             cache=self.cache,
-            is_pretrained=any(map(self._has_weights, recipe.students.values())),
+            is_pretrained=is_pretrained,
         )
-        return replace(job, **changes)
 
     def rehearsal(self, recipe: Recipe) -> Cohort:
         """Everything that the recipe would train, or the error that it would meet."""
@@ -169,13 +184,8 @@ class JobBuilder:
     def teacher_job(self, index: int, **changes: Any) -> Job:
         settings: TeacherSettings = self.settings.teachers[index]
         alone = load_recipe(self.task.alone, self.registry)
-        own = {
-            "recipe": alone,
-            "build_student": lambda member, place: self.teacher_network(index),
-            "train": self.settings.train.updated(settings.train, "teacher.train"),
-            "is_pretrained": settings.finetune,
-        }
-        return self.job(alone, **own | changes)
+        job = self._job(alone, lambda member, place: self.teacher_network(index), settings.finetune)
+        return replace(job, train=self.settings.train.updated(settings.train, "teacher.train"), **changes)
 
     def baseline_job(self, recipe: Recipe | None = None) -> Job:
         """The student on labels alone, for as many steps as a taught student takes on all the images."""

@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import islice
 
 import psutil
@@ -13,6 +14,7 @@ import torch
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.files import read_json
 from stillroom.core.networks.network import Network
+from stillroom.core.search.baseline import matched_baseline
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
@@ -40,21 +42,28 @@ def check(project: Project) -> Iterator[str]:
         yield f"teacher: {described.model}, {_described(teacher.network)}"
         if described.finetune and not described.train:
             yield "teacher: a classifier will be fitted on its frozen features, and the rest tuned only if that gains"
-        elif described.is_trained_here:
+        elif builder.trains_teacher(index):
             job = builder.teacher_job(index)
             seconds["teacher"] = seconds.get("teacher", 0.0) + job.steps * _step_seconds(job)[1]
         else:
             yield from (f"warning: {doubt}" for doubt in teacher.doubts(data, builder.task))
-    job, runtime = builder.job(builder.recipe), Runtime.choose(settings.runtime)
-    yield f"student: {settings.student.model}, {_described(Cohort(job, runtime).students[0])}"
+    job, runtime = (
+        builder.job(builder.recipe, build_student=partial(builder.student, shape_only=True)),
+        Runtime.choose(settings.runtime),
+    )
+    name = "auto; the smallest that can be had has" if settings.student.is_chosen else f"{settings.student.model},"
+    yield f"student: {name} {_described(builder.rehearsal(job.recipe).students[0])}"
     yield f"recipe: {builder.recipe.name}; search: {settings.search.strategy}; on {runtime}"
     if data.train.labeled:
-        baseline = builder.baseline_job()
+        baseline = builder.baseline_job(matched_baseline(builder, job.recipe, next(iter(job.recipe.students))))
         seconds["baseline"] = baseline.steps * _step_seconds(baseline)[1]
     feeding, learning = _step_seconds(job)
     seconds["distill"] = job.steps * (feeding + learning)
     parts = ", ".join(f"{name} {_duration(value)}" for name, value in seconds.items())
-    yield f"time: about {_duration(sum(seconds.values()))} of training ({parts})"
+    yield (
+        f"time: about {_duration(sum(seconds.values()))} of training ({parts})"
+        + ", and more for a larger student" * settings.student.is_chosen
+    )
     yield f"a search adds up to about {_duration(settings.search.budget * job.steps * learning)}"
     on_gpu = (
         f", and {torch.cuda.max_memory_allocated() / 1e9:.1f} GB on the GPU" if runtime.device.type == "cuda" else ""
@@ -71,7 +80,7 @@ def _peak_bytes() -> int:
 
 
 def _described(network: Network) -> str:
-    parameters = sum(parameter.numel() for parameter in network.module.parameters())
+    parameters = network.footprint()[0]
     return f"{parameters:,} parameters, {len(network.shapes.maps)} stages, embedding {network.shapes.embedding}"
 
 

@@ -55,6 +55,33 @@ def lines(series: Series, x: str, y: str, steps: bool = False, dots: bool = Fals
     return _svg(draw, x, y)
 
 
+def trade_off(
+    finished: Mapping[str, tuple[float, float]],
+    trials: Sequence[tuple[float, float]],
+    limit: float | None,
+    x: str,
+    y: str,
+) -> str:
+    """Finished networks by name, and the search's trials behind them, on a logarithmic axis of cost."""
+
+    def draw(axes: Any) -> None:
+        from matplotlib.ticker import LogLocator, NullFormatter
+
+        colours = itertools.cycle(_COLOURS)
+        if trials:
+            axes.plot(*zip(*trials, strict=True), "x", color="#aaaaaa", markersize=5, label="trials, on validation")
+        for name, point in finished.items():
+            axes.plot(*point, "o", color=_FIXED_COLOURS.get(name) or next(colours), label=name.replace("_", " "))
+        if limit:
+            axes.axvline(limit, color="#777777", linestyle=":", label="limit")
+        axes.set_xscale("log")
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.legend(fontsize=8)
+
+    return _svg(draw, x, y)
+
+
 def bars(values: Mapping[str, float], x: str) -> str:
     def draw(axes: Any) -> None:
         axes.barh(list(values)[::-1], list(values.values())[::-1], color=_COLOURS[0])

@@ -2,7 +2,7 @@
 
 import base64
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -45,6 +45,7 @@ def render(out: Path, findings: Findings) -> str:
             f"Each image had only {findings.views} augmented views (runtime.views), which can cost accuracy."
         )
     trained = [trial for trial in search["trials"] if not trial["rejection"]]
+    columns = folders | ({"int8": folders["student"]} if "int8" in metrics else {})
     title = findings.titles[metrics["metric"]]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["data_url"] = lambda svg: "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
@@ -53,7 +54,7 @@ def render(out: Path, findings: Findings) -> str:
         verdict=verdict(metrics),
         figure=figure,
         title=title,
-        models={role: read_card(folder) for role, folder in folders.items()},
+        models={role: read_card(folder) for role, folder in columns.items()},
         warnings=warnings,
         data=data,
         teacher=teacher,
@@ -66,6 +67,7 @@ def render(out: Path, findings: Findings) -> str:
         recipe=(out / "search/recipe.yaml").read_text("utf-8"),
         training_charts=list(_training_charts(baseline, student, search["before_start"], figure, title)),
         search=search,
+        cost_charts=list(_cost_charts(metrics, trained, folders, figure, title)),
         search_charts=list(_search_charts(trained, search["counts"], figure, title)),
         leaders=sorted(trained, key=lambda trial: (-trial["epochs"], trial["fitness"]))[:_LEADERS],
         rejections=_rejections(search["trials"]),
@@ -100,6 +102,18 @@ def _training_charts(
         whole = all(value.is_integer() for points in series.values() for _, value in points)
         name = figure.rpartition("/")[2].replace("_", " ")
         yield figure.replace("/", ": ").replace("_", " "), charts.lines(series, "epoch", name, dots=whole)
+
+
+def _cost_charts(
+    metrics: dict[str, Any], trials: list[Any], roles: Iterable[str], figure: str, title: str
+) -> Iterator[tuple[str, str]]:
+    for key, name, unit in (("latency_ms", "latency", "ms"), ("size_mb", "size", "MB")):
+        finished = {
+            role: (metrics[role][key], metrics[role][metrics["metric"]]) for role in (*roles, "int8") if role in metrics
+        }
+        tried = [(trial[key], trial[figure]) for trial in trials if key in trial]
+        limit = metrics.get("limit", {}).get(key)
+        yield f"{title} against {name}", charts.trade_off(finished, tried, limit, f"{name} ({unit})", f"{title} (%)")
 
 
 def best_so_far(trials: list[Any]) -> dict[str, list[tuple[float, float]]]:

@@ -31,5 +31,14 @@ def _change(gain: dict[str, float], metric: str) -> str:
 
 
 def shortfalls(metrics: dict[str, Any]) -> list[str]:
-    """What the export lacks."""
-    return [f"{name} was not written. {why}" for name, why in metrics.get("not_exported", {}).items()]
+    """Where the export is not what was asked for."""
+    found = [f"{name} was not written. {why}" for name, why in metrics.get("not_exported", {}).items()]
+    for key, bound in metrics.get("limit", {}).items():
+        if metrics["student"][key] > bound:
+            found.append(f"The export's {key} measured {metrics['student'][key]:.4g}, over the limit of {bound:g}.")
+    if (int8 := metrics.get("quantization")) and int8["float_score"] - int8["score"] > 1:
+        found.append(
+            f"model.int8.onnx scores {int8['score']:.1f}% on validation against {int8['float_score']:.1f}% in float, "
+            "and leaving layers in float did not recover that."
+        )
+    return found

@@ -2,7 +2,7 @@
 
 import logging
 import shutil
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,9 @@ from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import open_test
-from stillroom.core.deploy.delivery import Samples, deliver
-from stillroom.core.deploy.measure import latencies, outputs_on, size_of
+from stillroom.core.deploy.delivery import INT8_FILE, Samples, deliver, inputs
+from stillroom.core.deploy.measure import latencies_of, outputs_on, size_of
+from stillroom.core.deploy.onnx_files import onnx_logits
 from stillroom.core.files import csv_text, read_json, write_json, write_text
 from stillroom.core.networks.description import read_card
 from stillroom.core.networks.network import Network
@@ -50,7 +51,11 @@ def run(pipeline: PipelineRun) -> None:
         "files": [project.digest_of(project.artifact(name)) for name in _OUTPUTS],
         "models": [teacher_inputs(project), [model_inputs(project, student)["code"] for student in students]],
         "code": [code_digest(_work, *recipe_code(project, recipe)), project.digest_of(page.TEMPLATE)],
-        "settings": [project.settings.runtime.model_dump(include={"device", "views"}), _stated(project)],
+        "settings": [
+            project.settings.runtime.model_dump(include={"device", "views"}),
+            _stated(project),
+            project.settings.student.limit.bounds,
+        ],
     }
     step = Step(project, "evaluate", inputs, _work)
     with pipeline.child("evaluate", {"recipe": recipe.name}) as tracked:
@@ -119,25 +124,46 @@ def _folders(project: Project) -> dict[str, Path]:
     return folders | {"student": out / "student"}
 
 
+def _export(
+    project: Project, networks: dict[str, Network], student: Scored, metrics: dict[str, Any], folder: Path
+) -> None:
+    """Write the student's files, and add to `metrics` what is measured on them."""
+    builder, network = project.taught_builder, networks["student"]
+    samples = Samples.of(builder.data, reference_labels(builder.data.validation, builder.teachers, builder.task))
+    failures, quantized = deliver(network, samples, builder.task, folder)
+    if quantized:
+        logits = onnx_logits(folder / INT8_FILE, inputs(network, open_test(project.out / "data").images))
+        outputs = replace(student.outputs, logits=logits)
+        metrics["int8"] = builder.task.test_scores(outputs, student.labels, student.decision, builder.training_counts)
+        metrics["int8"] |= {
+            "parameters": student.figures["parameters"],
+            "size_mb": (folder / INT8_FILE).stat().st_size / 1e6,
+        }
+        metrics["quantization"] = asdict(quantized)
+    written = {"student": folder / "model.onnx", "int8": folder / INT8_FILE}
+    times, others = latencies_of(networks, {name: path for name, path in written.items() if path.exists()})
+    for name, milliseconds in times.items():
+        metrics[name]["latency_ms"] = milliseconds
+    extras = {"not_exported": failures, "timed_without_onnx": others, "limit": project.settings.student.limit.bounds}
+    metrics |= {key: value for key, value in extras.items() if value}
+
+
 def _work(project: Project, files: Path, scratch: Path) -> None:
     out, builder, folders = project.out, project.taught_builder, _folders(project)
     task, test = builder.task, open_test(out / "data")
     networks = {name: load_network(folder, project.registry, name) for name, folder in folders.items()}
-    scored, times = score_on_test(project, networks), latencies(networks)
+    scored = score_on_test(project, networks)
     student = scored["student"]
     metrics: dict[str, Any] = {"version": RECORD_VERSION, "task": builder.data.task, "metric": task.metric}
     metrics |= dict.fromkeys(("teacher", "baseline", "student", "gain"))
-    metrics |= {name: each.figures | {"latency_ms": times[name]} for name, each in scored.items()}
+    metrics |= {name: each.figures for name, each in scored.items()}
     for name, key in (("student", "gain"), ("distilled", "distilled_gain")):
         if name in scored and "baseline" in scored:
             metrics[key] = task.gain(scored[name].outputs, scored["baseline"].outputs, student.labels)
     metrics["exported"] = "baseline" if "distilled" in scored else "student"
     metrics["test_images"], metrics["scored_against"] = len(test), "labels" if test.labeled else "teacher"
 
-    samples = Samples.of(builder.data, reference_labels(builder.data.validation, builder.teachers, task))
-    metrics |= {
-        key: value for key, value in deliver(networks["student"], samples, task, files / "export").items() if value
-    }
+    _export(project, networks, student, metrics, files / "export")
     shutil.copyfile(folders["student"] / "model.json", files / "export/model.json")
 
     by_class = {role: task.class_scores(each.outputs, each.labels) for role, each in scored.items()}

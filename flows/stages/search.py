@@ -15,7 +15,7 @@ from stillroom.flows.caching.fingerprints import code_digest
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
 from stillroom.flows.stages.students import training_params
-from stillroom.flows.stages.training import RECORD_VERSION, Training
+from stillroom.flows.stages.training import RECORD_VERSION, Training, limited_builder
 from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 log = logging.getLogger(__name__)
@@ -35,7 +35,7 @@ def run(pipeline: PipelineRun) -> None:
         return [_result(trial, step, record) for trial, (step, _), record in zip(trials, steps, records, strict=True)]
 
     with pipeline.child("search", project.settings.search.model_dump(mode="json")) as tracked:
-        strategy = make_strategy(project.taught_builder)
+        strategy = make_strategy(limited_builder(project))
         choice, entries = run_search(strategy, run_trials)
         step = _summary_step(project, choice, entries)
         pipeline.run(step, tracked, f"chose {choice.recipe.name}" + f" of {len(entries)} candidates" * bool(entries))

@@ -10,7 +10,7 @@ from stillroom.core.files import read_json
 from stillroom.core.search.baseline import is_usual_baseline, matched_baseline
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
-from stillroom.flows.stages.training import Training
+from stillroom.flows.stages.training import Training, write_record
 from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 
@@ -20,7 +20,17 @@ def training_params(project: Project, recipe: Recipe | None) -> dict[str, Any]:
 
 
 def run_baseline(pipeline: PipelineRun) -> None:
-    _run(pipeline, "baseline", Training(None)).publish("baseline")
+    project = pipeline.project
+    if not project.settings.student.is_chosen:
+        return _run(pipeline, "baseline", Training(None)).publish("baseline")
+
+    def work(project: Project, files: Path, scratch: Path) -> None:
+        note = "The search chooses the student, so its baseline is trained beside it."
+        write_record(files, {"skipped": note}, project.builder.task.metric)
+
+    step = Step(project, "baseline", ["left to the distill stage", project.builder.task.metric], work)
+    step.run()
+    step.publish("baseline")
 
 
 def run_distill(pipeline: PipelineRun) -> None:

@@ -11,6 +11,7 @@ from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.files import write_json
 from stillroom.core.networks.assemble import architecture
 from stillroom.core.networks.saved import save_network
+from stillroom.core.teaching.conventions import settled
 from stillroom.core.teaching.teacher import Teacher
 from stillroom.core.training.job import Job
 from stillroom.core.training.loop import Trained
@@ -66,13 +67,13 @@ def _work(project: Project, files: Path, scratch: Path) -> None:
             fitted = fit_teacher(builder, index, partial(_train, project, index, scratch))
             network, record = fitted.network, (outcome(fitted.trained) if fitted.trained else {}) | record
             record["notes"] += fitted.notes
-        elif settings.is_trained_here:
+        elif builder.trains_teacher(index):
             trained = _train(project, index, scratch)
             network, record = trained.network, outcome(trained) | record
         else:
-            network = builder.teacher_network(index)
+            network = settled(builder.teacher_network(index), builder.data, builder.task)
         model, head = architecture(settings)
-        classes = builder.data.classes or [str(number) for number in range(network.shapes.classes)]
+        classes = builder.data.classes or network.names or [str(number) for number in range(network.shapes.classes)]
         save_network(network, files / "models" / str(index), model, classes, head)
         record["warnings"] += Teacher(network, Runtime.choose(project.settings.runtime)).doubts(
             builder.data, builder.task

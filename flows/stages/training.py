@@ -1,5 +1,6 @@
 """One run of the loop as a cached step. The baseline, trials, the final student and `compare` all use it."""
 
+import functools
 import shutil
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,17 +14,19 @@ from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.recipe import Member, Recipe, resolve_source
-from stillroom.core.deploy.measure import size_of
+from stillroom.core.deploy.measure import costs
 from stillroom.core.errors import DivergedError
-from stillroom.core.files import csv_text, write_json, write_text
-from stillroom.core.networks.assemble import architecture
+from stillroom.core.files import csv_text, read_json, write_json, write_text
+from stillroom.core.networks.assemble import architecture, weights_files
 from stillroom.core.networks.build import find_factory
 from stillroom.core.networks.description import read_card
 from stillroom.core.networks.saved import card_settings, save_network
+from stillroom.core.search.baseline import matched_baseline
 from stillroom.core.search.driver import failure
+from stillroom.core.search.students import fitting_students
 from stillroom.core.teaching import int8
 from stillroom.core.training.job import Job
-from stillroom.core.training.job_builder import member_settings
+from stillroom.core.training.job_builder import JobBuilder, member_settings
 from stillroom.core.training.loop import EpochRecord, Trained
 from stillroom.flows.caching.fingerprints import code_digest
 from stillroom.flows.caching.steps import Step
@@ -57,8 +60,12 @@ def model_inputs(project: Project, model: ModelSettings) -> dict[str, Any]:
     built, head = architecture(model)
     code = [find_factory(built.model, project.registry, "student")]
     code += [project.registry.get("knowledge", head["source"], "weights")] if head else []
-    values = model.model_dump(exclude={"weights", "weight", "train"})
-    return {"settings": values, "weights": project.digest_of(model.weights), "code": code_digest(*code)}
+    values = model.model_dump(exclude={"weights", "weight", "train", "limit", "candidates"})
+    return {
+        "settings": values,
+        "weights": [project.digest_of(path) for path in weights_files(model)],
+        "code": code_digest(*code),
+    }
 
 
 def student_settings(project: Project, member: Member) -> ModelSettings:
@@ -78,6 +85,26 @@ def recipe_code(project: Project, recipe: Recipe) -> list[Any]:
     # A recipe uses an operation by naming it.
     text = recipe.to_yaml()
     return code + [operation.apply for name, operation in registry.table("operations").items() if name in text]
+
+
+@functools.lru_cache(maxsize=1)
+def limited_builder(project: Project) -> JobBuilder:
+    """The taught builder, knowing which students keep the limit. Timings vary, so they are taken once and stored."""
+    student = project.settings.student
+    if not student.is_chosen:
+        return project.taught_builder
+    inputs = shared_inputs(project) | {
+        "limit": student.limit.bounds,
+        "models": [teacher_inputs(project), [model_inputs(project, model) for model in student.candidates]],
+        "code": code_digest(fitting_students),
+    }
+    step = Step(project, "students", inputs, _find_students)
+    step.run()
+    return replace(project.taught_builder, fitting=dict(read_json(step.files / "students.json")))
+
+
+def _find_students(project: Project, files: Path, scratch: Path) -> None:
+    write_json(files / "students.json", list(fitting_students(project.taught_builder).items()))
 
 
 def teacher_inputs(project: Project) -> list[Any]:
@@ -119,6 +146,12 @@ class Training:
     """It takes as many steps on the labelled images as a taught student does on all."""
 
     def step(self, project: Project, name: str) -> Step:
+        if project.settings.student.is_chosen and not self._names_its_students():
+            # As `compare` asks for them: with the student that is likeliest under the limit.
+            builder = limited_builder(project)
+            placed = builder.placed(self._recipe(project))
+            placed = placed if self.recipe else matched_baseline(builder, placed, "student")
+            return replace(self, recipe=placed, is_baseline=not self.recipe).step(project, name)
         recipe = self._recipe(project)
         int8_teacher = int8.is_allowed(project.settings.runtime) and project.settings.runtime.teacher_int8
         inputs = shared_inputs(project) | {
@@ -130,6 +163,9 @@ class Training:
             "code": code_digest(Training, *recipe_code(project, recipe)),
         }
         return Step(project, name, inputs, self._work)
+
+    def _names_its_students(self) -> bool:
+        return bool(self.recipe and all(member.model or member.cut for member in self.recipe.students.values()))
 
     def _recipe(self, project: Project) -> Recipe:
         return self.recipe or load_recipe(project.builder.task.alone, project.registry)
@@ -157,7 +193,7 @@ class Training:
             raise
         record = outcome(trained) | {"settings": settings_used(self._job(project, scratch))}
         if self.is_trial:
-            record |= {"image_losses": trained.image_losses, "metrics": trained.metrics | size_of(trained.network)}
+            record |= {"image_losses": trained.image_losses, "metrics": trained.metrics | costs(trained.network)}
         else:
             model, head = architecture(student_settings(project, self._recipe(project).students[trained.member]))
             save_network(trained.network, files, model, builder.classes, trained.head or head)

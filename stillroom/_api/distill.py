@@ -23,6 +23,7 @@ from stillroom.core.deploy.delivery import Samples
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.network import Network
 from stillroom.core.registry import Registry
+from stillroom.core.search.students import fitting_students, smallest_students
 from stillroom.core.training.job_builder import JobBuilder, member_settings
 from stillroom.core.training.loop import train as run_loop
 from stillroom.core.training.validation import reference_labels
@@ -94,7 +95,8 @@ def distill(
 def _builder(teachers: list[Any], student: Any, builder: JobBuilder, names_are_known: bool) -> JobBuilder:
     builder = replace(builder, teachers=teachers_of(teachers, builder))
     if student == "auto":
-        return builder
+        smallest_students(builder)
+        return replace(builder, fitting=fitting_students(builder))
 
     def build(member: Member, place: int) -> Network:
         own = builder.settings.student.model_copy(update={"size": member.size} if member.size else {})
@@ -104,7 +106,9 @@ def _builder(teachers: list[Any], student: Any, builder: JobBuilder, names_are_k
         return network
 
     class_count(wrapped(student, builder.settings.student, builder, "student"), builder, names_are_known)
-    return replace(builder, own_student=build)
+    builder = replace(builder, own_student=build)
+    smallest_students(builder)
+    return builder
 
 
 def _described(member: Member, teachers: list[Any], student: Any, chosen: Settings) -> ModelSettings:

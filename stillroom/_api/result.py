@@ -56,4 +56,4 @@ class Exporter:
 
     def __call__(self, folder: Path) -> dict[str, str]:
         save_network(self.network, folder, self.settings, self.classes, self.head)
-        return deliver(copy.deepcopy(self.network).cpu().eval(), self.samples, self.task, folder)["not_exported"]
+        return deliver(copy.deepcopy(self.network).cpu().eval(), self.samples, self.task, folder)[0]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.strategy import Trial, TrialResult
-from stillroom.core.deploy.measure import size_of
+from stillroom.core.deploy.measure import costs
 from stillroom.core.search.baseline import loses, matched_baseline
 from stillroom.core.search.driver import failure, make_strategy, run_search, timed
 from stillroom.core.training.job_builder import JobBuilder
@@ -19,7 +19,7 @@ def search_and_train(builder: JobBuilder, scratch: Path) -> tuple[Trained, Recip
     numbers = itertools.count()
 
     def run_trials(trials: Sequence[Trial]) -> list[TrialResult]:
-        return [_run(builder, trial, scratch / str(next(numbers))) for trial in trials]
+        return [run_trial(builder, trial, scratch / str(next(numbers))) for trial in trials]
 
     choice, _ = run_search(make_strategy(builder), run_trials)
     trained, notes = train(builder.job(choice.recipe, start=choice.start)), [choice.reason] * bool(choice.reason)
@@ -39,7 +39,7 @@ def search_and_train(builder: JobBuilder, scratch: Path) -> tuple[Trained, Recip
     return trained, choice.recipe, notes
 
 
-def _run(builder: JobBuilder, trial: Trial, folder: Path) -> TrialResult:
+def run_trial(builder: JobBuilder, trial: Trial, folder: Path) -> TrialResult:
     job = builder.job(timed(trial), start=trial.start, snapshots=trial.snapshots, is_trial=True)
     try:
         trained = train(replace(job, seed=job.seed + trial.seed, folder=folder if trial.snapshots else None))
@@ -48,5 +48,5 @@ def _run(builder: JobBuilder, trial: Trial, folder: Path) -> TrialResult:
             return TrialResult(trial, rejection)
         raise
     history = [epoch["members"][trained.member] for epoch in trained.history]
-    metrics = trained.metrics | size_of(trained.network)
+    metrics = trained.metrics | costs(trained.network)
     return TrialResult(trial, None, metrics, history, trained.snapshots, trained.image_losses)

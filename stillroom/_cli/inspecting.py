@@ -56,11 +56,11 @@ def plugins(*, json: Flag = False, params: Params = None) -> None:
     from stillroom.core.registry import Registry
 
     registry = Registry(local_plugins(params))
-    kinds = ("knowledge", "aggregators", "search", "models", "datasets", "recipes", "tasks")
+    kinds = ("knowledge", "aggregators", "search", "models", "datasets", "recipes")
     if json:
         print(json_format.dumps({kind: list(registry.table(kind)) for kind in kinds}))
         return
-    for kind in (*kinds, "operations"):
+    for kind in (*kinds, "tasks", "operations"):
         print(f"{kind}: {', '.join(name + 'NAME' * name.endswith(':') for name in registry.table(kind))}\n")
 
 

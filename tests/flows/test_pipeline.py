@@ -29,6 +29,8 @@ from workshop import (
 
 from stillroom import StillroomError
 from stillroom.core.deploy.predict import predict
+from stillroom.core.networks.saved import load_network
+from stillroom.core.registry import Registry
 from stillroom.flows.pipeline import STAGES
 
 pytestmark = pytest.mark.xdist_group("pipeline")
@@ -176,7 +178,7 @@ def test_nothing_reruns_and_deleted_outputs_come_back(rerun, here):
     (here / "artifacts/student/model.json").write_text("changed")
     assert rerun(stages=STAGES) == []
     assert (here / "artifacts/export/model.onnx").read_bytes() == before
-    assert json.loads((here / "artifacts/student/model.json").read_text("utf-8"))["version"] == 1
+    assert json.loads((here / "artifacts/student/model.json").read_text("utf-8"))["version"] == 2
 
 
 def test_a_change_reruns_just_what_it_touches(rerun, here):
@@ -282,3 +284,47 @@ def test_records_wait_while_mlflow_is_away(rerun, here, monkeypatch):
         assert [len(client.get_metric_history(run.info.run_id, "train_loss")) for run in late] == [4]
     assert not list(here.glob(".stillroom/outbox/*"))
     assert all(run.info.status == "FINISHED" for run in runs)
+
+
+def test_under_auto_a_student_that_loses_is_not_exported(here):
+    """Its recipe only copies a teacher that has had no training, and the budget is too small to find that out."""
+    untrained = {"train": {"epochs": 0.1, "lr": 1e-9}}
+    recipe = {"sources": {"hinton": 1}, "train": {"clip": 50}}
+    write_project(here, teacher=untrained, recipe=recipe, search={"strategy": "auto", "budget": 1e-3})
+    run_here()
+    found, page = metrics(here), (here / "artifacts/evaluation/report.html").read_text("utf-8")
+    assert found["distilled"]["top1"] < found["student"]["top1"] == found["baseline"]["top1"]
+    assert (found["exported"], found["gain"]["top1"]) == ("baseline", 0)
+    assert "the baseline is what was exported" in page
+    assert "student and teacher disagree" in page
+    weights = [
+        (here / "artifacts" / name / "model.safetensors").read_bytes() for name in ("baseline", "student/baseline")
+    ]
+    assert (here / "artifacts/export/model.safetensors").read_bytes() in weights
+
+
+def test_a_limit_from_the_params_to_the_next_runs_teacher(here, capsys):
+    from stillroom._cli import main
+
+    write_project(here, student={"limit": {"parameters": 9000}})
+    with pytest.raises(StillroomError, match="The smallest that can be had"):
+        run_here("student.limit.parameters=10", stages=["data", "teacher"])
+    run_here()
+    found = metrics(here)
+    assert 6000 < found["student"]["parameters"] == found["baseline"]["parameters"] <= 9000
+    assert found["int8"]["top1"] == found["student"]["top1"] > 90
+    assert "against latency" in (here / "artifacts/evaluation/report.html").read_text("utf-8")
+    capsys.readouterr()
+    main(["predict", "--int8", "artifacts/export", "photos/red/00.png"])
+    assert ",red," in capsys.readouterr().out
+    client, runs = tracked_runs(here)
+    (uri,) = [run.data.tags["stillroom.model_uri"] for run in runs if "stillroom.model_uri" in run.data.tags]
+    mlflow.set_tracking_uri(client.tracking_uri)
+    try:
+        assert mlflow.pyfunc.load_model(uri).predict([(here / "photos/red/00.png").read_bytes()]) == ["red"]
+    finally:
+        mlflow.set_tracking_uri(None)
+    shutil.copytree(here / "artifacts/export", here / "assistant")
+    run_here("teacher={weights: assistant}", "student.limit.parameters=4000", stages=TRAINING)
+    second = load_network(here / "artifacts/student", Registry(), "student")
+    assert second.footprint()[0] <= 4000

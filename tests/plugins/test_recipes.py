@@ -1,5 +1,7 @@
 """Every built-in recipe, with its defaults, on real digits and two plain `nn.Sequential` networks."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 import torch
@@ -8,10 +10,12 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import stillroom
+from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.data_settings import DataSettings
 
 pytestmark = pytest.mark.xdist_group("digits")
-FP32 = {"runtime": {"precision": "fp32"}}
+FP32 = {"runtime": {"precision": "fp32"}, "train": {"optimizer": "adamw"}}
+LABELS, MUTE = "cross-entropy", 1e-4
 
 
 def plain(width):
@@ -34,9 +38,46 @@ def teacher(digits):
     return stillroom.distill(None, plain(16), digits, recipe="alone", epochs=6, batch_size=64, settings=FP32).student
 
 
+def trained(recipe, teacher, digits, epochs):
+    return stillroom.distill(teacher, plain(8), digits, recipe=recipe, epochs=epochs, batch_size=64, settings=FP32)
+
+
+def muted(recipe):
+    """With all but the labels too weak to move the student. The terms are still logged, and Adam still fits adapters."""
+    students = {
+        name: {
+            "sources": {label: {"weight": MUTE * use.weight} for label, use in member.active.items() if label != LABELS}
+        }
+        for name, member in recipe.students.items()
+    }
+    return recipe.updated({"students": students} | ({"aggregator": {"weight": MUTE}} if recipe.aggregator else {}))
+
+
+def terms(result):
+    """Each source's loss in the last epoch, and the online loss."""
+    sums = Counter()
+    for figures in result.history[-1]["members"].values():
+        for key in (key for key in figures if key.startswith("loss/")):
+            sums[key[5:].partition(".")[0]] += figures[key]
+    return {label: value for label, value in sums.items() if label not in (LABELS, "own")}
+
+
 # The paper's GenDD head is too large to train here; test_gendd.py runs that preset at a smaller width.
-@pytest.mark.parametrize("recipe", [name for name in REGISTRY.table("recipes") if name != "gendd-paper"])
-def test_it_learns(recipe, teacher, digits):
-    result = stillroom.distill(teacher, plain(8), digits, recipe=recipe, epochs=4, batch_size=64, settings=FP32)
+@pytest.mark.parametrize(
+    "name", [name for name in REGISTRY.table("recipes") if not name.startswith(("gendd-", "multi"))]
+)
+def test_it_learns_and_each_of_its_losses_moves_the_student(name, teacher, digits):
+    recipe = load_recipe(name, REGISTRY)
+    result = trained(recipe, teacher, digits, 3)
     assert result.metrics["val_top1"] > 75
     assert (result.student(digits.tensors[0]).argmax(1) == digits.tensors[1]).float().mean() > 0.75
+    # A recipe with no labels has shown by now that its source works.
+    if (found := terms(result)) and any(LABELS in member.active for member in recipe.students.values()):
+        for label, idle in terms(trained(muted(recipe), teacher, digits, 3)).items():
+            assert found[label] < 0.99 * idle / (1 if label == "online" else MUTE), label
+
+
+def test_label_smoothing_caps_the_confidence(teacher, digits):
+    students = (trained(name, None, digits, 2).student for name in ("label-smoothing", "alone"))
+    smoothed, plainly = (student(digits.tensors[0]).softmax(1).amax(1).median() for student in students)
+    assert smoothed < 0.93 < plainly

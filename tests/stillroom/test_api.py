@@ -1,13 +1,15 @@
 import copy
+import platform
 
 import pytest
 import timm
 import torch
 import torchvision
-from workshop import CLASSES, write_photos
+from workshop import CLASSES, shell, write_photos
 
 import stillroom
 from stillroom._specimens import cnn, images
+from stillroom.core.deploy.onnx_files import onnx_logits
 
 QUICK = {"batch_size": 16, "settings": {"train": {"lr": 0.02}, "runtime": {"precision": "fp32"}}}
 DATA = images(96, 3)
@@ -107,3 +109,46 @@ def test_a_random_teacher_is_flagged():
 def test_a_mistake_is_explained(arguments, message):
     with pytest.raises(stillroom.StillroomError, match=message):
         stillroom.distill(*arguments)
+
+
+def test_auto_searches_and_the_result_exports_itself(teacher, tmp_path):
+    torch.manual_seed(0)
+    result = stillroom.distill(teacher, cnn(3, 8, 2), DATA, recipe="auto", epochs=3)
+    assert accuracy(result.student) > 0.9
+    assert "standard" in result.notes[0]
+    result.export(tmp_path / "export")
+    names = {path.name.removeprefix("model.") for path in (tmp_path / "export").iterdir()}
+    assert names == {"safetensors", "onnx", "int8.onnx", "pt2", "json"}
+    found = onnx_logits(tmp_path / "export/model.onnx", [DATA.tensors[0]])
+    torch.testing.assert_close(found, result.student(DATA.tensors[0]), rtol=0, atol=1e-3)
+
+
+def test_auto_returns_the_baseline_if_the_student_loses_to_it():
+    """The budget is too small to find out that the recipe only copies an untrained teacher."""
+    torch.manual_seed(0)
+    settings = {"recipe": {"sources": {"hinton": 1}}, "search": {"budget": 1e-3}}
+    with pytest.warns(UserWarning, match="accuracy of"):
+        result = stillroom.distill(cnn(3, 8, 2), cnn(3, 8, 2), DATA, recipe="auto", epochs=3, settings=settings)
+    assert (result.recipe["name"], "lost on validation" in result.notes[-1]) == ("alone", True)
+    assert accuracy(result.student) > 0.9
+
+
+def test_a_limit_gives_a_plain_module_cut_from_the_teacher(teacher):
+    result = stillroom.distill(teacher, "auto", DATA, epochs=1, settings={"student": {"limit": {"parameters": 1000}}})
+    assert type(result.student) is torch.nn.Sequential
+    assert 500 < sum(parameter.numel() for parameter in result.student.parameters()) <= 1000
+    assert accuracy(result.student) > 0.9
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="looks at glibc's allocator")
+def test_the_callers_allocator_still_gives_memory_back(tmp_path):
+    program = """
+import psutil, stillroom
+from stillroom._specimens import cnn, images
+stillroom.distill(None, cnn(3, 8, 2), images(20, 3), recipe="alone", epochs=1)
+block = bytearray(b"x") * (200 << 20)
+before = psutil.Process().memory_info().rss
+del block
+print((before - psutil.Process().memory_info().rss) >> 20)
+"""
+    assert int(shell('python -c "$PROGRAM"', tmp_path, PROGRAM=program).split()[-1]) > 150

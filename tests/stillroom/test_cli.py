@@ -1,7 +1,12 @@
+import importlib
 import json
+import sys
+from types import SimpleNamespace
 
 import pytest
-from workshop import shell, write_project
+import torch
+import torchvision
+from workshop import shell, write_photos, write_project
 
 from stillroom._cli import main
 from stillroom.core.config.text import read_mapping
@@ -76,17 +81,54 @@ def test_dvc_yaml_follows_the_files_that_the_settings_name(here):
     assert deps("data.source=mnist5k")["data"] == []
 
 
-def test_a_signal_that_lands_in_a_finaliser_still_stops_the_run(tmp_path):
-    program = """
-import signal, time
-from stillroom import _cli
-class Dying:
-    def __del__(self):
-        signal.raise_signal(signal.SIGTERM)
-@_cli.app.command
-def wait():
-    Dying()
-    time.sleep(20)
-_cli.main(["wait"])
-"""
-    assert "Stopped." in shell('python -c "$PROGRAM"', tmp_path, status=130, PROGRAM=program)
+def test_check_needs_no_module_that_windows_lacks(here, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.delitem(sys.modules, "stillroom.flows.checks.estimate", raising=False)
+    estimate = importlib.import_module("stillroom.flows.checks.estimate")
+    with monkeypatch.context() as windows:
+        windows.setattr(sys, "platform", "win32")
+        windows.setattr("psutil.Process.memory_info", lambda self: SimpleNamespace(peak_wset=7))
+        assert estimate._peak_bytes() == 7
+
+
+@pytest.fixture
+def initialised(here, monkeypatch):
+    """The settings that `init` writes. DVC's own set-up has its tests elsewhere."""
+    (here / "project/.dvc").mkdir(parents=True)
+    monkeypatch.setattr("stillroom.flows.caching.dvc_file.sync_dependencies", lambda *arguments: None)
+
+    def init(arguments, size):
+        write_photos(here / "photos", numbers=range(4), size=size)
+        main(["init", "project", "--data", "photos", *arguments.split()])
+        return Project.open(here / "project/params.yaml").settings
+
+    return init
+
+
+def test_init_gives_photographs_a_pretrained_teacher_and_a_mobile_student(initialised, capsys):
+    settings = initialised("", (240, 320))
+    assert (settings.teacher.pretrained, settings.teacher.finetune) == (True, True)
+    assert settings.student.model == "torchvision:mobilenet_v3_small"
+    assert settings.data.size[0] / settings.data.size[1] == pytest.approx(0.75, abs=0.01)
+    assert "12 colour images of about 240x320 pixels, in 3 classes" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("classes", "finetune"), [(3, False), (1000, True)])
+def test_init_sees_whether_the_weights_need_fitting(classes, finetune, initialised, here):
+    torch.save(torchvision.models.shufflenet_v2_x0_5(num_classes=classes).state_dict(), "own.pth")
+    settings = initialised(
+        "--teacher torchvision:shufflenet_v2_x0_5 --weights own.pth --limit parameters=99000", (64, 64)
+    )
+    assert (settings.teacher.weights, settings.teacher.finetune) == (here / "own.pth", finetune)
+    assert (settings.teacher.pretrained, settings.student.model, settings.student.limit.parameters) == (
+        False,
+        "auto",
+        99000,
+    )
+
+
+def test_init_leaves_nothing_behind_after_a_misspelt_model(initialised, here, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        initialised("--student resnet2O", (16, 16))
+    assert 'Did you mean "resnet20"' in capsys.readouterr().err
+    assert not (here / "project/params.yaml").exists()

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from torchvision.transforms import functional as transforms
 from workshop import picture
 
 from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.data import colour
 from stillroom.core.data.augment import Augmenter, to_view
 
 IMAGES, EVERY, CPU = np.stack([picture(n % 3, n, (8, 16)) for n in range(64)]), np.arange(64), torch.device("cpu")
@@ -48,3 +50,24 @@ def test_the_labels_share_is_the_pixels_share(name):
 def test_views_can_be_made_to_repeat():
     repeating = augmenter(["crop"], period=3)
     assert torch.equal(repeating(1, EVERY).images, repeating(4, EVERY).images)
+
+
+@pytest.mark.parametrize("names", [["crop", "flip"], ["resized_crop", "flip"], ["rotation", "crop"]])
+def test_a_mask_can_follow_the_view_by_its_placement(names):
+    rows, columns = np.meshgrid(np.arange(8), np.arange(16), indexing="ij")
+    ramps = np.broadcast_to(np.stack([20 * rows + 50, 10 * columns + 50, 0 * rows + 255], -1), IMAGES.shape).astype(
+        np.uint8
+    )
+    views = augmenter(names, ramps)(0, EVERY)
+    grid = torch.nn.functional.affine_grid(torch.tensor(views.placement).float(), views.images.shape, False)
+    followed = torch.nn.functional.grid_sample(to_view(ramps, CPU), grid, align_corners=False)
+    inside = ((followed[:, 2:] > 0.9999) & (views.images[:, 2:] > 0.9999)).expand_as(followed)
+    assert inside.float().mean() > 0.5
+    torch.testing.assert_close(followed[inside], views.images[inside], rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["brightness", "contrast", "saturation"])
+def test_changes_of_colour_are_torchvisions(name):
+    images = to_view(IMAGES, CPU)
+    expected = getattr(transforms, f"adjust_{name}")(images, 0.6)
+    torch.testing.assert_close(getattr(colour, name)(images, torch.tensor(-0.4)), expected, rtol=0, atol=1e-3)

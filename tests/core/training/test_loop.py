@@ -6,6 +6,7 @@ from tensors import REGISTRY
 
 from stillroom import StillroomError
 from stillroom._specimens import Specimen
+from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import RuntimeSettings, TrainSettings
 from stillroom.core.registry import Registry
 from stillroom.core.training.checkpoints import load_checkpoint
@@ -80,7 +81,7 @@ def test_schedules(schedule, expected):
     assert found == pytest.approx([0.05, 0.5, 1, *expected], abs=1e-4)
 
 
-@pytest.mark.parametrize("optimizer", ["sgd", "adam", "adamw"])
+@pytest.mark.parametrize("optimizer", ["muon", "sgd", "adam", "adamw"])
 @pytest.mark.parametrize("precision", ["fp32", "bf16"])
 def test_each_optimizer_learns(optimizer, precision):
     settings = TrainSettings(epochs=12, batch_size=16, optimizer=optimizer, lr=0.02)
@@ -116,3 +117,18 @@ def test_without_a_compiler_training_goes_on(monkeypatch):
 def test_an_absent_device_is_explained():
     with pytest.raises(StillroomError, match=r'runtime\.device: "cuda:99" is not available'):
         train(Specimen("alone", REGISTRY).job(runtime=RuntimeSettings(device="cuda:99")))
+
+
+def test_muon_and_a_primed_source_resume_too(tmp_path):
+    job = Specimen("standard", REGISTRY).job(train=TrainSettings(epochs=4, keep="last"), is_pretrained=True)
+    with pytest.raises(KeyboardInterrupt):
+        train(replace(job, folder=tmp_path), on_epoch=stop_after(2))
+    assert_same(train(replace(job, folder=tmp_path)), train(job))
+
+
+@pytest.mark.parametrize("key", ["epochs", "batch_size"])
+def test_a_phase_refuses_what_it_cannot_change_but_a_stored_recipe_still_opens(key):
+    recipe = {"sources": {"hinton": 1}, "phases": [{"train": {key: 4, "lr": 0.5}}]}
+    with pytest.raises(StillroomError, match=rf"phases\.main\.train\.{key}: it cannot change"):
+        load_recipe(recipe, REGISTRY)
+    assert load_recipe(recipe | {"version": 1}, REGISTRY).phases[0].train == {"lr": 0.5}

@@ -7,7 +7,6 @@ from tensors import REGISTRY, batch_for, loss, make, outputs, shapes_of
 from stillroom import StillroomError
 from stillroom._specimens import Specimen
 from stillroom.core.config.recipe_files import load_recipe
-from stillroom.core.config.settings import SearchSettings
 from stillroom.core.config.text import parse_yaml
 from stillroom.core.contracts.recipe import resolve_source
 from stillroom.core.registry import Registry
@@ -28,7 +27,7 @@ DISTILLERS = st.builds(
     temperature=st.sampled_from([1, 4, 8]),
 )
 MAPS = st.tuples(st.integers(1, 7), st.integers(1, 9), st.integers(1, 9))
-CONTEXT = make_strategy(SearchSettings(strategy="none"), Specimen("alone", REGISTRY).job()).context
+CONTEXT = make_strategy(Specimen("alone", REGISTRY).builder(search={"strategy": "none"})).context
 REASONS = ("Too large.", "Not finite.", "Collapsed.", "Huge loss.", "Vanishing gradient.", "Exploding gradient.")
 
 

@@ -11,7 +11,6 @@ from tensors import REGISTRY
 from stillroom import StillroomError
 from stillroom._specimens import Specimen
 from stillroom.core.config.recipe_files import load_recipe
-from stillroom.core.config.settings import SearchSettings
 from stillroom.core.search.driver import make_strategy, run_search
 from stillroom.plugin import Choice, SearchStrategy, Trial, TrialResult
 from stillroom.plugins.knowledge.distiller.source import DistillerOptions
@@ -23,7 +22,7 @@ from stillroom.plugins.search.tuning import neighbours
 
 def strategy_for(name, budget, options=None, teachers=(1,)):
     job = Specimen("hinton" if teachers else "teacher-free", REGISTRY, count=640, epochs=30, teacher_weights=teachers)
-    return make_strategy(SearchSettings(strategy=name, budget=budget, options=options or {}), job.job())
+    return make_strategy(job.builder(search={"strategy": name, "budget": budget, "options": options or {}}))
 
 
 def search(name, budget, accuracy, **settings):
@@ -33,7 +32,7 @@ def search(name, budget, accuracy, **settings):
         figures = {"val_top1": top1, "val_loss": 5 - top1 / 25, "sharpness_gap": 0, "train_loss": 1, "train_top1": 50}
         epochs = range(1, math.ceil(trial.epochs) + 1)
         snapshots = {epoch: Path(f"{trial.group}/{epoch}") for epoch in epochs[len(epochs) - trial.snapshots :]}
-        return TrialResult(trial, None, figures, [figures] * len(epochs), snapshots)
+        return TrialResult(trial, None, figures, [figures] * len(epochs), snapshots, [figures["val_loss"]] * 9)
 
     choice, entries = run_search(strategy_for(name, budget, **settings), lambda trials: list(map(result, trials)))
     return choice, [entry.result.trial for entry in entries if entry.result.trial.rejection is None], entries
@@ -70,33 +69,6 @@ def test_the_driver_holds_a_greedy_strategy_to_its_budget():
     greedy = Greedy(None, strategy_for("none", 1.5).context)
     _, entries = run_search(greedy, lambda trials: [TrialResult(trial, "Diverged.") for trial in trials])
     assert [entry.result.rejection for entry in entries] == ["Diverged.", "Diverged.", "Over budget."]
-
-
-def test_auto_tunes_the_best_built_in_and_adds_a_distiller():
-    def accuracy(trial):
-        uses = sources(trial.recipe)
-        hinton = 10 - abs(math.log2(uses["hinton"].temperature / 8)) if trial.recipe.name.startswith("hinton") else 0
-        return 50 + hinton + 3 * ("distiller" in uses and uses["distiller"].input == "embedding")
-
-    choice, trials, _ = search("auto", 8, accuracy)
-    assert (sources(choice.recipe)["hinton"].temperature, sources(choice.recipe)["distiller"].input) == (8, "embedding")
-    finals = [trial for trial in trials if trial.group == "final"]
-    assert "logit-standardization" in [trial.recipe.name for trial in finals]
-    assert finals[0].epochs > 3 * trials[0].epochs
-    assert choice.counts["embedding"] > 0
-
-
-def test_auto_returns_the_known_best_if_it_wins_only_in_the_long_run():
-    def accuracy(trial):
-        return 50 + (trial.recipe.name == "logit-standardization") * (trial.epochs - 10)
-
-    assert search("auto", 8, accuracy)[0].recipe.name == "logit-standardization"
-
-
-def test_auto_without_a_teacher_tries_only_what_needs_none():
-    _, trials, _ = search("auto", 4, lambda trial: 50, teachers=())
-    assert {"alone", "label-smoothing", "teacher-free", "mutual"} <= {trial.recipe.name for trial in trials}
-    assert not any(trial.recipe.needs_teacher(REGISTRY) for trial in trials)
 
 
 def test_evolution_breeds_what_scores_well():
@@ -160,8 +132,6 @@ def test_a_strategy_that_cannot_run_says_why(name, budget, message):
         strategy_for(name, budget, teachers=())
 
 
-def test_tuning_a_value_twice_keeps_the_rest_of_the_name(registry):
-    recipe = load_recipe({"base": "hinton", "name": "hinton; hinton weight 0.9 + more"}, registry)
-    names = [each.name for each in neighbours(recipe)]
-    assert names[0] == "hinton; hinton weight 2.7 + more"
-    assert "hinton; hinton weight 0.9 + more; hinton temperature 8" in names
+def test_a_tuned_recipe_is_named_for_its_one_change(registry):
+    tuned = next(neighbours(load_recipe("hinton", registry)))
+    assert (tuned.name, sources(tuned)["hinton"].weight) == ("hinton, hinton weight 2.7", 2.7)

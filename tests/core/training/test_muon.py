@@ -1,0 +1,52 @@
+import pytest
+import torch
+from torch import nn
+
+from stillroom.core.config.settings import TrainSettings
+from stillroom.core.training.defaults import completed
+from stillroom.core.training.muon import Muon, hidden_matrices, orthogonalized
+
+
+@pytest.mark.parametrize("shape", [(8, 40), (40, 8)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_it_keeps_the_singular_vectors_and_evens_the_values(shape, dtype):
+    matrix = 1e-4 * torch.randn(shape, generator=torch.Generator().manual_seed(0))
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    core = left.T @ orthogonalized(matrix, dtype).float() @ right.T
+    assert 0.65 < core.diagonal().min() <= core.diagonal().max() < 1.25
+    assert (core - core.diagonal().diag()).abs().max() < 0.06
+
+
+@pytest.mark.parametrize("scale", [0.3, 30])
+def test_a_step_is_a_share_of_the_convolutions_own_size(scale):
+    torch.manual_seed(0)
+    weight = nn.Parameter((scale * torch.randn(16, 8, 3, 3)).contiguous(memory_format=torch.channels_last))
+    before, weight.grad = weight.detach().clone(), torch.randn_like(weight)
+    Muon([weight], 0.1, 0.9, 0, torch.float32).step()
+    assert (weight - before).norm().item() / before.norm().item() == pytest.approx(0.1, rel=0.25)
+    assert ((weight - before) * weight.grad).sum() < 0
+
+
+def test_only_layers_that_mix_their_inputs_are_its():
+    dense, linear = nn.Conv2d(8, 8, 3), nn.Linear(8, 8)
+    module = nn.Sequential(dense, nn.Conv2d(8, 8, 3, groups=8), nn.BatchNorm2d(8), nn.Embedding(8, 8), linear)
+    assert list(map(id, hidden_matrices(module))) == [id(dense.weight), id(linear.weight)]
+
+
+@pytest.mark.parametrize(
+    ("stated", "origin", "expected"),
+    [
+        ({}, "fresh", ("muon", 0.1, 32, "linear")),
+        ({}, "pretrained", ("muon", 0.01, 32, "linear")),
+        ({"lr": 0.02}, "pretrained", ("adamw", 0.02, 128, "cosine")),
+        ({"optimizer": "sgd", "batch_size": 7}, "fresh", ("sgd", 0.05, 7, "cosine")),
+    ],
+)
+def test_only_what_is_unset_is_chosen(stated, origin, expected):
+    train = completed(TrainSettings(**stated), 2000, origin)
+    assert (train.optimizer, train.lr, train.batch_size, train.schedule) == expected
+
+
+def test_a_recipe_that_names_the_optimizer_of_a_stated_rate_keeps_the_rate():
+    assert TrainSettings(lr=0.02).updated({"optimizer": "adamw"}).lr == 0.02
+    assert TrainSettings(lr=0.02).updated({"optimizer": "sgd"}).lr is None

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+import torch
+
+from stillroom.plugin import Outputs, Task
+from stillroom.plugins.tasks import accuracy
+from stillroom.plugins.tasks.classification import Classification
+
+
+def test_the_interval_covers_the_true_gain_95_times_in_100():
+    generator, covered = np.random.default_rng(0), 0
+    for _ in range(2000):
+        cell = generator.choice(4, 300, p=[0.6, 0.08, 0.03, 0.29])
+        gain = accuracy.paired_gain(np.isin(cell, (0, 1)), np.isin(cell, (0, 2)))
+        covered += gain["low"] <= 5 <= gain["high"]
+    assert covered / 2000 == pytest.approx(0.95, abs=0.015)
+
+
+def test_long_tailed_accuracy():
+    by_class = accuracy.class_accuracy(np.array([1, 1, 1, 0, 0, 1]), np.array([0, 0, 1, 1, 2, 3]), 5)
+    found = accuracy.long_tail_accuracy(by_class, np.array([101, 100, 20, 19, 5]))
+    assert found == {"balanced": 62.5, "many_shot": 100, "medium_shot": 25, "few_shot": 100}
+
+
+def plain(logits):
+    return Outputs(logits, torch.empty(0))
+
+
+def test_the_scale_that_made_the_labels_is_found():
+    torch.manual_seed(0)
+    logits = 2 * torch.randn(5000, 6)
+    labels = torch.multinomial(logits.softmax(1), 1)[:, 0]
+    assert Classification().logit_scale(plain(logits / 20), labels) == pytest.approx(20, rel=0.1)
+
+
+def test_a_flawless_split_does_not_make_it_certain():
+    logits = torch.eye(2).repeat(50, 1)
+    scale = Classification().logit_scale(plain(logits), logits.argmax(1))
+    assert (scale * logits[0]).softmax(0)[0] == pytest.approx(1 - 0.5 / 101, abs=0.002)
+
+
+def test_the_bootstrap_that_other_tasks_use_agrees_with_the_exact_interval():
+    torch.manual_seed(0)
+    labels, shared = torch.arange(900) % 3, torch.randn(900, 3)
+    student, baseline = (plain(shared + torch.randn(900, 3) / 2 + k * torch.eye(3)[labels]) for k in (1.5, 1))
+    exact = Classification().gain(student, baseline, labels)
+    assert Task.gain(Classification(), student, baseline, labels) == pytest.approx(exact, abs=0.4)
