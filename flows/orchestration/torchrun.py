@@ -73,7 +73,7 @@ def _follow(make_job: Callable[[], Job]) -> None:
 @contextmanager
 def _failing_together() -> Iterator[None]:
     """A run can go on from a failed trial only if all failed: the others would wait for this one's share for ever."""
-    side_channel = distributed.new_group(backend="gloo", timeout=_PATIENCE_AFTER_FAILURE)
+    side_channel: Any = distributed.new_group(backend="gloo", timeout=_PATIENCE_AFTER_FAILURE)
     try:
         yield
     except Exception as error:

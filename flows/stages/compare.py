@@ -61,7 +61,7 @@ def run(pipeline: PipelineRun, recipes: dict[str, Recipe | None], seeds: int) ->
             kept = {key: record[key] for key in ("member", "seconds", "cpu_seconds")}
             kept[validated] = record["metrics"][validated]
             runs.append({"recipe": name, "seed": project.settings.seed + seed} | figures | kept)
-        table = summarize(runs, metric) | {"metric": metric, "title": title}
+        table: dict[str, Any] = summarize(runs, metric) | {"metric": metric, "title": title}
         write_json(files / "comparison.json", {"version": RECORD_VERSION, "runs": runs} | table)
         columns = ("recipe", "seeds", metric, "spread", "gain", "ari", validated, "parameters", "seconds")
         write_text(files / "table.csv", csv_text(table["rows"], columns))

@@ -94,7 +94,8 @@ def test_a_copied_project_writes_to_its_own_folder(deliver, state, tmp_path):
     ("task", "expected", "output"),
     [(None, ["red", "blue"], "string"), ("multi-label", [["red", "green"], ["blue"]], "array")],
 )
-def test_the_logged_model_answers_as_its_task_does(task, expected, output, deliver, state, tmp_path):
+def test_the_logged_model_answers_as_its_task_does(task, expected, output, deliver, state, tmp_path, monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{state}/mlflow.db")  # Or loading makes one here.
     # The logits are the channels' means, less a half.
     graph = """<ir_version: 8, opset_import: ["": 13]> means (float[n, 3, 4, 4] images) => (float[n, 3] logits)
         { logits = ReduceMean <axes = [2, 3], keepdims = 0> (images) }"""
