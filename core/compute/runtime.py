@@ -36,7 +36,7 @@ class Runtime:
 
     def chunks(self, count: int, network: Network) -> Iterator[np.ndarray]:
         """The indices below `count`, in batches of a size that suits inference."""
-        size = max(8, _INFERENCE_PIXELS // (network.spec.size[0] * network.spec.size[1]))
+        size = max(16, _INFERENCE_PIXELS // (network.spec.size[0] * network.spec.size[1]))
         size = min(size, 256) * (1 if self.device.type == "cpu" else 8)
         for start in range(0, count, size):
             yield np.arange(start, min(start + size, count))

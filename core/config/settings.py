@@ -36,7 +36,7 @@ class TrainSettings(Options):
     optimizer: Literal["muon", "sgd", "adam", "adamw"] | None = None
     """Default: `muon`, or `adamw` if `lr` or `weight_decay` is stated."""
     lr: PositiveFloat | None = None
-    """Peak learning rate. Default: 0.1 for Muon, 0.05 for SGD, 0.001 for Adam, 0.003 for AdamW; less for a network
+    """Peak learning rate. Default: 0.08 for Muon, 0.05 for SGD, 0.001 for Adam, 0.003 for AdamW; less for a network
     that starts with weights."""
     momentum: float = Field(default=0.9, ge=0, lt=1)
     """The momentum of Muon or SGD, or Adam's first beta."""

@@ -11,14 +11,14 @@ from torch import Tensor
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.data.store import Split
-from stillroom.core.deploy.export import onnx_content
+from stillroom.core.deploy.export import quick_onnx
 from stillroom.core.deploy.latency import latencies
 from stillroom.core.files import digest
 from stillroom.core.networks.network import Network
 
 _CALLS = 10
 _known: dict[str, tuple[int, float]] = {}
-"""The ONNX file's bytes and latency, by architecture. A search's trials mostly share one, and an export takes seconds."""
+"""The ONNX file's bytes and latency, by architecture. A search's trials mostly share one."""
 
 
 def outputs_on(network: Network, split: Split, runtime: Runtime) -> Outputs:
@@ -44,7 +44,7 @@ def _architecture(network: Network) -> str:
 def _onnx(network: Network) -> bytes | None:
     """None for a network that has no ONNX form."""
     try:
-        return None if network.program else onnx_content(network.release(), network.probe())
+        return None if network.program else quick_onnx(network.release(), network.probe())
     except Exception:  # Exporters fail in many ways on unusual models.
         return None
 

@@ -75,6 +75,8 @@ class Heirs:
         return copy.deepcopy(self._made[key])
 
     def _cutter(self, size: tuple[int, int] | None) -> Cutter:
+        if not isinstance(self._teacher.classifier, nn.Linear | nn.Conv2d | None):
+            raise StillroomError("teacher: it cannot be cut, because its classifier is not a plain layer.")
         if (size := size or self.default_size()) not in self._cutters:
             self._cutters[size] = Cutter(self._teacher, self._views, size)
         return self._cutters[size]

@@ -60,7 +60,8 @@ class Preprocess(nn.Module):
 
     def forward(self, view: Tensor) -> Tensor:
         if view.shape[2:] != self.spec.size:
-            view = F.interpolate(view, self.spec.size, mode="bilinear", antialias=True)
+            shrinks = view.shape[2] > self.spec.size[0] or view.shape[3] > self.spec.size[1]
+            view = F.interpolate(view, self.spec.size, mode="bilinear", antialias=shrinks)
         if view.shape[1] == 3 and self.spec.channels == 1:
             view = luminance(view)
         return (view - self.mean) / self.std

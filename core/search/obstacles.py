@@ -10,7 +10,7 @@ def obstacle(builder: JobBuilder, recipe: Recipe) -> str | None:
     try:
         cohort = builder.rehearsal(recipe)
         if builder.settings.student.limit.bounds and any(map(cohort.head_lesson, range(len(cohort.students)))):
-            return f'Over the limit. The recipe "{recipe.name}" gives the student a head that student.limit has no room for.'
+            return f'Over the limit. The recipe "{recipe.name}" adds a head that student.limit has no room for.'
     except StillroomError as error:
         return str(error)
     return None

@@ -18,7 +18,7 @@ Keys = dict[str, Any]
 
 _NO_CHOICE: Keys = {"model": None, "options": {}, "cut": None, "size": None, "start": None}
 _SIZE_FACTORS, _SMALLEST_SIDE = (1, 5 / 6, 2 / 3), 32
-_LATENCY_MARGIN = 0.95
+_LATENCY_MARGIN = 0.92
 """Two timings of one file differ by a few percent, and the export must keep the limit at the next one too."""
 _FULL_ENOUGH, _MOST_TIMINGS, _MOST_COUNTS = 0.96, 5, 12
 
@@ -68,7 +68,7 @@ def _name(keys: Keys) -> str:
 
 
 def smallest_students(builder: JobBuilder) -> dict[str, Keys]:
-    """Refuses a limit that nothing meets. Under `model: auto`, gives the least student, which takes no study to find."""
+    """Refuses a limit that nothing meets. Under `model: auto`, gives the least student, which is quick to find."""
     student = builder.settings.student
     if not student.limit.bounds:
         return {}

@@ -21,6 +21,8 @@ from stillroom.core.networks.weights import weights_digest
 from stillroom.core.teaching.int8 import Int8Network, faithful_copy, flops_sped_up
 
 CHECKED_IMAGES = 1000
+_TIMM_LAYERS = ("Conv2dSame", "BatchNormAct2d")
+"""They differ from torch's only by their padding and by an activation, `act`."""
 
 
 class Teacher:
@@ -104,13 +106,13 @@ def fold_batch_norm(network: Network) -> Network:
 
     with ExitStack() as hooks:
         for layer in names:
-            if type(layer) in (nn.Conv2d, nn.BatchNorm2d):
+            if type(layer) in (nn.Conv2d, nn.BatchNorm2d) or type(layer).__name__ in _TIMM_LAYERS:
                 hooks.enter_context(layer.register_forward_hook(watch))
         expected = _everything(folded)
     for convolution, norm in pairs:
         if runs[convolution] == runs[norm] == 1:
             folded.module.set_submodule(names[convolution], fuse_conv_bn_eval(convolution, norm))
-            folded.module.set_submodule(names[norm], nn.Identity())
+            folded.module.set_submodule(names[norm], getattr(norm, "act", nn.Identity()))
     # A skip connection or a tap may read the convolution's output before it is normalised.
     same = all(
         (found - wanted).abs().max() <= 1e-4 * wanted.abs().max()

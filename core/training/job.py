@@ -77,8 +77,10 @@ class Job:
 
     @property
     def origin(self) -> Origin:
-        inherits = any(member.inherits for member in self.recipe.students.values())
-        return "teacher" if inherits else "pretrained" if self.is_pretrained else "fresh"
+        for member in self.recipe.students.values():
+            if member.inherits:
+                return "cut" if member.cut else "relative"
+        return "pretrained" if self.is_pretrained else "fresh"
 
     def _completed(self, train: TrainSettings) -> TrainSettings:
         return completed(train, len(self.data.train), self.origin)

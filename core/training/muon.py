@@ -5,10 +5,13 @@ singular value at the start, so that one rate suits any layer size and any initi
 """
 
 from collections.abc import Callable, Iterable
+from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from stillroom.core.networks.taps import evaluating
 
 _COEFFICIENTS, _ITERATIONS = (3.4445, -4.775, 2.0315), 4
 _LEAST_SCALE = 0.05
@@ -28,12 +31,26 @@ def orthogonalized(matrix: Tensor, dtype: torch.dtype) -> Tensor:
     return x.T if is_tall else x
 
 
-def hidden_matrices(module: nn.Module) -> list[Tensor]:
-    """The weights that mix all of a layer's inputs. Depthwise filters, tables and norms are not among them."""
+def hidden_matrices(module: nn.Module, images: Tensor) -> list[Tensor]:
+    """The weights that mix a layer's inputs at many positions of an image.
+
+    Depthwise filters, tables and norms mix nothing. A layer on a pooled vector sees one row an image, so its gradient
+    has too low a rank to repay the iteration, on which such layers would spend most of a mobile network's time.
+    """
+    pooled: set[nn.Module] = set()
+
+    def watch(layer: Any, inputs: Any, output: Any) -> None:
+        if output.numel() == len(images) * len(layer.weight):
+            pooled.add(layer)
+
+    with ExitStack() as hooks, evaluating(module):
+        for layer in (layer for layer in module.modules() if isinstance(layer, nn.Linear | nn.Conv2d)):
+            hooks.enter_context(layer.register_forward_hook(watch))
+        module(images)
     return [
         parameter
         for layer in module.modules()
-        if getattr(layer, "groups", 1) == 1 and not isinstance(layer, nn.Embedding)
+        if getattr(layer, "groups", 1) == 1 and not isinstance(layer, nn.Embedding) and layer not in pooled
         for name, parameter in layer.named_parameters(recurse=False)
         if name.endswith("weight") and parameter.ndim > 1 and min(parameter.flatten(1).shape) >= _LEAST_SIDE
     ]

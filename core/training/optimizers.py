@@ -12,7 +12,7 @@ from stillroom.core.training.job import Span
 from stillroom.core.training.muon import Muon, hidden_matrices
 
 # Beside Muon, AdamW trains what is not a hidden matrix: at this share of Muon's rate, but new layers at a fixed one.
-_ADAMW_SHARE, _NEW_LAYER_RATE = 0.03, 3e-3
+_ADAMW_SHARE, _NEW_LAYER_RATE = 0.05, 3e-3
 
 
 def rate_factor(train: TrainSettings, step: int, steps: int) -> float:
@@ -69,7 +69,7 @@ class Optimizers:
 def _with_muon(cohort: Cohort, parameters: list[nn.Parameter], train: Any) -> list[torch.optim.Optimizer]:
     heads = {id(p) for student in cohort.students for head in student.heads for p in head.parameters()}
     trunk = {id(p) for student in cohort.students for p in student.parameters()} - heads
-    hidden = trunk & {id(p) for student in cohort.students for p in hidden_matrices(student)}
+    hidden = trunk & {id(p) for student in cohort.students for p in hidden_matrices(student, student.probe())}
     groups = [
         {"params": [p for p in parameters if id(p) in trunk and id(p) not in hidden], "lr": _ADAMW_SHARE * train.lr},
         {"params": [p for p in parameters if id(p) not in trunk], "lr": _NEW_LAYER_RATE},

@@ -2,4 +2,4 @@
 sources:
   cross-entropy: 0.5
   logit-standardization: {weight: 5, temperature: 2}
-  features: {weight: 10, maps: 2}
+  features: {weight: 10, maps: 3}

@@ -43,7 +43,7 @@ def trained(recipe, teacher, digits, epochs):
 
 
 def muted(recipe):
-    """With all but the labels too weak to move the student. The terms are still logged, and Adam still fits adapters."""
+    """All but the labels are too weak to move the student. Terms are still logged, and Adam still fits adapters."""
     students = {
         name: {
             "sources": {label: {"weight": MUTE * use.weight} for label, use in member.active.items() if label != LABELS}

@@ -21,6 +21,8 @@ class Change:
     value: Any
     needs_time: bool = False
     """It costs at first and pays late, as augmentation does, so short trials would always turn it down."""
+    further: "Change | None" = None
+    """The next step the same way, to be tried if this one wins."""
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,12 @@ class Candidate:
 
     def changed(self, change: Change) -> "Candidate":
         return Candidate({**self.changes, change.lever: change})
+
+
+_RATES = (
+    Change("rate", "half the rate", 0.5, further=Change("rate", "a quarter of the rate", 0.25)),
+    Change("rate", "twice the rate", 2, further=Change("rate", "four times the rate", 4)),
+)
 
 
 class Levers:
@@ -83,7 +91,7 @@ class Levers:
             *map(_losses, self._asked_for),
             *students,
             *rivals[:1],
-            *when("lr", Change("rate", "half the rate", 0.5), Change("rate", "twice the rate", 2)),
+            *when("lr", *_RATES),
             *when("augment", *self._augmentations()),
             *tuned[:1],
             *rivals[1:2],
@@ -91,10 +99,9 @@ class Levers:
             *when("batch_size", Change("batch", f"batch {2 * batch}", 2 * batch)),
             *rivals[2:3],
             *tuned[1:2],
-            *when("batch_size", *[Change("batch", f"batch {batch // 2}", batch // 2, needs_time=True)] * (batch >= 16)),
+            *when("batch_size", *[Change("batch", f"batch {batch // 2}", batch // 2)] * (batch >= 16)),
             *rivals[3:],
             *tuned[2:],
-            *when("lr", Change("rate", "a quarter of the rate", 0.25), Change("rate", "four times the rate", 4)),
             *when("optimizer", Change("optimizer", "SGD", "sgd")),
         ]
 

@@ -88,10 +88,11 @@ class Auto(SearchStrategy):
             yield from self._train([leader, *map(leader.changed, wave)], epochs, f"round {number}")
             leads = sorted(((self._lead(leader.changed(c), leader, epochs), c) for c in wave), key=lambda x: -x[0])
             winners = [change for found, change in leads if found >= CLEAR]
-            self._close += [(found, change) for found, change in leads if 0 < found < CLEAR]
+            self._close += [(found, change) for found, change in leads if CLEAR / 2 <= found < CLEAR]
             if winners:
                 self._line.append(leader.changed(winners[0]))
-                queue[:0] = [change for change in winners if change.lever != winners[0].lever]
+                others = [change for change in winners if change.lever != winners[0].lever]
+                queue[:0] = [*others, *filter(None, [winners[0].further])]
             has_signal = has_signal or any(CLEAR <= abs(found) < float("inf") for found, _ in leads)
             if not has_signal and 2 * epochs <= self.context.epochs:
                 if self._room(2 * epochs, _SCREENING_SHARE) < 2:

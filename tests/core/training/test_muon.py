@@ -28,15 +28,16 @@ def test_a_step_is_a_share_of_the_convolutions_own_size(scale):
 
 
 def test_only_layers_that_mix_their_inputs_are_its():
-    dense, linear = nn.Conv2d(8, 8, 3), nn.Linear(8, 8)
-    module = nn.Sequential(dense, nn.Conv2d(8, 8, 3, groups=8), nn.BatchNorm2d(8), nn.Embedding(8, 8), linear)
-    assert list(map(id, hidden_matrices(module))) == [id(dense.weight), id(linear.weight)]
+    dense, linear = nn.Conv2d(8, 8, 3), nn.Linear(4, 8)
+    pooled = nn.AdaptiveAvgPool2d(1), nn.Conv2d(8, 8, 1), nn.Flatten(), nn.Linear(8, 8)
+    module = nn.Sequential(dense, nn.Conv2d(8, 8, 3, groups=8), nn.BatchNorm2d(8), linear, *pooled)
+    assert list(map(id, hidden_matrices(module, torch.ones(2, 8, 8, 8)))) == [id(dense.weight), id(linear.weight)]
 
 
 @pytest.mark.parametrize(
     ("stated", "origin", "expected"),
     [
-        ({}, "fresh", ("muon", 0.1, 32, "linear")),
+        ({}, "fresh", ("muon", 0.08, 32, "linear")),
         ({}, "pretrained", ("muon", 0.01, 32, "linear")),
         ({"lr": 0.02}, "pretrained", ("adamw", 0.02, 128, "cosine")),
         ({"optimizer": "sgd", "batch_size": 7}, "fresh", ("sgd", 0.05, 7, "cosine")),

@@ -56,16 +56,16 @@ def test_trials_grow_longer_only_when_short_ones_show_nothing():
 
 def test_gains_of_different_levers_add_up_under_a_true_name():
     def loss(trial):
-        return 3 - 0.3 * (trial.recipe.train.get("lr") == 0.2) - 0.3 * ("no-maps" in trial.recipe.name)
+        return 3 - 0.3 * (trial.recipe.train.get("lr") == 0.16) - 0.3 * ("no-maps" in trial.recipe.name)
 
     choice, _, _ = race(loss)
     assert choice.recipe.name == "standard-no-maps, twice the rate"
-    assert choice.recipe.train == {"optimizer": "muon", "lr": 0.2, "batch_size": 32}
+    assert choice.recipe.train == {"optimizer": "muon", "lr": 0.16, "batch_size": 32}
     assert "on evidence" in choice.reason
 
 
 def test_what_wins_only_short_trials_is_turned_down():
-    choice, trials, _ = race(lambda trial: 3 + (trial.recipe.train.get("lr") == 0.2) * (trial.epochs - 5) / 5)
+    choice, trials, _ = race(lambda trial: 3 + (trial.recipe.train.get("lr") == 0.16) * (trial.epochs - 5) / 5)
     assert "standard, twice the rate" in [trial.recipe.name for trial in trials if trial.group == "final"]
     assert choice.recipe.name == "standard"
 
