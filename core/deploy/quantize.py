@@ -123,26 +123,21 @@ def _int8(source: Path, input_name: str, calibration: Tensor, in_float: Collecti
             nodes_to_exclude=sorted(in_float),
             per_channel=True,
             activation_type=QuantType.QUInt8,
-            extra_options={
-                # The mean of the batches' extremes, so that one outlier does not coarsen every step.
-                "CalibMovingAverage": True,
-                # Logits in 256 steps would tie.
-                "OpTypesToExcludeOutputQuantization": ["Gemm", "MatMul"],
-            },
+            # Logits in 256 steps would tie.
+            extra_options={"OpTypesToExcludeOutputQuantization": ["Gemm", "MatMul"]},
         )
         return small.read_bytes()
 
 
 def _errors(model: Any, quantized: Any, calibration: Tensor) -> dict[str, float]:
-    """For each tensor between layers, the squared distance of the logits when it alone is rounded to int8."""
+    """For each weight and each tensor between layers, the squared distance of the logits when it alone is rounded."""
     from onnx import helper
 
     images = [calibration[: max(4, _PROBE_PIXELS // calibration.shape[2:].numel())]]
     wanted = onnx_logits(model.SerializeToString(), images)
     constants = {tensor.name: tensor for tensor in quantized.graph.initializer}
     errors = {}
-    for rounding in (node for node in quantized.graph.node if node.op_type == "QuantizeLinear"):
-        name, *steps = rounding.input
+    for name, steps, axis in _roundings(model, quantized):
         probe = copy.deepcopy(model)
         readers = [place for place, node in enumerate(probe.graph.node) if name in node.input]
         if not readers:
@@ -150,15 +145,24 @@ def _errors(model: Any, quantized: Any, calibration: Tensor) -> dict[str, float]
         for node in (probe.graph.node[place] for place in readers):
             node.input[:] = [f"{name}/rounded" if given == name else given for given in node.input]
         probe.graph.initializer.extend(constants[step] for step in steps)
-        # Without a step between them, ONNX Runtime would take the pair as leave to quantize the layers around it.
-        for kind, inputs, output in (
-            ("Max", [f"{name}/back"] * 2, "rounded"),
-            ("DequantizeLinear", [f"{name}/int8", *steps], "back"),
-            ("QuantizeLinear", [name, *steps], "int8"),
+        for node in (
+            # Without a step between them, ONNX Runtime would take the pair as leave to quantize the next layer.
+            helper.make_node("Max", [f"{name}/back"] * 2, [f"{name}/rounded"]),
+            helper.make_node("DequantizeLinear", [f"{name}/int8", *steps], [f"{name}/back"], axis=axis),
+            helper.make_node("QuantizeLinear", [name, *steps], [f"{name}/int8"], axis=axis),
         ):
-            probe.graph.node.insert(readers[0], helper.make_node(kind, inputs, [f"{name}/{output}"]))
+            probe.graph.node.insert(readers[0], node)
         errors[name] = distance(onnx_logits(probe.SerializeToString(), images), wanted) ** 2
     return errors
+
+
+def _roundings(model: Any, quantized: Any) -> Iterator[tuple[str, list[str], int]]:
+    """Each tensor of `model` that `quantized` rounds, the names of its scale and zero point, and their axis."""
+    weights = {f"{tensor.name}_quantized": tensor.name for tensor in model.graph.initializer if len(tensor.dims) > 1}
+    for node in quantized.graph.node:
+        if node.op_type == "QuantizeLinear" or (node.op_type == "DequantizeLinear" and node.input[0] in weights):
+            name, *steps = node.input
+            yield weights.get(name, name), steps, next((item.i for item in node.attribute if item.name == "axis"), 1)
 
 
 def _neighbours(model: Any, tensor: str) -> Iterator[str]:

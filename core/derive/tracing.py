@@ -80,7 +80,10 @@ def _proposed(original: nn.Module, images: Tensor, logits: Callable[[nn.Module, 
         if parent in attentions and last == "qkv":
             group = _heads(parent, attentions[parent].num_heads, width)
         else:
-            found = graph.get_pruning_group(root, graph.get_pruner_of_module(root).prune_out_channels, range(width))
+            try:
+                found = graph.get_pruning_group(root, graph.get_pruner_of_module(root).prune_out_channels, range(width))
+            except (ArithmeticError, LookupError, TypeError):
+                continue  # torch-pruning loses track of channels that are shuffled. Other groups may be sound.
             members = [
                 _member(names[layer], layer, graph.is_out_channel_pruning_fn(item.dep.handler), item, width)
                 for item in found.items
