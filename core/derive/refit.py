@@ -21,17 +21,22 @@ from stillroom.core.networks.network import Network
 RIDGE = 0.03
 
 
-def regression(student: Tensor, teacher: Tensor, kept: Tensor, has_offset: bool) -> tuple[Tensor, Tensor]:
-    """M and c of `teacher ≈ student @ M + c`. The ridge pulls M towards plainly copying the `kept` channels."""
+def regression(student: Tensor, target: Tensor, prior: Tensor, has_offset: bool) -> tuple[Tensor, Tensor]:
+    """M and c of `target ≈ student @ M + c`. The ridge pulls M towards `prior`."""
     rows, width = student.shape
-    student_mean, teacher_mean = student.mean(0) * has_offset, teacher.mean(0) * has_offset
-    student, teacher = student - student_mean, teacher - teacher_mean
-    gram, cross = (student.T @ student).double(), (student.T @ teacher).double()
+    student_mean, target_mean = student.mean(0) * has_offset, target.mean(0) * has_offset
+    student = student - student_mean
+    missing, squares = target - target_mean - student @ prior, student.square().sum(0).double()
     # The fewer rows there are for each unknown, the less they are trusted.
-    ridge = (RIDGE + 0.1 * width / rows) * (gram.diagonal() + 0.1 * gram.diagonal().mean()) + 1e-30
-    cross[torch.arange(width), kept] += ridge
-    mix = torch.linalg.solve(gram + ridge.diag(), cross).float()
-    return mix, teacher_mean - student_mean @ mix
+    ridge = (RIDGE + 0.1 * width / rows) * (squares + 0.1 * squares.mean()) + 1e-30
+    if width <= rows:
+        change = torch.linalg.solve((student.T @ student).double() + ridge.diag(), (student.T @ missing).double())
+    else:
+        # The same solution from a smaller system. A flattened map can have tens of thousands of columns.
+        scaled = student.double() / ridge
+        change = scaled.T @ torch.linalg.solve(scaled @ student.double().T + torch.eye(rows), missing.double())
+    mix = prior + change.float()
+    return mix, target_mean - student_mean @ mix
 
 
 @torch.no_grad()
@@ -45,10 +50,17 @@ def refit(student: Network, teacher: Network, watched: Watched, kept: Mapping[tu
         weight, bias = (getattr(source, key) for key in names)
         outputs = kept.get((name, "out"), torch.arange(len(weight)))
         inputs = kept.get((name, "in"), torch.arange(weight.shape[1]))
-        mix, offset = regression(rows, target, inputs, bias is not None or name in watched.normalized)
-        getattr(layer, names[0]).copy_(torch.einsum("ot...,st->os...", weight[outputs], mix))
+        weight, has_offset = weight[outputs], bias is not None or name in watched.normalized
+        if weight.shape[2:].numel() == 1:
+            # With no kernel, the outputs can be fitted directly. It comes to the same, and they are often fewer.
+            matrix = weight.flatten(1).T
+            fitted, shift = regression(rows, target @ matrix, matrix[inputs], has_offset)
+            fitted = fitted.T.reshape(len(outputs), len(inputs), *weight.shape[2:])
+        else:
+            mix, offset = regression(rows, target, torch.eye(weight.shape[1])[inputs], has_offset)
+            fitted, shift = torch.einsum("ot...,st->os...", weight, mix), weight.flatten(2).sum(2) @ offset
+        getattr(layer, names[0]).copy_(fitted)
         if bias is not None:
-            shift = weight[outputs].reshape(len(outputs), len(offset), -1).sum(2) @ offset
             getattr(layer, names[1]).copy_(bias[outputs] + shift)
 
     def before_mixing(name: str, layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:

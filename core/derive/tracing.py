@@ -8,7 +8,8 @@ import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +22,7 @@ from stillroom.core.derive.groups import Group, Member, part, sliced
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.exporters import quiet
 from stillroom.core.networks.network import Network
-from stillroom.core.networks.taps import evaluating
+from stillroom.core.networks.taps import evaluating, trace
 
 _TOLERANCE = 1e-3
 
@@ -44,10 +45,11 @@ def find_groups(network: Network) -> list[Group]:
         try:
             proposed = list(_proposed(module, images, logits))
         except Exception as error:  # A model's own code can fail in any way under a tracer.
-            raise StillroomError(
-                f"{network.where}: it cannot be cut, because its layers could not be traced "
-                f"({type(error).__name__}: {error!s:.200})."
-            ) from None
+            if not (proposed := list(_proposed_in_blocks(module, images))):
+                raise StillroomError(
+                    f"{network.where}: it cannot be cut, because its layers could not be traced "
+                    f"({type(error).__name__}: {error!s:.200})."
+                ) from None
         with torch.no_grad():
             expected = logits(module, images)
 
@@ -80,10 +82,7 @@ def _proposed(original: nn.Module, images: Tensor, logits: Callable[[nn.Module, 
         if parent in attentions and last == "qkv":
             group = _heads(parent, attentions[parent].num_heads, width)
         else:
-            try:
-                found = graph.get_pruning_group(root, graph.get_pruner_of_module(root).prune_out_channels, range(width))
-            except (ArithmeticError, LookupError, TypeError):
-                continue  # torch-pruning loses track of channels that are shuffled. Other groups may be sound.
+            found = graph.get_pruning_group(root, graph.get_pruner_of_module(root).prune_out_channels, range(width))
             members = [
                 _member(names[layer], layer, graph.is_out_channel_pruning_fn(item.dep.handler), item, width)
                 for item in found.items
@@ -95,6 +94,20 @@ def _proposed(original: nn.Module, images: Tensor, logits: Callable[[nn.Module, 
         taken |= {member.name for member in group.members if member.side == "out"}
         if group.step < group.width:
             yield group
+
+
+def _proposed_in_blocks(module: nn.Module, images: Tensor) -> Iterator[Group]:
+    """For a model that cannot be traced whole, as ShuffleNet v2: the groups inside each of its innermost blocks."""
+    calls = {call.name: call for call in trace(module, images)}
+    for name, block in module.named_modules():
+        is_innermost = sum(map(layers.is_mixing, block.children())) == sum(map(layers.is_mixing, block.modules())) > 1
+        if not name or not is_innermost or name not in calls:
+            continue
+        with suppress(Exception):
+            for group in _proposed(block, torch.rand(2, *calls[name].input_shape), nn.Module.__call__):
+                if any(member.side == "in" for member in group.members):
+                    members = tuple(replace(member, name=f"{name}.{member.name}") for member in group.members)
+                    yield replace(group, members=members)
 
 
 def _member(name: str, layer: Any, is_output: bool, item: Any, width: int) -> Member | None:

@@ -3,6 +3,7 @@ import copy
 import pytest
 import torch
 from torch import nn
+from torchvision.models import ShuffleNetV2
 
 from stillroom import StillroomError
 from stillroom._specimens import Transformer, cnn, images, wrapped
@@ -97,6 +98,11 @@ def test_cutting_repeats_exactly_and_leaves_the_teacher_and_the_random_state_alo
 def test_pytorchs_own_encoder_layers_are_cut():
     student = Cutter(wrapped(Transformer(10)), VIEWS).derive(Cut(0.01))
     assert [block.linear1.out_features for block in student.module.blocks] == [8, 8]
+
+
+def test_the_branches_of_a_model_that_cannot_be_traced_whole_are_cut():
+    teacher = wrapped(ShuffleNetV2([2, 1, 1], [8, 32, 32, 32, 8], num_classes=10))
+    assert Cutter(teacher).shape(Cut(0)).module.stage2[1].branch2[0].out_channels == 8
 
 
 def test_what_cannot_be_cut_is_refused_with_the_reason():

@@ -14,15 +14,16 @@ def correlated(rows, width):
     return torch.randn(rows, width, generator=generator) @ torch.randn(width, width, generator=generator) + 1
 
 
+@pytest.mark.parametrize("rows", [200, 4])
 @pytest.mark.parametrize("has_offset", [True, False])
-def test_regression_is_least_squares_with_extra_rows_for_the_ridge(has_offset):
-    teacher, kept = correlated(200, 7).double(), torch.tensor([1, 4, 5])
+def test_regression_is_least_squares_with_extra_rows_for_the_ridge(has_offset, rows):
+    teacher, kept = correlated(rows, 7).double(), torch.tensor([1, 2, 4, 5, 6])
     student = teacher[:, kept].tanh()
     squares = (student - has_offset * student.mean(0)).square().sum(0)
-    pull = ((RIDGE + 0.1 * 3 / 200) * (squares + 0.1 * squares.mean())).sqrt().diag()
+    pull = ((RIDGE + 0.1 * 5 / rows) * (squares + 0.1 * squares.mean())).sqrt().diag()
     design = torch.cat([nn.functional.pad(student, (0, 1), value=has_offset), nn.functional.pad(pull, (0, 1))])
     wanted = design.pinverse() @ torch.cat([teacher, pull @ torch.eye(7).double()[kept]])
-    mix, offset = regression(student.float(), teacher.float(), kept, has_offset)
+    mix, offset = regression(student.float(), teacher.float(), torch.eye(7)[kept], has_offset)
     torch.testing.assert_close(torch.cat([mix, offset[None]]), wanted.float(), atol=1e-4, rtol=1e-4)
 
 
