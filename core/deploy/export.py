@@ -44,7 +44,9 @@ def export(module: nn.Module, images: Tensor, folder: Path) -> dict[str, str]:
     def program() -> torch.export.ExportedProgram:
         if not programs:
             free_batch = ({0: torch.export.Dim("batch", min=1)},)
-            programs.append(torch.export.export(model, (images[:2].clone(),), dynamic_shapes=free_batch))
+            # Attention with a learnt bias, as in BEiT, converts to ONNX only when nothing asks for gradients.
+            frozen = copy.deepcopy(model).requires_grad_(False)
+            programs.append(torch.export.export(frozen, (images[:2].clone(),), dynamic_shapes=free_batch))
             for node in programs[0].graph.nodes:
                 node.meta.pop("stack_trace", None)  # It holds this machine's paths.
         return programs[0]
