@@ -54,7 +54,11 @@ def kill_once(folder: Path, number: signal.Signals, steps: int, delay: float) ->
         return {"signal": None, "status": command.returncode}
     helpers, last = command.children(True), ["start-up", *_steps(log.read_text())][-1]
     command.send_signal(number)
-    status = int(command.wait(120))
+    try:
+        status = int(command.wait(120))
+    except psutil.TimeoutExpired:
+        command.kill()
+        raise SystemExit(f"{number.name} after {last} did not stop the run:\n{log.read_text()}") from None
     deadline = time.monotonic() + 20
     while any(map(is_alive, helpers)) and time.monotonic() < deadline:
         time.sleep(0.1)

@@ -11,6 +11,7 @@ from stillroom.flows.caching.cleaning import note_in_use
 from stillroom.flows.orchestration.dask_cluster import task_runner
 from stillroom.flows.orchestration.lock import locked
 from stillroom.flows.orchestration.prefect_server import connected
+from stillroom.flows.orchestration.stop_signals import listen_in_flow
 from stillroom.flows.project import Project
 from stillroom.flows.stages import compare, data, evaluate, search, students, teacher
 from stillroom.flows.tracking.pipeline_run import PipelineRun, open_pipeline_run
@@ -80,6 +81,7 @@ def as_flow(name: str, project: Project, body: Callable[[], Any]) -> Any:
     from prefect import flow
 
     def run() -> Any:
+        listen_in_flow()
         return body()
 
     return flow(name=name, task_runner=task_runner(project.settings.runtime.scheduler), persist_result=False)(run)()

@@ -9,6 +9,7 @@ from typing import Any
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import read_json, write_json
 from stillroom.flows.caching.steps import Step
+from stillroom.flows.orchestration.stop_signals import raise_if_asked
 from stillroom.flows.project import Project
 from stillroom.flows.tracking.calling_process import caller
 from stillroom.flows.tracking.outbox import Tracker
@@ -38,7 +39,9 @@ class PipelineRun:
             seen.append(record)
             run.log_metrics({"lr": record["lr"]} | curve_point(record), record["epoch"])
             self.tracker.save(run)
+            raise_if_asked()
 
+        raise_if_asked()
         outer, self.project.on_epoch = self.project.on_epoch, on_epoch
         try:
             step.run(future)

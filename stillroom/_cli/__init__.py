@@ -3,11 +3,9 @@
 import errno
 import logging
 import os
-import signal
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from types import FrameType
 from typing import Any
 
 from cyclopts import App, CycloptsError
@@ -16,7 +14,7 @@ import stillroom
 from stillroom._cli import inspecting, running, scaffold
 from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.errors import StillroomError
-from stillroom.flows.orchestration import environment_variables
+from stillroom.flows.orchestration import environment_variables, stop_signals
 
 app = App(name="stillroom", help="Distil a small image classifier from a large one.", version=stillroom.__version__)
 for _command in (
@@ -47,10 +45,6 @@ class _ToStderr(logging.Handler):
         print(self.format(record), file=sys.stderr, flush=True)
 
 
-def _interrupt(number: int, frame: FrameType | None) -> None:
-    raise KeyboardInterrupt
-
-
 def main(arguments: Sequence[str] | None = None) -> None:
     handler, log = _ToStderr(), logging.getLogger("stillroom")
     handler.setFormatter(_Plain())
@@ -59,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     environment_variables.prepare()
     if arguments is None:  # The process is our own.
         keep_freed_memory()
-    signal.signal(signal.SIGTERM, _interrupt)
+    stop_signals.listen()
     try:
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)
         _launch(partial(command, *bound.args, **bound.kwargs), bound.kwargs)
