@@ -5,7 +5,6 @@ trial of fine-tuning from there, and the whole fine-tuning only if that trial ga
 """
 
 import copy
-import statistics
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -23,8 +22,8 @@ from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import Trained
 
 _IMAGES_FOR_SIZES, _MOST_IMAGES = 800, 20_000
-_LEAST_GAIN_OF_A_SIZE = 0.1
-"""As a share of the loss. Each larger size about doubles the teacher's time in every epoch."""
+_LEAST_GAIN_OF_A_SIZE = 0.2
+"""As a share of the errors. Each larger size about doubles the teacher's time in every epoch."""
 _TRIAL_STEPS, _MOST_TRIAL_EPOCHS, _MOST_EPOCHS = 50, 3, 10
 
 
@@ -130,8 +129,10 @@ def _probed(builder: JobBuilder, index: int, notes: list[str]) -> Tuning:
         best = probe(network := options[0], views[:1], count)
         for larger in options[1:]:
             found = probe(larger, views[:1], count)
-            gain = 1 - statistics.fmean(found.image_losses) / statistics.fmean(best.image_losses)
-            if gain < _LEAST_GAIN_OF_A_SIZE or lead(found.image_losses, best.image_losses) < CLEAR:
+            if (
+                found.metric - best.metric < _LEAST_GAIN_OF_A_SIZE * (100 - best.metric)
+                or lead(found.image_losses, best.image_losses) < CLEAR
+            ):
                 break
             network, best = larger, found
     elif options:
