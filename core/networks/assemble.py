@@ -90,6 +90,11 @@ def _opened(settings: ModelSettings, demand: Demand, registry: Registry, where: 
         settings, names = architecture(settings)[0].model_copy(update=stated | {"weights": file}), told.names
     network = build_network(settings, demand, registry, where, will_train)
     network.names = names or network.names
+    if kind == "transformers" and not will_train and "normalisation" in network.guessed:
+        network.doubts += (
+            f"{where}: {path} has no image processor, so its normalisation is a guess. Save the processor there, "
+            f"or set {where}.mean and {where}.std.",
+        )
     if isinstance(network.module, Headed) and not settings.weights:
         if not will_train:
             raise headless(network, f"{where}: it is a backbone with no classifier")

@@ -33,11 +33,22 @@ def described(module: nn.Module, with_names: bool = False) -> Model:
             names = (told.names or _imagenet_names(config)) if with_names else ()
             return Model(module, size=fixed, mean=told.mean, std=told.std, published_size=told.size, names=names)
         if hasattr(config, "id2label") and hasattr(config, "to_dict"):
-            folder = getattr(config, "name_or_path", "")
-            processor = json_object(Path(folder, "preprocessor_config.json")) if folder else {}
-            told = transformers_told(config.to_dict(), processor)
+            told = transformers_told(config.to_dict(), _processor_of(getattr(config, "name_or_path", "")))
             return Model(module, mean=told.mean, std=told.std, published_size=told.size, names=told.names)
     return Model(module)
+
+
+def _processor_of(origin: str) -> dict[str, Any]:
+    """From the folder that a transformers model was loaded from, or from what was already fetched of its repository."""
+    from huggingface_hub import try_to_load_from_cache
+
+    path: Any = Path(origin, _BESIDE[2]) if origin else None
+    if path and not path.is_file():
+        try:
+            path = try_to_load_from_cache(origin, _BESIDE[2])
+        except ValueError:  # It was a folder, and no repository.
+            return {}
+    return json_object(Path(path)) if isinstance(path, str | Path) else {}
 
 
 def files_beside(path: Path) -> list[Path]:

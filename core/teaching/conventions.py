@@ -62,7 +62,9 @@ def settled(network: Network, data: Data, task: Task) -> Network:
             f"{where}: it is given {chosen}, which scores {judge.score(chosen, count):.1f} on {count} validation "
             f"images, against {judge.score(first, count):.1f} with {first}.",
         )
-        say_notes(network)
+    elif "normalisation" in guessed:
+        network.notes += (f"{where}: it is given {chosen}. Set {where}.mean and std if it was trained with others.",)
+    say_notes(network)
     return network
 
 

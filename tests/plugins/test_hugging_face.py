@@ -5,6 +5,7 @@ from networks import assembled, reloaded
 from PIL import Image
 
 from stillroom import StillroomError
+from stillroom.core.networks.published import described
 
 transformers = pytest.importorskip("transformers")
 
@@ -43,6 +44,13 @@ def test_a_saved_folder_teaches_with_its_own_names_and_preprocessing(make, tmp_p
     assert not network.guessed
     reloaded(network, tmp_path / "saved", weights=tmp_path / "given")
     assert str(tmp_path) not in (tmp_path / "saved/model.json").read_text()
+    loaded = described(type(model).from_pretrained(tmp_path / "given"))
+    assert loaded.mean + loaded.std == pytest.approx(network.spec.mean + network.spec.std, abs=1e-5)
+
+
+def test_a_folder_without_its_processor_is_doubted(tmp_path):
+    vit()[0].save_pretrained(tmp_path)
+    assert "has no image processor" in assembled(weights=tmp_path).doubts[0]
 
 
 @pytest.mark.parametrize(

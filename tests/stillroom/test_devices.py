@@ -6,6 +6,7 @@ import pytest
 import torch
 from networks import REGISTRY
 from other_device import other_device
+from workshop import write_photos
 
 from stillroom import StillroomError, distill
 from stillroom._specimens import cnn, images
@@ -29,6 +30,23 @@ def test_every_recipe_runs_there_with_modules_that_come_from_there(recipe, monke
     assert math.isfinite(result.metrics["val_loss"])
     assert {value.device.type for value in result.student.state_dict().values()} == {"cpu"}
     assert {value.device for module in (teacher, student) for value in module.state_dict().values()} == {device}
+
+
+@pytest.mark.parametrize("case", ["augmented", "searched", "cut", "program"])
+def test_a_folder_is_learnt_there(case, monkeypatch, tmp_path):
+    augment = ["crop", "flip", "resized_crop", "rotation", "color_jitter", "trivial_augment", "mixup", "cutmix"]
+    settings = {
+        "augmented": {"data": {"augment": augment}},
+        "searched": {"search": {"budget": 4}},
+        "cut": {"student": {"limit": {"parameters": 900}}},
+    }.get(case)
+    photos, recipe = write_photos(tmp_path / "photos", numbers=range(10)), "auto" if case == "searched" else "hinton"
+    torch.jit.script(cnn(3, 8, 2)).save(tmp_path / "teacher.pt")
+    with other_device(monkeypatch) as device:
+        teacher = tmp_path / "teacher.pt" if case == "program" else cnn(3, 16, 2).to(device)
+        student = "auto" if case == "cut" else cnn(3, 8, 2).to(device)
+        result = distill(teacher, student, photos, None, recipe, epochs=2, batch_size=8, settings=settings)
+    assert math.isfinite(result.metrics["val_loss"])
 
 
 def test_a_module_without_values_is_refused():
