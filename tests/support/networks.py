@@ -13,7 +13,7 @@ NAMES = ("ant", "bee", "cat")
 
 
 def assembled(will_train=False, names=NAMES, side=32, **settings):
-    demand = Demand(len(names), (side, side), (0.4,) * 3, (0.2,) * 3, names)
+    demand = Demand(len(names), (side, side), (0.4,) * 3, (0.2,) * 3, names, is_measured=True)
     classes = len(names) if will_train else None
     return network_for(TeacherSettings(**settings), demand, REGISTRY, "teacher", classes).eval()
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from stillroom.core.compute.runtime import Runtime
@@ -87,6 +87,12 @@ def other_device(monkeypatch):
         def __init__(self, device_type, *arguments, **named):
             super().__init__("cpu", *arguments, **named)
 
+    def export(*arguments, real=torch.onnx.export, **named):
+        """The tracer sees nothing through a dispatch mode. What it is given must be on the CPU anyway."""
+        with _disable_current_modes():
+            return real(*arguments, **named)
+
+    monkeypatch.setattr(torch.onnx, "export", export)
     monkeypatch.setattr(torch, "autocast", Autocast)
     monkeypatch.setattr(sys.modules["torch.optim.optimizer"], "_get_fused_kernels_supported_devices", lambda: ["meta"])
     monkeypatch.setattr(Runtime, "choose", classmethod(lambda cls, settings: cls(DEVICE, False)))
