@@ -16,19 +16,19 @@ from typing import Any
 
 from recording import add_records
 
+from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.text import read_mapping
 from stillroom.core.files import digest, read_json
 from stillroom.core.networks.saved import load_network
 from stillroom.flows.caching.steps import Step
-from stillroom.flows.orchestration import variables
-from stillroom.flows.orchestration.lock import launch
-from stillroom.flows.pipeline import as_flow, run_stages
+from stillroom.flows.orchestration import environment_variables
+from stillroom.flows.pipeline import run_flow, run_stages
 from stillroom.flows.project import Project
 from stillroom.flows.stages.evaluate import score_on_test
 from stillroom.flows.stages.training import Training
-from stillroom.flows.tracking.pipeline_run import Session, open_pipeline_run
+from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 TABLES = read_mapping(Path(__file__).with_name("desk_rows.yaml"))
 RECORDS = Path(__file__).with_name("records") / "desk.json"
@@ -39,17 +39,17 @@ def row_named(name: str) -> dict[str, Any]:
     return next(table[name] for table in TABLES.values() if name in table)
 
 
-def final_step(session: Session, params: Path, overrides: Sequence[str], name: str, seed: int) -> Step:
+def final_step(pipeline: PipelineRun, params: Path, overrides: Sequence[str], name: str, seed: int) -> Step:
     """A row's training for one seed, after whatever comes before it."""
     row = row_named(name)
     first = seed if row.get("search_each") else 0
-    own = [*overrides, *(item.format(source=session.project.settings.data.source) for item in row.get("set", []))]
+    own = [*overrides, *(item.format(source=pipeline.project.settings.data.source) for item in row.get("set", []))]
     own += [
         f"recipe={json.dumps(row.get('recipe', name))}",
         f"search={json.dumps(row.get('search', {'strategy': 'none'}))}",
     ]
     project = Project.open(params, [*own, f"seed={first}"], Path("rows", digest([name, first])[:8]))
-    run_stages(Session(project, session.tracker, session.parent), ["data", "teacher", "search"])
+    run_stages(PipelineRun(project, pipeline.tracker, pipeline.parent), ["data", "teacher", "search"])
     recipe, start = (
         load_recipe(project.out / "search/recipe.yaml", project.registry),
         project.out / "search/start/state.pt",
@@ -59,8 +59,8 @@ def final_step(session: Session, params: Path, overrides: Sequence[str], name: s
     )
 
 
-def measure(session: Session, step: Step) -> dict[str, Any]:
-    (record,) = session.run_all([(step, {})])
+def measure(pipeline: PipelineRun, step: Step) -> dict[str, Any]:
+    (record,) = pipeline.run_all([(step, {})])
     project = step.project
     figures = score_on_test(project, {"student": load_network(step.files, project.registry, "student")})
     run = {key: value for key, value in figures["student"].figures.items() if key in _FIGURES}
@@ -75,27 +75,27 @@ def measure(session: Session, step: Step) -> dict[str, Any]:
     return {key: round(value, 3) if isinstance(value, float) else value for key, value in run.items()}
 
 
-def complete_rows(session: Session, params: Path, words: Sequence[str]) -> None:
+def complete_rows(pipeline: PipelineRun, params: Path, words: Sequence[str]) -> None:
     overrides = [word for word in words if "=" in word]
     for name in (name for word in words if "=" not in word for name in TABLES.get(word, [word])):
         runs = read_json(RECORDS).get(name, []) if RECORDS.exists() else []
         for seed in range(len(runs), min(row_named(name).get("seeds", 1), int(os.environ.get("SEEDS", 99)))):
-            runs.append(measure(session, final_step(session, params, overrides, name, seed)))
+            runs.append(measure(pipeline, final_step(pipeline, params, overrides, name, seed)))
             add_records(RECORDS, {name: runs})
             print(name, runs[-1], flush=True)
 
 
-def in_session(params: Path, overrides: Sequence[str], work: Callable[[Session], None]) -> None:
+def in_flow(params: Path, overrides: Sequence[str], work: Callable[[PipelineRun], None]) -> None:
     logging.basicConfig(format="%(message)s")
     logging.getLogger("stillroom").setLevel(logging.INFO)
-    variables.prepare()
-    with launch(params, overrides, Path("rows")) as (project, server), open_pipeline_run(project, "desk") as session:
-        as_flow("stillroom-desk", project, server, lambda: work(session))
+    environment_variables.prepare()
+    keep_freed_memory()
+    run_flow("stillroom-desk", Project.open(params, overrides, Path("rows")), work, "desk")
 
 
 def main(params: str, *words: str) -> None:
     overrides = [word for word in words if "=" in word]
-    in_session(Path(params), overrides, lambda session: complete_rows(session, Path(params), words))
+    in_flow(Path(params), overrides, lambda pipeline: complete_rows(pipeline, Path(params), words))
 
 
 if __name__ == "__main__":

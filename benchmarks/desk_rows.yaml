@@ -46,7 +46,6 @@ desk:
   portfolio with budget 2: {recipe: hinton, search: {strategy: portfolio, budget: 2}}
   random with budget 2: {recipe: hinton, search: {strategy: random, budget: 2}}
   kd-zero with budget 2: {recipe: hinton, search: {strategy: kd-zero, budget: 2}}
-  auto with budget 8: {recipe: hinton, search: {strategy: auto, budget: 8}, seeds: 3}
 
 # Rows of `desk` with fewer of the fast paths.
 precision:

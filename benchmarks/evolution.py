@@ -20,7 +20,7 @@ from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
 
 RECORDS = Path(__file__).with_name("records") / "evolution.json"
-JOB = ("data.validation=0.25", "data.augment=[]", "train.batch_size=32")
+JOB = ("data.validation=0.25", "data.augment=[]", "train.batch_size=32", "train.optimizer=adamw")
 TEACHER_EPOCHS, EPOCHS, SEEDS, BUDGET, PROXY = 8, 2, 3, 6, 0.2
 VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
     "random": ("random", {}),
@@ -33,7 +33,9 @@ VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 
-def search(job: Job, strategy: str, options: dict[str, Any], known: dict[str, TrialResult]) -> dict[str, Any]:
+def search(
+    builder: JobBuilder, job: Job, strategy: str, options: dict[str, Any], known: dict[str, TrialResult]
+) -> dict[str, Any]:
     def result(trial: Trial) -> TrialResult:
         key = timed(trial).to_yaml()
         if key not in known:
@@ -47,8 +49,14 @@ def search(job: Job, strategy: str, options: dict[str, Any], known: dict[str, Tr
         return [result(trial) for trial in trials]
 
     options = {"proxy": PROXY, "fitness": "accuracy"} | options
-    settings = SearchSettings(strategy=strategy, budget=BUDGET, options=options)
-    choice, entries = run_search(make_strategy(settings, job), run)
+    changes = {
+        "search": SearchSettings(strategy=strategy, budget=BUDGET, options=options),
+        "seed": job.seed,
+        "recipe": "alone",
+    }
+    choice, entries = run_search(
+        make_strategy(replace(builder, settings=builder.settings.model_copy(update=changes))), run
+    )
     return {
         "found": choice.recipe.name,
         "full_val_top1": round(result(Trial(choice.recipe, EPOCHS)).metrics["val_top1"], 2),
@@ -68,7 +76,7 @@ def main() -> None:
             job, known = builder.job(load_recipe("alone", registry), seed=seed), {}
             record["alone"].append({"full_val_top1": round(train(job).metrics["val_top1"], 2)})
             for name, (strategy, options) in VARIANTS.items():
-                record[name].append(search(job, strategy, options, known))
+                record[name].append(search(builder, job, strategy, options, known))
                 print(name, record[name][-1], flush=True)
     write_json(RECORDS, record)
 

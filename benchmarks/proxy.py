@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from desk import in_session
+from desk import in_flow
 from scipy.stats import spearmanr
 
 from stillroom.core.config.recipe_files import load_recipe
@@ -17,22 +17,22 @@ from stillroom.core.files import write_json
 from stillroom.core.search.driver import timed
 from stillroom.flows.pipeline import run_stages
 from stillroom.flows.stages.training import Training
-from stillroom.flows.tracking.pipeline_run import Session
+from stillroom.flows.tracking.pipeline_run import PipelineRun
 from stillroom.plugins.search.kd_zero.evolution import paper_fitness
 
 SHORT_SHARE = 2 / 15
 RECORDS = Path(__file__).with_name("records") / "proxy.json"
 
 
-def study(session: Session) -> dict[str, Any]:
-    project = session.project
-    run_stages(session, ["data", "teacher"])
+def study(pipeline: PipelineRun) -> dict[str, Any]:
+    project = pipeline.project
+    run_stages(pipeline, ["data", "teacher"])
     specs = parse_yaml(Path(__file__).with_name("proxy_candidates.yaml").read_text(), "candidates")
     trials = [Trial(load_recipe(spec, project.registry), SHORT_SHARE * project.settings.train.epochs) for spec in specs]
 
     def metrics(trainings: dict[str, Training]) -> list[dict[str, float]]:
         steps = [(training.step(project, name), {}) for name, training in trainings.items()]
-        return [record["metrics"] for record in session.run_all(steps)]
+        return [record["metrics"] for record in pipeline.run_all(steps)]
 
     named = {trial.recipe.name: trial for trial in trials}
     short = metrics({name: Training(timed(trial), is_trial=True) for name, trial in named.items()})
@@ -52,4 +52,4 @@ def study(session: Session) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    in_session(Path(sys.argv[1]), sys.argv[2:], lambda session: write_json(RECORDS, study(session)))
+    in_flow(Path(sys.argv[1]), sys.argv[2:], lambda pipeline: write_json(RECORDS, study(pipeline)))

@@ -1,4 +1,4 @@
-"""Rewrites the tables of docs/results.md from records/desk.json: python benchmarks/results.py"""
+"""Rewrites the tables of docs/results.md from records/desk.json and defaults.json: python benchmarks/results.py"""
 
 import re
 import statistics
@@ -40,15 +40,62 @@ def table(name: str) -> str:
     baseline = records[names[0]] if names[0].startswith("alone") else None
     rows = [{"Recipe": row} | _cells(records[row], baseline) for row in names if row in records]
     titles = [title for title in rows[0] if any(row[title] for row in rows)]
-    lines = [f"| {' | '.join(cells)} |\n" for cells in (titles, *([row[title] for title in titles] for row in rows))]
-    lines.insert(1, "|---" + "|--:" * (len(titles) - 1) + "|\n")
     missing = [row for row in names if row not in records]
-    return "".join(lines) + (f"\nNot measured: {', '.join(missing)}.\n" if missing else "")
+    return _markdown([{title: row[title] for title in titles} for row in rows]) + (
+        f"\nNot measured: {', '.join(missing)}.\n" if missing else ""
+    )
+
+
+def _markdown(rows: list[dict[str, str]]) -> str:
+    titles = list(rows[0])
+    lines = [f"| {' | '.join(cells)} |\n" for cells in (titles, *(row.values() for row in rows))]
+    return "".join([lines[0], "|---" + "|--:" * (len(titles) - 1) + "|\n", *lines[1:]])
+
+
+def _default_runs() -> list[tuple[str, str, dict[str, Any]]]:
+    return [
+        (job, seed, run)
+        for job, runs in read_json(HERE / "records/defaults.json").items()
+        for seed, run in sorted(runs.items())
+    ]
+
+
+def defaults(name: str) -> str:
+    return _markdown(
+        [
+            {"Job": job, "Seed": seed}
+            | {role.capitalize(): f"{run[role]['top1']:.1f}" for role in ("teacher", "baseline", "student")}
+            | {"Gain (95% interval)": "{top1:+.1f} ({low:+.1f} to {high:+.1f})".format(**run["gain"])}
+            | {"CPU minutes": f"{run['cpu_seconds'] / 60:.0f}"}
+            for job, seed, run in _default_runs()
+        ]
+    )
+
+
+def exports(name: str) -> str:
+    """The runs whose files were also scored without Stillroom."""
+    return _markdown(
+        [
+            {"Job": job, "Seed": seed, "Parameters": f"{run['student']['parameters']:,}"}
+            | {
+                title: f"{run['scored_outside'][file]:.1f}, {run[role]['size_mb']:.2f} MB, {run[role]['latency_ms']:.2f} ms"
+                for title, role, file in (("Float", "student", "model.onnx"), ("int8", "int8", "model.int8.onnx"))
+            }
+            for job, seed, run in _default_runs()
+            if "scored_outside" in run
+        ]
+    )
+
+
+_TABLES = {"defaults": defaults, "exports": exports}
 
 
 def filled(page: str) -> str:
     return re.sub(
-        r"<!-- ([\w-]+) -->\n.*?<!-- end -->", lambda m: f"<!-- {m[1]} -->\n{table(m[1])}<!-- end -->", page, flags=re.S
+        r"<!-- ([\w-]+) -->\n.*?<!-- end -->",
+        lambda m: f"<!-- {m[1]} -->\n{_TABLES.get(m[1], table)(m[1])}<!-- end -->",
+        page,
+        flags=re.S,
     )
 
 

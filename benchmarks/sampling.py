@@ -8,29 +8,29 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from desk import final_step, in_session
+from desk import final_step, in_flow
 from torch import nn
 
-from stillroom.core.deploy.measure import latencies
+from stillroom.core.deploy.measure import eager_latency
 from stillroom.core.files import write_json
 from stillroom.core.networks.saved import load_network
 from stillroom.flows.stages.evaluate import score_on_test
-from stillroom.flows.tracking.pipeline_run import Session
+from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 RECORDS = Path(__file__).with_name("records") / "sampling.json"
 STEP_COUNTS = (1, 2, 4, 16, 64)
 
 
-def study(session: Session, params: Path, overrides: Sequence[str]) -> None:
-    step = final_step(session, params, overrides, "gendd", 0)
-    (record,) = session.run_all([(step, {})])
+def study(pipeline: PipelineRun, params: Path, overrides: Sequence[str]) -> None:
+    step = final_step(pipeline, params, overrides, "gendd", 0)
+    (record,) = pipeline.run_all([(step, {})])
     student = load_network(step.files, step.project.registry, "student")
     networks = {str(count): copy.deepcopy(student).eval() for count in STEP_COUNTS}
     for count, network in networks.items():
         network.classifier.use_steps(int(count))
     scored = score_on_test(step.project, networks)
     student.module.set_submodule(student.taps.classifier, nn.Identity())
-    times = latencies(networks | {"no head": student.eval()})
+    times = {name: eager_latency(network) for name, network in (networks | {"no head": student}).items()}
     found = {
         count: {
             "val_top1": round(record["metrics"][f"gendd/val_top1_at_{count}_steps"], 2),
@@ -44,4 +44,4 @@ def study(session: Session, params: Path, overrides: Sequence[str]) -> None:
 
 
 if __name__ == "__main__":
-    in_session(Path(sys.argv[1]), sys.argv[2:], lambda session: study(session, Path(sys.argv[1]), sys.argv[2:]))
+    in_flow(Path(sys.argv[1]), sys.argv[2:], lambda pipeline: study(pipeline, Path(sys.argv[1]), sys.argv[2:]))

@@ -7,7 +7,8 @@ from typing import Literal, get_args, get_origin
 from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
-from stillroom.core.config import settings
+from stillroom.core.config import model_settings, settings, student_settings
+from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.registry import Registry
 
 _INTRODUCTION = """# Settings
@@ -20,10 +21,11 @@ YAML 1.2 of at most 1 MiB, so `1e-5` is a number and `no` is text. Relative path
 _SECTIONS = {
     "Top level": settings.Settings,
     "`data`": settings.DataSettings,
-    "`data.augment`": settings.AugmentSettings,
-    "`student`": settings.ModelSettings,
-    "`teacher`": settings.TeacherSettings,
-    "`student.taps` and `teacher.taps`": settings.TapSettings,
+    "`data.augment`": AugmentSettings,
+    "`student`": student_settings.StudentSettings,
+    "`student.limit`": student_settings.Limit,
+    "`teacher`": model_settings.TeacherSettings,
+    "`student.taps` and `teacher.taps`": model_settings.TapSettings,
     "`train`": settings.TrainSettings,
     "`search`": settings.SearchSettings,
     "`runtime`": settings.RuntimeSettings,
@@ -37,10 +39,11 @@ def rows(schema: type[BaseModel], prefix: str = "") -> Iterator[str]:
         if isinstance(default, BaseModel) and not field.description:
             continue
         shown = to_jsonable_python(round(default, 4) if isinstance(default, float) else default)
-        choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+        kinds = (field.annotation, *get_args(field.annotation))
+        choices = next((get_args(kind) for kind in kinds if get_origin(kind) is Literal), ())
         meaning = f"One of {', '.join(f'`{choice}`' for choice in choices)}. " * (len(choices) > 1)
         value = "" if isinstance(default, BaseModel) else f"`{json.dumps(shown)}`".replace('"', "")
-        yield f"| {prefix}`{name}` | {value} | {(meaning + (field.description or '')).strip()} |"
+        yield f"| {prefix}`{name}` | {value} | {' '.join((meaning + (field.description or '')).split())} |"
 
 
 def page() -> str:

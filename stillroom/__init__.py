@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from stillroom._api import Result, StillroomError, distill
 
 __all__ = ["Result", "StillroomError", "distill"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def __getattr__(name: str) -> Any:

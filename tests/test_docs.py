@@ -20,7 +20,7 @@ def test_no_block_is_left_out():
     asked_for = {snippet(words) for words in re.findall(r"""snippet\(["'](.+?)["']\)""", tests)}
     assert asked_for == {text for _, text in blocks("sh")}
     fences = sum(page.read_text("utf-8").count("```") for page in PAGES)
-    assert fences == 2 * sum(len(blocks(language)) for language in ("sh", "yaml", "python"))
+    assert fences == 2 * sum(len(blocks(language)) for language in ("sh", "yaml", "python", "text"))
 
 
 @pytest.mark.parametrize(("page", "text"), YAML, ids=[page for page, _ in YAML])
@@ -31,7 +31,7 @@ def test_yaml(page, text, here):
         values = {"recipe": values}
     if "resnet18.pth" in text:
         torch.save(torchvision.models.resnet18().state_dict(), "resnet18.pth")
-        values["teacher"]["train"]["epochs"] = 1
+        values["teacher"]["size"] = 32  # Or it would be tried at sizes up to 224.
     (here / "params.yaml").write_text(dump_yaml(values))
     short = ["data.source=photos", "train.epochs=1", "search.strategy=none", "runtime.precision=fp32"]
     run_here(*short, stages=["data", "teacher", "search", "distill"])

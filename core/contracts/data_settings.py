@@ -53,4 +53,5 @@ class DataSettings(Options):
     std: Std | None = None
     """Channel deviations, likewise."""
     augment: Augmentation = AugmentSettings(crop=0.125)
-    """A list of names, such as `[crop, flip]`, or a mapping from names to strengths."""
+    """A list of names, such as `[crop, flip]`, or a mapping from names to strengths. Default: `crop`, or what
+    the `auto` search chooses."""

@@ -50,7 +50,7 @@ def _onnx(network: Network) -> bytes | None:
 
 
 @torch.no_grad()
-def _own_latency(network: Network) -> float:
+def eager_latency(network: Network) -> float:
     """As the network runs here: in PyTorch, or as the program that it is."""
     module, image, times = network.release(), network.probe()[:1], []
     for _ in range(_CALLS):
@@ -71,7 +71,7 @@ def latencies_of(networks: Mapping[str, Network], files: Mapping[str, Path]) -> 
         if kinds[name] not in contents:
             contents[kinds[name]] = _onnx(network)
     times = latencies({kind: content for kind, content in contents.items() if content})
-    others = {name: _own_latency(network) for name, network in networks.items() if kinds[name] not in times}
+    others = {name: eager_latency(network) for name, network in networks.items() if kinds[name] not in times}
     return {name: times[kinds.get(name, name)] for name in {*networks, *files} - others.keys()} | others, list(others)
 
 
@@ -81,6 +81,6 @@ def costs(network: Network, wanted: Collection[str] = ("parameters", "size_mb", 
     if {"size_mb", "latency_ms"} & {*wanted}:
         if (kind := _architecture(network)) not in _known:
             content = _onnx(network)
-            _known[kind] = (len(content), latencies({kind: content})[kind]) if content else (0, _own_latency(network))
+            _known[kind] = (len(content), latencies({kind: content})[kind]) if content else (0, eager_latency(network))
         found |= {"size_mb": max(found["size_mb"], _known[kind][0] / 1e6), "latency_ms": _known[kind][1]}
     return {key: found[key] for key in wanted}

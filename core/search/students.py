@@ -142,7 +142,8 @@ def fitting_students(builder: JobBuilder) -> dict[str, Keys]:
     except StillroomError:
         if not student.candidates:
             raise
-    weighted, fresh = [], []
+    weighted: list[Keys] = []
+    fresh: list[Keys] = []
     for model in student.candidates:
         if keys := next((keys for keys in _listed(builder, model) if _load(builder, _costs(builder, keys)) <= 1), None):
             network = builder.student(Member.model_validate({"sources": {}} | keys), 0, shape_only=True)

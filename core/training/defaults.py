@@ -8,7 +8,7 @@ Origin = Literal["fresh", "relative", "cut", "pretrained"]
 """Where a student's first weights come from. A `relative` of the teacher has inherited some of its weights."""
 
 RATE_AND_DECAY = {"muon": (0.08, 0.03), "sgd": (0.05, 5e-4), "adam": (1e-3, 0.0), "adamw": (3e-3, 0.01)}
-_RATE_FACTORS: dict[Origin, float] = {"fresh": 1, "relative": 0.5, "cut": 0.15, "pretrained": 0.125}
+_RATE_FACTORS: dict[Origin, float] = {"fresh": 1, "relative": 0.5, "cut": 0.125, "pretrained": 0.125}
 _BATCH_OF_STATED_RATES = 128
 
 
