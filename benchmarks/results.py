@@ -78,7 +78,7 @@ def exports(name: str) -> str:
         [
             {"Job": job, "Seed": seed, "Parameters": f"{run['student']['parameters']:,}"}
             | {
-                title: f"{run['scored_outside'][file]:.1f}, {run[role]['size_mb']:.2f} MB, {run[role]['latency_ms']:.2f} ms"
+                title: "{:.1f}, {size_mb:.2f} MB, {latency_ms:.2f} ms".format(run["scored_outside"][file], **run[role])
                 for title, role, file in (("Float", "student", "model.onnx"), ("int8", "int8", "model.int8.onnx"))
             }
             for job, seed, run in _default_runs()

@@ -8,7 +8,8 @@ import pytest
 import torch
 from workshop import ROOT
 
-from stillroom import StillroomError
+from stillroom import StillroomError, distill
+from stillroom._specimens import cnn, images
 from stillroom.core.config.params_file import load_settings
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.data.store import open_data
@@ -33,7 +34,31 @@ def test_params_recipe_store_and_checkpoint_go_on_together(tmp_path):
     job = builder.job(load_recipe(V1 / "recipe.yaml", registry))
     trained = train(replace(job, folder=shutil.copytree(V1 / "checkpoint", tmp_path / "checkpoint")))
     assert trained.history[: len(EXPECTED["history"])] == EXPECTED["history"]
-    assert trained.metrics["val_loss"] == pytest.approx(EXPECTED["val_loss"], rel=1e-2)
+    # As version 0.1.0 went on. Its validation loss was taken with BatchNorm's lagging statistics, and so differs.
+    losses = [epoch["members"]["student"]["train_loss"] for epoch in trained.history[-4:]]
+    assert losses == pytest.approx([0.2827, 0.27426, 0.43047, 0.33078], rel=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("recipe", "expected"),
+    [
+        ("alone", [0.09918, 0.00951, 0.04062, 0.0094]),
+        ("hinton", [0.14745, 0.05292, 0.08593, 0.06557]),
+        ("crd", [0.20964, 0.13036, 0.17555, 0.20071]),
+        ("modreduce", [0.31236, 0.42043, 0.42622, 0.32734]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:The teacher has an accuracy")
+def test_stated_settings_give_the_weights_that_version_0_1_0_gave(recipe, expected):
+    torch.manual_seed(0)
+    networks, data = (cnn(10, 64, 1), cnn(10, 16, 2)), (images(96, 10), images(30, 10))
+    settings = {
+        "train": {"optimizer": "sgd", "lr": 0.05, "keep": "last"},
+        "data": {"augment": ["crop", "flip", "mixup"]},
+        "runtime": {"precision": "fp32"},
+    }
+    student = distill(*networks, *data, recipe, epochs=3, batch_size=16, settings=settings).student
+    assert student[0][0].weight.flatten()[:4].tolist() == pytest.approx(expected, abs=2e-3)
 
 
 def test_a_later_format_asks_for_an_upgrade(registry, tmp_path):

@@ -9,7 +9,7 @@ from torch import Tensor
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
-from stillroom.core.data.augment import to_view
+from stillroom.core.data.augment import Augmenter
 from stillroom.core.data.store import Split
 from stillroom.core.networks.taps import evaluating
 from stillroom.core.teaching.likeness import linear_cka, sharpness_gap
@@ -57,7 +57,7 @@ class Validation:
         return {f"val_{name}": value for name, value in self._job.task.scores(outputs, self.labels).items()}
 
     def _measure_statistics(self, member: int) -> None:
-        """On a fixed sample of the training images, as they are stored."""
+        """On a fixed sample of training views. Plain images would shift what each layer has learnt to expect."""
         job, runtime, student = self._job, self._cohort.runtime, self._cohort.students[member]
         lesson = self._cohort.head_lesson(member)
         head = lesson.source.head() if lesson else None
@@ -67,6 +67,8 @@ class Validation:
         chosen = np.random.default_rng(0).permutation(job.images)[:count]
         batches = np.array_split(chosen, max(1, count // min(_STATISTICS_BATCH, 2 * job.batch_size)))
 
+        augmenter = Augmenter(job.data.train.images, job.images, job.augmentation, job.view_seed, runtime.device)
+
         def run(view: Tensor) -> None:
             with runtime.autocast():
                 embedding = student(view).embedding
@@ -74,7 +76,7 @@ class Validation:
                 head(embedding.float())
 
         with seeded("statistics"):
-            views = (to_view(job.data.train.images[indices], runtime.device) for indices in batches)
+            views = (augmenter(0, indices).images for indices in batches)
             measure_statistics([student] + ([] if head is None else [head]), run, views)
 
     def likeness(self, member: int) -> dict[str, float]:

@@ -41,7 +41,7 @@ def check(project: Project) -> Iterator[str]:
     for index, (teacher, described) in enumerate(zip(builder.teachers, settings.teachers, strict=True)):
         yield f"teacher: {described.model}, {_described(teacher.network)}"
         if described.finetune and not described.train:
-            yield "teacher: it will be fitted to your classes, perhaps at a larger size. The times below leave that out."
+            yield "teacher: it will be fitted to your classes, perhaps at a larger size. The times leave that out."
         elif builder.trains_teacher(index):
             job = builder.teacher_job(index)
             seconds["teacher"] = seconds.get("teacher", 0.0) + job.steps * _step_seconds(job)[1]

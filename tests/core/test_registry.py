@@ -38,7 +38,7 @@ def test_every_recipe_survives_its_own_yaml(registry):
 @pytest.mark.parametrize(
     ("recipe", "message"),
     [
-        ({"version": 2, "sources": {"hinton": 1}}, "Upgrade Stillroom"),
+        ({"version": 99, "sources": {"hinton": 1}}, "Upgrade Stillroom"),
         ({"sources": {"hinton": 0}}, "no source with a weight"),
         ({"base": "hinton", "aggregator": "fc"}, "two or more students"),
         ({"base": "hinton", "phases": [{"sources": ["hintn"]}]}, 'Did you mean "hinton"'),

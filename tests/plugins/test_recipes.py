@@ -1,7 +1,5 @@
 """Every built-in recipe, with its defaults, on real digits and two plain `nn.Sequential` networks."""
 
-from collections import Counter
-
 import numpy as np
 import pytest
 import torch
@@ -15,7 +13,6 @@ from stillroom.core.contracts.data_settings import DataSettings
 
 pytestmark = pytest.mark.xdist_group("digits")
 FP32 = {"runtime": {"precision": "fp32"}, "train": {"optimizer": "adamw"}}
-LABELS, MUTE = "cross-entropy", 1e-4
 
 
 def plain(width):
@@ -42,39 +39,46 @@ def trained(recipe, teacher, digits, epochs):
     return stillroom.distill(teacher, plain(8), digits, recipe=recipe, epochs=epochs, batch_size=64, settings=FP32)
 
 
-def muted(recipe):
-    """All but the labels are too weak to move the student. Terms are still logged, and Adam still fits adapters."""
-    students = {
-        name: {
-            "sources": {label: {"weight": MUTE * use.weight} for label, use in member.active.items() if label != LABELS}
-        }
-        for name, member in recipe.students.items()
-    }
-    return recipe.updated({"students": students} | ({"aggregator": {"weight": MUTE}} if recipe.aggregator else {}))
-
-
-def terms(result):
-    """Each source's loss in the last epoch, and the online loss."""
-    sums = Counter()
-    for figures in result.history[-1]["members"].values():
-        for key in (key for key in figures if key.startswith("loss/")):
-            sums[key[5:].partition(".")[0]] += figures[key]
-    return {label: value for label, value in sums.items() if label not in (LABELS, "own")}
-
-
 # The paper's GenDD head is too large to train here; test_gendd.py runs that preset at a smaller width.
-@pytest.mark.parametrize(
-    "name", [name for name in REGISTRY.table("recipes") if not name.startswith(("gendd-", "multi"))]
-)
-def test_it_learns_and_each_of_its_losses_moves_the_student(name, teacher, digits):
-    recipe = load_recipe(name, REGISTRY)
+RECIPES = [
+    load_recipe(name, REGISTRY) for name in REGISTRY.table("recipes") if not name.startswith(("gendd-", "multi"))
+]
+SOURCES = {
+    f"{label} {use.model_extra or ''}".strip(): {label: use.model_dump()}
+    for recipe in RECIPES
+    for member in recipe.students.values()
+    for label, use in member.active.items()
+    if label not in ("cross-entropy", "gendd", "simkd")  # The last two have no labels to lean on in their recipes.
+}
+
+
+@pytest.mark.parametrize("recipe", RECIPES, ids=lambda recipe: recipe.name)
+def test_it_learns(recipe, teacher, digits):
     result = trained(recipe, teacher, digits, 3)
     assert result.metrics["val_top1"] > 75
     assert (result.student(digits.tensors[0]).argmax(1) == digits.tensors[1]).float().mean() > 0.75
-    # A recipe with no labels has shown by now that its source works.
-    if (found := terms(result)) and any(LABELS in member.active for member in recipe.students.values()):
-        for label, idle in terms(trained(muted(recipe), teacher, digits, 3)).items():
-            assert found[label] < 0.99 * idle / (1 if label == "online" else MUTE), label
+
+
+@pytest.mark.parametrize("name", SOURCES)
+def test_each_source_teaches_with_no_help_from_cross_entropy(name, teacher, digits):
+    """The recipes above would pass on their labels alone. Here a dead source leaves the student as it was."""
+    recipe = load_recipe({"sources": SOURCES[name], "train": {"weight_decay": 0, "keep": "last"}}, REGISTRY)
+    result = trained(recipe, teacher, TensorDataset(*digits[::3]), 4)
+    first, *_, last = (
+        sum(value for key, value in epoch["members"]["student"].items() if key.startswith("loss/"))
+        for epoch in result.history
+    )
+    assert (result.student[0].weight - plain(8)[0].weight).norm() > 0.1 * plain(8)[0].weight.norm()
+    if recipe.needs(REGISTRY) & {"embedding", "maps"}:
+        assert last < 0.98 * first
+    else:
+        assert result.metrics["val_top1"] > 50
+
+
+def test_the_online_loss_draws_two_students_together(digits):
+    apart = {"base": "mutual", "aggregator": {"weight": 1e-6}}
+    together, idle = (trained(recipe, None, digits, 2).history[-1]["members"]["first"] for recipe in ("mutual", apart))
+    assert together["loss/online"] < 0.8 * idle["loss/online"]
 
 
 def test_label_smoothing_caps_the_confidence(teacher, digits):

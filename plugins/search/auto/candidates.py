@@ -79,11 +79,15 @@ class Levers:
                 return f"Too large. Its head would make the student {own:,} parameters instead of {usual:,}."
         return None
 
-    def changes(self) -> list[Change]:
-        """Those that most often matter come first, since a small budget tries only the first few."""
+    def rivals(self) -> list[Change]:
+        """The task's other recipes."""
         context, task = self._context, self._context.task
         names = [*(task.taught if context.teacher else task.untaught), task.alone] if task else []
-        rivals = [_losses(recipe) for recipe in map(context.load, names) if recipe.name != context.recipe.name]
+        return [_losses(recipe) for recipe in map(context.load, names) if recipe.name != context.recipe.name]
+
+    def changes(self) -> list[Change]:
+        """Those that most often matter come first, since a small budget tries only the first few."""
+        context, rivals = self._context, self.rivals()
         tuned = [_losses(recipe) for recipe in neighbours(context.recipe)]
         students = [Change("student", label, changes) for label, changes in context.students.items()]
         batch, when = context.batch_size, self._when
@@ -99,9 +103,10 @@ class Levers:
             *when("batch_size", Change("batch", f"batch {2 * batch}", 2 * batch)),
             *rivals[2:3],
             *tuned[1:2],
-            *when("batch_size", *[Change("batch", f"batch {batch // 2}", batch // 2)] * (batch >= 16)),
             *rivals[3:],
             *tuned[2:],
+            # Late, since twice the steps win almost any short trial, and then cost time for little.
+            *when("batch_size", *[Change("batch", f"batch {batch // 2}", batch // 2)] * (batch >= 16)),
             *when("optimizer", Change("optimizer", "SGD", "sgd")),
         ]
 

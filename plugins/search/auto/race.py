@@ -127,8 +127,16 @@ class Auto(SearchStrategy):
         known, leader = self._line[0], self._line[-1]
         close = [change for _, change in sorted(self._close, key=lambda item: -item[0])]
         open_questions = [leader.changed(change) for change in (*slow[:1], *close[:1], *slow[1:], *close[1:])]
-        # Short trials favour high rates and small batches, so the leader also meets the one that it came from.
-        wanted = [known, leader, *self._line[-2:-1], *open_questions]
+        # Short trials favour high rates, and maps, which speed a student up but may hold it back later. So a new leader
+        # also meets its form with the first rival's losses, and the one that it came from.
+        plainer = [leader.changed(change) for change in self._levers.rivals()[:1] if leader.changes]
+        wanted = [
+            known,
+            leader,
+            *(c for c in plainer if not self._levers.obstacle(c)),
+            *self._line[-2:-1],
+            *open_questions,
+        ]
         distinct = list({self._key(candidate, 0): candidate for candidate in wanted}.values())
         left = self.context.budget - self._spent
         count = max(_FINALISTS, int(left / (self.context.epochs / 2)))
@@ -139,7 +147,8 @@ class Auto(SearchStrategy):
         yield from self._train(finalists, epochs, "final")
         best = known
         for candidate in finalists:
-            best = candidate if self._lead(candidate, best, epochs) >= CLEAR else best
+            needed = CLEAR if len(candidate.changes) > len(best.changes) else 0
+            best = candidate if self._lead(candidate, best, epochs) > needed else best
         return best, epochs
 
     def _reason(self, best: Candidate, epochs: float) -> str:
