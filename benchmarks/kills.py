@@ -3,7 +3,6 @@
 python benchmarks/kills.py [portfolio] [auto] [mrs]
 """
 
-import csv
 import itertools
 import random
 import re
@@ -75,14 +74,6 @@ def _hear_interrupts() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
-def _content(folder: Path, name: str) -> Any:
-    """Without the trials' latencies, which are timings."""
-    path = folder / "artifacts" / name
-    if path.suffix != ".csv":
-        return path.read_bytes()
-    return [row | {"latency_ms": None} for row in csv.DictReader(path.read_text().splitlines())]
-
-
 def trial(params: dict[str, Any], root: Path, generator: random.Random) -> dict[str, Any]:
     whole, broken = root / "whole", root / "broken"
     for folder in (whole, broken):
@@ -95,7 +86,7 @@ def trial(params: dict[str, Any], root: Path, generator: random.Random) -> dict[
     subprocess.run(_COMMAND, cwd=broken, check=True)
     with closing(sqlite3.connect(broken / ".stillroom/mlflow.db")) as runs:
         statuses = Counter(status for (status,) in runs.execute("select status from runs"))
-    same = {name: _content(whole, name) == _content(broken, name) for name in _COMPARED}
+    same = {name: len({(f / "artifacts" / name).read_bytes() for f in (whole, broken)}) == 1 for name in _COMPARED}
     return {"kills": kills, "same_as_unbroken": same, "mlflow_runs": statuses}
 
 

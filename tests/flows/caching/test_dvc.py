@@ -34,7 +34,7 @@ def test_the_demo_and_what_reruns(tmp_path):
     for name in ("core", "plugins", "flows"):
         (tmp_path / "tree/stillroom" / name).symlink_to(folder / name)
     short = {"data": {"per_class": 20}, "train": {"epochs": 1}, "teacher": {"train": {"epochs": 1}}}
-    short["search"] = {"strategy": "portfolio", "options": {"recipes": ["hinton", "logit-standardization"]}}
+    short |= {"recipe": "hinton", "search": {"strategy": "portfolio", "budget": 0.5}}
     (folder / "params.yaml").write_text(dump_yaml(merge(read_mapping(folder / "params.yaml"), short)))
 
     def run(command):
