@@ -72,20 +72,9 @@ def _summary_step(project: Project, choice: Choice, entries: list[Entry]) -> Ste
     record = {"version": RECORD_VERSION, "strategy": project.settings.search.strategy, "trials": rows}
     record |= {"reason": choice.reason, "yields_to_baseline": choice.yields_to_baseline}
     scores = (f"val_{project.builder.task.metric}", "val_loss", "fitness")
-    # A timing differs from run to run, so the table has it only where it is what the user asked about.
-    timed_columns = ["latency_ms"] * project.settings.student.is_chosen
-    columns = [
-        "trial",
-        "group",
-        "recipe",
-        "epochs",
-        "cost",
-        *scores,
-        "rejection",
-        "parameters",
-        "size_mb",
-        *timed_columns,
-    ]
+    # A timing differs from run to run, so the table has the costs only where they are what the user asked about.
+    costs = ["parameters", "size_mb", "latency_ms"] * project.settings.student.is_chosen
+    columns = ["trial", "group", "recipe", "epochs", "cost", *scores, "rejection", *costs]
     record |= {"counts": dict(choice.counts), "before_start": _history_before(choice.start, entries)}
 
     def work(project: Project, files: Path, scratch: Path) -> None:
