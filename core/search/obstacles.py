@@ -22,5 +22,5 @@ def deployed_parameters(builder: JobBuilder, recipe: Recipe) -> int:
     for index, student in enumerate(cohort.students):
         if (lesson := cohort.head_lesson(index)) and (head := lesson.source.head()):
             student.replace_classifier(head)
-        counts.append(sum(parameter.numel() for parameter in student.module.parameters()))
+        counts.append(student.footprint()[0])
     return max(counts)

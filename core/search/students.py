@@ -8,6 +8,7 @@ from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.contracts.recipe import CutUse, Member
 from stillroom.core.deploy.measure import costs
 from stillroom.core.errors import StillroomError
+from stillroom.core.networks.network import Network
 from stillroom.core.training.job_builder import JobBuilder
 
 log = logging.getLogger(__name__)
@@ -17,15 +18,18 @@ Keys = dict[str, Any]
 """Those of a recipe's student that say which network it is."""
 
 _NO_CHOICE: Keys = {"model": None, "options": {}, "cut": None, "size": None, "start": None}
-_SIZE_FACTORS, _SMALLEST_SIDE = (1, 5 / 6, 2 / 3), 32
+_SIZE_FACTORS, _SMALLEST_SIDE = (5 / 6, 2 / 3), 32
 _LATENCY_MARGIN = 0.92
 """Two timings of one file differ by a few percent, and the export must keep the limit at the next one too."""
 _FULL_ENOUGH, _MOST_TIMINGS, _MOST_COUNTS = 0.96, 5, 12
 
 
+def _shape(builder: JobBuilder, keys: Keys) -> Network:
+    return builder.student(Member.model_validate({"sources": {}} | keys), 0, shape_only=True)
+
+
 def _costs(builder: JobBuilder, keys: Keys) -> dict[str, float]:
-    network = builder.student(Member.model_validate({"sources": {}} | keys), 0, shape_only=True)
-    return costs(network, builder.settings.student.limit.bounds)
+    return costs(_shape(builder, keys), builder.settings.student.limit.bounds)
 
 
 def _load(builder: JobBuilder, found: Mapping[str, float]) -> float:
@@ -39,7 +43,7 @@ def _sizes(builder: JobBuilder, usual: Size) -> list[Size]:
     student = builder.settings.student
     if student.size or not student.limit.latency_ms:
         return [student.size or usual]
-    scaled = [(8 * round(usual[0] * factor / 8), 8 * round(usual[1] * factor / 8)) for factor in _SIZE_FACTORS[1:]]
+    scaled = [(8 * round(usual[0] * factor / 8), 8 * round(usual[1] * factor / 8)) for factor in _SIZE_FACTORS]
     return list(dict.fromkeys([usual, *(size for size in scaled if min(size) >= _SMALLEST_SIDE)]))
 
 
@@ -55,7 +59,7 @@ def _cut_sizes(builder: JobBuilder) -> list[Size]:
 def _listed(builder: JobBuilder, model: ModelSettings) -> Iterator[Keys]:
     """A listed model at each input size that it takes, the largest first."""
     keys: Keys = {"model": model.model, "options": model.options}
-    network = builder.student(Member.model_validate({"sources": {}} | keys), 0, shape_only=True)
+    network = _shape(builder, keys)
     for size in [model.size] if model.size else _sizes(builder, network.spec.size):
         if network.with_size(size):
             yield keys | {"size": list(size)}
@@ -146,7 +150,7 @@ def fitting_students(builder: JobBuilder) -> dict[str, Keys]:
     fresh: list[Keys] = []
     for model in student.candidates:
         if keys := next((keys for keys in _listed(builder, model) if _load(builder, _costs(builder, keys)) <= 1), None):
-            network = builder.student(Member.model_validate({"sources": {}} | keys), 0, shape_only=True)
+            network = _shape(builder, keys)
             if not network.is_pretrained and builder.teachers and builder.heirs.is_relative(network):
                 keys |= {"start": "teacher"}
             (weighted if network.is_pretrained or "start" in keys else fresh).append(keys)
