@@ -15,6 +15,7 @@ _OLD_PROBES = {
     "avx512_vnni": "_is_vnni_supported",
     "amx_tile": "_is_amx_tile_supported",
 }
+_FIRST_TENSOR_CORES = (7, 0)
 
 
 def cpu_has(feature: str) -> bool:
@@ -23,11 +24,14 @@ def cpu_has(feature: str) -> bool:
     return getattr(torch.cpu, _OLD_PROBES[feature])()
 
 
-def has_bf16(device: torch.device) -> bool:
+def native_half(device: torch.device) -> torch.dtype | None:
+    """The 16-bit type that the device computes faster than fp32."""
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
+        if torch.cuda.is_bf16_supported(including_emulation=False):
+            return torch.bfloat16
+        return torch.float16 if torch.cuda.get_device_capability(device) >= _FIRST_TENSOR_CORES else None
     # oneDNN emulates bf16 on older CPUs, more slowly than it computes fp32.
-    return device.type == "cpu" and cpu_has("avx512_bf16")
+    return torch.bfloat16 if device.type == "cpu" and cpu_has("avx512_bf16") else None
 
 
 def choose_device(name: str) -> torch.device:

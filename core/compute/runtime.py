@@ -7,38 +7,46 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stillroom.core.compute.devices import choose_device, has_bf16
+from stillroom.core import cores
+from stillroom.core.compute.devices import choose_device, native_half
 from stillroom.core.config.settings import RuntimeSettings
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.data.augment import to_view
 from stillroom.core.data.store import Images
+from stillroom.core.data.transfer import to_view
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.taps import evaluating
 
 _INFERENCE_PIXELS = 128 * 32 * 32
+_HALVES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
 
 
 @dataclass(frozen=True)
 class Runtime:
     device: torch.device
-    bf16: bool
+    half: torch.dtype | None
+    """What networks compute in, if not fp32."""
 
     @classmethod
     def choose(cls, settings: RuntimeSettings) -> "Runtime":
         device = choose_device(settings.device)
-        return cls(device, has_bf16(device) if settings.precision == "auto" else settings.precision == "bf16")
+        return cls(device, native_half(device) if settings.precision == "auto" else _HALVES[settings.precision])
 
     def __str__(self) -> str:
-        return f"{self.device.type} {'bf16' if self.bf16 else 'fp32'}"
+        return f"{self.device.type} {next(name for name, half in _HALVES.items() if half is self.half)}"
 
     def autocast(self) -> torch.autocast:
-        return torch.autocast(self.device.type, torch.bfloat16, enabled=self.bf16)
+        return torch.autocast(self.device.type, self.half or torch.bfloat16, enabled=self.half is not None)
+
+    def scaler(self) -> torch.amp.GradScaler:
+        """Small gradients would round to zero in fp16. In any other precision it does nothing."""
+        return torch.amp.GradScaler(self.device.type, init_scale=2**10, enabled=self.half is torch.float16)
 
     def chunks(self, count: int, network: Network) -> Iterator[np.ndarray]:
         """The indices below `count`, in batches of a size that suits inference."""
         size = max(16, _INFERENCE_PIXELS // (network.spec.size[0] * network.spec.size[1]))
         size = min(size, 256) * (1 if self.device.type == "cpu" else 8)
         for start in range(0, count, size):
+            cores.pace()
             yield np.arange(start, min(start + size, count))
 
     def infer(self, network: Network, images: Images, count: int, embeddings: bool = False) -> Outputs:

@@ -82,14 +82,16 @@ class SearchSettings(Options):
 class RuntimeSettings(Options):
     device: str = "auto"
     """`cpu`, `cuda`, `cuda:1`, `mps`, or `auto` for the best one present."""
-    precision: Literal["auto", "fp32", "bf16"] = "auto"
-    """`auto` is bf16 where the hardware computes it natively. Losses are always fp32."""
+    precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"
+    """`auto` is bf16 where the hardware computes it natively, and fp16 on an older GPU. Losses are always fp32."""
+    threads: PositiveInt | None = None
+    """CPU threads. Default: torch's number, and fewer while other programs use the cores."""
     compile: Switch = "auto"
     """Use `torch.compile` for the students. `auto` measures both ways when a run is long enough to gain."""
     teacher_cache: Switch = "auto"
     """Store teacher outputs for reuse. `auto` stores the epochs that fit in `cache_gb`; `on` fails unless all do."""
     teacher_int8: Switch = "auto"
-    """Run a CPU teacher in int8 for recipes that read none of its maps. `auto` does so where that is faster."""
+    """Run a CPU teacher in int8. `auto` does so where that is faster."""
     cache_gb: PositiveFloat = 12
     """Disk space for stored teacher outputs."""
     views: PositiveInt | None = None

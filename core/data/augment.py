@@ -1,4 +1,7 @@
-"""Augmented views. A view is a pure function of (seed, epoch, index), whatever batch it is drawn in."""
+"""Augmented views. A view is a pure function of (seed, epoch, index), whatever batch it is drawn in.
+
+The host only copies the stored pixels and draws a few numbers for each image. All work on pixels is the device's.
+"""
 
 import math
 import zlib
@@ -15,6 +18,7 @@ from stillroom.core.contracts.task import Views
 from stillroom.core.data import colour
 from stillroom.core.data.colour import luminance
 from stillroom.core.data.store import Images
+from stillroom.core.data.transfer import gathered, sent, to_view
 
 
 @dataclass(frozen=True)
@@ -36,20 +40,17 @@ class _Draws:
         return (state >> np.uint64(11)) / 2.0**53
 
 
-def sent(array: np.ndarray, device: torch.device) -> Tensor:
-    """Only CUDA copies without waiting: MPS may read a temporary after it has gone."""
-    return torch.from_numpy(array).to(device, non_blocking=device.type == "cuda")
-
-
-def to_view(pixels: np.ndarray, device: torch.device) -> Tensor:
-    """(N, H, W, C) stored pixels as a channels-last float batch."""
-    batch = sent(np.ascontiguousarray(pixels), device).permute(0, 3, 1, 2)
-    return batch.float().div_(255) if batch.dtype == torch.uint8 else batch.float()
-
-
 def _affine(rows: list[list[Any]], count: int) -> np.ndarray:
     """(N, 3, 3) from the top two rows, whose entries are numbers or (N,) arrays."""
     return np.array([[np.broadcast_to(entry, count) for entry in row] for row in [*rows, [0, 0, 1]]]).transpose(2, 0, 1)
+
+
+@dataclass(frozen=True)
+class Fetched:
+    """Stored pixels on the host: of the views' own images, and of any partners to be mixed in."""
+
+    draws: tuple[_Draws, ...]
+    pixels: tuple[Tensor, ...]
 
 
 @dataclass(frozen=True)
@@ -69,22 +70,29 @@ class Augmenter:
         return epoch % self.period if self.period else epoch
 
     def __call__(self, epoch: int, indices: np.ndarray) -> Views:
-        draw = _Draws(self.seed, self.view_number(epoch), indices)
-        own, placement = self._single(draw)
-        if not (self.settings.mixup or self.settings.cutmix):
+        return self.render(self.fetch(epoch, indices))
+
+    def fetch(self, epoch: int, indices: np.ndarray) -> Fetched:
+        draws = [draw := _Draws(self.seed, self.view_number(epoch), indices)]
+        if self.settings.mixup or self.settings.cutmix:
+            draws.append(_Draws(draw.seed, draw.epoch, (draw("partner") * self.count).astype(np.int64)))
+        return Fetched(tuple(draws), tuple(gathered(self.images, each.indices, self.device) for each in draws))
+
+    def render(self, fetched: Fetched) -> Views:
+        draw, indices = fetched.draws[0], fetched.draws[0].indices
+        (own, placement), *others = map(self._single, fetched.draws, fetched.pixels)
+        if not others:
             return Views(own, indices, indices, np.ones(len(indices), np.float32), placement)
-        partners = (draw("partner") * self.count).astype(np.int64)
-        mask = self._mixing_mask(draw, own.shape[2], own.shape[3])
-        other, _ = self._single(_Draws(draw.seed, draw.epoch, partners))
-        return Views(torch.lerp(other, own, self._column(mask)), indices, partners, mask.mean((1, 2)), placement)
+        mask, share = self._mixing_mask(draw, own.shape[2], own.shape[3])
+        return Views(torch.lerp(others[0][0], own, mask), indices, fetched.draws[1].indices, share, placement)
 
     def _column(self, values: np.ndarray) -> Tensor:
-        """Per-image numbers or masks, shaped to broadcast over a batch."""
-        return sent(values.astype(np.float32), self.device).view(len(values), 1, *(values.shape[1:] or (1, 1)))
+        """Per-image numbers, shaped to broadcast over a batch."""
+        return sent(values.astype(np.float32), self.device).view(-1, 1, 1, 1)
 
-    def _single(self, draw: _Draws) -> tuple[Tensor, np.ndarray]:
+    def _single(self, draw: _Draws, pixels: Tensor) -> tuple[Tensor, np.ndarray]:
         settings, count = self.settings, len(draw.indices)
-        pixels, placement = self.images[draw.indices], _affine([[1, 0, 0], [0, 1, 0]], count)
+        pixels, placement = sent(pixels, self.device), _affine([[1, 0, 0], [0, 1, 0]], count)
         if settings.crop or settings.flip:
             pixels, placement = self._shift_and_flip(pixels, draw)
         batch = to_view(pixels, self.device)
@@ -115,18 +123,20 @@ class Augmenter:
             batch = torch.lerp(batch, stretched, self._column(draw("contrast") < settings.autocontrast))
         return batch
 
-    def _shift_and_flip(self, pixels: np.ndarray, draw: _Draws) -> tuple[np.ndarray, np.ndarray]:
-        count, height, width, _ = pixels.shape
+    def _shift_and_flip(self, pixels: Tensor, draw: _Draws) -> tuple[Tensor, np.ndarray]:
+        count, height, width, channels = pixels.shape
         rows, columns = round(height * self.settings.crop), round(width * self.settings.crop)
-        padded = np.pad(pixels, ((0, 0), (rows, rows), (columns, columns), (0, 0)))
-        windows = np.lib.stride_tricks.sliding_window_view(padded, pixels.shape[1:], (1, 2, 3))
+        padded = F.pad(pixels, (0, 0, columns, columns, rows, rows))
         top = (draw("top") * (2 * rows + 1)).astype(int)
         left = (draw("left") * (2 * columns + 1)).astype(int)
-        shifted = windows[np.arange(count), top, left, 0]
         flipped = draw("flip") < self.settings.flip
-        shifted[flipped] = shifted[flipped].take(np.arange(width)[::-1], axis=2)
+        lines = (np.arange(count) * padded.shape[1] + top)[:, None] + np.arange(height)
+        across = left[:, None] + np.where(flipped[:, None], np.arange(width)[::-1], np.arange(width))
+        values = (channels * sent(across, self.device))[..., None] + torch.arange(channels, device=self.device)
+        shifted = padded.flatten(0, 1).flatten(1).index_select(0, sent(lines.ravel(), self.device))
+        shifted = shifted.view(count, height, -1).gather(2, values.view(count, 1, -1).expand(-1, height, -1))
         x, y = 2 * (left - columns) / width, 2 * (top - rows) / height
-        return shifted, _affine([[1 - 2 * flipped, 0, x], [0, 1, y]], count)
+        return shifted.view(pixels.shape), _affine([[1 - 2 * flipped, 0, x], [0, 1, y]], count)
 
     def _crop_and_turn(self, draw: _Draws, aspect: float) -> np.ndarray:
         """Resized crop and rotation, for one resampling."""
@@ -151,8 +161,8 @@ class Augmenter:
         cos, sin = np.cos(angle), np.sin(angle)
         return _affine([[cos, (shear_x - sin) * aspect, x], [(shear_y + sin) / aspect, cos, y]], len(change))
 
-    def _mixing_mask(self, draw: _Draws, height: int, width: int) -> np.ndarray:
-        """(N, H, W): the weight of a view's own image at each pixel."""
+    def _mixing_mask(self, draw: _Draws, height: int, width: int) -> tuple[Tensor, np.ndarray]:
+        """The weight of a view's own image at each pixel, and its mean."""
         from scipy.special import betaincinv
 
         mixup, cutmix = self.settings.mixup, self.settings.cutmix
@@ -166,5 +176,7 @@ class Augmenter:
             start = np.floor(draw(purpose)[:, None] * (length - extent + 1))
             return (np.arange(length) >= start) & (np.arange(length) < start + extent)
 
-        box = span(height, "box top")[:, :, None] & span(width, "box left")[:, None, :]
-        return np.where(boxed[:, None, None], ~box, 1 - other[:, None, None]).astype(np.float32)
+        down, across = span(height, "box top") & boxed[:, None], span(width, "box left")
+        box = sent(down, self.device)[:, None, :, None] & sent(across, self.device)[:, None, None, :]
+        share = 1 - np.where(boxed, down.mean(1) * across.mean(1), other)
+        return self._column(np.where(boxed, 1, share)) * ~box, share.astype(np.float32)

@@ -20,6 +20,7 @@ from typing import Any, TypeVar
 import numpy as np
 import torch
 
+from stillroom.core import cores
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.data.dataset_items import Item, fingerprint, item_at
 from stillroom.core.data.decode import BadImageError
@@ -82,7 +83,8 @@ class Reader:
             return self._source.read(convert, draw, positions)
         share = max(1, -(-len(positions) // self.workers))
         shares = [positions[start : start + share] for start in range(0, len(positions), share)]
-        return [each for done in self._pool.map(partial(_read_in_worker, convert, draw), shares) for each in done]
+        with cores.lent():
+            return [each for done in self._pool.map(partial(_read_in_worker, convert, draw), shares) for each in done]
 
     def stream(self, convert: Callable[[Item], T]) -> Iterator[T]:
         everything = range(len(self.dataset))
@@ -120,8 +122,8 @@ def _automatic_count(seconds: float, items: int) -> int:
     """Elsewhere than on Linux a worker runs the user's script again, which few are written for."""
     if sys.platform != "linux" or seconds < max(_SLOW_ITEM_SECONDS, _SLOW_PASS_SECONDS / items):
         return 0
-    cores = len(os.sched_getaffinity(0))
-    return min(cores, _MOST_WORKERS) if cores > 1 else 0
+    count = len(os.sched_getaffinity(0))
+    return min(count, _MOST_WORKERS) if count > 1 else 0
 
 
 def _holds_open_file(dataset: Any) -> bool:

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
-from stillroom.core.data.augment import to_view
 from stillroom.core.data.store import Data, Images
+from stillroom.core.data.transfer import to_view
 from stillroom.core.deploy.export import export
 from stillroom.core.deploy.quantize import Quantized, quantize
 from stillroom.core.errors import StillroomError

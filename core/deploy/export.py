@@ -1,8 +1,6 @@
 """Writes a student in the forms that are deployed, each checked against the student itself."""
 
-import contextlib
 import copy
-import io
 from collections.abc import Callable
 from pathlib import Path
 
@@ -10,10 +8,10 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from stillroom.core.deploy.onnx_files import onnx_logits
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import atomic
-from stillroom.core.networks.exporters import quiet
+from stillroom.core.networks.exporters import fixed_onnx, quiet
+from stillroom.core.networks.onnx_files import onnx_logits
 from stillroom.core.networks.returns import Logits
 from stillroom.core.networks.taps import evaluating, first_tensor
 from stillroom.core.networks.weights import save_weights
@@ -84,18 +82,10 @@ def export(module: nn.Module, images: Tensor, folder: Path) -> dict[str, str]:
 
 
 def quick_onnx(module: nn.Module, images: Tensor) -> bytes:
-    """An ONNX model of `module`, which is on the CPU, for one image like those of `images`. It is only to be timed.
-
-    torch's tracing exporter is some 20 times quicker than the one that `export` uses, and ONNX Runtime makes much the
-    same graph of either. The tracer is deprecated, so the other takes over wherever it fails.
-    """
-    model, image, file = _Logits(module), (images[:1].contiguous(),), io.BytesIO()
-    with evaluating(model), quiet():
-        with contextlib.suppress(Exception):
-            torch.onnx.export(model, image, file, dynamo=False)  # type: ignore[arg-type]
-            return file.getvalue()
+    """An ONNX model of `module`, which is on the CPU, for one image like those of `images`. It is only to be timed."""
+    with evaluating(model := _Logits(module)):
         try:
-            return _onnx(torch.export.export(model, image))
+            return fixed_onnx(model, images[:1].contiguous())
         except Exception as error:
             raise StillroomError(f"it has no ONNX form to time ({type(error).__name__}: {error!s:.200})") from None
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from stillroom.core.deploy.onnx_files import open_session
+from stillroom.core.networks.onnx_files import open_session
 
 Key = TypeVar("Key")
 

@@ -25,7 +25,7 @@ def outputs_on(network: Network, split: Split, runtime: Runtime) -> Outputs:
     """In fp32, as exported."""
     network.place(runtime.device)
     with network.tapped():
-        outputs = replace(runtime, bf16=False).infer(network, split.images, len(split)).apply(Tensor.cpu)
+        outputs = replace(runtime, half=None).infer(network, split.images, len(split)).apply(Tensor.cpu)
     network.release()
     return outputs
 

@@ -9,6 +9,7 @@ import numpy as np
 from stillroom.core.data.decode import BadImageError, image_files, network_input
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.description import read_card
+from stillroom.core.networks.onnx_files import open_session
 from stillroom.core.registry import Registry
 
 _BATCH = 32
@@ -54,12 +55,10 @@ def predict(
 
 
 def _load(path: Path) -> Callable[[np.ndarray], np.ndarray]:
-    import onnxruntime
-
     if not path.is_file():
         raise StillroomError(f"{path.parent} has no {path.name}. The run's report says if it could not be written.")
     try:
-        session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+        session = open_session(path)
     except Exception as error:  # onnxruntime's errors share no base class.
         raise StillroomError(f"{path} is damaged: {error}") from None
     return lambda batch: session.run(None, {"images": batch})[0]

@@ -10,10 +10,10 @@ from typing import Any
 
 from torch import Tensor
 
-from stillroom.core.deploy.onnx_files import onnx_logits
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import atomic
 from stillroom.core.networks.exporters import quiet
+from stillroom.core.networks.onnx_files import onnx_logits
 
 LARGEST_LOSS = 1.0
 """Points on validation."""

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.recipe import CutUse
-from stillroom.core.data.augment import to_view
 from stillroom.core.data.store import Data
+from stillroom.core.data.transfer import to_view
 from stillroom.core.derive.cutter import Cut, Cutter
 from stillroom.core.derive.inherit import can_inherit, inherit
 from stillroom.core.errors import StillroomError

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from stillroom.core.networks.exporters import quiet
+from stillroom.core.networks.onnx_files import open_session
 
 _LARGEST_PROTOBUF = 2**31 - 2**24
 _ONNX_TYPES = {"tensor(float16)": torch.float16, "tensor(double)": torch.float64, "tensor(uint8)": torch.uint8}
@@ -121,17 +122,12 @@ def onnx_files(path: Path) -> list[Path]:
 
 def _open_onnx(path: Path) -> Engine:
     import onnx
-    import onnxruntime
 
     nbytes = sum(file.stat().st_size for file in onnx_files(path))
     model = onnx.load(path, format="protobuf", load_external_data=nbytes < _LARGEST_PROTOBUF)
     if nbytes < _LARGEST_PROTOBUF:
         _drop_last_squashes(model.graph)
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
-    options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # The student needs the cores.
-    source = model.SerializeToString() if nbytes < _LARGEST_PROTOBUF else path
-    session = onnxruntime.InferenceSession(source, options, providers=["CPUExecutionProvider"])
+    session = open_session(model.SerializeToString() if nbytes < _LARGEST_PROTOBUF else path)
     if len(inputs := session.get_inputs()) != 1:
         raise ValueError(f"it takes {', '.join(one.name for one in inputs)}, where a teacher is given only images")
 

@@ -1,10 +1,13 @@
-"""Quietens torch's exporters."""
+"""torch's exporters, quietened."""
 
 import contextlib
 import io
 import logging
 import warnings
 from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
 
 
 @contextlib.contextmanager
@@ -18,3 +21,19 @@ def quiet() -> Iterator[None]:
             yield
     finally:
         logging.disable(disabled)
+
+
+def fixed_onnx(module: nn.Module, images: Tensor) -> bytes:
+    """An ONNX model that takes batches of just this shape.
+
+    torch's tracing exporter is some 20 times quicker than its other, and ONNX Runtime makes much the same graph of
+    either. The tracer is deprecated, so the other takes over wherever it fails.
+    """
+    file = io.BytesIO()
+    with quiet():
+        with contextlib.suppress(Exception):
+            torch.onnx.export(module, (images,), file, dynamo=False)  # type: ignore[arg-type]
+            return file.getvalue()
+        exported = torch.onnx.export(module, (images,), dynamo=True, verbose=False)
+        assert exported is not None
+        return exported.model_proto.SerializeToString()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from stillroom.core.data.augment import luminance
+from stillroom.core.data.colour import luminance
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.taps import evaluating
 

@@ -194,7 +194,7 @@ class Network(nn.Module):
     def place(self, device: torch.device) -> None:
         """Move to `device`, channels-last unless the model's own code rules that out, as `.view` can."""
         self.to(device)
-        self._stand_ins = stand_ins(self.module)
+        self._stand_ins = stand_ins(self.module) if device.type == "cpu" else []
         try:
             self._set_format(torch.channels_last)
             with evaluating(self):
@@ -235,7 +235,10 @@ class Network(nn.Module):
         self._seen[f"map{stage}"] = self.taps.maps[stage].as_map(first_tensor(output))
 
     def forward(self, view: Tensor) -> Outputs:
-        images = self.preprocess(view).contiguous(memory_format=self.memory_format)
+        return self.respond(self.preprocess(view).contiguous(memory_format=self.memory_format))
+
+    def respond(self, images: Tensor) -> Outputs:
+        """`images` are resized and normalised already."""
         logits = self.survey.reading.logits(self.module, images)
         nothing = logits.new_empty(0)
         maps = tuple(self._seen.pop(f"map{stage}", nothing) for stage in range(len(self.taps.maps)))

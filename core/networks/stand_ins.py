@@ -1,13 +1,23 @@
-"""The layers whose `forward` is replaced while a network trains, by one that is faster or safer on a CPU."""
+"""What runs in the place of a convolution's `forward` while a network trains: a faster or safer way on a CPU."""
 
-from torch import nn
+from torch import Tensor, nn
 
-from stillroom.core.networks.strided import Fp32Convolution
-from stillroom.core.networks.winograd import FastConvolution
+from stillroom.core.networks import winograd
+from stillroom.core.networks.bf16_training import bf16_convolution, is_learning_in_bf16
 
-StandIn = FastConvolution | Fp32Convolution
+
+class StandIn:
+    def __init__(self, layer: nn.Conv2d) -> None:
+        self.layer = layer
+
+    def __call__(self, x: Tensor, *others: object, **named: object) -> Tensor:
+        if not others and not named and x.ndim == 4:
+            if is_learning_in_bf16(x):
+                return bf16_convolution(self.layer, x)
+            if winograd.suits(self.layer, x):
+                return winograd.convolution(self.layer, x)
+        return type(self.layer).forward(self.layer, x, *others, **named)
 
 
 def stand_ins(module: nn.Module) -> list[StandIn]:
-    fast = [FastConvolution(layer) for layer in module.modules() if FastConvolution.suits(layer)]
-    return [*fast, *(Fp32Convolution(layer) for layer in module.modules() if Fp32Convolution.suits(layer))]
+    return [StandIn(x) for x in module.modules() if isinstance(x, nn.Conv2d) and "forward" not in vars(x)]

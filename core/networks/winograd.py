@@ -6,7 +6,6 @@ on narrow layers and large maps, so those are left alone.
 """
 
 from functools import cache
-from typing import TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -47,45 +46,25 @@ def _transforms(side: int) -> tuple[Tensor, Tensor, Tensor]:
     )
 
 
-class FastConvolution:
-    """Stands in for one layer's `forward`."""
+def suits(layer: nn.Conv2d, x: Tensor) -> bool:
+    return (
+        layer.in_channels * layer.out_channels >= _LEAST_CHANNELS.get(x.shape[3], float("inf"))
+        and type(layer) is nn.Conv2d
+        and layer.kernel_size == (3, 3)
+        and layer.stride == layer.dilation == layer.padding == (1, 1)
+        and (layer.groups, layer.padding_mode) == (1, "zeros")
+        and (x.device.type, x.dtype, x.shape[2]) == ("cpu", torch.float32, x.shape[3])
+        and not (torch.is_autocast_enabled("cpu") or torch.compiler.is_exporting())
+        and len(x) >= _LEAST_BATCH
+    )
 
-    def __init__(self, layer: nn.Conv2d) -> None:
-        self.layer = layer
-        self._frozen: tuple[Tensor, Tensor] | None = None
 
-    @staticmethod
-    def suits(layer: nn.Module) -> TypeGuard[nn.Conv2d]:
-        return (
-            type(layer) is nn.Conv2d
-            and "forward" not in vars(layer)
-            and layer.kernel_size == (3, 3)
-            and layer.stride == layer.dilation == layer.padding == (1, 1)
-            and (layer.groups, layer.padding_mode) == (1, "zeros")
-            and layer.in_channels * layer.out_channels >= min(_LEAST_CHANNELS.values())
-        )
-
-    def __call__(self, x: Tensor) -> Tensor:
-        layer, side = self.layer, x.shape[-1]
-        gains = layer.in_channels * layer.out_channels >= _LEAST_CHANNELS.get(side, float("inf"))
-        plain = x.device.type == "cpu" and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-        plain = plain and not torch.compiler.is_exporting()
-        if not (gains and plain and x.ndim == 4 and x.shape[2] == side and len(x) >= _LEAST_BATCH):
-            return nn.Conv2d.forward(layer, x)
-        into, kernel, back = _transforms(side)
-        tiles = (into @ x.permute(2, 3, 0, 1).reshape(side * side, -1)).view(36, -1, layer.in_channels)
-        maps = back @ torch.bmm(tiles, self._kernels(kernel)).view(back.shape[1], -1)
-        maps = maps.view(side, side, len(x), -1).permute(2, 3, 0, 1)
-        maps = maps.contiguous(memory_format=torch.channels_last if x.stride(1) == 1 else torch.contiguous_format)
-        return maps if layer.bias is None else maps.add_(layer.bias[:, None, None])
-
-    def _kernels(self, transform: Tensor) -> Tensor:
-        """(36, inputs, outputs), made once for a frozen layer."""
-        weight = self.layer.weight
-        if self._frozen and torch.equal(self._frozen[0], weight):
-            return self._frozen[1]
-        kernels = (transform @ weight.permute(2, 3, 0, 1).reshape(9, -1)).view(36, *weight.shape[:2]).mT
-        if not weight.requires_grad:
-            kernels = kernels.contiguous()
-            self._frozen = weight.clone(), kernels
-        return kernels
+def convolution(layer: nn.Conv2d, x: Tensor) -> Tensor:
+    side, weight = x.shape[3], layer.weight
+    into, kernel, back = _transforms(side)
+    kernels = (kernel @ weight.permute(2, 3, 0, 1).reshape(9, -1)).view(36, *weight.shape[:2]).mT
+    tiles = (into @ x.permute(2, 3, 0, 1).reshape(side * side, -1)).view(36, -1, layer.in_channels)
+    maps = back @ torch.bmm(tiles, kernels).view(back.shape[1], -1)
+    maps = maps.view(side, side, len(x), -1).permute(2, 3, 0, 1)
+    maps = maps.contiguous(memory_format=torch.channels_last if x.stride(1) == 1 else torch.contiguous_format)
+    return maps if layer.bias is None else maps.add_(layer.bias[:, None, None])

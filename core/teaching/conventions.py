@@ -8,8 +8,8 @@ import torch
 
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
-from stillroom.core.data.augment import to_view
 from stillroom.core.data.store import Data
+from stillroom.core.data.transfer import to_view
 from stillroom.core.networks.assemble import say_notes
 from stillroom.core.networks.inputs import IMAGENET, InputSpec, Preprocess, per_channel
 from stillroom.core.networks.network import Network

@@ -16,14 +16,15 @@ from stillroom.core.compute.pooling import pooled
 from stillroom.core.compute.processes import Runner, spread
 from stillroom.core.config.settings import RuntimeSettings
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.data.augment import Augmenter, sent
+from stillroom.core.data.augment import Augmenter
 from stillroom.core.data.store import Data
+from stillroom.core.data.transfer import gathered, sent
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import digest, write_array
-from stillroom.core.teaching import int8
+from stillroom.core.teaching.forms import allowed_forms, paying_forms
 from stillroom.core.teaching.teacher import Teacher
 
-_CACHE_VERSION = 3
+_CACHE_VERSION = 4
 _FILES = "*/[0-9]*.npy"
 _NUMPY_KINDS = {torch.float32: "<f4", torch.bfloat16: "<i2"}
 
@@ -45,6 +46,8 @@ class Course:
     data: Data
     runtime: RuntimeSettings
     epochs: int
+    full_epochs: float
+    """Of the training that a trial is a short form of. All such runs must get the same outputs."""
     teachers: int
     cache: Path | None
     is_spread: bool
@@ -57,10 +60,8 @@ class TeacherFeed:
     ) -> None:
         self._teacher, self._stages, self._views = teacher, stages, views
         shapes, settings, self._data = teacher.shapes, course.runtime, course.data
-        self._in_int8 = (
-            not stages
-            and int8.is_allowed(settings)
-            and (settings.teacher_int8 == "on" or teacher.int8_flops * views.count >= int8.LEAST_FLOPS_AN_EPOCH)
+        self._forms = allowed_forms(settings) and paying_forms(
+            settings, teacher.work * views.count * course.full_epochs
         )
         self._fields: dict[str, tuple[int, ...]] = {"logits": (shapes.classes,)}
         self._names = {stage: f"map{stage}-{height}x{width}" for stage, (height, width) in stages.items()}
@@ -79,7 +80,7 @@ class TeacherFeed:
         self._stored = distinct if width <= room else distinct * room // width * (settings.teacher_cache == "auto")
         if settings.teacher_cache != "off" and course.cache and course.data.digest and self._stored:
             key = [_CACHE_VERSION, teacher.digest, course.data.digest, views.settings, views.seed]
-            self._folder = course.cache / digest(key + ["int8"] * self._in_int8)
+            self._folder = course.cache / digest([*key, self._forms])
         elif settings.teacher_cache == "on" and not course.is_spread:
             needed = views.count * distinct * width / 1e9
             raise StillroomError(
@@ -89,16 +90,20 @@ class TeacherFeed:
             )
         self._open: tuple[int, dict[str, np.ndarray]] = (-1, {})
 
-    def __call__(self, epoch: int, indices: np.ndarray, view: Tensor) -> Outputs:
+    def begin(self, epoch: int) -> None:
+        """Open the epoch's stored outputs, which are made now if they are missing."""
         number = self._views.view_number(epoch)
-        if self._folder is None or number >= self._stored:
-            return self._uncached(view).apply(Tensor.float)
         if self._open[0] != number:
-            self._open = number, self._load(self._folder, number)
-        rows = {
-            name: sent(array[indices], view.device).view(self._dtype(name)).float()
-            for name, array in self._open[1].items()
-        }
+            self._open = number, self._load(self._folder, number) if self._folder and number < self._stored else {}
+
+    def fetch(self, indices: np.ndarray) -> dict[str, Tensor]:
+        """The host's part of a batch, which another thread may do. Empty if the teacher is live."""
+        return {name: gathered(array, indices, self._views.device) for name, array in self._open[1].items()}
+
+    def __call__(self, fetched: Mapping[str, Tensor], view: Tensor) -> Outputs:
+        if not fetched:
+            return self._uncached(view).apply(Tensor.float)
+        rows = {name: sent(values, view.device).view(self._dtype(name)).float() for name, values in fetched.items()}
         nothing = view.new_empty(0)
         maps = [
             rows[self._names[stage]].permute(0, 3, 1, 2) if stage in self._stages else nothing
@@ -108,15 +113,17 @@ class TeacherFeed:
 
     def _dtype(self, name: str) -> torch.dtype:
         """Maps are nearly all of the bytes, so they are rounded to bf16: live as well, or the cache would matter."""
-        return torch.bfloat16 if self._teacher.runtime.bf16 or name.startswith("map") else torch.float32
+        return (
+            torch.bfloat16 if self._teacher.runtime.half is torch.bfloat16 or name.startswith("map") else torch.float32
+        )
 
     def _row_bytes(self, names: Collection[str]) -> int:
         return sum(self._dtype(name).itemsize * math.prod(self._fields[name]) for name in names)
 
     def _live(self, view: Tensor) -> Outputs:
         network = self._teacher.network
-        if self._in_int8 and (small := self._teacher.in_int8(self._data)):
-            outputs = small(view)
+        if copy := self._teacher.copy_in(self._forms, self._data):
+            outputs = copy(view, self._stages)
         else:
             with network.tapped(self._stages), torch.no_grad(), self._teacher.runtime.autocast():
                 outputs = network(view)

@@ -10,8 +10,9 @@ from torch import Tensor
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
-from stillroom.core.data.augment import Augmenter, to_view
+from stillroom.core.data.augment import Augmenter
 from stillroom.core.data.store import Data
+from stillroom.core.data.transfer import to_view
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.network import Network
 from stillroom.core.teaching.teacher import fold_batch_norm

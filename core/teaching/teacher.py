@@ -18,7 +18,8 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.files import digest
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.weights import weights_digest
-from stillroom.core.teaching.int8 import Int8Network, faithful_copy, flops_sped_up
+from stillroom.core.teaching.forms import Form, convolution_work, faithful_copy
+from stillroom.core.teaching.onnx_copy import OnnxCopy
 
 CHECKED_IMAGES = 1000
 _TIMM_LAYERS = ("Conv2dSame", "BatchNormAct2d")
@@ -34,7 +35,7 @@ class Teacher:
         self._network = network.cpu().float().eval().requires_grad_(False)
         self.shapes, self.classifier, self.names = network.shapes, _classifier_of(network), network.names
         self._samples: dict[int, tuple[Data, Outputs]] = {}
-        self._int8: dict[int, tuple[Data, Int8Network | None]] = {}
+        self._copies: dict[tuple[int, tuple[Form, ...]], tuple[Data, OnnxCopy | None]] = {}
 
     @cached_property
     def network(self) -> Network:
@@ -47,15 +48,15 @@ class Teacher:
         return copy.deepcopy(self._network).requires_grad_(True)
 
     @cached_property
-    def int8_flops(self) -> int:
-        return 0 if self._network.program else flops_sped_up(self.network)
+    def work(self) -> int:
+        return 0 if self._network.program else convolution_work(self.network)
 
-    def in_int8(self, data: Data) -> Int8Network | None:
-        if self._network.program:
+    def copy_in(self, forms: tuple[Form, ...], data: Data) -> OnnxCopy | None:
+        if self._network.program or not forms:
             return None
-        if id(data) not in self._int8:
-            self._int8[id(data)] = data, faithful_copy(self.network, data, self.runtime)
-        return self._int8[id(data)][1]
+        if (key := (id(data), forms)) not in self._copies:
+            self._copies[key] = data, faithful_copy(self.network, forms, data)
+        return self._copies[key][1]
 
     def sample(self, data: Data) -> Outputs:
         """Logits and embeddings of the first validation images, which the store holds in shuffled order."""

@@ -1,18 +1,37 @@
 """An epoch's batches, each with every teacher's outputs on the very same view."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from stillroom.core import cores
 from stillroom.core.compute.seeds import derive_seed
 from stillroom.core.contracts.knowledge import Batch
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import UNLABELED
-from stillroom.core.data.augment import Augmenter, sent
+from stillroom.core.data.augment import Augmenter, Fetched
+from stillroom.core.data.transfer import sent
 from stillroom.core.teaching.feed import Course, TeacherFeed
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Span
+
+T = TypeVar("T")
+
+
+def ahead(fetch: Callable[[int], T], steps: Iterable[int]) -> Iterator[T]:
+    """`fetch` of each step, made by a thread while the step before is worked on."""
+    with ThreadPoolExecutor(1) as pool:
+        waiting = None
+        for step in steps:
+            ready, waiting = waiting, pool.submit(fetch, step)
+            if ready:
+                yield ready.result()
+        if waiting:
+            yield waiting.result()
 
 
 class Batches:
@@ -25,7 +44,9 @@ class Batches:
         self._views = Augmenter(
             job.data.train.images, job.images, job.augmentation, seed, self._device, job.runtime.views
         )
-        course = Course(job.data, job.runtime, job.epoch_count, len(job.teachers), job.cache, job.rank is not None)
+        course = Course(
+            job.data, job.runtime, job.epoch_count, job.train.epochs, len(job.teachers), job.cache, job.rank is not None
+        )
         self._feeds = [
             TeacherFeed(teacher, cohort.teacher_maps(index), "embedding" in job.needs, self._views, course)
             for index, teacher in enumerate(job.teachers if job.is_taught else [])
@@ -35,10 +56,20 @@ class Batches:
         job, labels = self._job, self._job.data.train.labels
         order = np.random.default_rng([job.seed, epoch]).permutation(job.images)
         first = epoch * job.steps_per_epoch
-        for step in range(first, min(first + job.steps_per_epoch, job.steps)):
+        steps = range(first, min(first + job.steps_per_epoch, job.steps))
+        for feed in self._feeds:
+            feed.begin(epoch)
+
+        def fetch(step: int) -> tuple[Fetched, list[dict[str, Tensor]]]:
             indices = order[(step - first) * job.batch_size :][: job.batch_size]
-            views = self._views(epoch, indices)
-            taught = [feed(epoch, indices, views.images) for feed in self._feeds]
+            return self._views.fetch(epoch, indices), [feed.fetch(indices) for feed in self._feeds]
+
+        # On a CPU the step has every core at work already.
+        fetching = map(fetch, steps) if self._device.type == "cpu" else ahead(fetch, steps)
+        for step, (pixels, stored) in zip(steps, fetching, strict=True):
+            cores.pace()
+            indices = (views := self._views.render(pixels)).indices
+            taught = [feed(rows, views.images) for feed, rows in zip(self._feeds, stored, strict=True)]
             own = sent(labels[indices], self._device)
             if indices.max() >= self._labeled:
                 guessed = job.task.guess(taught, [teacher.weight for teacher in job.teachers])

@@ -13,7 +13,7 @@ from stillroom.core.files import atomic, check_version
 
 log = logging.getLogger(__name__)
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2
 _NAMES = ("checkpoint.pt", "checkpoint.previous.pt")
 
 

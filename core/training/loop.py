@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 
+from stillroom.core import cores
 from stillroom.core.compute import processes
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
@@ -59,7 +60,7 @@ class _State:
 
 def train(job: Job, title: str = "", on_epoch: Callable[[EpochRecord], None] | None = None) -> Trained:
     """Run `job`, from its last checkpoint if it has one. `on_epoch` sees every epoch, earlier ones too."""
-    with seeded(job.seed):
+    with seeded(job.seed), cores.shared(job.runtime.threads):
         return _Loop(job).run(title or job.recipe.name, on_epoch or (lambda record: None))
 
 
@@ -99,6 +100,7 @@ class _Loop:
             cohort.load_state_dict(saved["cohort"])
             self.optimizers = self._optimizers(job.spans[self.state.phase])
             self.optimizers.load_state_dict(saved["optimizers"])
+            self.optimizers.scaler.load_state_dict(saved.get("scaler", {}))  # Version 1 knew no fp16.
         else:
             if job.start:
                 # Not strict: the recipe that goes on may have other sources than the one that began.
@@ -119,10 +121,7 @@ class _Loop:
             if span is not self.optimizers.span:
                 self.optimizers = self._optimizers(span)
             result = cohort(batch, taught, span.phase)
-            result.loss.backward()
-            if span.train.clip:
-                cohort.clip(span.train.clip)
-            self.optimizers.step(step)
+            self.optimizers.learn(result.loss, step)
             cohort.update_means(step)
             tally.add(result, batch)
             advance()
@@ -166,8 +165,10 @@ class _Loop:
 
     def _save(self) -> None:
         if self.job.folder and not self.job.rank:
-            weights, optimizers = self.cohort.state_dict(), self.optimizers.state_dict()
-            save_checkpoint(self.job.folder, {"state": vars(self.state), "cohort": weights, "optimizers": optimizers})
+            parts: dict[str, Any] = {"cohort": self.cohort, "optimizers": self.optimizers}
+            parts["scaler"] = self.optimizers.scaler
+            states = {name: part.state_dict() for name, part in parts.items()}
+            save_checkpoint(self.job.folder, {"state": vars(self.state)} | states)
             # Only now, so that the checkpoint before still finds every snapshot that it lists.
             for epoch in range(1, len(self.state.history) - 1) if self.job.snapshots else ():
                 if epoch not in self.state.snapshots:

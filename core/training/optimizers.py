@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from stillroom.core.config.settings import TrainSettings
 from stillroom.core.training.cohort import Cohort
@@ -38,7 +38,7 @@ class Optimizers:
         own = cohort.own_optimizers()
         taken = {id(p) for optimizer in own for group in optimizer.param_groups for p in group["params"]}
         parameters = [p for p in cohort.parameters() if p.requires_grad and id(p) not in taken]
-        self.span = span
+        self.span, self._cohort, self.scaler = span, cohort, cohort.runtime.scaler()
         is_muon = span.train.optimizer == "muon"
         self._all = [
             *(_with_muon(cohort, parameters, span.train) if is_muon else [_plain(parameters, span.train)]),
@@ -50,13 +50,23 @@ class Optimizers:
     def rate(self) -> float:
         return self._all[0].param_groups[0]["lr"]
 
-    def step(self, step: int) -> None:
-        factor = rate_factor(self.span.train, step - self.span.steps.start, len(self.span.steps))
+    def learn(self, loss: Tensor, step: int) -> None:
+        train, scaler = self.span.train, self.scaler
+        scaler.scale(loss).backward()
+        factor = rate_factor(train, step - self.span.steps.start, len(self.span.steps))
         for optimizer, peaks in zip(self._all, self._peaks, strict=True):
             for group, peak in zip(optimizer.param_groups, peaks, strict=True):
                 group["lr"] = peak * factor
-            optimizer.step()
+        # The scaler refuses an optimizer that has no gradient, as a source's has none outside its phase.
+        active = [one for one in self._all if any(p.grad is not None for g in one.param_groups for p in g["params"])]
+        for optimizer in active:
+            scaler.unscale_(optimizer)
+        if train.clip:
+            self._cohort.clip(train.clip)
+        for optimizer in active:
+            scaler.step(optimizer)
             optimizer.zero_grad()
+        scaler.update()
 
     def state_dict(self) -> list[dict[str, Any]]:
         return [optimizer.state_dict() for optimizer in self._all]
@@ -78,7 +88,7 @@ def _with_muon(cohort: Cohort, parameters: list[nn.Parameter], train: Any) -> li
     rest = torch.optim.AdamW(groups, betas=(train.momentum, 0.99), weight_decay=0.01, fused=True)
     if not (matrices := [p for p in parameters if id(p) in hidden]):
         return [rest]
-    dtype = torch.bfloat16 if cohort.runtime.bf16 else torch.float32
+    dtype = torch.bfloat16 if cohort.runtime.half is torch.bfloat16 else torch.float32
     return [Muon(matrices, train.lr, train.momentum, train.weight_decay, dtype), rest]
 
 

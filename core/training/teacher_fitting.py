@@ -5,6 +5,7 @@ trial of fine-tuning from there, and the whole fine-tuning only if that trial ga
 """
 
 import copy
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -82,14 +83,13 @@ def fit_teacher(builder: JobBuilder, index: int, run: Callable[[Tuning], Trained
     if settings.train:
         trained = run(start)
         return Fitted(trained.network, [*notes, "It was fine-tuned as teacher.train says."], trained)
-    whole = replace(start, epochs=min(_MOST_EPOCHS, builder.settings.train.epochs))
+    whole = replace(start, epochs=_whole_epochs(builder))
     if start.probe is None:
         trained = run(whole)
         return Fitted(trained.network, ["It has no linear classifier to fit, so it was fine-tuned whole."], trained)
     metric, frozen = f"val_{builder.task.metric}", Fitted(start.network(builder).eval(), notes)
-    epochs = min(_MOST_TRIAL_EPOCHS, _TRIAL_STEPS / whole.job(builder).steps_per_epoch, whole.epochs or 1)
     try:
-        trial = run(replace(start, name="trial", epochs=epochs))
+        trial = run(_trial(whole, builder))
         if _lead(trial, start.probe) < 1:
             notes.append(
                 f"A short fine-tuning scored {trial.metrics[metric]:.1f}%, no clear gain, so the features stay frozen."
@@ -110,9 +110,44 @@ def _lead(trained: Trained, probe: Probe) -> float:
     return lead(trained.image_losses[: len(probe.image_losses)], probe.image_losses)
 
 
+def _can_be_probed(network: Network, builder: JobBuilder) -> bool:
+    return bool(network.heads and network.shapes.embedding and builder.data.validation.labeled)
+
+
+def _sized(builder: JobBuilder, index: int, network: Network) -> list[Network]:
+    sizes = [] if builder.settings.teachers[index].size else input_sizes(builder.data.size, network.published_size)
+    return [sized for size in sizes if (sized := network.with_size(size))] or [network]
+
+
+def _whole_epochs(builder: JobBuilder) -> float:
+    return min(_MOST_EPOCHS, builder.settings.train.epochs)
+
+
+def usual_course(builder: JobBuilder, index: int) -> tuple[Tuning, float]:
+    """For an estimate: the training that fitting usually does, and the images that it only runs, at that size.
+
+    Usually one step up in size gains, the next does not, and neither does fine-tuning.
+    """
+    network, data = builder.teacher_network(index), builder.data
+    epochs = None if builder.settings.teachers[index].train else _whole_epochs(builder)
+    if not _can_be_probed(network, builder):
+        return Tuning(index, network.spec.size, None, epochs=epochs), 0
+    sizes = [each.spec.size for each in _sized(builder, index, network)]
+    tuning = Tuning(index, sizes[:2][-1], None, epochs=epochs)
+    pixels = sum(map(math.prod, sizes)) / math.prod(tuning.size) if len(sizes) > 1 else 0
+    images = pixels * sum(min(len(split), _IMAGES_FOR_SIZES) for split in (data.train, data.validation))
+    images += 2 * min(data.train.labeled, _MOST_IMAGES) + min(len(data.validation), _MOST_IMAGES)
+    return (_trial(tuning, builder) if epochs else tuning), images
+
+
+def _trial(whole: Tuning, builder: JobBuilder) -> Tuning:
+    epochs = min(_MOST_TRIAL_EPOCHS, _TRIAL_STEPS / whole.job(builder).steps_per_epoch, whole.epochs or 1)
+    return replace(whole, name="trial", epochs=epochs)
+
+
 def _probed(builder: JobBuilder, index: int, notes: list[str]) -> Tuning:
     data, network = builder.data, builder.teacher_network(index)
-    if not network.heads or not network.shapes.embedding or not data.validation.labeled:
+    if not _can_be_probed(network, builder):
         return Tuning(index, network.spec.size, None)
     runtime = Runtime.choose(builder.settings.runtime)
     views = [
@@ -123,8 +158,7 @@ def _probed(builder: JobBuilder, index: int, notes: list[str]) -> Tuning:
     def probe(network: Network, views: list[Augmenter], count: int) -> Probe:
         return fit_probe(network, data, builder.task, runtime, views, count)
 
-    sizes = [] if builder.settings.teachers[index].size else input_sizes(data.size, network.published_size)
-    if len(options := [sized for size in sizes if (sized := network.with_size(size))]) > 1:
+    if len(options := _sized(builder, index, network)) > 1:
         count = max(_IMAGES_FOR_SIZES, 8 * len(data.classes))
         best = probe(network := options[0], views[:1], count)
         for larger in options[1:]:
@@ -135,7 +169,7 @@ def _probed(builder: JobBuilder, index: int, notes: list[str]) -> Tuning:
             ):
                 break
             network, best = larger, found
-    elif options:
+    else:
         network = options[0]
     fitted = probe(network, views, _MOST_IMAGES)
     if not copy.deepcopy(network).write_classifier(fitted.weight, fitted.bias):

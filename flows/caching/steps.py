@@ -11,6 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from stillroom.core import cores
 from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.files import digest, remove
 from stillroom.flows.caching.fingerprints import content_digest
@@ -106,7 +107,8 @@ def _execute(step: Step) -> str:
     for folder in (fresh, step.files):
         remove(folder)
     fresh.mkdir(parents=True)
-    step.work(step.project, fresh, step._folder / "scratch")
+    with cores.shared(step.project.settings.runtime.threads):
+        step.work(step.project, fresh, step._folder / "scratch")
     fresh.rename(step.files)
     return content_digest(step.files, step.project.state)
 

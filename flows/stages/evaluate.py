@@ -16,10 +16,10 @@ from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import open_test
 from stillroom.core.deploy.delivery import INT8_FILE, Samples, deliver, inputs
 from stillroom.core.deploy.measure import latencies_of, outputs_on, size_of
-from stillroom.core.deploy.onnx_files import onnx_logits
 from stillroom.core.files import csv_text, read_json, write_json, write_text
 from stillroom.core.networks.description import read_card
 from stillroom.core.networks.network import Network
+from stillroom.core.networks.onnx_files import onnx_logits
 from stillroom.core.networks.saved import load_network
 from stillroom.core.search.baseline import loses
 from stillroom.core.training.validation import reference_labels

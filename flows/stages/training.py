@@ -24,7 +24,7 @@ from stillroom.core.networks.saved import card_settings, save_network
 from stillroom.core.search.baseline import matched_baseline
 from stillroom.core.search.driver import failure
 from stillroom.core.search.students import fitting_students
-from stillroom.core.teaching import int8
+from stillroom.core.teaching.forms import allowed_forms
 from stillroom.core.training.job import Job
 from stillroom.core.training.job_builder import JobBuilder, member_settings
 from stillroom.core.training.loop import EpochRecord, Trained
@@ -153,12 +153,11 @@ class Training:
             placed = placed if self.recipe else matched_baseline(builder, placed, "student")
             return replace(self, recipe=placed, is_baseline=not self.recipe).step(project, name)
         recipe = self._recipe(project)
-        int8_teacher = int8.is_allowed(project.settings.runtime) and project.settings.runtime.teacher_int8
         inputs = shared_inputs(project) | {
             "recipe": self.recipe and recipe.model_dump_json(exclude={"name"}),
             "train": project.settings.train.model_dump(),
             "students": [model_inputs(project, student_settings(project, m)) for m in recipe.students.values()],
-            "teachers": self.recipe and [teacher_inputs(project), int8_teacher],
+            "teachers": self.recipe and [teacher_inputs(project), allowed_forms(project.settings.runtime)],
             "run": [self.seed, project.digest_of(self.start), self.snapshots, self.is_trial, self.is_baseline],
             "code": code_digest(Training, *recipe_code(project, recipe)),
         }

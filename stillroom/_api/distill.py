@@ -13,6 +13,7 @@ from stillroom._api.images import is_path, training_data
 from stillroom._api.modules import class_count, teachers_of, wrapped
 from stillroom._api.result import Exporter, Result
 from stillroom._api.searching import search_and_train
+from stillroom.core import cores
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import Settings
@@ -66,7 +67,7 @@ def distill(
     registry = Registry([*chosen.plugins, *plugins])
     if chosen.recipe is not None:
         load_recipe(chosen.recipe, registry)  # A mistake in it should not wait for the images.
-    with training_data(train, validation, chosen, registry) as data:
+    with training_data(train, validation, chosen, registry) as data, cores.shared(chosen.runtime.threads):
         if "augment" not in chosen.data.model_fields_set and data.digest is None:
             # Such a Dataset makes its own views.
             chosen = chosen.model_copy(update={"data": chosen.data.model_copy(update={"augment": AugmentSettings()})})

@@ -7,7 +7,7 @@ from torch.nn import functional as F
 from stillroom import StillroomError
 from stillroom.core.compute import devices
 from stillroom.core.compute.pooling import pooled_by_products
-from stillroom.core.data.augment import sent
+from stillroom.core.data.transfer import sent
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine on which CUDA cannot start")

@@ -7,7 +7,8 @@ from workshop import picture
 from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.data import colour
-from stillroom.core.data.augment import Augmenter, to_view
+from stillroom.core.data.augment import Augmenter
+from stillroom.core.data.transfer import to_view
 
 IMAGES, EVERY, CPU = np.stack([picture(n % 3, n, (8, 16)) for n in range(64)]), np.arange(64), torch.device("cpu")
 

@@ -3,7 +3,7 @@ from torch import nn
 
 from stillroom.core.deploy import latency
 from stillroom.core.deploy.export import quick_onnx
-from stillroom.core.deploy.onnx_files import onnx_logits
+from stillroom.core.networks.onnx_files import onnx_logits
 
 IMAGES = torch.rand(2, 3, 4, 4, generator=torch.Generator().manual_seed(0))
 

@@ -6,8 +6,8 @@ from torch import nn
 from stillroom import StillroomError
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.deploy.export import export
-from stillroom.core.deploy.onnx_files import onnx_logits
 from stillroom.core.deploy.quantize import quantize
+from stillroom.core.networks.onnx_files import onnx_logits
 
 CALIBRATION, VALIDATION, UNSEEN = torch.randn(3, 128, 3, 4, 4, generator=torch.Generator().manual_seed(0))
 

@@ -10,7 +10,7 @@ from stillroom import StillroomError
 from stillroom._specimens import SIZE, cnn, wrapped
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.networks.build import Demand, build_network
-from stillroom.core.networks.winograd import FastConvolution
+from stillroom.core.networks.stand_ins import StandIn
 from stillroom.core.teaching.teacher import fold_batch_norm
 
 
@@ -124,7 +124,7 @@ def test_winograd_agrees_with_the_direct_convolution(side):
     torch.manual_seed(0)
     layer, images = nn.Conv2d(256, 256, 3, padding=1), torch.randn(16, 256, side, side)
     twin = copy.deepcopy(layer)
-    found, expected = FastConvolution(layer)(images), twin(images)
+    found, expected = StandIn(layer)(images), twin(images)
     for output in (found, expected):
         output.square().mean().backward()
     assert "Convolution" not in found.grad_fn.name()
@@ -149,3 +149,21 @@ def test_bf16_gradients_are_right_on_a_map_narrower_than_the_stride(kernel, stri
     for _ in range(5):  # The stray values depend on what memory held before.
         torch.testing.assert_close(gradient(bf16=True), expected, rtol=0, atol=0.05 * expected.abs().max())
     assert "forward" not in vars(layer)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "stride", "size", "groups"),
+    [(5, 1, (3, 4), 8), (5, 2, (7, 6), 8), (7, 1, (1, 1), 8), (3, 1, (2, 3), 1), (3, 2, (5, 4), 1), (1, 2, (3, 4), 1)],
+)
+def test_products_on_small_maps_agree_with_the_convolution(kernel, stride, size, groups):
+    torch.manual_seed(0)
+    layer, maps = nn.Conv2d(8, 8, kernel, stride, kernel // 2, groups=groups), torch.randn(5, 8, *size).requires_grad_()
+    with torch.autocast("cpu", torch.bfloat16):
+        found = StandIn(layer)(maps)
+    expected = layer(maps)
+    assert "Permute" in found.grad_fn.name()
+    results = [
+        (x.float(), *torch.autograd.grad(x.square().sum(), [maps, *layer.parameters()])) for x in (found, expected)
+    ]
+    for own, wanted in zip(*results, strict=True):
+        torch.testing.assert_close(own, wanted, rtol=0, atol=0.03 * wanted.abs().max().item())

@@ -1,3 +1,5 @@
+import logging
+import warnings
 from dataclasses import replace
 
 import pytest
@@ -5,7 +7,7 @@ import torch
 from torch.nn import functional as F
 from workshop import ingest, write_photos
 
-from stillroom import StillroomError
+from stillroom import StillroomError, distill
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.model_settings import TapSettings
 from stillroom.core.config.recipe_files import load_recipe
@@ -75,8 +77,29 @@ def test_an_int8_teacher_is_near_the_real_one_and_has_its_own_files(builder, tmp
         assert 0 < (found.logits - wanted.logits).norm() < 0.1 * wanted.logits.norm()
         assert 0 < (found.embedding - wanted.embedding).norm() < 0.1 * wanted.embedding.norm()
     assert len(list(tmp_path.glob("cache/*"))) == 2
-    with_maps = [taught(each, "fitnet")[0][1].logits for each in (small, builder())]
-    assert torch.equal(*with_maps)
+    found, wanted = (
+        torch.cat([x.flatten() for x in taught(each, "standard")[0][1].maps]) for each in (small, builder())
+    )
+    assert 0 < (found - wanted).norm() < 0.1 * wanted.norm()
+
+
+def test_a_long_run_in_fp32_gets_its_teacher_from_onnx_runtime(builder):
+    short, long = (builder(train={"epochs": n, "batch_size": 7}, runtime={"teacher_cache": "off"}) for n in (3, 1e5))
+    for (_, found), (_, wanted) in zip(taught(long, "standard"), taught(short, "standard"), strict=True):
+        assert not torch.equal(found.embedding, wanted.embedding)
+        torch.testing.assert_close(found.logits, wanted.logits, rtol=1e-4, atol=1e-5)
+        torch.testing.assert_close(found.maps, wanted.maps, rtol=1e-2, atol=1e-5)
+
+
+def test_a_teacher_runs_in_int8_on_a_dataset(caplog):
+    images = torch.utils.data.TensorDataset(torch.rand(24, 3, 8, 8), torch.arange(24) % 2)
+    model = torch.nn.Sequential(torch.nn.Conv2d(3, 4, 3), torch.nn.ReLU(), torch.nn.Flatten(), torch.nn.Linear(144, 2))
+    logger = logging.getLogger("stillroom.core.teaching.forms")
+    logger.addHandler(caplog.handler)
+    with caplog.at_level(logging.INFO, logger.name), warnings.catch_warnings(action="ignore"):
+        distill(model, model, images, epochs=1, settings={"runtime": {"teacher_int8": "on", "device": "cpu"}})
+    logger.removeHandler(caplog.handler)
+    assert "it runs in int8" in caplog.text
 
 
 class Undecided(torch.nn.Module):
@@ -104,10 +127,12 @@ def test_a_teacher_that_int8_would_spoil_is_left_as_it_is(fault, builder):
     assert torch.equal(*found)
 
 
-@pytest.mark.parametrize(("model", "flops"), [("vgg8", 192_282_624), ("MobileNetV2", 0)])
-def test_auto_counts_only_dense_convolutions_for_int8(model, flops, builder):
+def test_only_a_teacher_of_convolutions_has_work_that_a_copy_would_speed_up(builder):
     # 2 * 9 * (3 * 64 * 32^2 + 64 * 128 * 16^2 + 128 * 256 * 8^2 + (256 + 512) * 512 * 4^2)
-    assert builder(teacher={"model": model, "size": 32}).teachers[0].int8_flops == flops
+    assert builder(teacher={"model": "vgg8", "size": 32}).teachers[0].work == 192_282_624
+    dense = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(768, 3))
+    network = Network(dense, builder().teacher_network(0).spec, TapSettings(), "teacher")
+    assert builder().with_teachers([network]).teachers[0].work == 0
 
 
 def test_a_run_that_goes_on_without_a_teacher_sees_new_views(builder, tmp_path):

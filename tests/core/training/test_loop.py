@@ -132,3 +132,20 @@ def test_a_phase_refuses_what_it_cannot_change_but_a_stored_recipe_still_opens(k
     with pytest.raises(StillroomError, match=rf"phases\.main\.train\.{key}: it cannot change"):
         load_recipe(recipe, REGISTRY)
     assert load_recipe(recipe | {"version": 1}, REGISTRY).phases[0].train == {"lr": 0.5}
+
+
+def test_fp16_scales_its_loss_and_resumes_with_the_same_scale(tmp_path):
+    """Without the scale, gradients of so small a loss round to zero in fp16."""
+    specimen = Specimen({"sources": {"cross-entropy": 1e-7}}, REGISTRY, epochs=2)
+    settings = TrainSettings(epochs=2, batch_size=16, optimizer="sgd", lr=1e5, weight_decay=0, keep="last", clip=1)
+
+    def job(precision, **changes):
+        return specimen.job(train=settings, runtime=RuntimeSettings(device="cpu", precision=precision), **changes)
+
+    with pytest.raises(KeyboardInterrupt):
+        train(job("fp16", folder=tmp_path), on_epoch=stop_after(1))
+    assert load_checkpoint(tmp_path)["scaler"]["_growth_tracker"] > 0
+    resumed = train(job("fp16", folder=tmp_path))
+    assert_same(resumed, train(job("fp16")))
+    losses = [each.history[-1]["members"]["student"]["train_loss"] for each in (resumed, train(job("fp32")))]
+    assert losses[0] == pytest.approx(losses[1], rel=0.01)

@@ -1,5 +1,7 @@
 """Devices and failures under torchrun. test_servers.py has a real training."""
 
+import re
+
 import pytest
 import torch
 from workshop import free_port, shell
@@ -42,7 +44,7 @@ def test_a_run_goes_on_if_all_ran_out_of_memory_and_ends_if_one_did(tmp_path):
     (tmp_path / "program.py").write_text(PROGRAM)
     variables = {"GLOO_SOCKET_IFNAME": "lo", "PET_LOCAL_ADDR": "127.0.0.1", "PET_MASTER_PORT": free_port()}
     output = shell("torchrun --nproc-per-node 2 program.py", tmp_path, status=1, **variables)
-    assert "rejected\nprocesses: 2.0\n" in output
+    assert re.findall("rejected|processes: .*", output) == ["rejected", "processes: 2.0"]
     assert "Process 1 failed, and not all the others did: CUDA out of memory" in output
 
 

@@ -13,7 +13,8 @@ def open_session(model: Path | bytes, threads: int | None = None) -> Any:
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = threads or torch.get_num_threads(), 3
+    options.intra_op_num_threads, options.log_severity_level = threads or torch.get_num_threads(), 4
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # Others need the cores.
     return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
 
 

@@ -1,0 +1,107 @@
+"""A copy of a frozen network that ONNX Runtime runs, in float or in int8, with its weights packed once."""
+
+import copy
+import tempfile
+from collections import Counter
+from collections.abc import Collection
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.networks.exporters import fixed_onnx, quiet
+from stillroom.core.networks.network import Network
+from stillroom.core.networks.onnx_files import open_session
+
+_ROWS = 4
+"""Images a call. So few stay in a core's cache, and each core takes whole calls without waiting for another."""
+_QUANTIZED = ("Conv", "Add", "Relu", "Clip", "MaxPool", "Pad")
+_FLOAT_ACTIVATIONS = ("Sigmoid", "HardSigmoid", "HardSwish", "Erf", "Gelu", "Tanh")
+
+
+class _Flat(nn.Module):
+    """Always with every map, so that the values do not depend on which are read."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, images: Tensor) -> tuple[Tensor, ...]:
+        outputs = self.network.respond(images)
+        return outputs.logits, outputs.embedding, *(x.permute(0, 2, 3, 1) for x in outputs.maps)
+
+
+def float_model(network: Network) -> bytes:
+    """With its constants folded and its padding merged, without which many layers would not be quantized."""
+    import onnxruntime
+
+    images = network.preprocess(network.probe()).repeat(_ROWS // 2, 1, 1, 1).contiguous()
+    # The tracer would keep one side of a branch on the images' values. On the meta device such a branch fails.
+    with torch.no_grad():
+        copy.deepcopy(network).to("meta").respond(images.to("meta"))
+    with network.tapped(range(len(network.taps.maps))), torch.no_grad():
+        model = fixed_onnx(_Flat(network).eval(), images)
+    with tempfile.TemporaryDirectory() as folder:
+        options, path = onnxruntime.SessionOptions(), Path(folder, "folded.onnx")
+        options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
+        options.optimized_model_filepath, options.log_severity_level = str(path), 4
+        onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+        return path.read_bytes()
+
+
+def stays_in_int8(model: bytes) -> bool:
+    """Activations such as SiLU run in float, and the changes of type around many of them cost what int8 saves."""
+    import onnx
+
+    kinds = Counter(node.op_type for node in onnx.load_from_string(model).graph.node)
+    return 4 * sum(kinds[kind] for kind in _FLOAT_ACTIVATIONS) <= kinds["Conv"]
+
+
+def int8_model(model: bytes, images: Tensor) -> bytes:
+    """`images`, resized and normalised, set the range of each layer's values."""
+    import onnx
+    from onnxruntime.quantization import QuantType, quantize_static
+
+    name = onnx.load_from_string(model).graph.input[0].name
+    feeds = ({name: rows} for rows in _calls(images))
+    with tempfile.TemporaryDirectory() as folder, quiet():
+        plain, small = Path(folder, "float.onnx"), Path(folder, "int8.onnx")
+        plain.write_bytes(model)
+        quantize_static(
+            plain,
+            small,
+            SimpleNamespace(get_next=lambda: next(feeds, None)),
+            op_types_to_quantize=list(_QUANTIZED),
+            per_channel=True,
+            activation_type=QuantType.QUInt8,
+        )
+        return small.read_bytes()
+
+
+def _calls(images: Tensor) -> list[np.ndarray]:
+    """The last is filled up with the first images."""
+    if len(images) % _ROWS:
+        images = images[torch.arange(len(images) + -len(images) % _ROWS) % len(images)]
+    return [rows.numpy() for rows in images.contiguous().split(_ROWS)]
+
+
+class OnnxCopy:
+    def __init__(self, network: Network, model: bytes) -> None:
+        self._preprocess, self._session = network.preprocess, open_session(model, threads=1)
+        self._input, self._names = self._session.get_inputs()[0].name, [x.name for x in self._session.get_outputs()]
+
+    def __call__(self, view: Tensor, stages: Collection[int] = ()) -> Outputs:
+        names = [name for place, name in enumerate(self._names) if place < 2 or place - 2 in stages]
+        with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            feeds = ({self._input: rows} for rows in _calls(self._preprocess(view)))
+            results = list(pool.map(lambda feed: self._session.run(names, feed), feeds))
+        found = {
+            name: torch.from_numpy(np.concatenate(parts)[: len(view)])
+            for name, parts in zip(names, zip(*results, strict=True), strict=True)
+        }
+        logits, embedding, *maps = (found.get(name, view.new_empty(0)) for name in self._names)
+        return Outputs(logits, embedding, tuple(x.permute(0, 3, 1, 2) if x.numel() else x for x in maps))
