@@ -39,11 +39,11 @@ lint: install
 	cd build/tree && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy stillroom
 	cd build/tree && $(BIN)/lint-imports --no-cache --no-logo ../../pyproject.toml
 
-DESK ?= ../shared/desk.yaml
+SHARED ?= ../shared
 
 bench: install
 	$(BIN)/python -m pip install torchdistill
-	$(BIN)/python benchmarks/speed.py $(DESK) $(ARGS)
+	$(BIN)/python benchmarks/speed.py $(SHARED) $(ARGS)
 
 results: install
 	$(BIN)/python benchmarks/results.py

@@ -1,41 +1,42 @@
 """What the benchmarks compare with: torchdistill set up as in its manual, and a plain PyTorch loop.
 
-Each loop is an iterator that takes one training step for each item.
+Each can be tuned as an expert would, and is an iterator that takes one training step for each item.
 """
 
+import copy
 import itertools
 import time
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor, nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, Dataset, RandomSampler
-from torchvision import transforms
 
-from stillroom.core.data.store import Data
-
-NEGATIVES = 16384
-_SGD: dict[str, Any] = {"lr": 0.05, "momentum": 0.9, "weight_decay": 5e-4}
+SGD: dict[str, Any] = {"lr": 0.001, "momentum": 0.9, "weight_decay": 5e-4}
+Loss = Callable[[Tensor, Tensor, Tensor], Tensor]
+"""Of the student's logits, the teacher's and the labels."""
 
 
-class Pictures(Dataset):
-    """Like torchvision's CIFAR-100: arrays in memory, each augmented as a PIL image."""
+@dataclass(frozen=True)
+class Tuning:
+    bf16: bool
+    channels_last: bool
 
-    def __init__(self, data: Data) -> None:
-        self.images, self.targets, self.classes = np.array(data.train.images), data.train.labels.tolist(), data.classes
-        steps = [transforms.RandomCrop(32, 4), transforms.RandomHorizontalFlip(), transforms.ToTensor()]
-        self.transform = transforms.Compose([*steps, transforms.Normalize(data.mean, data.std)])
+    def __str__(self) -> str:
+        return ("bf16" if self.bf16 else "fp32") + ", channels-last" * self.channels_last
 
-    def __len__(self) -> int:
-        return len(self.targets)
+    def laid_out(self, value: Any) -> Any:
+        """A module or a batch."""
+        return value.to(memory_format=torch.channels_last if self.channels_last else torch.contiguous_format)
 
-    def __getitem__(self, index: int) -> tuple[Tensor, int]:
-        return self.transform(Image.fromarray(self.images[index])), self.targets[index]
+    def autocast(self) -> torch.autocast:
+        return torch.autocast("cpu", torch.bfloat16, enabled=self.bf16)
+
+
+TUNINGS = [Tuning(*choice) for choice in itertools.product((False, True), repeat=2)]
 
 
 def step_seconds(steps: Iterator[None], count: int) -> list[float]:
@@ -44,73 +45,85 @@ def step_seconds(steps: Iterator[None], count: int) -> list[float]:
     return [later - earlier for earlier, later in itertools.pairwise(ticks)]
 
 
-def plain(teacher: nn.Module, student: nn.Module, pictures: Pictures, batch: int) -> Iterator[None]:
-    optimizer = torch.optim.SGD(student.parameters(), **_SGD)
-    teacher.eval()
-    for images, labels in DataLoader(pictures, batch, shuffle=True):
-        with torch.no_grad():
-            wanted = (teacher(images) / 4).softmax(1)
-        logits = student(images)
-        soft = F.kl_div((logits / 4).log_softmax(1), wanted, reduction="batchmean")
-        optimizer.zero_grad()
-        (0.1 * F.cross_entropy(logits, labels) + 0.9 * 16 * soft).backward()
-        optimizer.step()
+def _divergence(student: Tensor, teacher: Tensor) -> Tensor:
+    return 16 * F.kl_div(student, teacher, reduction="batchmean", log_target=True)
+
+
+def hinton(student: Tensor, teacher: Tensor, labels: Tensor) -> Tensor:
+    soft = _divergence((student / 4).log_softmax(1), (teacher / 4).log_softmax(1))
+    return 0.1 * F.cross_entropy(student, labels) + 0.9 * soft
+
+
+def dkd(student: Tensor, teacher: Tensor, labels: Tensor) -> Tensor:
+    """With the weights of Zhao et al. 2022: 1 for the true class against the rest, and 8 among the rest."""
+    is_true = F.one_hot(labels, student.shape[1]).bool()
+
+    def parts(logits: Tensor) -> tuple[Tensor, Tensor]:
+        logs = (logits / 4).log_softmax(1)
+        rest = logs[~is_true].view(len(logs), -1)
+        return torch.stack([logs[is_true], rest.logsumexp(1)], 1), rest.log_softmax(1)
+
+    true, others = map(_divergence, parts(student), parts(teacher))
+    return F.cross_entropy(student, labels) + true + 8 * others
+
+
+def learn(student: nn.Module, optimizer: torch.optim.Optimizer, tuning: Tuning, loss: Loss, *batch: Tensor) -> None:
+    images, wanted, labels = batch
+    with tuning.autocast():
+        logits = student(tuning.laid_out(images))
+    optimizer.zero_grad()
+    loss(logits.float(), wanted.float(), labels).backward()
+    optimizer.step()
+
+
+def _forever(loader: Iterable[Any]) -> Iterator[Any]:
+    return itertools.chain.from_iterable(itertools.repeat(loader))
+
+
+def plain(teacher: nn.Module, student: nn.Module, images: Dataset, batch: int, tuning: Tuning) -> Iterator[None]:
+    teacher, student = (tuning.laid_out(copy.deepcopy(module)) for module in (teacher.eval(), student.train()))
+    optimizer = torch.optim.SGD(student.parameters(), **SGD)
+    for views, labels in _forever(DataLoader(images, batch, shuffle=True, drop_last=True)):
+        with torch.no_grad(), tuning.autocast():
+            wanted = teacher(views := tuning.laid_out(views))
+        learn(student, optimizer, tuning, hinton, views, wanted, labels)
         yield
 
 
-def plain_trial(teacher: nn.Module, student: nn.Module, data: Data, batch: int) -> None:
-    """An epoch, and a pass over the validation images."""
-    for _ in plain(teacher, student, Pictures(data), batch):
-        pass
-    with torch.no_grad():
-        for images, _ in DataLoader(Pictures(replace(data, train=data.validation)), batch):
-            student.eval()(images)
-
-
-def torchdistill(teacher: Any, student: Any, pictures: Pictures, batch: int, crd: bool) -> Iterator[None]:
+def torchdistill(teacher: nn.Module, student: nn.Module, images: Dataset, batch: int, tuning: Tuning) -> Iterator[None]:
     from torchdistill.core.distillation import get_distillation_box
 
+    teacher, student = (tuning.laid_out(copy.deepcopy(module)) for module in (teacher, student))
     ends = {f"{side}_module_{key}": value for side in ("student", "teacher") for key, value in _LOGITS.items()}
     terms = {"kd": {"criterion": {"key": "KDLoss", "kwargs": ends | {"temperature": 4, "alpha": 0.1}}, "weight": 1}}
     loader: dict[str, Any] = {"dataset_id": "train", "sampler": {"class_or_func": RandomSampler}}
     config: dict[str, Any] = {
         "num_epochs": 1,
-        "train_data_loader": loader | {"kwargs": {"batch_size": batch}},
+        "train_data_loader": loader | {"kwargs": {"batch_size": batch, "drop_last": True}},
         "teacher": {"forward_proc": "forward_batch_only", "requires_grad": False},
         "student": {"forward_proc": "forward_batch_only"},
-        "optimizer": {"key": "SGD", "kwargs": dict(_SGD)},
+        "optimizer": {"key": "SGD", "kwargs": dict(SGD)},
         "criterion": {"key": "WeightedSumLoss", "kwargs": {"sub_terms": terms}},
     }
-    if crd:
-        _add_crd(config, teacher.fc.in_features, student.fc.in_features, len(pictures))
-    box = get_distillation_box(teacher, student, {"train": pictures}, config, torch.device("cpu"), None, False, 1)
+    box = get_distillation_box(teacher, student, {"train": images}, config, torch.device("cpu"), None, False, 1)
     box.pre_epoch_process(epoch=0)
-    for images, labels, extras in box.train_data_loader:
-        box.post_forward_process(loss=box.forward_process(images, labels, extras))
+    for views, labels, extras in _forever(box.train_data_loader):
+        with tuning.autocast():
+            loss = box.forward_process(tuning.laid_out(views), labels, extras)
+        box.post_forward_process(loss=loss)
         yield
 
 
 _LOGITS = {"path": ".", "io": "output"}
+LOOPS = {"plain loop": plain, "torchdistill": torchdistill}
 
 
-def _add_crd(config: dict[str, Any], teacher_width: int, student_width: int, images: int) -> None:
-    for side, width in (("teacher", teacher_width), ("student", student_width)):
-        wrapper = {"input_module_path": "model.pool", "linear_kwargs": {"in_features": width, "out_features": 128}}
-        config[side] = {
-            "forward_proc": "forward_batch_supp_dict",
-            "auxiliary_model_wrapper": {"key": "Linear4CRD", "kwargs": wrapper},
-            "forward_hook": {"input": ["empty"], "output": ["model.pool", "normalizer"]},
-            "frozen_modules": ["model"] if side == "teacher" else [],
-        }
-    sampling = {"num_negative_samples": NEGATIVES, "mode": "exact", "ratio": 1.0}
-    config["train_data_loader"]["dataset_wrapper"] = {"key": "CRDDatasetWrapper", "kwargs": sampling}
-    loss = {
-        "teacher_norm_module_path": "normalizer",
-        "student_norm_module_path": "normalizer",
-        "student_empty_module_path": "empty",
-        "input_size": 128,
-        "output_size": images,
-        "num_negative_samples": NEGATIVES,
-        "num_samples": images,
+def fastest(teacher: nn.Module, student: nn.Module, images: Dataset, batch: int) -> dict[str, Iterator[None]]:
+    """The three quickest of each loop in each tuning, by a short try of all."""
+    loops = {
+        f"{name}, {tuning}": loop(teacher, student, images, batch, tuning)
+        for name, loop in LOOPS.items()
+        for tuning in TUNINGS
     }
-    config["criterion"]["kwargs"]["sub_terms"]["crd"] = {"criterion": {"key": "CRDLoss", "kwargs": loss}, "weight": 0.8}
+    seconds = {name: min(step_seconds(steps, 2)) for name, steps in loops.items()}
+    return {name: loops[name] for name in sorted(seconds, key=seconds.__getitem__)[:3]}

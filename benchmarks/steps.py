@@ -1,0 +1,142 @@
+"""Training steps of `distill()` beside the tuned peers', with a live teacher, SGD and the same Dataset."""
+
+import statistics
+import sys
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import jobs
+import numpy as np
+import peers
+import torch
+from torch import nn
+from torch.nn import functional as F
+from torch.utils.data import Subset, TensorDataset
+
+import stillroom
+from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.data.transfer import to_view
+from stillroom.plugin import KnowledgeSource, hookimpl
+
+PAIRS = {
+    "resnet56 to resnet20": ("resnet56", "resnet20", 32),
+    "resnet32x4 to resnet8x4": ("resnet32x4", "resnet8x4", 32),
+    "resnet34 to resnet18": ("torchvision:resnet34", "torchvision:resnet18", 64),
+    "EfficientNet-Lite0 to MobileNetV3-Small": (None, "torchvision:mobilenet_v3_small", 96),
+    "resnet18 to ShuffleNetV2 0.5": ("torchvision:resnet18", "torchvision:shufflenet_v2_x0_5", 96),
+}
+"""Teacher, student and image side. `None` is the photo job's own teacher; the others have random weights."""
+BATCH, IMAGES, TURNS, STEPS = 64, 2040, 7, 3
+Mode = Callable[[], AbstractContextManager[Any]]
+_referees: list[Iterator[None]] = []
+
+
+class _FinishedError(Exception):
+    pass
+
+
+class Clock(KnowledgeSource):
+    """Hands over to the referee once in each step of the real loop."""
+
+    needs = {"labels"}
+
+    def forward(self, student: Any, teacher: Any, batch: Any) -> dict[str, torch.Tensor]:
+        next(_referees[-1])
+        return {}
+
+
+@hookimpl
+def stillroom_knowledge() -> dict[str, type[KnowledgeSource]]:
+    return {"clock": Clock}
+
+
+def pair(shared: Path, name: str) -> tuple[nn.Module, nn.Module, TensorDataset]:
+    teacher, student, side = PAIRS[name]
+    builder = jobs.untaught(shared, "desk" if side == 32 else "photos")
+    chosen = np.linspace(0, len(builder.data.train) - 1, IMAGES).astype(int)
+    images = 2 * F.interpolate(to_view(builder.data.train.images[chosen], torch.device("cpu")), side, mode="area") - 1
+
+    def built(model: str) -> nn.Module:
+        torch.manual_seed(0)
+        module = builder.network(ModelSettings(model=model, size=side), "student", len(builder.classes)).module
+        torch.optim.swa_utils.update_bn([images[::16]], module)
+        return module
+
+    wise = built(teacher) if teacher else jobs.taught(shared, "photos").teachers[0].unfolded().module
+    labels = torch.from_numpy(builder.data.train.labels[chosen])
+    return wise, built(student), TensorDataset(images.contiguous(), labels)
+
+
+def race(
+    models: tuple[nn.Module, nn.Module, TensorDataset],
+    modes: Mapping[str, Mode],
+    rivals: Mapping[str, Iterator[None]],
+    turns: int = TURNS,
+    **runtime: str,
+) -> dict[str, float]:
+    """The median seconds of a step: ours in each mode, and each rival's."""
+    seconds, begun = defaultdict(list), time.perf_counter()
+
+    def referee() -> Iterator[None]:
+        seconds["setting up"].append(time.perf_counter() - begun)
+        for _ in range(turns):
+            for name, mode in modes.items():
+                with mode():
+                    yield
+                    for _ in range(STEPS):
+                        started = time.perf_counter()
+                        yield
+                        seconds[name].append(time.perf_counter() - started)
+            for name, steps in rivals.items():
+                seconds[name] += peers.step_seconds(steps, STEPS)
+        raise _FinishedError
+
+    _referees.append(referee())
+    *_, images = models
+    settings = {"train": {"optimizer": "sgd"} | peers.SGD, "runtime": {"compile": "off"} | runtime}
+    recipe = {"base": "hinton", "sources": {"clock": 1}}
+    with suppress(_FinishedError), warnings.catch_warnings(action="ignore"):
+        held = Subset(images, range(0, IMAGES, 16))
+        stillroom.distill(*models, held, recipe, batch_size=BATCH, settings=settings, plugins=[sys.modules[__name__]])
+    return {name: round(statistics.median(values), 4) for name, values in seconds.items()}
+
+
+def steps(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    for name in PAIRS:
+        models = pair(shared, name)
+        rivals = peers.fastest(*models, BATCH)
+        seconds = race(models, {"stillroom": nullcontext}, rivals)
+        best = min(rivals, key=seconds.__getitem__)
+        yield name, {"ratio": round(seconds[best] / seconds["stillroom"], 2), "fastest peer": best, "seconds": seconds}
+
+
+def _off(target: str, **replacement: Any) -> Mode:
+    return partial(patch, f"stillroom.core.{target}", **replacement or {"new": lambda *_: None})
+
+
+_COPY = _off("teaching.teacher.Teacher.copy_in")
+_PATHS: dict[str, dict[str, Mode]] = {
+    "auto": {
+        "the int8 teacher": _COPY,
+        "small depthwise products": _off("networks.small_maps.suits_depthwise"),
+        "small dense products": _off("networks.small_maps.suits_dense"),
+    },
+    "fp32": {"the teacher under ONNX Runtime": _COPY, "Winograd": _off("networks.winograd.suits")},
+}
+
+
+def paths(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    """How many times longer a step takes without each special path."""
+    for name in PAIRS:
+        models, found = pair(shared, name), {}
+        for precision, modes in _PATHS.items():
+            seconds = race(models, {"all": nullcontext} | modes, {}, 3, precision=precision)
+            found |= {f"{path} ({precision})": round(seconds[path] / seconds["all"], 2) for path in modes}
+        yield name, found
