@@ -11,6 +11,7 @@ from typing import Any
 
 import pluggy
 
+from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.contracts.hooks import Hooks
 from stillroom.core.contracts.task import Task
 from stillroom.core.errors import StillroomError, did_you_mean
@@ -70,6 +71,11 @@ class Registry:
 
     def task(self, name: str) -> Task:
         return self.get("tasks", name, "data.task")()
+
+    def dense_task(self, name: str) -> DenseTask | None:
+        """None for any other, even one that is not registered: an export's task need not be, for it to teach."""
+        kind = self._tables["tasks"].get(name)
+        return kind() if kind and issubclass(kind, DenseTask) else None
 
     def _register(self, plugin: object, name: str) -> None:
         self._manager.register(plugin, name)

@@ -1,6 +1,6 @@
 """Where and in what precision the networks run."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +11,17 @@ from stillroom.core import cores
 from stillroom.core.compute.devices import choose_device, native_half
 from stillroom.core.config.settings import RuntimeSettings
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.data.store import Images
+from stillroom.core.contracts.task import Task
+from stillroom.core.data.store import Images, Split
 from stillroom.core.data.transfer import to_view
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.taps import evaluating
 
 _INFERENCE_PIXELS = 128 * 32 * 32
 _HALVES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
+
+Kept = Callable[[Tensor, np.ndarray], Tensor]
+"""What is kept of some images' logits, given their indices."""
 
 
 @dataclass(frozen=True)
@@ -43,20 +47,30 @@ class Runtime:
 
     def chunks(self, count: int, network: Network) -> Iterator[np.ndarray]:
         """The indices below `count`, in batches of a size that suits inference."""
-        size = max(16, _INFERENCE_PIXELS // (network.spec.size[0] * network.spec.size[1]))
+        size = max(
+            8 if network.shapes.scores else 16, _INFERENCE_PIXELS // (network.spec.size[0] * network.spec.size[1])
+        )
         size = min(size, 256) * (1 if self.device.type == "cpu" else 8)
         for start in range(0, count, size):
             cores.pace()
             yield np.arange(start, min(start + size, count))
 
-    def infer(self, network: Network, images: Images, count: int, embeddings: bool = False) -> Outputs:
+    def infer(
+        self, network: Network, images: Images, count: int, embeddings: bool = False, kept: Kept | None = None
+    ) -> Outputs:
         """Logits, and perhaps embeddings, of the first `count` images. `network` must be tapped for those."""
         logits: list[Tensor] = []
         vectors = [torch.empty(0, device=self.device)]
-        with evaluating(network), self.autocast():
+        with evaluating(network):
             for indices in self.chunks(count, network):
-                outputs = network(to_view(images[indices], self.device))
-                logits.append(outputs.logits.float())
+                with self.autocast():
+                    outputs = network(to_view(images[indices], self.device))
+                logits.append(kept(outputs.logits.float(), indices) if kept else outputs.logits.float())
                 if embeddings:
                     vectors.append(outputs.embedding.float())
         return Outputs(torch.cat(logits), torch.cat(vectors))
+
+
+def condensing(task: Task, split: Split) -> Kept:
+    """What `task` needs of the logits to score them on `split`."""
+    return lambda logits, indices: task.condensed(logits, torch.from_numpy(split.labels[indices]))

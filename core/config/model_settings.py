@@ -19,7 +19,7 @@ class TapSettings(Options):
 
 class ModelSettings(Options):
     model: str = "convnet"
-    """A registered name, `torchvision:NAME`, `timm:NAME`, `transformers:NAME` or `package.module:factory`."""
+    """A registered name; `torchvision:`, `timm:`, `transformers:` or `smp:` and a name; or `package.module:factory`."""
     options: Keywords = Field(default_factory=dict)
     """Keyword arguments of the model, such as `width`."""
     weights: Location | None = None
@@ -34,6 +34,8 @@ class ModelSettings(Options):
     """This network's channel means. Default: those of its published weights, else `data.mean`."""
     std: Std | None = None
     """Its channel deviations, likewise."""
+    neck: int | None = Field(default=None, ge=32, le=1024, multiple_of=32)
+    """For masks and boxes, the channels of the layers built on a classifier. Default: 32 to 96, by its size."""
     taps: TapSettings = TapSettings()
     """Where to read its inner layers."""
 

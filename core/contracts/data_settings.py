@@ -1,15 +1,16 @@
 """The `data` section of the params file, which readers and tasks are given."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import (
+    BeforeValidator,
     Field,
     NonNegativeInt,
     PositiveInt,
 )
 
 from stillroom.core.contracts.augment_settings import Augmentation, AugmentSettings
-from stillroom.core.contracts.fields import Location, Mean, Name, Size, Std
+from stillroom.core.contracts.fields import Location, Mean, Name, Size, Std, listed
 from stillroom.core.contracts.options import Options
 
 
@@ -17,7 +18,7 @@ class DataSettings(Options):
     source: str = "mnist5k"
     """A registered name, or the path of a folder or zip of images, a label table, Parquet files or an NPZ file."""
     task: str = "auto"
-    """`classification`, `multi-label` or another registered task. `auto` finds it from the labels."""
+    """`classification`, `multi-label`, `segmentation`, `detection` or a plugin's. `auto` finds it from the labels."""
     root: Location | None = None
     """Where a named data set's files are, or are downloaded to. Default: `~/.cache/stillroom`."""
     unlabeled: Location | None = None
@@ -36,6 +37,8 @@ class DataSettings(Options):
     """Stored channels. Default: 1 if the images are all grey, else 3."""
     classes: list[Name] | None = None
     """Class names in the order of the teacher's outputs. Default: the source's own order, else sorted."""
+    ignore_index: Annotated[list[Name] | None, BeforeValidator(lambda x: x if x is None else listed(x))] = None
+    """In masks, the values, `#rrggbb` colours or class names that count for nothing. Default: 255 and `void`."""
     image_column: str | None = None
     """The column, or the key in a `Dataset`'s items, with the images. Default: found by name and type."""
     label_column: str | None = None

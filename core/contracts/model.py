@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 
 @dataclass(frozen=True)
@@ -43,6 +43,8 @@ class Model:
     """It gives features, and needs a classifier on top."""
     dropped: tuple[str, ...] = ()
     """Layers that it was built without, though a checkpoint may hold them."""
+    weights: Mapping[str, Tensor] | None = None
+    """For a segmenter or a detector: published weights, to be loaded into it as far as its classes allow."""
 
 
 ModelFactory = Callable[..., nn.Module | Model]

@@ -12,14 +12,16 @@ class Outputs:
     """What one network gave for one batch. Parts that no source asked for are empty tensors."""
 
     logits: Tensor
-    """(N, classes)"""
+    """(N, classes). Under a dense task, (N, *Shapes.scores), or in training whatever the model's own loss reads."""
     embedding: Tensor
     """(N, D): the classifier's input."""
     maps: tuple[Tensor, ...] = ()
     """(N, C, H, W) for each stage, shallow to deep. Tokens are laid out on their grid."""
+    own_loss: Callable[[Tensor, Tensor], Tensor] | None = None
+    """Of a learning student that brings its own label loss, as a detector does: from `logits` and the targets."""
 
     def apply(self, change: Callable[[Tensor], Tensor]) -> "Outputs":
-        return Outputs(change(self.logits), change(self.embedding), tuple(map(change, self.maps)))
+        return Outputs(change(self.logits), change(self.embedding), tuple(map(change, self.maps)), self.own_loss)
 
     def rows(self, chosen: np.ndarray) -> "Outputs":
         """The outputs of some of the images."""
@@ -33,3 +35,7 @@ class Shapes:
     classes: int
     embedding: int
     maps: tuple[tuple[int, int, int], ...]
+    scores: tuple[int, ...] = ()
+    """Under a dense task, the shape of an image's logits."""
+    neck: int = 0
+    """How many of the last maps are those of a neck or a decoder."""

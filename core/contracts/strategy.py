@@ -87,6 +87,7 @@ class SearchContext:
     """Other students or starting points that may be tried: by a short name, changes to a recipe's students."""
     images: tuple[int, int, int] = (3, 32, 32)
     """The stored images' channels, height and width."""
+    task_name: str = "classification"
 
     @property
     def metric(self) -> str:

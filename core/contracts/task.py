@@ -1,6 +1,6 @@
 """The contract between the pipeline and a task: what is predicted, and how that is learnt and scored."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -29,6 +29,16 @@ class Views:
     """How much of each view is its own image: at least a half."""
     placement: np.ndarray
     """(N, 2, 3): the affine map from a view's (x, y) to its own image's, both from -1 to 1 as in `affine_grid`."""
+    window: np.ndarray | None = None
+    """A map of the same kind, where the view was resampled. It shows nothing where this leads outside -1 to 1."""
+
+
+def bootstrapped(metric: str, difference: Callable[[np.ndarray], float], count: int) -> dict[str, float]:
+    """`difference` on all `count` images, and its 95% interval over draws of them."""
+    generator = np.random.default_rng(0)
+    drawn = [difference(generator.integers(count, size=count)) for _ in range(_RESAMPLES)]
+    low, high = np.nanpercentile(drawn, [2.5, 97.5]).tolist()
+    return {metric: difference(np.arange(count)), "low": low, "high": high}
 
 
 class Task:
@@ -44,6 +54,14 @@ class Task:
     """Recipes for a search to try. The default is the first of the first three that the networks allow."""
     untaught: ClassVar[Sequence[str]]
     """Likewise, where there is no teacher."""
+    allows_mixing: ClassVar[bool] = True
+    """Whether `targets` can follow mixup and CutMix."""
+    scores_training: ClassVar[bool] = True
+    """Whether `scores` is cheap enough to be taken on every training batch."""
+
+    def batch_size(self, usual: int) -> int:
+        """The default, given the one for classifying as many images."""
+        return usual
 
     def recognizes(self, labels: Iterable[Any]) -> bool:
         """Whether labels as a reader gave them are this task's. `data.task: auto` takes the one task that says so."""
@@ -76,6 +94,10 @@ class Task:
     def guess(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
         """The teachers' joint answer, encoded as labels are. It stands in where an image has none."""
         raise NotImplementedError
+
+    def condensed(self, logits: Tensor, labels: Tensor) -> Tensor:
+        """What is kept of a few images' logits while a split is scored. The methods below get that as `logits`."""
+        return logits
 
     def scores(self, outputs: Outputs, labels: Tensor) -> dict[str, float]:
         """`metric`, `loss` and any other figures."""
@@ -112,10 +134,7 @@ class Task:
             )
             return ours - theirs
 
-        generator, count = np.random.default_rng(0), len(labels)
-        drawn = [difference(generator.integers(count, size=count)) for _ in range(_RESAMPLES)]
-        low, high = np.percentile(drawn, [2.5, 97.5]).tolist()
-        return {self.metric: difference(np.arange(count)), "low": low, "high": high}
+        return bootstrapped(self.metric, difference, len(labels))
 
     def doubts(self, outputs: Outputs, labels: Tensor) -> list[str]:
         """Warnings about a teacher whose outputs on these validation images look wrong."""

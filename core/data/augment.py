@@ -45,6 +45,15 @@ def _affine(rows: list[list[Any]], count: int) -> np.ndarray:
     return np.array([[np.broadcast_to(entry, count) for entry in row] for row in [*rows, [0, 0, 1]]]).transpose(2, 0, 1)
 
 
+def sampling_grid(affine: np.ndarray, height: int, width: int, device: torch.device) -> Tensor:
+    """`affine_grid`'s result, as a sum of one row and one column. Its own matrix product is slower."""
+    x, y = ((2 * np.arange(side) + 1) / side - 1 for side in (width, height))
+    across = affine[:, None, None, :2, 0] * x[:, None]
+    down = affine[:, None, None, :2, 1] * y[:, None, None] + affine[:, None, None, :2, 2]
+    row, column = (sent(part.astype(np.float32), device) for part in (across, down))
+    return torch.stack([row[..., axis] + column[..., axis] for axis in range(2)], 3)
+
+
 @dataclass(frozen=True)
 class Fetched:
     """Stored pixels on the host: of the views' own images, and of any partners to be mixed in."""
@@ -80,18 +89,18 @@ class Augmenter:
 
     def render(self, fetched: Fetched) -> Views:
         draw, indices = fetched.draws[0], fetched.draws[0].indices
-        (own, placement), *others = map(self._single, fetched.draws, fetched.pixels)
+        (own, placement, window), *others = map(self._single, fetched.draws, fetched.pixels)
         if not others:
-            return Views(own, indices, indices, np.ones(len(indices), np.float32), placement)
+            return Views(own, indices, indices, np.ones(len(indices), np.float32), placement, window)
         mask, share = self._mixing_mask(draw, own.shape[2], own.shape[3])
-        return Views(torch.lerp(others[0][0], own, mask), indices, fetched.draws[1].indices, share, placement)
+        return Views(torch.lerp(others[0][0], own, mask), indices, fetched.draws[1].indices, share, placement, window)
 
     def _column(self, values: np.ndarray) -> Tensor:
         """Per-image numbers, shaped to broadcast over a batch."""
         return sent(values.astype(np.float32), self.device).view(-1, 1, 1, 1)
 
-    def _single(self, draw: _Draws, pixels: Tensor) -> tuple[Tensor, np.ndarray]:
-        settings, count = self.settings, len(draw.indices)
+    def _single(self, draw: _Draws, pixels: Tensor) -> tuple[Tensor, np.ndarray, np.ndarray | None]:
+        settings, count, warp = self.settings, len(draw.indices), None
         pixels, placement = sent(pixels, self.device), _affine([[1, 0, 0], [0, 1, 0]], count)
         if settings.crop or settings.flip:
             pixels, placement = self._shift_and_flip(pixels, draw)
@@ -104,13 +113,13 @@ class Augmenter:
             warp = self._crop_and_turn(draw, batch.shape[2] / batch.shape[3])
             if settings.trivial_augment:
                 warp = warp @ self._skew(change - len(colour.CHANGES), strength, batch.shape[2] / batch.shape[3])
-            grid = F.affine_grid(sent(warp[:, :2].astype(np.float32), self.device), list(batch.shape), False)
+            grid = sampling_grid(warp, batch.shape[2], batch.shape[3], self.device)
             padding = "zeros" if settings.rotation or settings.trivial_augment else "border"
             batch, placement = F.grid_sample(batch, grid, padding_mode=padding, align_corners=False), placement @ warp
         for number, apply in enumerate(colour.CHANGES):
             if len(rows := np.flatnonzero(change == number)):
                 batch[rows] = apply(batch[rows], self._column(strength[rows]))
-        return self._recoloured(batch, draw), placement[:, :2]
+        return self._recoloured(batch, draw), placement[:, :2], None if warp is None else warp[:, :2]
 
     def _recoloured(self, batch: Tensor, draw: _Draws) -> Tensor:
         settings = self.settings

@@ -83,18 +83,30 @@ def upright_size(raw: RawImage | Image.Image) -> tuple[int, int]:
         return image.size if turned else (image.height, image.width)
 
 
-def decode(raw: RawImage | Image.Image, size: tuple[int, int]) -> np.ndarray:
-    """(H, W, 3) uint8. An image of other proportions is scaled to cover `size` and cut at the centre."""
+def decode(raw: RawImage | Image.Image, size: tuple[int, int], stretch: bool = False) -> np.ndarray:
+    """(H, W, 3) uint8. An image of other proportions is stretched, or scaled to cover `size` and cut at the centre."""
     with _opened(raw) as image:
         if image is not raw:  # A large JPEG decodes faster at a fraction of its size.
             image.draft(None, (2 * max(size), 2 * max(size)))
-        image.load()  # A TIFF turns itself upright here.
-        # Not `exif_transpose`, which writes the tags out again and fails on a mistyped one.
-        turn = _TO_UPRIGHT.get(_orientation(image))
-        rgb = _to_rgb(image if turn is None else image.transpose(turn))
+        rgb = _to_rgb(_upright(image))
         if rgb.size != size[::-1]:
-            rgb = ImageOps.fit(rgb, size[::-1], Image.Resampling.BILINEAR)
+            rgb = (Image.Image.resize if stretch else ImageOps.fit)(rgb, size[::-1], Image.Resampling.BILINEAR)
         return np.asarray(rgb)
+
+
+def as_saved(raw: RawImage) -> Image.Image:
+    """Upright, with its own size, mode and format."""
+    with _opened(raw) as image:
+        upright = _upright(image).copy()
+        upright.format = image.format
+        return upright
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    image.load()  # A TIFF turns itself upright here.
+    # Not `exif_transpose`, which writes the tags out again and fails on a mistyped one.
+    turn = _TO_UPRIGHT.get(_orientation(image))
+    return image if turn is None else image.transpose(turn)
 
 
 def is_grey(pixels: np.ndarray) -> bool:
@@ -108,7 +120,7 @@ def to_grey(pixels: np.ndarray) -> np.ndarray:
 
 def network_input(raw: RawImage, card: Mapping[str, Any]) -> np.ndarray:
     """(C, H, W) float32, sized and normalised as `model.json` says."""
-    pixels = decode(raw, tuple(card["size"]))
+    pixels = decode(raw, tuple(card["size"]), card.get("stretch", False))
     scaled = (to_grey(pixels) if card["channels"] == 1 else pixels) / 255
     return ((scaled - card["mean"]) / card["std"]).astype(np.float32).transpose(2, 0, 1)
 

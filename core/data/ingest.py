@@ -3,7 +3,7 @@
 import hashlib
 import tempfile
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Part
+from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.contracts.task import UNLABELED, Task
 from stillroom.core.data.decode import to_grey
 from stillroom.core.data.labels import class_numbers, find_classes, names_in
@@ -49,11 +50,14 @@ class _Rows:
 def build_store(sources: Sources, settings: DataSettings, store: Path, with_test: bool = True) -> dict[str, Any]:
     """Write the store, and return its summary."""
     classes, skipped_classes = find_classes(sources.main, sources.task, settings)
-    size = settings.size or reduced(usual_size(sources.main.splits["train"]))
+    dense = sources.task if isinstance(sources.task, DenseTask) else None
+    if dense and not any(label is not None for label in sources.main.splits["train"].labels):
+        raise StillroomError(f"data.source: {sources.task_name} needs some images with labels, and none has one.")
+    size = settings.size or (dense.stored_size if dense else reduced)(usual_size(sources.main.splits["train"]))
     with atomic(store) as folder:
         folder.mkdir()
         with tempfile.TemporaryFile(dir=folder) as scratch:
-            spool = Spool(scratch, size, settings.skip_bad)
+            spool = Spool(scratch, size, settings.skip_bad, stretch=bool(dense))
             splits = _decode_and_split(sources, settings, classes, spool, with_test)
             channels = settings.channels or (1 if spool.is_grey else 3)
             _write(folder, splits, spool, sources.task_name, classes, channels)
@@ -82,7 +86,11 @@ def _decode_and_split(
     task, parts = sources.task, sources.main.splits
 
     def decoded(part: Part, given: Any, name: str) -> _Rows:
-        labels = task.encode(given, class_numbers(names_in(given, task), classes), len(classes))
+        numbers = class_numbers(names_in(given, task), classes)
+        if isinstance(task, DenseTask):
+            labels = task.placed(given, numbers, len(classes), spool.size)
+        else:
+            labels = task.encode(given, numbers, len(classes))
         strata = task.strata(labels)
         # Where any image has a label, only labelled ones can score a model.
         wanted = (strata != UNLABELED) | (name not in ("validation", "test")) | (strata == UNLABELED).all()
@@ -110,7 +118,9 @@ def _decode_and_split(
         part = sources.unlabeled.splits["train"]
         more = decoded(part, [None] * len(part.labels), "unlabelled")
         # A copy of a held-out image would leak it into training, and one of a labelled image adds nothing.
-        known = (pool + splits["validation"] + splits["test"]).rows
+        known = np.concatenate([split.rows for split in (pool, splits["validation"], splits["test"])])
+        # Rows of boxes are as long as their split needs.
+        more = replace(more, labels=np.full((len(more.rows), *pool.labels.shape[1:]), UNLABELED, pool.labels.dtype))
         extra += more[~np.isin(spool.hashes[more.rows], spool.hashes[known])]
     # Shuffled, so that the first images are a fair sample.
     order = np.random.default_rng(0).permutation(len(splits["validation"].rows))

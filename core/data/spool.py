@@ -19,8 +19,8 @@ _CHUNK_BYTES = 8 << 20
 
 
 class Spool:
-    def __init__(self, file: BinaryIO, size: tuple[int, int], skip_bad: bool) -> None:
-        self.size, self._file, self._skip_bad = size, file, skip_bad
+    def __init__(self, file: BinaryIO, size: tuple[int, int], skip_bad: bool, stretch: bool) -> None:
+        self.size, self._file, self._skip_bad, self._stretch = size, file, skip_bad, stretch
         self.is_grey = True
         self.skipped: list[str] = []
         self._hashes = array("Q")
@@ -64,7 +64,7 @@ class Spool:
         results: list[np.ndarray | BadImageError] = []
         for _, raw in task:
             try:
-                results.append(decode(raw, self.size))
+                results.append(decode(raw, self.size, self._stretch))
             except BadImageError as error:
                 results.append(error)
         return results

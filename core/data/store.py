@@ -45,7 +45,8 @@ class Split:
     @property
     def labeled(self) -> int:
         """How many images, from the start, have a label."""
-        return int((self.labels != UNLABELED).any(tuple(range(1, self.labels.ndim))).sum())
+        labels = self.labels[:, 0] if self.labels.ndim > 2 else self.labels  # A mask is too large to be read whole.
+        return int((labels != UNLABELED).any(tuple(range(1, labels.ndim))).sum())
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader, default_collate
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, Part
+from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.data.dataset_items import Facts, dataset_of, facts_and_label, pixels
 from stillroom.core.data.dataset_labels import named_labels
@@ -81,6 +82,8 @@ class Datasets:
             self.warnings.append("Only the DataLoader's data set is read. What its collate_fn does is not done.")
         opening = {"classes": settings.classes or known, "unlabeled": settings.unlabeled if self.is_storable else None}
         self.sources = Sources.of(Collection(parts, classes), settings.model_copy(update=opening), registry)
+        if isinstance(self.sources.task, DenseTask):
+            raise StillroomError(f"data.task: {self.sources.task_name} is read from files, not from a Dataset.")
         found_classes = settings.classes or list(self.sources.main.classes or ())
         self.settings = settings.model_copy(update={"classes": found_classes, "size": self._shapes["train"][0]})
 

@@ -1,5 +1,6 @@
 """Everything in an export folder but its `model.json`."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -11,15 +12,17 @@ from torch import Tensor
 
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
-from stillroom.core.data.store import Data, Images
+from stillroom.core.data.store import Data, Images, Split
 from stillroom.core.data.transfer import to_view
 from stillroom.core.deploy.export import export
 from stillroom.core.deploy.quantize import Quantized, quantize
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.network import Network
+from stillroom.core.networks.onnx_files import open_session
 
 INT8_FILE = "model.int8.onnx"
 _CALIBRATION_IMAGES, _MOST_VALIDATION_BYTES, _BATCH = 256, 128 << 20, 32
+_FEWEST_IMAGES, _MOST_OUTPUT_BYTES, _CALIBRATION_PIXELS = 8, 128 << 20, 256 * 96 * 96
 
 
 @dataclass(frozen=True)
@@ -43,15 +46,30 @@ def deliver(network: Network, samples: Samples, task: Task, folder: Path) -> tup
     if "model.onnx" in failures:
         return failures | {INT8_FILE: "It is made from model.onnx."}, None
 
-    def score(logits: Tensor) -> float:
-        return task.scores(Outputs(logits, torch.empty(0)), samples.labels)[task.metric]
+    # A segmenter's logits are far larger than its images, and the attempts hold those of all that are scored.
+    with torch.no_grad():
+        output_bytes = network.deployed(network.preprocess(network.probe()))[0].nbytes
+    held = samples.validation[: max(_FEWEST_IMAGES, _MOST_OUTPUT_BYTES // output_bytes)]
+    labels = samples.labels[: len(held)]
 
-    calibration = torch.cat([*inputs(network, samples.train)])
-    validation = partial(inputs, network, samples.validation)
+    def score(logits: Tensor) -> float:
+        kept = map(task.condensed, logits.split(_BATCH), labels.split(_BATCH))
+        return task.scores(Outputs(torch.cat([*kept]), torch.empty(0)), labels)[task.metric]
+
+    count = max(_FEWEST_IMAGES, _CALIBRATION_PIXELS // math.prod(network.spec.size))
+    calibration = torch.cat([*inputs(network, samples.train[: count if network.shapes.scores else None])])
+    validation = partial(inputs, network, held)
     try:
         return failures, quantize(folder / "model.onnx", folder / INT8_FILE, calibration, validation, score)
     except StillroomError as error:
         return failures | {INT8_FILE: str(error)}, None
+
+
+def file_outputs(file: Path, network: Network, split: Split, task: Task) -> Outputs:
+    """Those of one of `network`'s ONNX files, as `task` keeps them."""
+    session, labels = open_session(file), torch.from_numpy(split.labels).split(_BATCH)
+    found = (session.run(None, {"images": batch.contiguous().numpy()})[0] for batch in inputs(network, split.images))
+    return Outputs(torch.cat([*map(task.condensed, map(torch.from_numpy, found), labels)]), torch.empty(0))
 
 
 def inputs(network: Network, images: Images) -> Iterator[Tensor]:

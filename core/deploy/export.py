@@ -8,6 +8,7 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
+from stillroom.core.contracts.dense import Adapter
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import atomic
 from stillroom.core.networks.exporters import fixed_onnx, quiet
@@ -62,7 +63,7 @@ def export(module: nn.Module, images: Tensor, folder: Path) -> dict[str, str]:
         return torch.export.load(path).module()
 
     def as_onnx(path: Path) -> Model:
-        path.write_bytes(_onnx(program()))
+        path.write_bytes(_onnx(program(), module.output_name if isinstance(module, Adapter) else "logits"))
         return lambda batch: onnx_logits(path, [batch])
 
     failures = {}
@@ -90,8 +91,8 @@ def quick_onnx(module: nn.Module, images: Tensor) -> bytes:
             raise StillroomError(f"it has no ONNX form to time ({type(error).__name__}: {error!s:.200})") from None
 
 
-def _onnx(program: torch.export.ExportedProgram) -> bytes:
-    exported = torch.onnx.export(program, input_names=["images"], output_names=["logits"], verbose=False)
+def _onnx(program: torch.export.ExportedProgram, output: str) -> bytes:
+    exported = torch.onnx.export(program, input_names=["images"], output_names=[output], verbose=False)
     assert exported is not None
     model = exported.model_proto
     graph = model.graph
@@ -103,7 +104,7 @@ def _onnx(program: torch.export.ExportedProgram) -> bytes:
 
 def _architecture(module: nn.Module) -> nn.Module:
     """Without the wrapper that gets logits from it, so that the stored keys are the architecture's own."""
-    return module.model if isinstance(module, Logits) else module
+    return module.model if isinstance(module, Logits | Adapter) else module
 
 
 @torch.no_grad()

@@ -8,8 +8,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from stillroom.core.compute.runtime import Runtime
+from stillroom.core.compute.runtime import Runtime, condensing
 from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Split
 from stillroom.core.deploy.export import quick_onnx
 from stillroom.core.deploy.latency import latencies
@@ -21,13 +22,13 @@ _known: dict[str, tuple[int, float]] = {}
 """The ONNX file's bytes and latency, by architecture. A search's trials mostly share one."""
 
 
-def outputs_on(network: Network, split: Split, runtime: Runtime) -> Outputs:
-    """In fp32, as exported."""
+def outputs_on(network: Network, split: Split, runtime: Runtime, task: Task) -> Outputs:
+    """In fp32, as exported, and as `task` keeps them."""
     network.place(runtime.device)
     with network.tapped():
-        outputs = replace(runtime, half=None).infer(network, split.images, len(split)).apply(Tensor.cpu)
+        outputs = replace(runtime, half=None).infer(network, split.images, len(split), kept=condensing(task, split))
     network.release()
-    return outputs
+    return outputs.apply(Tensor.cpu)
 
 
 def size_of(network: Network) -> dict[str, float]:

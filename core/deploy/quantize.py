@@ -13,7 +13,7 @@ from torch import Tensor
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import atomic
 from stillroom.core.networks.exporters import quiet
-from stillroom.core.networks.onnx_files import onnx_logits
+from stillroom.core.networks.onnx_files import final_nodes, onnx_logits
 
 LARGEST_LOSS = 1.0
 """Points on validation."""
@@ -71,11 +71,12 @@ def quantize(
         raise StillroomError(f"{source.name} has no convolution or matrix product to turn into int8.")
     wanted = onnx_logits(source, validation())
     float_score = score(wanted)
+    final = final_nodes(model.graph) if wanted.ndim > 2 else []
     attempts: list[tuple[Quantized, bytes]] = []
 
     def attempt(in_float: Collection[str]) -> Quantized:
         try:
-            content = _int8(source, model.graph.input[0].name, calibration, in_float)
+            content = _int8(source, model.graph.input[0].name, calibration, {*in_float, *final})
             found = onnx_logits(content, validation())
         except OSError:
             raise

@@ -9,9 +9,12 @@ from typing import Any
 import torch
 
 from stillroom.core.config.model_settings import ModelSettings, TeacherSettings
+from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.build import build_network, is_users_factory, make_model, network_of
+from stillroom.core.networks.checkpoints import read_checkpoint
 from stillroom.core.networks.classes import match_classes
+from stillroom.core.networks.dense_build import adapted, as_classes, give_weights, on_classifier, require_classes, sized
 from stillroom.core.networks.description import read_card
 from stillroom.core.networks.formats import PROGRAMS, format_of, json_object
 from stillroom.core.networks.heads import Headed
@@ -21,7 +24,7 @@ from stillroom.core.networks.loading import headless
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.program_files import PROGRAM, open_program, program_files
 from stillroom.core.networks.published import files_beside, told_beside
-from stillroom.core.networks.saved import card_settings, load_network
+from stillroom.core.networks.saved import card_settings, dense_export, load_network
 from stillroom.core.registry import Registry
 
 log = logging.getLogger(__name__)
@@ -57,7 +60,10 @@ def network_for(
 ) -> Network:
     """With `classes`, the network is about to be trained, and gets a classifier of that size."""
     demand, will_train = replace(demand, classes=classes or demand.classes), bool(classes)
-    network = _opened(settings, demand, registry, where, will_train)
+    if task := registry.dense_task(demand.task):
+        network = _opened_dense(*sized(settings, demand, task), task, registry, where, will_train)
+    else:
+        network = _opened(settings, demand, registry, where, will_train)
     if will_train and network.program:
         raise StillroomError(
             f"{where}.weights: {settings.weights} is a program, which can teach as it is but cannot be trained. "
@@ -78,6 +84,8 @@ def _opened(settings: ModelSettings, demand: Demand, registry: Registry, where: 
     path, names = settings.weights, None
     kind = format_of(path) if path else None
     if path and kind == "export":
+        if (card := read_card(path))["stretch"]:
+            raise StillroomError(f"{where}.weights: {path} is a model for {card['task']}, which the data is not.")
         return load_network(path, registry, where)
     if path and kind in PROGRAMS:
         return open_program(path, settings, demand, where)
@@ -102,6 +110,38 @@ def _opened(settings: ModelSettings, demand: Demand, registry: Registry, where: 
     return network
 
 
+def _opened_dense(
+    settings: ModelSettings, demand: Demand, task: DenseTask, registry: Registry, where: str, will_train: bool
+) -> Network:
+    path = settings.weights
+    kind = format_of(path) if path else "checkpoint"
+    if kind in PROGRAMS:
+        raise StillroomError(
+            f"{where}.weights: {path} is a program, and {demand.task} needs a PyTorch module. Give its architecture as "
+            "`model` and its state dict as `weights`."
+        )
+    if path and kind == "export" and (card := read_card(path))["task"] == demand.task:
+        exported = dense_export(path, demand, registry, where, will_train)
+        exported.names = tuple(card["classes"])
+        return exported
+    if kind == "checkpoint":
+        checkpoint = read_checkpoint(path, f"{where}.weights") if path else None
+        model = make_model(settings, demand, registry, where, checkpoint.channels if checkpoint else None)
+        if network := adapted(model, settings, demand, task, where):
+            give_weights(network, model, checkpoint, settings, will_train)
+            require_classes(network, demand)
+            return network
+    if not will_train:
+        raise StillroomError(
+            f"{where}: it is a classifier, and the task is {demand.task}. To build on it and train the whole, set "
+            f"{where}.finetune to true."
+        )
+    classifier = _opened(settings, as_classes(demand), registry, where, will_train)
+    if kind == "export":
+        classifier = classifier.with_size(settings.size or demand.size) or classifier
+    return on_classifier(classifier, demand, task, settings.neck)
+
+
 def is_trained_here(settings: TeacherSettings, demand: Demand, registry: Registry, where: str) -> bool:
     """As the settings say, unless they only name the user's factory and it gives a finished model for these classes.
 
@@ -122,8 +162,12 @@ def is_trained_here(settings: TeacherSettings, demand: Demand, registry: Registr
             return True
         if (is_seeded or first is second) and not looks_trained(first):
             return True
-        network = network_of(models[0], settings, demand, where)
-    if isinstance(network.module, Headed) or demand.classes not in (0, network.shapes.classes):
+        task = registry.dense_task(demand.task)
+        if task:
+            network: Network | None = adapted(models[0], *sized(settings, demand, task), task, where)
+        else:
+            network = network_of(models[0], settings, demand, where)
+    if not network or isinstance(network.module, Headed) or demand.classes not in (0, network.shapes.classes):
         return True
     _say_once(f"{where}: {settings.model} gives a trained model, which is used as it is. `finetune` would train it.")
     return False

@@ -106,13 +106,18 @@ def network_of(
                 raise StillroomError(f"{where}: the model returns neither scores nor features.") from None
             raise refusal(module, probe_for(module, spec.channels, spec.size), error, where) from None
         network = Network(module, spec, TapSettings(maps=maps), where, demand.classes)
-    network.published_size, network.options = model.published_size, dict(model.options)
+    note_origin(network, model, settings, demand)
     network.names = () if add_head else model.names
-    network.is_pretrained = settings.pretrained or model.is_pretrained
-    is_published = model.mean is not None and spec.mean == model.mean
-    is_stated = settings.mean or settings.std or (settings.pretrained if is_published else not demand.is_measured)
-    network.guessed = ("size",) * is_size_open + ("normalisation",) * (not is_stated)
+    network.guessed = ("size",) * is_size_open + network.guessed
     return network
+
+
+def note_origin(network: Network, model: Model, settings: ModelSettings, demand: Demand) -> None:
+    network.published_size, network.options = model.published_size, dict(model.options)
+    network.is_pretrained = settings.pretrained or model.is_pretrained
+    is_published = model.mean is not None and network.spec.mean == model.mean
+    is_stated = settings.mean or settings.std or (settings.pretrained if is_published else not demand.is_measured)
+    network.guessed = ("normalisation",) * (not is_stated)
 
 
 def _is_backbone(network: Network, classes: int) -> bool:

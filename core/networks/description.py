@@ -14,6 +14,8 @@ _SINCE_VERSION_2: dict[str, Any] = {
     "cut": None,
     "added_head": False,
     "program": None,
+    "neck": None,
+    "stretch": False,
 }
 
 

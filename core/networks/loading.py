@@ -8,6 +8,7 @@ from torch import Tensor
 
 from stillroom.core.errors import StillroomError, did_you_mean, some
 from stillroom.core.networks.checkpoints import Checkpoint
+from stillroom.core.networks.dense import DenseNetwork
 from stillroom.core.networks.heads import Headed
 from stillroom.core.networks.network import Network
 
@@ -79,6 +80,29 @@ def load_checkpoint(
     network.notes += (" ".join(notes),) if notes else ()
 
 
+def load_dense(
+    network: DenseNetwork, checkpoint: Checkpoint, key: str | None, dropped: Sequence[str], will_train: bool
+) -> None:
+    """Only a network that `will_train` may find heads for other classes among the weights."""
+    where, own = f"{network.where}.weights", network.stored.state_dict()
+    offer, _ = _best_offer(network, checkpoint, key)
+    weights = {name: value for name, value in offer.weights.items() if name.partition(".")[0] not in dropped}
+    heads = (name for name in own if name.rpartition(".")[0] in network.module.heads)
+    others = {name for name in heads if name in weights and weights[name].shape != own[name].shape}
+    weights = {name: value for name, value in weights.items() if name not in others}
+    _require_fit(network, weights, others, where)
+    if others and not will_train:
+        raise StillroomError(
+            f"{where}: they are for another number of classes than the data's {network.shapes.classes}. "
+            f"Fit them to yours: set {network.where}.finetune to true."
+        )
+    own.update(weights)
+    network.stored.load_state_dict(own, strict=False)
+    network.is_pretrained, network.names = True, ()
+    network.notes += (f'{where}: took "{offer.label}" from {checkpoint.path.name}.',) * bool(offer.label)
+    network.notes += (f"{where}: they are for other classes, so its head starts new.",) * bool(others)
+
+
 def headless(network: Network, finding: str) -> StillroomError:
     return StillroomError(
         f"{finding}, so it cannot classify as it is. Fit a head to your classes: set {network.where}.finetune to true."
@@ -87,7 +111,7 @@ def headless(network: Network, finding: str) -> StillroomError:
 
 def _best_offer(network: Network, checkpoint: Checkpoint, key: str | None) -> tuple[_Offer, list[str]]:
     """The offer that has most of the model, and the labels of others that have as much."""
-    own = network.module.state_dict()
+    own = network.stored.state_dict()
     offers = list(_offers(network, checkpoint))
     if key is not None:
         labels = {offer.label for offer in offers}
@@ -107,7 +131,7 @@ def _best_offer(network: Network, checkpoint: Checkpoint, key: str | None) -> tu
 
 def _offers(network: Network, checkpoint: Checkpoint) -> Iterator[_Offer]:
     # Dots are ignored, since DenseNet's published files say `norm.1` for `norm1`.
-    own = network.module.state_dict().keys()
+    own = network.stored.state_dict().keys()
     spelt = {name.replace(".", ""): name for name in own}
     for route, group in checkpoint.groups.items():
         group = {name.replace("_orig_mod.", ""): value for name, value in group.items() if not name.endswith("_ops")}
@@ -148,8 +172,8 @@ def _moved_head(network: Network, spare: dict[str, Tensor]) -> str | None:
 
 
 def _require_fit(network: Network, weights: dict[str, Tensor], optional: set[str], where: str) -> None:
-    own = {key: value for key, value in network.module.state_dict().items() if not key.endswith(_COUNTERS)}
-    derived = {name for name, _ in network.module.named_buffers()}
+    own = {key: value for key, value in network.stored.state_dict().items() if not key.endswith(_COUNTERS)}
+    derived = {name for name, _ in network.stored.named_buffers()}
     problems = {
         "missing from the file": [key for key in own if key not in weights and key not in optional],
         "not in the model": [

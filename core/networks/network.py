@@ -31,6 +31,7 @@ _FACTS = (
     "cut",
     "decision",
     "task",
+    "neck",
 )
 
 
@@ -64,6 +65,8 @@ class Network(nn.Module):
         self.cut: Any = None
         self.decision: dict[str, Any] = {}
         self.task = "classification"
+        self.neck: int | None = None
+        """The width of the layers that were built on it, where it was a classifier and its task is dense."""
         self._chosen = taps
         self._seen: dict[str, Tensor] = {}
         self._stand_ins: list[StandIn] = []
@@ -102,6 +105,21 @@ class Network(nn.Module):
         return [self.module.get_submodule(name) for name in self.head_names]
 
     @property
+    def new_layers(self) -> list[nn.Module]:
+        """Those that start untrained even where the rest has weights."""
+        return self.heads
+
+    @property
+    def own_loss(self) -> Any:
+        """The label loss that the model brings, if it does."""
+        return None
+
+    @property
+    def stored(self) -> nn.Module:
+        """The module whose keys its weights are saved under."""
+        return self.module
+
+    @property
     def deployed(self) -> nn.Module:
         """The module itself, or a wrapper around one that does not return plain logits."""
         return self.module if self.survey.reading.is_plain else Logits(self.module, self.survey.reading)
@@ -125,7 +143,7 @@ class Network(nn.Module):
     def rebuilt(self, module: nn.Module | None = None, spec: InputSpec | None = None) -> "Network":
         """A network that is known to be as this one is, but for its module or its input."""
         module = self.module if module is None else module
-        other = Network(module, spec or self.spec, self._chosen, self.where, self.shapes.classes)
+        other = type(self)(module, spec or self.spec, self._chosen, self.where, self.shapes.classes)
         for fact in _FACTS:
             setattr(other, fact, getattr(self, fact))
         other.training = self.training
@@ -239,10 +257,13 @@ class Network(nn.Module):
 
     def respond(self, images: Tensor) -> Outputs:
         """`images` are resized and normalised already."""
-        logits = self.survey.reading.logits(self.module, images)
+        logits = self._logits(images)
         nothing = logits.new_empty(0)
         maps = tuple(self._seen.pop(f"map{stage}", nothing) for stage in range(len(self.taps.maps)))
         if (embedding := self._seen.pop("embedding", None)) is None:
             is_pooled = self.taps.classifier is None and maps and maps[-1].ndim == 4
             embedding = maps[-1].mean((2, 3)) if is_pooled else nothing
         return Outputs(logits, embedding, maps)
+
+    def _logits(self, images: Tensor) -> Tensor:
+        return self.survey.reading.logits(self.module, images)

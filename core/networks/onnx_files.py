@@ -24,3 +24,15 @@ def onnx_logits(model: Path | bytes, batches: Iterable[Tensor]) -> Tensor:
     name = session.get_inputs()[0].name
     feeds = ({name: batch.detach().float().cpu().contiguous().numpy()} for batch in batches)
     return torch.cat([torch.from_numpy(session.run(None, feed)[0]) for feed in feeds])
+
+
+def final_nodes(graph: Any) -> list[str]:
+    """Those after the last layers with weights, such as a detector's arithmetic on boxes. They need their precision."""
+    needed: set[str] = set()
+    final = []
+    for node in reversed(graph.node):
+        if node.op_type in ("Conv", "ConvTranspose", "Gemm", "MatMul") or needed.intersection(node.output):
+            needed.update(node.input)
+        else:
+            final.append(node.name)
+    return final

@@ -49,8 +49,9 @@ def is_flat(tensor: Tensor) -> bool:
 class Unsquasher(TorchFunctionMode):
     """Remembers what went into each softmax and sigmoid. Their results round to 0 and 1, so no inverse is exact."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_watched: Callable[[Tensor], bool] = is_flat) -> None:
         super().__init__()
+        self._is_watched = is_watched
         self._sources: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __torch_function__(self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -58,7 +59,7 @@ class Unsquasher(TorchFunctionMode):
         source = None
         if args and id(args[0]) in self._sources and name in _FOLLOW_UPS:
             source = self._sources[id(args[0])][1]
-        elif args and name in _SQUASHES and is_flat(args[0]):
+        elif args and name in _SQUASHES and self._is_watched(args[0]):
             source = args[0].clone()  # The operation may be in place.
         result = func(*args, **kwargs or {})
         if source is not None:

@@ -1,6 +1,7 @@
 """A trained network on disk: `model.safetensors`, and a `model.json` that says how to rebuild and feed it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,15 @@ from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.contracts.knowledge import Context
 from stillroom.core.contracts.options import validate
 from stillroom.core.contracts.outputs import Shapes
+from stillroom.core.errors import StillroomError
 from stillroom.core.files import write_json
 from stillroom.core.networks.build import Demand, make_model, network_of
 from stillroom.core.networks.checkpoints import read_checkpoint
+from stillroom.core.networks.dense import DenseNetwork
+from stillroom.core.networks.dense_build import adapted, as_classes, on_classifier
 from stillroom.core.networks.description import MODEL_VERSION, read_card
 from stillroom.core.networks.heads import Headed
-from stillroom.core.networks.loading import load_checkpoint
+from stillroom.core.networks.loading import load_checkpoint, load_dense
 from stillroom.core.networks.network import Network
 from stillroom.core.networks.program_files import load_program, save_program
 from stillroom.core.networks.reshape import reshaped
@@ -30,7 +34,7 @@ def save_network(
     """`head` names the source whose head replaced the classifier: its `source`, `options` and `teacher`."""
     program = network.program and save_program(network.program, folder)
     if not program:
-        save_weights(network.module, folder / "model.safetensors")
+        save_weights(network.stored, folder / "model.safetensors")
     card = {
         "version": MODEL_VERSION,
         "classes": list(classes),
@@ -47,6 +51,8 @@ def save_network(
         "cut": network.cut,
         "task": network.task,
         "decision": network.decision,
+        "neck": network.neck,
+        "stretch": isinstance(network, DenseNetwork),
     }
     write_json(folder / "model.json", card)
 
@@ -60,6 +66,8 @@ def load_network(folder: Path, registry: Registry, where: str) -> Network:
     demand = Demand(len(card["classes"]), tuple(card["size"]), tuple(card["mean"]), tuple(card["std"]))
     if card["program"]:
         network = load_program(folder, card["program"], card_settings(card), demand, where)
+    elif card["stretch"]:
+        network = dense_export(folder, replace(demand, task=card["task"]), registry, where, will_train=False)
     else:
         network = _rebuilt(folder, card, demand, registry, where)
     network.is_pretrained, network.names = True, tuple(card["classes"])
@@ -78,6 +86,24 @@ def _rebuilt(folder: Path, card: dict[str, Any], demand: Demand, registry: Regis
     if card["head"]:
         network.replace_classifier(_empty_head(card["head"], network.shapes, registry, where))
     load_checkpoint(network, checkpoint, dropped=model.dropped)
+    return network
+
+
+def dense_export(folder: Path, demand: Demand, registry: Registry, where: str, will_train: bool) -> Network:
+    """With the classes of `demand`, which only a network that `will_train` may be given in the place of its own."""
+    card, task = read_card(folder), registry.dense_task(demand.task)
+    if task is None:
+        raise StillroomError(f"{where}: {folder} is a model for {demand.task}, and no plugin gives that task.")
+    settings, asked = card_settings(card), as_classes(demand) if card["neck"] else demand
+    model = make_model(settings, asked, registry, where)
+    if card["neck"]:
+        network = on_classifier(network_of(model, settings, asked, where), demand, task, card["neck"])
+    elif (found := adapted(model, settings, demand, task, where)) is None:
+        raise StillroomError(f"{where}: {settings.model} is no longer a model for {demand.task}.")
+    else:
+        network = found
+    load_dense(network, read_checkpoint(folder / "model.safetensors", where), None, model.dropped, will_train)
+    network.guessed, network.notes = (), network.notes[bool(card["neck"]) :]
     return network
 
 

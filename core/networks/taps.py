@@ -1,9 +1,10 @@
 """Finds the stage maps and the classifier of an unmodified model by watching one forward pass."""
 
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -133,6 +134,18 @@ def find_taps(
             return Taps(tuple(maps), None, calls[heads[0]].input_shape[0])
         return Taps(tuple(maps), None, maps[-1].shape[0] if maps else 0)
     return Taps(tuple(maps), classifier.name, torch.Size(classifier.input_shape).numel())
+
+
+def encoder_stages(module: nn.Module, images: Tensor, encoder: str) -> list[str]:
+    """The layers that end the stages of the part `encoder`, or of the whole model down to its smallest map."""
+    prefix, size = encoder and f"{encoder}.", (images.shape[2], images.shape[3])
+    calls = [call for call in trace(module, images) if call.name.startswith(prefix)]
+    areas = [math.prod(tap.shape[1:]) if (tap := _as_tap(call, size)) else 1 for call in calls]
+    least = min((area for area in areas if area > 1), default=1)
+    last = max(place for place, area in enumerate(areas) if area == least)
+    inner = [replace(call, name=call.name.removeprefix(prefix)) for call in calls[: last + 1]]
+    ends = _stage_ends(module.get_submodule(encoder), {call.name: call for call in inner}, size)
+    return [prefix + tap.name for tap in ends]
 
 
 def _as_tap(call: Call, size: tuple[int, int]) -> Tap | None:

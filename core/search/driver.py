@@ -57,6 +57,7 @@ def make_strategy(builder: JobBuilder) -> SearchStrategy:
         parameters=partial(deployed_parameters, builder),
         students=other_students(builder),
         images=(job.data.channels, *job.data.size),
+        task_name=job.data.task,
     )
     kind = job.registry.get("search", settings.search.strategy, "search.strategy")
     return kind(validate(kind.Options, settings.search.options, "search.options"), context)

@@ -151,7 +151,7 @@ def fitting_students(builder: JobBuilder) -> dict[str, Keys]:
     for model in student.candidates:
         if keys := next((keys for keys in _listed(builder, model) if _load(builder, _costs(builder, keys)) <= 1), None):
             network = _shape(builder, keys)
-            if not network.is_pretrained and builder.teachers and builder.heirs.is_relative(network):
+            if not network.is_pretrained and builder.can_inherit and builder.heirs.is_relative(network):
                 keys |= {"start": "teacher"}
             (weighted if network.is_pretrained or "start" in keys else fresh).append(keys)
         else:
@@ -164,7 +164,7 @@ def other_students(builder: JobBuilder) -> dict[str, dict[str, Any]]:
     if builder.settings.student.is_chosen:
         return {name: _NO_CHOICE | dict(keys) for name, keys in list(builder.fitting.items())[1:]}
     members = list(builder.recipe.students.values())
-    if not builder.teachers or any(member.start or member.cut for member in members):
+    if not builder.can_inherit or any(member.start or member.cut for member in members):
         return {}
     relatives = (builder.heirs.is_relative(builder.student(member, 0)) for member in members)
     return {"from the teacher's weights": {"start": "teacher"}} if all(relatives) else {}

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
+from stillroom.core.compute.runtime import condensing
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
@@ -112,8 +113,9 @@ class _Judge:
             network.program.is_bgr = convention.is_bgr
         with evaluating(network):
             for start in range(_BATCH * len(parts), count, _BATCH):
-                view = to_view(self._split.images[np.arange(start, min(start + _BATCH, self._count))], device)
-                parts.append(network.deployed(preprocess(view).contiguous()).cpu())
+                indices = np.arange(start, min(start + _BATCH, self._count))
+                found = network.deployed(preprocess(to_view(self._split.images[indices], device)).contiguous())
+                parts.append(condensing(self._task, self._split)(found.cpu(), indices))
         logits = torch.cat(parts)[:count]
         if not logits.isfinite().all():
             return 0

@@ -63,7 +63,7 @@ class TeacherFeed:
         self._forms = allowed_forms(settings) and paying_forms(
             settings, teacher.work * views.count * course.full_epochs
         )
-        self._fields: dict[str, tuple[int, ...]] = {"logits": (shapes.classes,)}
+        self._fields: dict[str, tuple[int, ...]] = {"logits": shapes.scores or (shapes.classes,)}
         self._names = {stage: f"map{stage}-{height}x{width}" for stage, (height, width) in stages.items()}
         self._fields |= {name: (*stages[stage], shapes.maps[stage][0]) for stage, name in self._names.items()}
         self._limit = _usable_bytes(course.cache, settings.cache_gb) if course.cache and not course.is_spread else 0

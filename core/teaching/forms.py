@@ -16,6 +16,7 @@ from stillroom.core.compute.devices import cpu_has
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.settings import RuntimeSettings
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.data.store import Data, Images
 from stillroom.core.data.transfer import to_view
 from stillroom.core.networks.network import Network
@@ -71,8 +72,14 @@ def faithful_copy(network: Network, forms: Sequence[Form], data: Data) -> OnnxCo
     """The first of `forms` that can be made, and that leaves the network's logits nearly as they are."""
     level = logging.WARNING if "forced int8" in forms else logging.INFO
     checked = _views(data.train.images, _CHECKED_IMAGES)
-    with torch.no_grad():
-        wanted = torch.cat([network(view).logits for view in checked.split(8)])
+    # A detector's logits are mostly the places of its boxes, which would hide any error.
+    last = [len(network.taps.maps) - 1] * bool(network.shapes.scores and network.taps.maps)
+
+    def judged(outputs: Outputs) -> Tensor:
+        return outputs.maps[-1] if last else outputs.logits
+
+    with torch.no_grad(), network.tapped(last):
+        wanted = torch.cat([judged(network(view)) for view in checked.split(8)])
     try:
         with seeded("copy"):
             model = float_model(network)
@@ -84,8 +91,8 @@ def faithful_copy(network: Network, forms: Sequence[Form], data: Data) -> OnnxCo
             else:
                 images = network.preprocess(_views(data.validation.images, _CALIBRATION_IMAGES))
                 copy = OnnxCopy(network, int8_model(model, images))
-            gap = ((copy(checked).logits - wanted).std(1).mean() / wanted.std(1).mean()).item()
-            kind, moved = form.removeprefix("forced "), f"moves its logits by {100 * gap:.1f}%"
+            gap = ((judged(copy(checked, last)) - wanted).std(1).mean() / wanted.std(1).mean()).item()
+            kind, moved = form.removeprefix("forced "), f"moves its outputs by {100 * gap:.1f}%"
             if gap <= _LARGEST_ERRORS[form]:
                 log.info("%s: it runs in %s under ONNX Runtime, which %s.", network.where, kind, moved)
                 return copy

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.networks.exporters import fixed_onnx, quiet
 from stillroom.core.networks.network import Network
-from stillroom.core.networks.onnx_files import open_session
+from stillroom.core.networks.onnx_files import final_nodes, open_session
 
 _ROWS = 4
 """Images a call. So few stay in a core's cache, and each core takes whole calls without waiting for another."""
@@ -66,8 +66,8 @@ def int8_model(model: bytes, images: Tensor) -> bytes:
     import onnx
     from onnxruntime.quantization import QuantType, quantize_static
 
-    name = onnx.load_from_string(model).graph.input[0].name
-    feeds = ({name: rows} for rows in _calls(images))
+    graph = onnx.load_from_string(model).graph
+    feeds = ({graph.input[0].name: rows} for rows in _calls(images))
     with tempfile.TemporaryDirectory() as folder, quiet():
         plain, small = Path(folder, "float.onnx"), Path(folder, "int8.onnx")
         plain.write_bytes(model)
@@ -76,6 +76,7 @@ def int8_model(model: bytes, images: Tensor) -> bytes:
             small,
             SimpleNamespace(get_next=lambda: next(feeds, None)),
             op_types_to_quantize=list(_QUANTIZED),
+            nodes_to_exclude=final_nodes(graph),
             per_channel=True,
             activation_type=QuantType.QUInt8,
         )

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from stillroom.core.compute.runtime import Runtime
+from stillroom.core.compute.runtime import Runtime, condensing
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
@@ -58,18 +58,19 @@ class Teacher:
             self._copies[key] = data, faithful_copy(self.network, forms, data)
         return self._copies[key][1]
 
-    def sample(self, data: Data) -> Outputs:
-        """Logits and embeddings of the first validation images, which the store holds in shuffled order."""
+    def sample(self, data: Data, task: Task | None = None) -> Outputs:
+        """Logits, as `task` keeps them, and embeddings of the first validation images, which are shuffled."""
         if id(data) not in self._samples:
             count = min(len(data.validation), CHECKED_IMAGES)
             with self.network.tapped():
-                outputs = self.runtime.infer(self.network, data.validation.images, count, embeddings=True)
+                kept = condensing(task, data.validation) if task else None
+                outputs = self.runtime.infer(self.network, data.validation.images, count, True, kept)
             self._samples[id(data)] = data, outputs
         return self._samples[id(data)][1]
 
     def doubts(self, data: Data, task: Task) -> list[str]:
         """Warnings about a teacher that seems not to know this data."""
-        outputs = self.sample(data).apply(Tensor.cpu)
+        outputs = self.sample(data, task).apply(Tensor.cpu)
         if not outputs.logits.isfinite().all():
             raise StillroomError(f"{self.network.where}: its logits are not finite. Its weights may be damaged.")
         if not data.validation.labeled:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import torch
@@ -42,13 +42,15 @@ class StepResult:
     loss: Tensor
     values: dict[tuple[str, str], Tensor]
     """Weighted terms and other figures, by (student or "aggregator", name)."""
-    logits: list[Tensor]
+    outputs: list[Outputs]
 
 
 class Cohort(nn.Module):
     def __init__(self, job: Job, runtime: Runtime) -> None:
         super().__init__()
         self.job, self.runtime = job, runtime
+        if not job.task.allows_mixing and (job.augmentation.mixup or job.augmentation.cutmix):
+            raise StillroomError(f"data.augment: mixup and cutmix do not suit the task {job.data.task}.")
         self.names = list(job.recipe.students)
         self.students: list[Network] = []
         for index, member in enumerate(job.recipe.students.values()):
@@ -168,6 +170,7 @@ class Cohort(nn.Module):
         with self.runtime.autocast():
             outputs = [run(batch.images).apply(Tensor.float) for run in self.runners]
             means = [mean.eval()(batch.images).apply(Tensor.float) for mean in self.means]
+        outputs = [replace(x, own_loss=own.own_loss) for x, own in zip(outputs, self.students, strict=True)]
         values: dict[tuple[str, str], Tensor] = {}
         losses = [batch.images.new_zeros(()) for _ in outputs]
         for lesson in self.lessons:
@@ -193,7 +196,7 @@ class Cohort(nn.Module):
                 loss = loss + online.own
             if online.weights is not None:
                 values |= {(name, "group_weight"): w for name, w in zip(self.names, online.weights, strict=True)}
-        return StepResult(loss, values, [output.logits.detach() for output in outputs])
+        return StepResult(loss, values, [output.apply(Tensor.detach) for output in outputs])
 
     def clip(self, norm: float) -> None:
         for index, student in enumerate(self.students):

@@ -3,6 +3,7 @@
 from typing import Literal
 
 from stillroom.core.config.settings import TrainSettings
+from stillroom.core.contracts.task import Task
 
 Origin = Literal["fresh", "relative", "cut", "pretrained"]
 """Where a student's first weights come from. A `relative` of the teacher has inherited some of its weights."""
@@ -12,7 +13,7 @@ _RATE_FACTORS: dict[Origin, float] = {"fresh": 1, "relative": 0.5, "cut": 0.125,
 _BATCH_OF_STATED_RATES = 128
 
 
-def completed(train: TrainSettings, images: int, origin: Origin) -> TrainSettings:
+def completed(train: TrainSettings, images: int, origin: Origin, task: Task) -> TrainSettings:
     optimizer = train.stated_optimizer or "muon"
     rate, decay = RATE_AND_DECAY[optimizer]
     chosen = {
@@ -20,7 +21,7 @@ def completed(train: TrainSettings, images: int, origin: Origin) -> TrainSetting
         "lr": float(f"{rate * _RATE_FACTORS[origin]:.2g}"),
         "weight_decay": decay,
         "schedule": "linear" if optimizer == "muon" else "cosine",
-        "batch_size": _BATCH_OF_STATED_RATES if train.lr else _batch_size(images),
+        "batch_size": task.batch_size(_BATCH_OF_STATED_RATES if train.lr else _batch_size(images)),
     }
     return train.model_copy(update={key: value for key, value in chosen.items() if getattr(train, key) is None})
 

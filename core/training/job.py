@@ -83,7 +83,7 @@ class Job:
         return "pretrained" if self.is_pretrained else "fresh"
 
     def _completed(self, train: TrainSettings) -> TrainSettings:
-        return completed(train, len(self.data.train), self.origin)
+        return completed(train, len(self.data.train), self.origin, self.task)
 
     @cached_property
     def needs(self) -> set[Need]:

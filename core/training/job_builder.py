@@ -115,11 +115,20 @@ class JobBuilder:
         students = {name: first for name, member in recipe.students.items() if not (member.model or member.cut)}
         return recipe.updated({"students": students}) if students else recipe
 
+    @property
+    def can_inherit(self) -> bool:
+        return bool(self.teachers) and not self.teachers[0].shapes.scores
+
     @cached_property
     def heirs(self) -> Heirs:
         if not self.teachers:
             raise StillroomError(
                 "recipe: a student can be cut from a teacher or start from its weights only if there is one."
+            )
+        if not self.can_inherit:
+            raise StillroomError(
+                f"student: a model for {self.data.task} cannot be cut from its teacher or start from its weights. "
+                "Name one, or list some in student.candidates."
             )
         return Heirs(self.teachers[0].unfolded(), self.data)
 

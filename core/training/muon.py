@@ -17,12 +17,15 @@ _COEFFICIENTS, _ITERATIONS = (3.4445, -4.775, 2.0315), 4
 _LEAST_SCALE = 0.05
 """A layer that starts at zero must still move."""
 _LEAST_SIDE = 4
+_LEAST_IN_HALF = 1 << 14
+"""On a CPU, each product in bf16 has a start-up cost that smaller matrices do not repay."""
 
 
 def orthogonalized(matrix: Tensor, dtype: torch.dtype) -> Tensor:
     """The Newton-Schulz iteration, with the authors' coefficients: singular values go to between 0.7 and 1.2."""
     is_tall = matrix.shape[0] > matrix.shape[1]
-    x = (matrix / matrix.norm().clamp_min(1e-20)).to(dtype)
+    is_small = matrix.is_cpu and matrix.numel() < _LEAST_IN_HALF
+    x = (matrix / matrix.norm().clamp_min(1e-20)).to(torch.float32 if is_small else dtype)
     x = x.T if is_tall else x
     a, b, c = _COEFFICIENTS
     for _ in range(_ITERATIONS):

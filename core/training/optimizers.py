@@ -77,7 +77,7 @@ class Optimizers:
 
 
 def _with_muon(cohort: Cohort, parameters: list[nn.Parameter], train: Any) -> list[torch.optim.Optimizer]:
-    heads = {id(p) for student in cohort.students for head in student.heads for p in head.parameters()}
+    heads = {id(p) for student in cohort.students for head in student.new_layers for p in head.parameters()}
     trunk = {id(p) for student in cohort.students for p in student.parameters()} - heads
     hidden = trunk & {id(p) for student in cohort.students for p in hidden_matrices(student, student.probe())}
     groups = [

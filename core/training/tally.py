@@ -14,10 +14,6 @@ from stillroom.core.training.cohort import StepResult
 _STEPS_BETWEEN_CHECKS = 25
 
 
-def _outputs(logits: Tensor) -> Outputs:
-    return Outputs(logits, logits.new_empty(0))
-
-
 class Tally:
     def __init__(self, names: list[str], epoch: int, task: Task) -> None:
         self._names, self._epoch, self._task = names, epoch, task
@@ -29,10 +25,11 @@ class Tally:
 
     def add(self, result: StepResult, batch: Batch) -> None:
         values = {key: value.detach() for key, value in result.values.items()}
-        for name, logits in zip(self._names, result.logits, strict=True):
-            values[name, "train_loss"] = self._task.label_loss(_outputs(logits), batch.targets)
+        for name, outputs in zip(self._names, result.outputs, strict=True):
+            values[name, "train_loss"] = self._task.label_loss(outputs, batch.targets)
         self._pending.append(values)
-        self._answers.append((result.logits, batch.labels))
+        if self._task.scores_training:
+            self._answers.append(([outputs.logits for outputs in result.outputs], batch.labels))
         if len(self._pending) == _STEPS_BETWEEN_CHECKS:
             self._check()
 
@@ -50,10 +47,14 @@ class Tally:
                     f"{self._epoch + 1}. Lower its weight or train.lr, or set train.clip."
                 )
             self._values.setdefault((owner, name), []).append(number)
+        if self._answers:
+            self._score()
+
+    def _score(self) -> None:
         labels = torch.cat([labels for _, labels in self._answers])
         for member, owner in enumerate(self._names):
             logits = torch.cat([logits[member] for logits, _ in self._answers])
-            for name, value in self._task.scores(_outputs(logits), labels).items():
+            for name, value in self._task.scores(Outputs(logits, logits.new_empty(0)), labels).items():
                 self._sums[owner, f"train_{name}"] += value * len(labels)
         self._images += len(labels)
         self._answers.clear()

@@ -13,6 +13,7 @@ from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.settings import TrainSettings
 from stillroom.core.contracts.augment_settings import AugmentSettings
+from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.contracts.evidence import CLEAR, lead
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.errors import DivergedError
@@ -120,7 +121,9 @@ def _sized(builder: JobBuilder, index: int, network: Network) -> list[Network]:
 
 
 def _whole_epochs(builder: JobBuilder) -> float:
-    return min(_MOST_EPOCHS, builder.settings.train.epochs)
+    """The layers that are built on a classifier for a dense task are new, and need a whole training."""
+    epochs = builder.settings.train.epochs
+    return epochs if isinstance(builder.task, DenseTask) else min(_MOST_EPOCHS, epochs)
 
 
 def usual_course(builder: JobBuilder, index: int) -> tuple[Tuning, float]:

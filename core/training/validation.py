@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stillroom.core.compute.runtime import condensing
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
@@ -19,6 +20,7 @@ from stillroom.core.training.statistics import measure_statistics
 
 _HEAD_BATCH = 256
 _FEWEST_FOR_STATISTICS, _MOST_FOR_STATISTICS, _STATISTICS_BATCH = 512, 2048, 64
+_DENSE_FOR_STATISTICS = 64
 
 
 def reference_labels(split: Split, teachers: Sequence[Teacher], task: Task) -> Tensor:
@@ -42,7 +44,8 @@ class Validation:
         lesson = cohort.head_lesson(member)
         head = lesson.source.head() if lesson else None
         images, count = self._job.data.validation.images, count or len(self.labels)
-        outputs = cohort.runtime.infer(cohort.students[member], images, count, embeddings or head is not None)
+        kept = condensing(self._job.task, self._job.data.validation)
+        outputs = cohort.runtime.infer(cohort.students[member], images, count, embeddings or head is not None, kept)
         if head is not None:
             with evaluating(head):
                 outputs = Outputs(torch.cat([head(x) for x in outputs.embedding.split(_HEAD_BATCH)]), outputs.embedding)
@@ -64,6 +67,7 @@ class Validation:
         if head is not None and not any(hasattr(layer, "running_mean") for layer in head.modules()):
             head = None
         count = min(job.images, max(_FEWEST_FOR_STATISTICS, job.images // 10), _MOST_FOR_STATISTICS)
+        count = min(count, _DENSE_FOR_STATISTICS) if student.shapes.scores else count
         chosen = np.random.default_rng(0).permutation(job.images)[:count]
         batches = np.array_split(chosen, max(1, count // min(_STATISTICS_BATCH, 2 * job.batch_size)))
 
@@ -83,9 +87,10 @@ class Validation:
         """How near the student's outputs are to the first teacher's."""
         if not self._job.teachers:
             return {}
-        teacher = self._job.teachers[0].sample(self._job.data).apply(Tensor.cpu)
+        teacher = self._job.teachers[0].sample(self._job.data, self._job.task).apply(Tensor.cpu)
         student = self.outputs(member, min(len(self.labels), CHECKED_IMAGES), embeddings=True)
-        gaps = {"sharpness_gap": sharpness_gap(student.logits, teacher.logits)}
+        is_dense = self._cohort.students[member].shapes.scores
+        gaps = {} if is_dense else {"sharpness_gap": sharpness_gap(student.logits, teacher.logits)}
         if student.embedding.numel() and teacher.embedding.numel():
             gaps["cka"] = linear_cka(student.embedding, teacher.embedding)
         return gaps

@@ -39,13 +39,13 @@ def disagreements(images: Images, truth: Names, teacher: Names, student: Names) 
     differing = [index for index in range(len(truth)) if set(teacher[index]) != set(student[index])]
     chosen = np.sort(np.random.default_rng(0).permutation(np.array(differing, int))[:_EXAMPLES])
     return [
-        {"image": _data_url(pixels), "truth": truth[index], "teacher": teacher[index], "student": student[index]}
+        {"image": data_url(pixels), "truth": truth[index], "teacher": teacher[index], "student": student[index]}
         for index, pixels in zip(chosen.tolist(), images[chosen], strict=True)
     ]
 
 
-def _data_url(pixels: np.ndarray) -> str:
+def data_url(pixels: np.ndarray, side: int = _THUMBNAIL_SIDE) -> str:
     image, content = Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels), io.BytesIO()
-    image.thumbnail((_THUMBNAIL_SIDE, _THUMBNAIL_SIDE))
+    image.thumbnail((side, side))
     image.save(content, "PNG")
     return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()

@@ -2,7 +2,7 @@
 
 import base64
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,10 +10,18 @@ from typing import Any
 from stillroom.core.files import read_json
 from stillroom.core.networks.description import read_card
 from stillroom.flows.report import charts
+from stillroom.flows.report.pictures import Pictures
 from stillroom.flows.report.verdict import shortfalls, verdict
 
 TEMPLATE = Path(__file__).with_name("page.html.jinja")
 _LEADERS, _LISTED_CLASSES = 15, 1000
+
+
+@dataclass(frozen=True)
+class Examples:
+    confusions: Sequence[tuple[str, str, int, int]] = ()
+    disagreements: Sequence[dict[str, Any]] = ()
+    pictures: Pictures | None = None
 
 
 @dataclass(frozen=True)
@@ -25,8 +33,7 @@ class Findings:
     folders: dict[str, Path]
     """Of each network, by its role."""
     classes: list[dict[str, Any]]
-    confusions: list[tuple[str, str, int, int]]
-    disagreements: list[dict[str, Any]]
+    examples: Examples
     stated: list[str]
     views: int | None
 
@@ -50,7 +57,7 @@ def render(out: Path, findings: Findings) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["data_url"] = lambda svg: "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
     return environment.from_string(TEMPLATE.read_text("utf-8")).render(
-        vars(findings),
+        vars(findings) | vars(findings.examples),
         verdict=verdict(metrics),
         figure=figure,
         title=title,

@@ -2,7 +2,8 @@
 
 import logging
 import shutil
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +12,22 @@ from torch import Tensor
 
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
-from stillroom.core.data.store import open_test
-from stillroom.core.deploy.delivery import INT8_FILE, Samples, deliver, inputs
+from stillroom.core.data.store import Split, open_test
+from stillroom.core.deploy.delivery import INT8_FILE, Samples, deliver, file_outputs
 from stillroom.core.deploy.measure import latencies_of, outputs_on, size_of
 from stillroom.core.files import csv_text, read_json, write_json, write_text
 from stillroom.core.networks.description import read_card
 from stillroom.core.networks.network import Network
-from stillroom.core.networks.onnx_files import onnx_logits
 from stillroom.core.networks.saved import load_network
 from stillroom.core.search.baseline import loses
 from stillroom.core.training.validation import reference_labels
 from stillroom.flows.caching.fingerprints import code_digest
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
-from stillroom.flows.report import mistakes, page, verdict
+from stillroom.flows.report import mistakes, page, pictures, verdict
 from stillroom.flows.stages.training import RECORD_VERSION, model_inputs, recipe_code, student_settings, teacher_inputs
 from stillroom.flows.tracking.pipeline_run import PipelineRun
 
@@ -86,10 +87,10 @@ def score_on_test(project: Project, networks: dict[str, Network]) -> dict[str, S
     task, validation = builder.task, builder.data.validation
     labels, scored = reference_labels(test, builder.teachers, task), {}
     for name, network in networks.items():
-        outputs, decision = outputs_on(network, test, runtime), network.decision
+        outputs, decision = outputs_on(network, test, runtime, task), network.decision
         if not decision and type(task).decision is not Task.decision:  # A teacher that came with its weights.
             held = reference_labels(validation, builder.teachers, task)
-            decision = task.decision(outputs_on(network, validation, runtime), held)
+            decision = task.decision(outputs_on(network, validation, runtime, task), held)
         figures = task.test_scores(outputs, labels, decision, builder.training_counts) | size_of(network)
         scored[name] = Scored(figures, outputs, labels, decision)
     return scored
@@ -132,8 +133,7 @@ def _export(
     samples = Samples.of(builder.data, reference_labels(builder.data.validation, builder.teachers, builder.task))
     failures, quantized = deliver(network, samples, builder.task, folder)
     if quantized:
-        logits = onnx_logits(folder / INT8_FILE, inputs(network, open_test(project.out / "data").images))
-        outputs = replace(student.outputs, logits=logits)
+        outputs = file_outputs(folder / INT8_FILE, network, open_test(project.out / "data"), builder.task)
         metrics["int8"] = builder.task.test_scores(outputs, student.labels, student.decision, builder.training_counts)
         metrics["int8"] |= {
             "parameters": student.figures["parameters"],
@@ -146,6 +146,16 @@ def _export(
         metrics[name]["latency_ms"] = milliseconds
     extras = {"not_exported": failures, "timed_without_onnx": others, "limit": project.settings.student.limit.bounds}
     metrics |= {key: value for key, value in extras.items() if value}
+
+
+def _mistakes(task: Task, test: Split, scored: dict[str, Scored], classes: Sequence[str]) -> page.Examples:
+    truth = [task.describe(label, classes) for label in scored["student"].labels.numpy()]
+    said = {
+        role: mistakes.names_in(task.answers(x.outputs.logits.numpy(), {"classes": classes, "decision": x.decision}))
+        for role, x in scored.items()
+    }
+    differing = mistakes.disagreements(test.images, truth, said["teacher"], said["student"]) if len(said) > 1 else []
+    return page.Examples(mistakes.confusions(truth, said["student"]), differing)
 
 
 def _work(project: Project, files: Path, scratch: Path) -> None:
@@ -174,23 +184,18 @@ def _work(project: Project, files: Path, scratch: Path) -> None:
     ]
     write_json(files / "evaluation/metrics.json", metrics)
     write_text(files / "evaluation/classes.csv", csv_text(classes, list(classes[0])))
-    truth = [task.describe(label, builder.classes) for label in student.labels.numpy()]
-    said = {
-        role: mistakes.names_in(
-            task.answers(each.outputs.logits.numpy(), {"classes": builder.classes, "decision": each.decision})
-        )
-        for role, each in scored.items()
-        if role in ("teacher", "student")
-    }
+    shown = {role: scored[role] for role in ("teacher", "student") if role in scored}
+    if isinstance(task, DenseTask):
+        decided = {role: (networks[role], each.decision) for role, each in shown.items()}
+        examples = page.Examples(pictures=pictures.side_by_side(task, test, decided, builder.classes))
+    else:
+        examples = _mistakes(task, test, shown, builder.classes)
     findings = page.Findings(
         metrics=metrics,
         titles=task.titles,
         folders=folders,
         classes=classes,
-        confusions=mistakes.confusions(truth, said["student"]),
-        disagreements=mistakes.disagreements(test.images, truth, said["teacher"], said["student"])
-        if "teacher" in said
-        else [],
+        examples=examples,
         stated=_stated(project),
         views=project.settings.runtime.views,
     )

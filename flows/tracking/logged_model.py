@@ -45,10 +45,16 @@ def log_student(client: Any, experiment: str, run: str, export: Path, registry: 
                 mlflow_model=described,
             )
             # The signature came from type hints, which cannot know the task.
-            is_several = isinstance(answers(np.zeros((1, len(card["classes"])), np.float32), card)[0], list)
-            described.signature.outputs = Schema([ColSpec(Array(DataType.string) if is_several else DataType.string)])
+            described.signature.outputs = _output_schema(answers, card)
             described.save(f"{folder}/model/MLmodel")
             client.log_model_artifacts(model.model_id, f"{folder}/model")
         client.finalize_logged_model(model.model_id, "READY")
     client.log_outputs(run, [LoggedModelOutput(model.model_id, 0)])
     client.set_tag(run, "stillroom.model_uri", model.model_uri)
+
+
+def _output_schema(answers: Any, card: dict[str, Any]) -> Schema | None:
+    if card.get("stretch"):
+        return None
+    is_several = isinstance(answers(np.zeros((1, len(card["classes"])), np.float32), card)[0], list)
+    return Schema([ColSpec(Array(DataType.string) if is_several else DataType.string)])

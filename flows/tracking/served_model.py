@@ -1,4 +1,4 @@
-"""The code of the logged MLflow model: raw images in, class names out. It imports nothing from Stillroom."""
+"""The code of the logged MLflow model: raw images in, answers out. It imports nothing from Stillroom."""
 
 import base64
 import json
@@ -18,13 +18,18 @@ class _Answering:
     def load_context(self, context: Any) -> None:
         self.card = json.loads(Path(context.artifacts["card"]).read_bytes())
         self.session = onnxruntime.InferenceSession(context.artifacts["onnx"], providers=["CPUExecutionProvider"])
-        self.network_input = runpy.run_path(context.artifacts["decode"])["network_input"]
+        self.decode = runpy.run_path(context.artifacts["decode"])
         self.answers = runpy.run_path(context.artifacts["answers"])[context.model_config["answers"]]
 
     def predict(self, context: Any, model_input: list[Any], params: Any = None) -> list[Any]:
         """Each image is a file's bytes, those bytes in base64, or (H, W) or (H, W, C) pixels in 0..255."""
-        batch = np.stack([self.network_input(_raw(image), self.card) for image in _images(model_input)])
-        answers = self.answers(self.session.run(None, {"images": batch})[0], self.card)
+        images = [_raw(image) for image in _images(model_input)]
+        batch = np.stack([self.decode["network_input"](image, self.card) for image in images])
+        logits = self.session.run(None, {"images": batch})[0]
+        if self.card.get("stretch"):
+            answers = self.answers(logits, self.card | {"sizes": [*map(self.decode["upright_size"], images)]})
+            return [answer.tolist() if isinstance(answer, np.ndarray) else answer for answer in answers]
+        answers = self.answers(logits, self.card)
         return [[name for name, _ in answer] if isinstance(answer, list) else answer[0] for answer in answers]
 
 

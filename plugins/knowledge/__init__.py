@@ -5,6 +5,7 @@ from stillroom.core.contracts.knowledge import KnowledgeSource
 from stillroom.core.contracts.operation import Operation
 from stillroom.plugins.knowledge import (
     attention,
+    channel_wise,
     crd,
     cross_entropy,
     dist,
@@ -15,6 +16,7 @@ from stillroom.plugins.knowledge import (
     label_loss,
     logit_standardization,
     nst,
+    pkd,
     pkt,
     review,
     rkd,
@@ -38,6 +40,7 @@ def stillroom_operations() -> dict[str, Operation]:
 def stillroom_knowledge() -> dict[str, type[KnowledgeSource]]:
     return {
         "attention": attention.Attention,
+        "channel-wise": channel_wise.ChannelWise,
         "crd": crd.CRD,
         "cross-entropy": cross_entropy.CrossEntropy,
         "dist": dist.DIST,
@@ -50,6 +53,7 @@ def stillroom_knowledge() -> dict[str, type[KnowledgeSource]]:
         "label-loss": label_loss.LabelLoss,
         "logit-standardization": logit_standardization.LogitStandardization,
         "nst": nst.NST,
+        "pkd": pkd.PKD,
         "pkt": pkt.PKT,
         "review": review.Review,
         "rkd": rkd.RKD,

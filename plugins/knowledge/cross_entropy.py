@@ -18,8 +18,14 @@ class CrossEntropy(KnowledgeSource):
 
     needs = {"labels"}
 
+    @classmethod
+    def suits(cls, task: str, options: Options) -> bool:
+        return task == "classification" or (task == "segmentation" and not options.smoothing)
+
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
         share, targets = self.options.smoothing, batch.targets
+        if batch.task and student.logits.ndim == 4:
+            return {"loss": batch.task.label_loss(student, targets)}
         if share:
             targets = (1 - share) * targets + share * targets.mean(1, keepdim=True)
         return {"loss": F.cross_entropy(student.logits, targets)}

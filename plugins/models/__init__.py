@@ -4,7 +4,17 @@ from functools import partial
 
 from stillroom.core.contracts.hooks import hookimpl
 from stillroom.core.contracts.model import ModelFactory
-from stillroom.plugins.models import hugging_face, libraries, mobilenet, resnet, shufflenet, small, vgg, wide_resnet
+from stillroom.plugins.models import (
+    dense_libraries,
+    hugging_face,
+    libraries,
+    mobilenet,
+    resnet,
+    shufflenet,
+    small,
+    vgg,
+    wide_resnet,
+)
 
 
 @hookimpl
@@ -24,5 +34,6 @@ def stillroom_models() -> dict[str, ModelFactory]:
         "ShuffleV2": shufflenet.build_v2,
         "torchvision:": libraries.from_torchvision,
         "timm:": libraries.from_timm,
+        "smp:": dense_libraries.from_smp,
         "transformers:": hugging_face.from_transformers,
     }

@@ -6,22 +6,19 @@ from typing import Any
 from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.errors import StillroomError, did_you_mean
 from stillroom.core.networks.published import described
+from stillroom.plugins.models import dense_libraries
+from stillroom.plugins.models.dense_libraries import no_download
 
 _AUXILIARY = {"googlenet": ("aux1", "aux2"), "inception_v3": ("AuxLogits",)}
-
-
-def _no_download(error: Exception) -> StillroomError:
-    return StillroomError(
-        f"its published weights could not be fetched ({error!s:.200}). Download the file elsewhere and "
-        "name it in `weights` instead of setting `pretrained`."
-    )
 
 
 def from_torchvision(request: ModelRequest, **options: Any) -> Model:
     from torchvision import models
 
+    if request.name in (dense := dense_libraries.torchvision_names()):
+        return dense_libraries.from_torchvision(request, **options)
     if request.name not in (names := models.list_models(models)):
-        raise StillroomError(f"torchvision has no such classifier. {did_you_mean(request.name, names)}")
+        raise StillroomError(f"torchvision has no such model. {did_you_mean(request.name, names + dense)}")
     published = models.get_model_weights(request.name)["DEFAULT"]
     usual = {} if request.pretrained else {"num_classes": request.classes}
     if request.name.startswith("vit_") and not request.pretrained:
@@ -34,7 +31,7 @@ def from_torchvision(request: ModelRequest, **options: Any) -> Model:
     try:
         module = models.get_model(request.name, weights=published if request.pretrained else None, **usual | options)
     except OSError as error:
-        raise _no_download(error) from None
+        raise no_download(error) from None
     except AssertionError as error:
         remedy = " Set `size` to a multiple of the patch's." if "indivisible by patch" in str(error) else ""
         raise StillroomError(f"{error}{remedy}") from None
@@ -68,7 +65,7 @@ def from_timm(request: ModelRequest, **options: Any) -> Model:
     try:
         module = timm.create_model(request.name, pretrained=request.pretrained, **usual | options)
     except (OSError, RuntimeError) as error:
-        raise _no_download(error) if request.pretrained else StillroomError(str(error)) from None
+        raise no_download(error) if request.pretrained else StillroomError(str(error)) from None
     model = described(module, with_names=request.pretrained)
     if getattr(module, "num_classes", None) == 0:
         model = replace(model, options={"num_classes": 0})

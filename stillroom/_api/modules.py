@@ -12,10 +12,13 @@ from torch import nn
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.contracts.dense import DenseTask
+from stillroom.core.contracts.model import Model
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.assemble import network_for, require_trainable, say_notes
 from stillroom.core.networks.build import network_of, own_model
 from stillroom.core.networks.classes import match_classes
+from stillroom.core.networks.dense_build import adapted, as_classes, on_classifier, require_classes, sized
 from stillroom.core.networks.engines import Engine, from_module
 from stillroom.core.networks.heads import Headed
 from stillroom.core.networks.inputs import Demand, InputSpec
@@ -41,10 +44,25 @@ def wrapped(module: nn.Module, settings: ModelSettings, builder: JobBuilder, whe
         own, given = copy.deepcopy(module.get_submodule("module") if is_parallel else module), builder.settings.data
         model = own_model(own, where, is_mean_open=not (builder.data.is_ready or given.mean or given.std))
         model = model if is_student else replace(model, is_pretrained=True)
-        network = network_of(model, settings, demand, where)
+        if isinstance(task := builder.task, DenseTask):
+            network = _dense(model, *sized(settings, demand, task), task, where)
+        else:
+            network = network_of(model, settings, demand, where)
     if is_student:
         require_trainable(network)
     return _fed_as_they_come(network, settings, builder)
+
+
+def _dense(model: Model, settings: ModelSettings, demand: Demand, task: DenseTask, where: str) -> Network:
+    if network := adapted(model, settings, demand, task, where):
+        require_classes(network, demand)
+        return network
+    if where != "student":
+        raise StillroomError(
+            f"teacher: it is a classifier, and the task is {demand.task}. Build on it first, and teach with the "
+            'result\'s student: distill(None, teacher, train, recipe="labels-only").'
+        )
+    return on_classifier(network_of(model, settings, as_classes(demand), where), demand, task, settings.neck)
 
 
 def teacher_network(teacher: Any, settings: ModelSettings, builder: JobBuilder) -> Network:

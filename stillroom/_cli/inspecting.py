@@ -15,8 +15,16 @@ from stillroom.flows.orchestration.environment_variables import state_folder, tr
 Flag = Annotated[bool, Parameter(negative=())]
 
 
-def predict(export: Path, /, *images: Path, int8: Flag = False, params: Params = None) -> None:
-    """Classify images with an exported student, and print CSV: a row for each class that an image is given.
+def predict(
+    export: Path,
+    /,
+    *images: Path,
+    int8: Flag = False,
+    out: Path = Path("masks"),
+    threshold: float | None = None,
+    params: Params = None,
+) -> None:
+    """Run an exported student on images, and print CSV: a row for each class, box or mask.
 
     Parameters
     ----------
@@ -26,18 +34,25 @@ def predict(export: Path, /, *images: Path, int8: Flag = False, params: Params =
         Image files, or folders of them.
     int8
         Use model.int8.onnx.
+    out
+        Where a segmenter's masks go.
+    threshold
+        The least probability of a detector's boxes. Default: the one that did best on validation.
     """
     from stillroom.core.config.params_file import local_plugins
-    from stillroom.core.deploy.predict import predict as classify
+    from stillroom.core.deploy.predict import predict as run
     from stillroom.core.files import csv_text
+    from stillroom.core.networks.description import read_card
     from stillroom.core.registry import Registry
 
     if not images:
         raise StillroomError("Name at least one image or folder, as in: stillroom predict artifacts/export cat.jpg")
-    columns, problems = ("path", "class", "probability"), []
-    for number, found in enumerate(classify(export, images, Registry(local_plugins(params)), int8)):
-        cells = [(found.path, name, f"{probability:.4f}") for name, probability in found.answers]
-        rows = [dict(zip(columns, row, strict=True)) for row in cells or [(found.path, "", "")] if not found.problem]
+    registry, problems = Registry(local_plugins(params)), []
+    dense = registry.dense_task(read_card(export)["task"])
+    columns = ("path", *(dense.columns if dense else ("class", "probability")))
+    for number, found in enumerate(run(export, images, registry, int8, out, threshold)):
+        cells = found.rows or [{"class": name, "probability": f"{value:.4f}"} for name, value in found.answers]
+        rows = [{"path": found.path, **row} for row in cells or [{}] if not found.problem]
         print(csv_text(rows, columns, header=number == 0), end="")
         problems += [f"Cannot read {found.path}: {found.problem}."] if found.problem else []
     if problems:

@@ -55,6 +55,8 @@ def suggest(
     registry, chosen = Registry(), Suggestion()
     seen = survey(DataSettings(source=str(data.resolve()) if data else chosen.source), registry)
     _suit_images(chosen, seen)
+    if registry.dense_task(seen.task):
+        chosen.size = None  # Small things need more pixels than a whole image's class does.
     chosen.source = _relative(data, folder) if data else chosen.source
     if teacher or weights:
         chosen.teacher, chosen.weights = teacher, _relative(weights, folder) if weights else None
@@ -92,7 +94,7 @@ def _needs_fitting(teacher: str | None, weights: Path, seen: Survey, registry: R
     settings = TeacherSettings.model_validate({"weights": weights} | ({"model": teacher} if teacher else {}))
     channels = 1 if seen.is_grey else 3
     size = min(seen.size[0], _SIDE_ON_A_GPU), min(seen.size[1], _SIDE_ON_A_GPU)
-    demand = Demand(len(seen.classes), size, (0.5,) * channels, (0.5,) * channels, seen.classes)
+    demand = Demand(len(seen.classes), size, (0.5,) * channels, (0.5,) * channels, seen.classes, seen.task)
     try:
         network_for(settings, demand, registry, "teacher", None)
     except StillroomError:

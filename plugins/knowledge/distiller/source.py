@@ -65,13 +65,21 @@ class Distiller(KnowledgeSource):
         needs: set[Need] = {"logits", "maps" if options.input == "map" else options.input}
         return needs | {"labels"} if options.calibration == "focal" else needs
 
+    @classmethod
+    def suits(cls, task: str, options: DistillerOptions) -> bool:
+        """The calibrations read logits as those of one class for each image."""
+        reads_logits = options.input == "logits" and task != "segmentation"
+        return task == "classification" or (options.calibration == "no" and not reads_logits)
+
     def __init__(self, options: DistillerOptions, context: Context) -> None:
         super().__init__(options, context)
         self.operations = find_operations(options.transforms, context.operations)
         student, teacher = context.student, context.teacher
         own: tuple[int, ...] = (student.classes,)
         wanted: tuple[int, ...] = (teacher.classes,)
-        if options.input == "embedding":
+        if options.input == "logits" and student.scores:
+            own = wanted = tuple(map(min, student.scores, teacher.scores))
+        elif options.input == "embedding":
             own, wanted = (student.embedding,), (teacher.embedding,)
         elif options.input == "map":
             self.stage = max(options.stage, paired_stages(student, teacher).start)
@@ -106,6 +114,8 @@ class Distiller(KnowledgeSource):
     def inputs(self, student: Outputs, teacher: Outputs) -> tuple[Tensor, Tensor]:
         if self.options.input == "map":
             return common_size(student.maps[self.stage], teacher.maps[self.stage])
+        if self.options.input == "logits" and student.logits.ndim == 4:
+            return common_size(student.logits, teacher.logits)
         return getattr(student, self.options.input), getattr(teacher, self.options.input)
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:

@@ -19,7 +19,7 @@ _BEST = 3
 def paper_fitness(result: TrialResult) -> float:
     """Equation 2: cross-entropy + sharpness gap - CKA, on validation."""
     metrics = result.metrics
-    return metrics["val_loss"] + metrics["sharpness_gap"] - metrics.get("cka", 0)
+    return metrics["val_loss"] + metrics.get("sharpness_gap", 0) - metrics.get("cka", 0)
 
 
 @dataclass

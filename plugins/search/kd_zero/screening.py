@@ -1,7 +1,7 @@
 """Loss rejection: one forward and backward pass on made-up outputs, before any training is spent."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -42,9 +42,10 @@ class Screened:
         return None
 
 
-def _made_up(shapes: Shapes, images: int, logit_scale: float) -> Outputs:
+def _made_up(shapes: Shapes, stage: int, images: int, logit_scale: float) -> Outputs:
     """Like a network after BatchNorm and ReLU. The embedding is a pooled map, so it varies less."""
-    maps = tuple(torch.randn(images, *shape).relu() for shape in shapes.maps[-1:])
+    read = len(shapes.maps) + stage
+    maps = tuple(torch.randn(images * (n == read), *shape).relu() for n, shape in enumerate(shapes.maps))
     embedding = (0.4 + 0.4 * torch.randn(images, shapes.embedding)).relu()
     return Outputs(logit_scale * torch.randn(images, shapes.classes), embedding, maps)
 
@@ -55,20 +56,25 @@ def _strength(loss: Tensor, x: Tensor) -> float:
 
 
 def screen(options: DistillerOptions, context: SearchContext) -> Screened:
-    shapes = context.student, context.teacher or context.student
+    both = context.student, context.teacher or context.student
+    shapes = [replace(each, classes=max(2, each.classes)) for each in both]  # A detector may have one.
     images = min(_IMAGES, context.batch_size)
     with seeded("screening"), torch.enable_grad():
         labels = torch.randint(shapes[0].classes, (images,))
         try:
-            source = Distiller(options, Context(*shapes, labels, context.batch_size, operations=context.operations))
+            source = Distiller(
+                options, Context(shapes[0], shapes[1], labels, context.batch_size, operations=context.operations)
+            )
         except StillroomError as error:
             return Screened(fault=str(error))
         if source.largest_size > max(_SMALL, _GROWTH * source.input_size):
             return Screened(fault=f"Too large. It would make {source.largest_size:,} values at each step.")
-        student, teacher = _made_up(shapes[0], images, 1).apply(Tensor.requires_grad_), _made_up(shapes[1], images, 3)
+        stage = source.stage if options.input == "map" else 0
+        student = _made_up(shapes[0], stage, images, 1).apply(Tensor.requires_grad_)
+        teacher = _made_up(shapes[1], stage, images, 3)
         batch = Batch(torch.empty(0), labels, torch.eye(shapes[0].classes)[labels], torch.arange(images))
         loss = source(student, teacher, batch)["loss"]
-        x = student.maps[-1] if options.input == "map" else getattr(student, options.input)
+        x = student.maps[stage] if options.input == "map" else getattr(student, options.input)
         strength = _strength(loss, x) / _strength(batch.cross_entropy(student.logits), student.logits)
     if not math.isfinite(loss.item() + strength):
         return Screened(fault="Not finite. The loss or its gradient overflows.")

@@ -10,7 +10,7 @@ import torch
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.strategy import SearchContext
 from stillroom.plugins.knowledge.distiller.distances import CALIBRATIONS, DISTANCES
-from stillroom.plugins.knowledge.distiller.source import DistillerOptions
+from stillroom.plugins.knowledge.distiller.source import Distiller, DistillerOptions
 
 WEIGHTS = (0.01, 0.1, 0.5, 1.0, 2.0, 5.0, 10.0, 25.0, 50.0, 100.0)
 TEMPERATURES = (1.0, 4.0, 8.0)
@@ -45,13 +45,18 @@ class Space:
         self._operations, self._random = context.operations, generator
         both = [context.student, context.teacher or context.student]
         self.inputs = ["logits"] + ["embedding"] * all(s.embedding for s in both) + ["map"] * all(s.maps for s in both)
+        # A dense network's knowledge is in its maps, and the calibrations are those of a classifier.
+        self.inputs = ["map"] if context.student.scores else self.inputs
+        self.inputs = [x for x in self.inputs if Distiller.suits(context.task_name, DistillerOptions(input=x))]
+        calibrations = [x for x in CALIBRATIONS if x == "no" or context.task_name == "classification"]
+        self._stages = range(-min(len(shapes.maps) for shapes in both), 0) or range(-1, 0)
         # `no` gets a third of the draws, or nearly every distiller would have three transforms.
         transforms = [*self._operations, *["no"] * (len(self._operations) // 2)]
         self._choices: dict[str, Sequence[str]] = {
             "input": self.inputs,
             "transform": transforms,
             "distance": list(DISTANCES),
-            "calibration": list(CALIBRATIONS),
+            "calibration": calibrations,
         }
         self._good: Counter[str] = Counter()
         self._bad: Counter[str] = Counter()
@@ -69,7 +74,7 @@ class Space:
 
     def _genes(self) -> list[object]:
         kinds = ("input", "transform", "transform", "transform", "distance", "calibration")
-        return [*map(self._draw, kinds), self._random.choice(TEMPERATURES), self._random.choice(WEIGHTS)]
+        return [*map(self._draw, kinds), *map(self._random.choice, (TEMPERATURES, WEIGHTS, self._stages))]
 
     def draw(self) -> Candidate:
         return self._from_genes(self._genes())
@@ -80,16 +85,15 @@ class Space:
         )
 
     def mutate(self, candidate: Candidate) -> Candidate:
-        genes, place = _genes_of(candidate), self._random.randrange(8)
+        genes, place = _genes_of(candidate), self._random.randrange(9)
         genes[place] = self._genes()[place]
         return self._from_genes(genes)
 
     def _from_genes(self, genes: Sequence[object]) -> Candidate:
-        source, *transforms, distance, calibration, temperature, weight = genes
+        source, *transforms, distance, calibration, temperature, weight, stage = genes
         values = {"input": source, "transforms": transforms, "distance": distance, "calibration": calibration}
-        return self.canonical(
-            Candidate(DistillerOptions.model_validate(values | {"temperature": temperature}), float(str(weight)))
-        )
+        values |= {"temperature": temperature, "stage": stage if source == "map" else -1}
+        return self.canonical(Candidate(DistillerOptions.model_validate(values), float(str(weight))))
 
     def canonical(self, candidate: Candidate) -> Candidate:
         """Without the transforms that do nothing at the rank they meet, so that twins are trained once."""
@@ -113,4 +117,5 @@ def _genes_of(candidate: Candidate) -> list[object]:
         distiller.calibration,
         distiller.temperature,
         candidate.weight,
+        distiller.stage,
     ]

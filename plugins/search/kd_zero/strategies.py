@@ -14,8 +14,8 @@ from stillroom.plugins.search.kd_zero.evolution import Evolution, paper_fitness
 class SpaceOptions(BaseOptions):
     proxy: float = Field(default=0.1, gt=0, le=1)
     """Each trial's length, as a share of the final training."""
-    base: Any = "alone"
-    """The recipe that each distiller is added to."""
+    base: Any = None
+    """The recipe that each distiller is added to. Default: the labels alone."""
     fitness: Literal["paper", "accuracy"] = "paper"
     """`paper` is cross-entropy + sharpness gap - CKA; `accuracy` is the validation error."""
 
@@ -27,7 +27,7 @@ class RandomSearch(SearchStrategy):
         super().__init__(options, context)
         if context.teacher is None:
             raise StillroomError("search.strategy: distillers need a teacher. Without one, use `auto` or `mrs`.")
-        self.base = context.load(options.base)
+        self.base = context.load(options.base or (context.task.alone if context.task else "alone"))
         self.epochs = min(options.proxy * context.epochs, context.budget)
         self.trials = int(context.budget / self.epochs + 1e-9)
 

@@ -1,0 +1,17 @@
+# Street scenes with masks. Both networks are the built-in segmenter; the teacher's encoder has ImageNet weights.
+seed: 0
+data:
+  source: ../../shared/data/camvid
+  ignore_index: 11
+  augment: [resized_crop, flip]
+teacher:
+  model: "timm:tf_efficientnet_lite0"
+  weights: ../../shared/data/tf_efficientnet_lite0.safetensors
+  finetune: true
+  train: {epochs: 10}
+student:
+  model: "torchvision:shufflenet_v2_x0_5"
+search:
+  strategy: none
+train:
+  epochs: 15

@@ -1,0 +1,74 @@
+"""What the pixels of a mask's file stand for: an index, or a colour."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image
+
+from stillroom.core.contracts.dataset import RawImage
+from stillroom.core.data.decode import BadImageError, as_saved
+from stillroom.plugins.datasets.dense.class_lists import colour_value
+
+MOST_VALUES = 1000
+_JPEG_BLUR, _LEAST_PURE_SHARE = 32, 0.9
+
+
+@dataclass(frozen=True)
+class Contents:
+    size: tuple[int, int]
+    values: tuple[int, ...]
+    """Its indices, or its colours. Where all its colours are grey, their levels."""
+    palette: dict[int, int] | None
+    """For a file with a palette, the colour or the level of each of its indices."""
+
+
+def _colours(rgb: np.ndarray) -> np.ndarray:
+    red, green, blue = np.moveaxis(rgb.astype(np.int32), -1, 0)
+    return np.where((red == green) & (red == blue), red, colour_value(red, green, blue))
+
+
+def _palette(image: Image.Image) -> np.ndarray:
+    entries = np.array(image.getpalette() or [], np.int32).reshape(-1, 3)
+    return _colours(np.pad(entries, ((0, 256 - len(entries)), (0, 0))))
+
+
+def _values(image: Image.Image) -> np.ndarray:
+    if image.format == "JPEG":
+        levels = np.asarray(image.convert("L"))
+        if np.mean((levels < _JPEG_BLUR) | (levels > 255 - _JPEG_BLUR)) < _LEAST_PURE_SHARE:
+            raise BadImageError("JPEG has blurred its classes into each other. Save it as PNG from its origin")
+        return np.where(levels > 127, 255, 0)
+    if image.mode in ("1", "LA"):
+        return np.asarray(image.convert("L"))
+    if len(image.getbands()) > 1:
+        return _colours(np.asarray(image.convert("RGB")))
+    if ((values := np.asarray(image)) != values.round()).any() or values.min() < 0 or values.max() >= 1 << 16:
+        raise BadImageError("its values are not whole numbers from 0 to 65,535")
+    return values.astype(np.int32)
+
+
+def contents(raw: RawImage) -> Contents:
+    values = _values(image := as_saved(raw))
+    found = np.flatnonzero(np.bincount(values.ravel())) if values.max() < 1 << 16 else np.unique(values)
+    if len(found) > MOST_VALUES:
+        raise BadImageError(f"it has {len(found):,} values, so it is a picture, or a mask that was smoothed")
+    palette = dict(zip(found.tolist(), _palette(image)[found].tolist(), strict=True)) if image.mode == "P" else None
+    return Contents((image.height, image.width), tuple(found.tolist()), palette)
+
+
+def pixel_values(raw: RawImage, by_colour: bool) -> np.ndarray:
+    values = _values(image := as_saved(raw))
+    return _palette(image)[values] if by_colour and image.mode == "P" else values
+
+
+def is_colour(value: int) -> bool:
+    return value >= 1 << 24
+
+
+def as_colour(value: int) -> int:
+    """A level of grey too."""
+    return value if is_colour(value) else colour_value(value, value, value)
+
+
+def shown(value: int) -> str:
+    return f"#{value & 0xFFFFFF:06x}" if is_colour(value) else str(value)

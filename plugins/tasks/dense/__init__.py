@@ -1,0 +1,1 @@
+"""The tasks whose answers have places in the image."""

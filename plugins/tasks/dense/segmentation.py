@@ -1,0 +1,165 @@
+"""A class for each pixel. A label is stored as a mask of the stored size, with `IGNORED` where nothing counts."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from PIL.PngImagePlugin import PngInfo
+from torch import Tensor
+from torch.nn import functional as F
+
+from stillroom.core.contracts.dense import IGNORED, DenseTask
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import UNLABELED, Views
+from stillroom.core.data.augment import sampling_grid
+from stillroom.core.errors import StillroomError
+from stillroom.core.files import atomic
+from stillroom.plugins.annotations import Mask
+from stillroom.plugins.tasks.dense import segmenters
+from stillroom.plugins.tasks.dense.answers import masks
+from stillroom.plugins.tasks.dense.segmenters import enlarged
+
+_DOUBTFUL_SHARE, _SOFTWARE = 1.5, "Stillroom"
+
+
+def _nearest(old: int, new: int) -> np.ndarray:
+    return ((np.arange(new) + 0.5) * old / new).astype(int)
+
+
+def _overlaps(tallies: Tensor) -> Tensor:
+    """Each class's intersection over union, from tallies of one image or summed. NaN where neither side has it."""
+    return tallies[..., 0, :] / (tallies[..., 1, :] + tallies[..., 2, :] - tallies[..., 0, :])
+
+
+class Segmentation(DenseTask):
+    metric = "miou"
+    titles = {"miou": "mIoU", "pixel_accuracy": "Pixel accuracy"}
+    taught = ("segmentation", "channel-wise", "hinton", "pkd")
+    columns = ("mask",)
+    answers = staticmethod(masks)
+    adapter = staticmethod(segmenters.segmenter)
+    built_on = staticmethod(segmenters.built_in)
+
+    def recognizes(self, labels: Iterable[Any]) -> bool:
+        return any(isinstance(label, Mask) for label in labels)
+
+    def names(self, label: Any) -> Iterable[str]:
+        if not isinstance(label, Mask):
+            raise StillroomError("data.task: segmentation needs masks, and data.source has labels of another kind.")
+        return label.classes.values()
+
+    def placed(
+        self, labels: Sequence[Any], numbers: Mapping[str, int], classes: int, size: tuple[int, int]
+    ) -> np.ndarray:
+        """Each stored pixel takes the value under its centre."""
+        stored = np.full((len(labels), *size), UNLABELED, np.int8 if classes <= 127 else np.int16)
+        for mask, label in zip(stored, labels, strict=True):
+            if label is not None:
+                values = label.values()
+                places = map(_nearest, values.shape, size)
+                values, mask[:] = values[np.ix_(*places)], IGNORED
+                for value, name in label.classes.items():
+                    mask[values == value] = numbers[name]
+        return stored
+
+    def counts(self, labels: np.ndarray, classes: int) -> np.ndarray:
+        shown = (np.bincount(mask[mask >= 0], minlength=classes) > 0 for mask in labels)
+        return sum(shown, np.zeros(classes, int))
+
+    def targets(self, labels: np.ndarray, views: Views, classes: int) -> np.ndarray:
+        """Each pixel takes the class of the stored pixel nearest to it. What the view adds at the edges is ignored."""
+        own = torch.from_numpy(labels[views.indices])[:, None].float()
+
+        def grid(placement: np.ndarray) -> Tensor:
+            return sampling_grid(placement, own.shape[2], own.shape[3], own.device)
+
+        found = F.grid_sample(own + 1, grid(views.placement), "nearest", align_corners=False)[:, 0] - 1
+        is_shown = found >= 0
+        if views.window is not None and np.abs(views.window).sum(2).max() > 1:
+            is_shown &= (grid(views.window).abs() <= 1).all(3)
+        return torch.where(is_shown, found, IGNORED).long().numpy()
+
+    def label_loss(self, outputs: Outputs, targets: Tensor) -> Tensor:
+        """Coarse logits are enlarged to half the mask's size, and each place then answers for its four pixels."""
+        height, width = targets.shape[1:]
+        step = 2 if height % 2 == width % 2 == 0 and 3 * outputs.logits.shape[3] < width else 1
+        logs = enlarged(outputs.logits.contiguous(), (height // step, width // step)).log_softmax(1)
+        wanted = F.pixel_unshuffle(targets[:, None], step)
+        return -(logs.gather(1, wanted.clamp(0)) * (wanted >= 0)).sum() / (wanted >= 0).sum().clamp(1)
+
+    def condensed(self, logits: Tensor, labels: Tensor) -> Tensor:
+        """(N, 4, classes): the pixels that are right, that are said, and that are true; and the true ones' loss."""
+        classes, rows = logits.shape[1], []
+        for maps, mask in zip(logits, labels.to(logits.device).long(), strict=True):
+            pixels = enlarged(maps[None], mask.shape)[0].permute(1, 2, 0)[mask >= 0]
+            said, truth = pixels.argmax(1), mask[mask >= 0]
+            losses = F.cross_entropy(pixels, truth, reduction="none").cpu()
+            said, truth = said.cpu(), truth.cpu()
+            counts = (each.bincount(minlength=classes) for each in (truth[said == truth], said, truth))
+            rows.append(torch.stack([x.double() for x in (*counts, truth.bincount(losses, classes))]))
+        return torch.stack(rows)
+
+    def scores(self, outputs: Outputs, labels: Tensor) -> dict[str, float]:
+        """The mean is over the classes that the truth or the answers have."""
+        tallies = outputs.logits.sum(0)
+        right, _, pixels, loss = tallies.sum(1).tolist()
+        miou = 100 * _overlaps(tallies).nanmean().nan_to_num().item()
+        return {"miou": miou, "pixel_accuracy": 100 * right / max(1, pixels), "loss": loss / max(1, pixels)}
+
+    def gain(self, student: Outputs, baseline: Outputs, labels: Tensor) -> dict[str, float]:
+        """The tallies have all that is needed, so the masks are not drawn with them."""
+        return super().gain(student, baseline, labels[:, :0])
+
+    def image_losses(self, outputs: Outputs, labels: Tensor) -> Tensor:
+        """1 - the mean IoU of the image's own classes. Cross-entropy would mostly compare how sure recipes make one."""
+        overlaps = torch.where(outputs.logits[:, 2] > 0, _overlaps(outputs.logits), torch.nan)
+        return (1 - overlaps.nanmean(1)).nan_to_num()
+
+    def class_scores(self, outputs: Outputs, labels: Tensor) -> np.ndarray:
+        return 100 * _overlaps(outputs.logits.sum(0)).numpy()
+
+    def doubts(self, outputs: Outputs, labels: Tensor) -> list[str]:
+        pixels, miou = outputs.logits[:, 2].sum(0), self.scores(outputs, labels)["miou"]
+        constant = 100 * (pixels.max() / pixels.sum() / (pixels > 0).sum()).item()
+        if miou > min(_DOUBTFUL_SHARE * constant, constant + 5):
+            return []
+        return [
+            f"The teacher has an mIoU of {miou:.1f}% on validation, where one class everywhere gets {constant:.1f}%. "
+            "Check its weights, its mean and std, and the order of data.classes."
+        ]
+
+    def as_label(self, logits: Tensor, size: tuple[int, int], decision: Mapping[str, Any]) -> np.ndarray:
+        return enlarged(logits[None], size)[0].argmax(0).numpy()
+
+    def pictured(self, pixels: np.ndarray, label: np.ndarray, colours: np.ndarray) -> np.ndarray:
+        return np.where(label[..., None] >= 0, pixels // 2 + colours[label.clip(0)] // 2, pixels)
+
+    def rows(self, answer: Any, card: Mapping[str, Any], file: Path) -> list[dict[str, Any]]:
+        """The mask has the values or the colours that the classes are named by, or else the classes' numbers."""
+        classes, path = card["classes"], file.with_name(f"{file.name}.png")
+        if all(name.isdecimal() and int(name) < 1 << 16 for name in classes):
+            answer = np.array([*map(int, classes)], np.uint16)[answer]
+        image = Image.fromarray(answer.astype(np.uint8) if answer.max() < 256 else answer)
+        if all(re.fullmatch("#[0-9a-f]{6}", name) for name in classes):
+            image.putpalette(bytes.fromhex("".join(name[1:] for name in classes)))
+        if path.exists() and not _is_prediction(path):
+            raise StillroomError(f"{path} exists, and is no mask that was predicted. Choose another folder with --out.")
+        with atomic(path) as scratch:
+            image.save(scratch, "PNG", pnginfo=_mark())
+        return [{"mask": str(path)}]
+
+
+def _mark() -> PngInfo:
+    info = PngInfo()
+    info.add_text("Software", _SOFTWARE)
+    return info
+
+
+def _is_prediction(path: Path) -> bool:
+    """The true masks are often in a folder of the same name, and must not be written over."""
+    with path.open("rb") as file:
+        return f"tEXtSoftware\0{_SOFTWARE}".encode() in file.read(2048)

@@ -1,0 +1,93 @@
+"""Any segmenter as an adapter, and the built-in one."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from stillroom.core.contracts.dense import Adapter, Encoder
+from stillroom.core.networks.returns import Unsquasher, tensors_in
+from stillroom.core.networks.taps import evaluating, trace
+from stillroom.plugins.tasks.dense.pyramid import Pyramid
+
+_FINEST_STRIDE = 4
+
+
+def enlarged(logits: Tensor, size: Any) -> Tensor:
+    return logits if logits.shape[2:] == tuple(size) else F.interpolate(logits, tuple(size), mode="bilinear")
+
+
+def _is_map(tensor: Tensor) -> bool:
+    return tensor.ndim == 4 and tensor.shape[2] * tensor.shape[3] > 1
+
+
+class Segmenter(Adapter):
+    """Gives (N, classes, H, W) logits at the size of its input."""
+
+    def __init__(self, model: nn.Module, images: Tensor, width: int, is_squashed: bool) -> None:
+        """`width` is the number of maps that the model returns. One map z stands for two classes' logits 0 and z."""
+        super().__init__()
+        self.model, self.training, self.classes = model, model.training, max(2, width)
+        self._width, self._is_squashed = width, is_squashed
+        self.encoder = next((name for name in ("backbone", "encoder") if hasattr(model, name)), "")
+        calls = trace(model, images)
+        is_layer = (nn.Conv2d, nn.ConvTranspose2d)
+        heads = [x for x in calls if x.shape[:1] == (width,) and isinstance(model.get_submodule(x.name), is_layer)]
+        # Of a model's final layers, the main one is the last that is not called auxiliary.
+        heads = sorted(heads, key=lambda call: "aux" not in call.name.lower())[-1:]
+        self.heads = tuple(call.name for call in heads)
+        for head in heads:
+            feeding = [x for x in calls[: calls.index(head)] if x.shape == head.input_shape and x.runs == 1]
+            self.neck = tuple(f"model.{call.name}" for call in feeding[-1:])
+
+    def scores(self, images: Tensor) -> Tensor:
+        if self._is_squashed:
+            with Unsquasher(self._is_ours) as watcher:
+                logits = watcher.before(_main(self.model(images), self._width))
+        else:
+            logits = _main(self.model(images), self._width)
+        return torch.cat([torch.zeros_like(logits), logits], 1) if self._width == 1 else logits
+
+    def forward(self, images: Tensor) -> Tensor:
+        return enlarged(self.scores(images), images.shape[2:])
+
+    def _is_ours(self, tensor: Tensor) -> bool:
+        return _is_map(tensor) and tensor.shape[1] == self._width
+
+
+def _main(result: Any, width: int) -> Tensor:
+    """The first of the largest maps with so many channels."""
+    maps = [tensor for _, tensor in tensors_in(result) if _is_map(tensor) and tensor.shape[1] == width]
+    return max(maps, key=lambda tensor: tensor.shape[3])
+
+
+def segmenter(module: nn.Module, images: Tensor, classes: int) -> Segmenter | None:
+    """A model counts as one if it returns a map of the classes, or one map of nearly its input's size."""
+    try:
+        with evaluating(module), Unsquasher(_is_map) as watcher:
+            maps = [tensor for _, tensor in tensors_in(module(images)) if _is_map(tensor)]
+    except Exception:  # The model's own code may raise anything. It is reported when it is tried as a classifier.
+        return None
+    fitting = [x for x in maps if x.shape[1] == classes or (x.shape[1], classes) == (1, 2)]
+    fitting = fitting or [x for x in maps if 2 * x.shape[3] > images.shape[3]]
+    if not fitting:
+        return None
+    main = max(fitting, key=lambda tensor: tensor.shape[3])
+    return Segmenter(module, images, main.shape[1], watcher.before(main) is not main)
+
+
+class _OnPyramid(nn.Module):
+    def __init__(self, pyramid: Pyramid, classes: int) -> None:
+        super().__init__()
+        self.pyramid, self.head = pyramid, nn.Conv2d(pyramid.out_channels, classes, 1)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.head(self.pyramid(images)[0])
+
+
+def built_in(encoder: Encoder, images: Tensor, classes: int, width: int) -> Segmenter:
+    model = _OnPyramid(Pyramid(encoder, images.shape[3], _FINEST_STRIDE, width), classes)
+    adapter = Segmenter(model, images, classes, is_squashed=False)
+    adapter.encoder, adapter.stages = "pyramid.encoder", tuple(f"pyramid.encoder.{x}" for x in encoder.layers)
+    return adapter
