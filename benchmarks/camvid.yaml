@@ -8,10 +8,10 @@ teacher:
   model: "timm:tf_efficientnet_lite0"
   weights: ../../shared/data/tf_efficientnet_lite0.safetensors
   finetune: true
-  train: {epochs: 10}
+  train: {epochs: 8}
 student:
   model: "torchvision:shufflenet_v2_x0_5"
 search:
   strategy: none
 train:
-  epochs: 15
+  epochs: 10

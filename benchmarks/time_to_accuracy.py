@@ -30,7 +30,7 @@ from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
 
 RECORDS = Path(__file__).with_name("records") / "peer_accuracy.json"
-EPOCHS, LENGTHS, TURNS, PEER_STEPS = 30, (2, 3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 30), 3, 5
+EPOCHS, LENGTHS, TURNS, PEER_STEPS = 30, (3, 4, 5, 6, 7, 8, 10, 12, 15, 20, 30), 3, 5
 _CPU = torch.device("cpu")
 _PEERS: dict[str, tuple[int, tuple[float, ...], Callable[..., torch.optim.Optimizer]]] = {
     "desk": (128, (0.1, 0.2, 0.4), lambda x, rate: torch.optim.SGD(x, rate, 0.9, weight_decay=5e-4, nesterov=True)),

@@ -12,7 +12,7 @@ from stillroom.core.contracts.recipe import CutUse
 from stillroom.core.data.store import Data
 from stillroom.core.data.transfer import to_view
 from stillroom.core.derive.cutter import Cut, Cutter
-from stillroom.core.derive.inherit import can_inherit, inherit
+from stillroom.core.derive.inherit import inherit, plan
 from stillroom.core.errors import StillroomError
 from stillroom.core.networks.network import Network
 
@@ -61,7 +61,8 @@ class Heirs:
         return copy.deepcopy(self._made[cut, size])
 
     def is_relative(self, student: Network) -> bool:
-        return can_inherit(student, self._teacher)
+        with seeded("inheriting"):
+            return plan(student, self._teacher) is not None
 
     def inherited(self, student: Network) -> Network:
         if (key := (repr(student.module), student.spec)) not in self._made:

@@ -31,26 +31,33 @@ def can_inherit(student: Network, teacher: Network) -> bool:
     return True
 
 
+def plan(student: Network, teacher: Network) -> tuple[Network, Network, dict[Group, int]] | None:
+    """Working copies of the teacher and the student, and how many of each group's channels the student has room for."""
+    if not can_inherit(student, teacher):
+        return None
+    try:
+        source, heir = working_copy(teacher, student.spec.size), working_copy(student)
+        counts = {group: _width_in(heir, source, group) for group in find_groups(source)}
+    except StillroomError:
+        return None
+    counts = {group: count for group, count in counts.items() if count < group.width}
+    if any(count % group.step for group, count in counts.items()):
+        return None
+    trial = sliced(source.module, {group: group.first(count) for group, count in counts.items()}).module.state_dict()
+    if any(trial[key].shape != tensor.shape for key, tensor in heir.module.state_dict().items()):
+        return None
+    return source, heir, counts
+
+
 def inherit(student: Network, teacher: Network, views: Tensor) -> bool:
     """Fill `student` from the teacher's best channels and refit it. If that cannot be done, leave it and say so.
 
     `views` are a few hundred training images in 0..1, in random order.
     """
-    if not can_inherit(student, teacher):
+    if not (found := plan(student, teacher)):
         return False
-    try:
-        source, heir = working_copy(teacher, student.spec.size), working_copy(student)
-        counts = {group: _width_in(heir, source, group) for group in find_groups(source)}
-    except StillroomError:
-        return False
-    counts = {group: count for group, count in counts.items() if count < group.width}
-    if any(count % group.step for group, count in counts.items()):
-        return False
+    source, heir, counts = found
     own = heir.module.state_dict()
-    trial = sliced(source.module, {group: group.first(count) for group, count in counts.items()}).module.state_dict()
-    if any(trial[key].shape != tensor.shape for key, tensor in own.items()):
-        return False
-
     source.place(torch.device("cpu"))
     watched = watch(source, views)
     effects = influence(source, watched) if counts else {}

@@ -160,10 +160,12 @@ def fitting_students(builder: JobBuilder) -> dict[str, Keys]:
 
 
 def other_students(builder: JobBuilder) -> dict[str, dict[str, Any]]:
-    """Those beside the first that keep the limit; or for a named relative of the teacher, a start from its weights."""
+    """Those beside the first that keep the limit; or for a named relative of the teacher, the other start."""
     if builder.settings.student.is_chosen:
         return {name: _NO_CHOICE | dict(keys) for name, keys in list(builder.fitting.items())[1:]}
     members = list(builder.recipe.students.values())
+    if not builder.settings.recipe and any(member.inherits for member in members):
+        return {"from fresh weights": {"start": "own"}}
     if not builder.can_inherit or any(member.start or member.cut for member in members):
         return {}
     relatives = (builder.heirs.is_relative(builder.student(member, 0)) for member in members)

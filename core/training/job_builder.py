@@ -29,6 +29,8 @@ from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
 
 _DEFAULT_RECIPES = 3
+_LEAST_SIDE_FOR_MAPS = 64
+"""On smaller images the teacher's maps double the time, and add nothing to a start from its weights."""
 _PLAIN = Member(sources={})
 
 
@@ -98,14 +100,28 @@ class JobBuilder:
 
     @cached_property
     def recipe(self) -> Recipe:
-        """The one that the settings name, or else the first of the task's that these networks and data allow."""
+        """The one that the settings name, or else the first of the task's that these networks and data allow.
+
+        By default, a relative of the teacher that has no weights of its own starts from the teacher's.
+        """
         if self.settings.recipe:
             return self.placed(load_recipe(self.settings.recipe, self.registry))
-        *others, last = (self.task.taught if self.teachers else self.task.untaught)[:_DEFAULT_RECIPES]
-        for name in others:
+        names = (self.task.taught if self.teachers else self.task.untaught)[:_DEFAULT_RECIPES]
+        recipes = [load_recipe(name, self.registry) for name in names]
+        if self._is_heir():
+            recipes = [recipe.with_students({"start": "teacher"}) for recipe in recipes]
+            if min(self.data.size) < _LEAST_SIDE_FOR_MAPS:
+                recipes.sort(key=lambda recipe: "maps" in recipe.needs(self.registry))
+        for recipe in recipes[:-1]:
             with suppress(StillroomError):
-                return self.rehearsal(load_recipe(name, self.registry)).job.recipe
-        return self.placed(load_recipe(last, self.registry))
+                return self.rehearsal(recipe).job.recipe
+        return self.placed(recipes[-1])
+
+    def _is_heir(self) -> bool:
+        if not self.can_inherit or self.settings.student.is_chosen or self._has_weights(_PLAIN):
+            return False
+        with seeded("weights"):
+            return self.heirs.is_relative(self.student(_PLAIN, 0))
 
     def placed(self, recipe: Recipe) -> Recipe:
         """Under `student.model: auto`, with the likeliest student in the place of each that the recipe leaves open."""

@@ -1,6 +1,7 @@
 """The `evaluate` stage: the only reader of the test split. It also writes the export and the report."""
 
 import logging
+import math
 import shutil
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
@@ -141,10 +142,11 @@ def _export(
         }
         metrics["quantization"] = asdict(quantized)
     written = {"student": folder / "model.onnx", "int8": folder / INT8_FILE}
-    times, others = latencies_of(networks, {name: path for name, path in written.items() if path.exists()})
+    files, limit = {name: path for name, path in written.items() if path.exists()}, project.settings.student.limit
+    times, others = latencies_of(networks, files, {"student": limit.latency_ms or math.inf})
     for name, milliseconds in times.items():
         metrics[name]["latency_ms"] = milliseconds
-    extras = {"not_exported": failures, "timed_without_onnx": others, "limit": project.settings.student.limit.bounds}
+    extras = {"not_exported": failures, "timed_without_onnx": others, "limit": limit.bounds}
     metrics |= {key: value for key, value in extras.items() if value}
 
 

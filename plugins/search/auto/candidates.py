@@ -53,6 +53,9 @@ class Levers:
         # What the user stated in their own recipe holds for its rivals too.
         stated = context.recipe.model_dump(include={"train", "augment"}, exclude_defaults=True)
         recipe = recipe.updated(stated | {"name": ", ".join([recipe.name, *labels])})
+        if all(member.start == "teacher" for member in context.recipe.students.values()):
+            is_open = not any(member.start or member.model for member in recipe.students.values())
+            recipe = recipe.with_students({"start": "teacher"} if is_open else {})
         recipe = recipe.with_students(values.get("student", {}))
         if "augment" in context.unset and recipe.augment is None:
             recipe = recipe.updated({"augment": values.get("augment", self._augment)})
