@@ -157,7 +157,8 @@ class JobBuilder:
             network = self.own_student(member, place)
         else:
             network = self.network(member_settings(self.settings.student, member), "student", self.class_count)
-        return self.heirs.inherited(network) if member.inherits and not shape_only else network
+        heirs = self.heirs if member.inherits else None  # It refuses a teacher that has nothing to hand down.
+        return heirs.inherited(network) if heirs and not shape_only else network
 
     @cached_property
     def class_count(self) -> int:

@@ -4,7 +4,7 @@ from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection
 from stillroom.core.errors import StillroomError
 from stillroom.plugins.datasets.dense import boxes, masks
-from stillroom.plugins.datasets.dense.listing import Listing, is_layout_name
+from stillroom.plugins.datasets.dense.listing import Listing, folder_reading
 from stillroom.plugins.datasets.tree import Tree
 
 _EXPECTED = {
@@ -17,7 +17,9 @@ TASKS = tuple(_EXPECTED)
 def has_classes(collection: Collection) -> bool:
     """Whether a reading by class folders or a table found true classes, and not folders such as `images`."""
     labels = {label for part in collection.splits.values() for label in part.labels if label is not None}
-    return len(labels) > 1 and not any(isinstance(label, str) and is_layout_name(label) for label in labels)
+    readings = [folder_reading(label) if isinstance(label, str) else (None, None) for label in labels]
+    is_layout = all(map(any, readings)) or {"images", "masks"} <= {kind for _, kind in readings}
+    return len(labels) > 1 and not is_layout
 
 
 def read(tree: Tree, settings: DataSettings, only: str | None = None) -> Collection | None:

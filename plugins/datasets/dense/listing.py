@@ -40,10 +40,6 @@ def folder_reading(name: str) -> tuple[str | None, str | None]:
     return None, None
 
 
-def is_layout_name(name: str) -> bool:
-    return folder_reading(name)[1] is not None
-
-
 def split_of(name: str) -> str | None:
     """By the innermost of its folders that names one."""
     return next(filter(None, (folder_reading(part)[0] for part in reversed(name.split("/")[:-1]))), None)

@@ -1,5 +1,6 @@
 """Any segmenter as an adapter, and the built-in one."""
 
+import itertools
 from typing import Any
 
 import torch
@@ -31,14 +32,13 @@ class Segmenter(Adapter):
         self.model, self.training, self.classes = model, model.training, max(2, width)
         self._width, self._is_squashed = width, is_squashed
         self.encoder = next((name for name in ("backbone", "encoder") if hasattr(model, name)), "")
-        calls = trace(model, images)
-        is_layer = (nn.Conv2d, nn.ConvTranspose2d)
-        heads = [x for x in calls if x.shape[:1] == (width,) and isinstance(model.get_submodule(x.name), is_layer)]
-        # Of a model's final layers, the main one is the last that is not called auxiliary.
-        heads = sorted(heads, key=lambda call: "aux" not in call.name.lower())[-1:]
+        calls = [call for call in trace(model, images) if "aux" not in call.name.lower()]
+        layers = [call for call in calls if isinstance(model.get_submodule(call.name), nn.Conv2d | nn.ConvTranspose2d)]
+        heads = list(itertools.takewhile(lambda call: call.shape[0] == width, reversed(layers)))
         self.heads = tuple(call.name for call in heads)
-        for head in heads:
-            feeding = [x for x in calls[: calls.index(head)] if x.shape == head.input_shape and x.runs == 1]
+        for head in heads[:1]:
+            before = [call for call in calls[: calls.index(head)] if len(call.shape) == 3 and call.runs == 1]
+            feeding = [call for call in before if call.shape[0] == head.input_shape[0] and call.shape[2] > 1]
             self.neck = tuple(f"model.{call.name}" for call in feeding[-1:])
 
     def scores(self, images: Tensor) -> Tensor:

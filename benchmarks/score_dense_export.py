@@ -1,0 +1,74 @@
+"""An exported segmenter's mIoU or detector's AP on a test split, with other libraries and none of Stillroom.
+
+python benchmarks/score_dense_export.py EXPORT model.onnx DATA
+
+DATA is laid out as CamVid is, with images/test and masks/test, or as Pascal VOC.
+"""
+
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import onnxruntime
+from PIL import Image
+
+
+def _model(export: Path, name: str) -> tuple[list[str], Callable[[Image.Image], np.ndarray]]:
+    card = json.loads((export / "model.json").read_bytes())
+    session = onnxruntime.InferenceSession(export / name, providers=["CPUExecutionProvider"])
+
+    def run(image: Image.Image) -> np.ndarray:
+        pixels = np.asarray(image.convert("RGB").resize(card["size"][::-1], Image.Resampling.BILINEAR))
+        images = ((pixels / 255 - card["mean"]) / card["std"]).transpose(2, 0, 1)[None].astype(np.float32)
+        return session.run(None, {"images": images})[0][0]
+
+    return card["classes"], run
+
+
+def miou(export: Path, name: str, data: Path) -> float:
+    from sklearn.metrics import jaccard_score
+
+    (classes, run), truth, said = _model(export, name), [], []
+    for path in sorted(data.glob("images/test/*")):
+        mask = np.asarray(Image.open(data / "masks/test" / f"{path.stem}.png"))
+        truth.append(mask[mask < len(classes)])
+        said.append(run(Image.open(path)).argmax(0).astype(np.uint8)[mask < len(classes)])
+    return 100 * jaccard_score(np.concatenate(truth), np.concatenate(said), average="macro")
+
+
+def average_precision(export: Path, name: str, data: Path) -> dict[str, float]:
+    import torch
+    from faster_coco_eval import COCO, COCOeval_faster
+    from torchvision.ops import batched_nms, box_convert
+
+    classes, run = _model(export, name)
+    truth: list[dict[str, Any]] = []
+    found, stems = [], (data / "ImageSets/Main/test.txt").read_text("utf-8").split()
+    for number, stem in enumerate(stems):
+        for item in ElementTree.parse(data / f"Annotations/{stem}.xml").findall("object"):
+            x, y, right, bottom = (float(item.findtext(f"bndbox/{k}", "")) for k in ("xmin", "ymin", "xmax", "ymax"))
+            entry = {"id": len(truth) + 1, "image_id": number, "category_id": classes.index(item.findtext("name", ""))}
+            truth.append(entry | {"bbox": [x, y, right - x, bottom - y], "area": 1, "iscrowd": 0})
+        output = torch.from_numpy(run(image := Image.open(next(data.glob(f"JPEGImages/{stem}.*")))))
+        anchors, kinds = torch.nonzero(output[:, 4:] >= 0.05, as_tuple=True)
+        boxes, scores = output[anchors, :4] * torch.tensor(image.size * 2), output[anchors, 4 + kinds]
+        for kept in batched_nms(boxes, scores, kinds, 0.5)[:100]:
+            box = {"bbox": box_convert(boxes[kept], "xyxy", "xywh").tolist(), "score": scores[kept].item()}
+            found.append({"image_id": number, "category_id": kinds[kept].item()} | box)
+    lists = {key: [{"id": n} for n in range(len(each))] for key, each in (("images", stems), ("categories", classes))}
+    coco = COCO(lists | {"annotations": truth})
+    evaluation = COCOeval_faster(coco, coco.loadRes(found), "bbox")
+    evaluation.run()
+    return {"map": 100 * evaluation.stats[0], "map50": 100 * evaluation.stats[1]}
+
+
+def scores(export: Path, name: str, data: Path) -> dict[str, float]:
+    return {"miou": miou(export, name, data)} if (data / "masks").is_dir() else average_precision(export, name, data)
+
+
+if __name__ == "__main__":
+    print(scores(Path(sys.argv[1]), sys.argv[2], Path(sys.argv[3])))

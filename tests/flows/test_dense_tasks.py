@@ -1,0 +1,75 @@
+"""Masks and boxes through every stage, with little but `data.source` set."""
+
+import csv
+import json
+import runpy
+
+import mlflow
+import numpy as np
+import pytest
+from PIL import Image
+from scenes import scene, write_boxes, write_masks
+from workshop import ROOT, run_here, tracked_runs
+
+from stillroom._cli import main
+from stillroom.core.files import dump_yaml
+
+OUTSIDE = ROOT / "benchmarks/score_dense_export.py"
+
+
+def run(here, source, **changes):
+    params = {"data": {"source": source.name}, "train": {"epochs": 8}, "runtime": {"precision": "fp32"}} | changes
+    (here / "params.yaml").write_text(dump_yaml(params))
+    run_here()
+    assert (here / "artifacts/evaluation/report.html").read_text().count('class="pictures"') == 5
+    return json.loads((here / "artifacts/evaluation/metrics.json").read_text())
+
+
+def predicted(capsys, *words):
+    capsys.readouterr()
+    main(["predict", "artifacts/export", *words])
+    return list(csv.DictReader(capsys.readouterr().out.splitlines()))
+
+
+def served(here, file):
+    client, runs = tracked_runs(here)
+    (uri,) = [run.data.tags["stillroom.model_uri"] for run in runs if "stillroom.model_uri" in run.data.tags]
+    mlflow.set_tracking_uri(client.tracking_uri)
+    try:
+        return mlflow.pyfunc.load_model(uri).predict([(here / file).read_bytes()])[0]
+    finally:
+        mlflow.set_tracking_uri(None)
+
+
+@pytest.mark.xdist_group("masks")
+def test_segmentation(here, capsys):
+    metrics = run(here, write_masks(here / "set", count=50), search={"budget": 1})
+    assert min(metrics[role]["miou"] for role in ("teacher", "baseline", "student", "int8")) > 70
+    assert metrics["gain"]["low"] <= metrics["gain"]["miou"] <= metrics["gain"]["high"]
+    outside = runpy.run_path(str(OUTSIDE))["miou"](here / "artifacts/export", "model.onnx", here / "set")
+    assert outside == pytest.approx(metrics["student"]["miou"], abs=0.05)
+
+    pixels, mask, _ = scene(99)
+    Image.fromarray(pixels).resize((144, 64), Image.Resampling.NEAREST).save("wide.png")
+    (row,) = predicted(capsys, "wide.png")
+    found = np.asarray(Image.open(row["mask"]))
+    assert np.mean(found == mask.repeat(2, 0).repeat(3, 1)) > 0.85
+    assert served(here, "wide.png") == found.tolist()
+    with pytest.raises(SystemExit):
+        predicted(capsys, "set/images", "--out", "set/masks")
+    assert "is no mask that was predicted" in capsys.readouterr().err
+
+
+@pytest.mark.xdist_group("boxes")
+def test_detection_with_a_searched_distiller(here, capsys):
+    search = {"strategy": "kd-zero", "budget": 0.5, "options": {"proxy": 0.125}}
+    metrics = run(here, write_boxes(here / "set", "voc", 50), search=search, train={"epochs": 12})
+    assert "distiller" in (here / "artifacts/search/recipe.yaml").read_text()
+    assert min(metrics[role]["map50"] for role in ("teacher", "baseline")) > 60
+    outside = runpy.run_path(str(OUTSIDE))["average_precision"](here / "artifacts/export", "model.onnx", here / "set")
+    assert outside == pytest.approx({key: metrics["student"][key] for key in ("map", "map50")}, abs=0.05)
+
+    rows = predicted(capsys, "set/JPEGImages/009.png", "--threshold", "0.05")
+    assert 56 / 2 < max(float(row["right"]) for row in rows) <= 56 < max(float(row["bottom"]) for row in rows) + 20
+    for row, box in zip(rows, served(here, "set/JPEGImages/009.png"), strict=False):
+        assert {key: str(value) for key, value in box.items()}.items() <= row.items()
