@@ -1,4 +1,4 @@
-"""Stillroom: knowledge distillation for image classifiers.
+"""Stillroom: knowledge distillation for vision models.
 
 The public API is the names below, with `stillroom.plugin` and `stillroom.testing` for plugins. All else is private.
 """

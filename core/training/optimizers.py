@@ -51,8 +51,11 @@ class Optimizers:
         return self._all[0].param_groups[0]["lr"]
 
     def learn(self, loss: Tensor, step: int) -> None:
+        self.scaler.scale(loss).backward()
+        self.step(step)
+
+    def step(self, step: int) -> None:
         train, scaler = self.span.train, self.scaler
-        scaler.scale(loss).backward()
         factor = rate_factor(train, step - self.span.steps.start, len(self.span.steps))
         for optimizer, peaks in zip(self._all, self._peaks, strict=True):
             for group, peak in zip(optimizer.param_groups, peaks, strict=True):

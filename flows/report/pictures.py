@@ -46,4 +46,4 @@ def side_by_side(
         for place, image in enumerate(pixels)
     ]
     counts = np.sum([task.counts(label[None], len(classes)) for each in labels.values() for label in each], 0)
-    return Pictures(rows, {classes[n]: f"#{colours[n].tobytes().hex()}" for n in np.flatnonzero(counts)})
+    return Pictures(rows, {classes[n]: f"#{colours[n].tobytes().hex()}" for n in np.flatnonzero(counts).tolist()})

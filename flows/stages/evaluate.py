@@ -186,7 +186,7 @@ def _work(project: Project, files: Path, scratch: Path) -> None:
     ]
     write_json(files / "evaluation/metrics.json", metrics)
     write_text(files / "evaluation/classes.csv", csv_text(classes, list(classes[0])))
-    shown = {role: scored[role] for role in ("teacher", "student") if role in scored}
+    shown: dict[str, Scored] = {role: scored[role] for role in ("teacher", "student") if role in scored}
     if isinstance(task, DenseTask):
         decided = {role: (networks[role], each.decision) for role, each in shown.items()}
         examples = page.Examples(pictures=pictures.side_by_side(task, test, decided, builder.classes))

@@ -84,6 +84,7 @@ def _summary_step(project: Project, choice: Choice, entries: list[Entry]) -> Ste
         # Always a folder, so that `dvc.yaml` can depend on it.
         write_json(files / "start" / "continues.json", choice.start is not None)
         if choice.start:
+            write_json(files / "start" / "epochs.json", entries[-1].cost * project.settings.train.epochs)
             shutil.copyfile(choice.start, files / "start" / "state.pt")
 
     return Step(project, "search", [recipe, record, project.digest_of(choice.start), code_digest(run)], work)

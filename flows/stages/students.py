@@ -40,8 +40,11 @@ def run_distill(pipeline: PipelineRun) -> None:
     start, builder = project.out / "search/start/state.pt", project.taught_builder
     student = _run(pipeline, "distill", Training(recipe, start=start if start.exists() else None))
     matched = matched_baseline(builder, recipe, read_json(student.files / "record.json")["member"])
-    # A recipe that goes on from a snapshot holds only the settings of its last stretch.
-    if start.exists() or not builder.data.train.labeled or is_usual_baseline(builder, matched):
+    if start.exists():
+        # Such a recipe holds only the settings of its last stretch, and all the search's trials led up to that.
+        epochs = read_json(start.with_name("epochs.json")) + builder.job(recipe).settings.epochs
+        matched = matched.model_copy(update={"train": {"epochs": epochs}})
+    if not builder.data.train.labeled or is_usual_baseline(builder, matched):
         return student.publish("student")
     baseline = _run(pipeline, "matched baseline", Training(matched, is_baseline=True))
 

@@ -1,4 +1,4 @@
-# GenDD at the size and settings of its authors' code. The head is many times larger than a CIFAR student.
+# GenDD at the size and with the optimizer of its authors' code. The head is many times larger than a CIFAR student.
 sources:
   gendd:
     width: 1024
@@ -10,5 +10,5 @@ sources:
     steps: 64
     denoising_weight: 1
 phases:
-  - {name: warm-up, share: 50}
-  - {name: diffusion, share: 240, train: {optimizer: adamw, schedule: cosine}}
+  - {name: warm-up, share: 50, train: {optimizer: adamw, lr: 0.003, weight_decay: 0.05, schedule: cosine, warmup: 0}}
+  - {name: diffusion, share: 240, train: {optimizer: adamw, lr: 0.001, weight_decay: 0.05, schedule: cosine}}

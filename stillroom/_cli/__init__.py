@@ -16,7 +16,7 @@ from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.errors import StillroomError
 from stillroom.flows.orchestration import environment_variables, stop_signals
 
-app = App(name="stillroom", help="Distil a small image classifier from a large one.", version=stillroom.__version__)
+app = App(name="stillroom", help="Distil a small vision model from a large one.", version=stillroom.__version__)
 for _command in (
     scaffold.init,
     running.check,

@@ -243,6 +243,8 @@ def test_selection_without_a_teacher(here):
     run_here()
     page = (here / "artifacts/evaluation/report.html").read_text("utf-8")
     assert metrics(here)["teacher"] is None
+    longer = json.loads((here / "artifacts/student/baseline/record.json").read_text())
+    assert len(longer["history"]) == 4 * (3 + 0.5)
     assert all(title in page for title in ("teacher-free: action", "true class probability", "round 2, group 1, low"))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from tensors import REGISTRY
+from tensors import FOR_MASKS, REGISTRY
 from torch import nn
 from torch.utils.data import TensorDataset
 
@@ -40,15 +40,15 @@ def trained(recipe, teacher, digits, epochs):
 
 
 # The paper's GenDD head is too large to train here; test_gendd.py runs that preset at a smaller width.
-RECIPES = [
-    load_recipe(name, REGISTRY) for name in REGISTRY.table("recipes") if not name.startswith(("gendd-", "multi"))
-]
+LEFT_OUT = ("gendd-", "multi", *FOR_MASKS)
+RECIPES = [load_recipe(name, REGISTRY) for name in REGISTRY.table("recipes") if not name.startswith(LEFT_OUT)]
 SOURCES = {
     f"{label} {use.model_extra or ''}".strip(): {label: use.model_dump()}
     for recipe in RECIPES
     for member in recipe.students.values()
     for label, use in member.active.items()
-    if label not in ("cross-entropy", "gendd", "simkd")  # The last two have no labels to lean on in their recipes.
+    if label
+    not in ("cross-entropy", "label-loss", "gendd", "simkd")  # The last two have no labels to lean on in their recipes.
 }
 
 

@@ -46,3 +46,7 @@ def make(name, student, teacher, labels=None, **options):
 
 def loss(name, student, teacher, labels=None, **options):
     return sum(make(name, student, teacher, **options)(student, teacher, batch_for(student, labels)).values())
+
+
+FOR_MASKS = ("segmentation", "channel-wise")
+"""The recipes that suit no classifier."""

@@ -24,7 +24,8 @@ def class_list(listing: Listing) -> tuple[str, list[tuple[str, int | None]]] | N
             numbered = names.items() if isinstance(names, dict) else enumerate(names if isinstance(names, list) else ())
             if not (found := [(str(name), number) for number, name in numbered if isinstance(number, int)]):
                 raise StillroomError(f"{listing.tree.shown(file)}: `names` must list the classes.")
-            return file, sorted(found, key=lambda entry: entry[1])  # type: ignore[return-value]
+            found.sort(key=lambda entry: entry[1])
+            return file, [*found]
         listing.used.pop()
     for file in listing.named(f"{_PLAIN}|{_TABLES}"):
         lines = [line.strip() for line in listing.text(file).splitlines() if line.strip() and line[0] != "#"]

@@ -44,10 +44,10 @@ class Space:
     def __init__(self, context: SearchContext, generator: random.Random) -> None:
         self._operations, self._random = context.operations, generator
         both = [context.student, context.teacher or context.student]
-        self.inputs = ["logits"] + ["embedding"] * all(s.embedding for s in both) + ["map"] * all(s.maps for s in both)
+        self.inputs = ["logits"] * Distiller.suits(context.task_name, DistillerOptions(input="logits"))
+        self.inputs += ["embedding"] * all(s.embedding for s in both) + ["map"] * all(s.maps for s in both)
         # A dense network's knowledge is in its maps, and the calibrations are those of a classifier.
-        self.inputs = ["map"] if context.student.scores else self.inputs
-        self.inputs = [x for x in self.inputs if Distiller.suits(context.task_name, DistillerOptions(input=x))]
+        self.inputs = ["map"] if context.student.scores else self.inputs or ["logits"]
         calibrations = [x for x in CALIBRATIONS if x == "no" or context.task_name == "classification"]
         self._stages = range(-min(len(shapes.maps) for shapes in both), 0) or range(-1, 0)
         # `no` gets a third of the draws, or nearly every distiller would have three transforms.

@@ -82,7 +82,7 @@ class Detector(Adapter):
     def _sides(self, like: Tensor) -> Tensor:
         return like.new_tensor(self._size[::-1] * 2)
 
-    def own_loss(self, scores: Tensor, targets: Tensor) -> Tensor:  # type: ignore[override]
+    def own_loss(self, scores: Tensor, targets: Tensor) -> Tensor:
         """Images without a label, and crowds, are left out."""
         is_labeled, model = targets[:, 0, 0] != UNLABELED, self.model
         if not is_labeled.any():

@@ -4,15 +4,18 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from tensors import REGISTRY
+from workshop import ingest, write_photos
 
 from stillroom import StillroomError
 from stillroom._specimens import Specimen
 from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.config.settings import Settings
 from stillroom.core.deploy.measure import costs
 from stillroom.core.search.baseline import is_usual_baseline, matched_baseline
 from stillroom.core.search.driver import failure, make_strategy
 from stillroom.core.search.obstacles import obstacle
-from stillroom.core.search.students import fitting_students, largest_that_fits, smallest_students
+from stillroom.core.search.students import fitting_students, largest_that_fits, other_students, smallest_students
+from stillroom.core.training.job_builder import JobBuilder
 
 
 def limited(**student):
@@ -76,3 +79,20 @@ def test_only_the_machines_faults_end_a_search():
     assert failure(NotImplementedError("no such operator on this device")).startswith("Failed. NotImplementedError")
     assert failure(RuntimeError("CUDA out of memory")) == "Out of memory."
     assert failure(OSError("disk full")) is None
+
+
+@pytest.mark.parametrize(
+    ("values", "name", "start", "other"),
+    [
+        ({}, "standard-no-maps", "teacher", {"start": "own"}),
+        ({"student": {"size": 64}, "recipe": "hinton"}, "hinton", None, {"start": "teacher"}),
+        ({"student": {"model": "resnet8"}}, "standard", None, None),
+    ],
+)
+def test_by_default_a_relative_starts_from_the_teachers_weights(values, name, start, other, registry, tmp_path):
+    data = ingest(write_photos(tmp_path / "photos"), tmp_path / "store")[0]
+    own = JobBuilder(Settings.model_validate(values), registry, data)
+    own = own.with_teachers([own.teacher_network(0)])
+    assert (own.recipe.name, own.recipe.students["student"].start) == (name, start)
+    assert next(iter(other_students(own).values()), None) == other
+    assert own.baseline_job().origin == "fresh"

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from tensors import REGISTRY
+from tensors import FOR_MASKS, REGISTRY
 
 from stillroom import StillroomError
 from stillroom._specimens import Specimen
@@ -27,7 +27,9 @@ def assert_same(first, second):
     torch.testing.assert_close(first.network.state_dict(), second.network.state_dict(), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("recipe", [name for name in REGISTRY.table("recipes") if name != "gendd-paper"])
+@pytest.mark.parametrize(
+    "recipe", [name for name in REGISTRY.table("recipes") if name not in ("gendd-paper", *FOR_MASKS)]
+)
 def test_two_epochs_and_two_more_equal_four(recipe, tmp_path):
     specimen = Specimen(recipe, REGISTRY, epochs=4)
     settings = TrainSettings(epochs=4, batch_size=16, optimizer="sgd", lr=0.001, keep="last")
