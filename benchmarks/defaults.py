@@ -2,40 +2,45 @@
 
 python benchmarks/defaults.py ROW SEED OUT CPU_SECONDS [TEST_FOLDER]
 
-With TEST_FOLDER, a folder for each class, the ONNX files are also scored by score_export.py, which uses no Stillroom.
+With TEST_FOLDER the ONNX files are also scored without Stillroom: by score_export.py on a folder for each class, or
+by score_dense_export.py on a whole data set of masks or boxes, whose rows go to records/dense.json.
 """
 
 import sys
 from pathlib import Path
 
 from recording import add_records
+from score_dense_export import scores
 from score_export import top1
 
 from stillroom.core.files import read_json
 
 RECORDS = Path(__file__).with_name("records") / "defaults.json"
-_FIGURES = ("top1", "parameters", "size_mb", "latency_ms")
+_FIGURES = ("top1", "miou", "map", "map50", "parameters", "size_mb", "latency_ms")
 
 
 def main(row: str, seed: str, folder: str, cpu_seconds: str, test: str | None = None) -> None:
     out = Path(folder)
     metrics, search = read_json(out / "evaluation/metrics.json"), read_json(out / "search/record.json")
     run = {
-        role: {key: round(metrics[role][key], 3) for key in _FIGURES}
+        role: {key: round(metrics[role][key], 3) for key in _FIGURES if key in metrics[role]}
         for role in ("teacher", "baseline", "student", "int8")
     }
     run["gain"] = {key: round(value, 2) for key, value in metrics["gain"].items()}
     run |= {"exported": metrics["exported"], "quantization": metrics["quantization"], "cpu_seconds": int(cpu_seconds)}
     run |= {"recipe": (out / "search/recipe.yaml").read_text("utf-8"), "reason": search["reason"]}
+    figure = f"val_{metrics['metric']}"
     run["trials"] = [
-        [trial["recipe"], trial["epochs"], trial.get("val_top1"), trial["fitness"]] for trial in search["trials"]
+        [trial["recipe"], trial["epochs"], trial.get(figure), trial["fitness"]] for trial in search["trials"]
     ]
-    if test:
-        run["scored_outside"] = {
-            name: round(top1(out / "export", name, Path(test)), 2) for name in ("model.onnx", "model.int8.onnx")
-        }
-    stored = read_json(RECORDS).get(row, {}) if RECORDS.exists() else {}
-    add_records(RECORDS, {row: stored | {seed: run}})
+    is_dense = read_json(out / "export/model.json").get("stretch")
+    for name in ("model.onnx", "model.int8.onnx") if test else ():
+        found = (scores if is_dense else top1)(out / "export", name, Path(test or ""))
+        rounded = {key: round(value, 2) for key, value in found.items()} if isinstance(found, dict) else round(found, 2)
+        run.setdefault("scored_outside", {})[name] = rounded
+    path = RECORDS.with_name("dense.json") if is_dense else RECORDS
+    stored = read_json(path).get(row, {}) if path.exists() else {}
+    add_records(path, {row: stored | {seed: run}})
 
 
 if __name__ == "__main__":

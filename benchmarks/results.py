@@ -1,4 +1,4 @@
-"""Rewrites the tables of docs/results.md from records/desk.json and defaults.json: python benchmarks/results.py"""
+"""Rewrites the tables of docs/results.md from the records: python benchmarks/results.py"""
 
 import re
 import statistics
@@ -52,10 +52,10 @@ def _markdown(rows: list[dict[str, str]]) -> str:
     return "".join([lines[0], "|---" + "|--:" * (len(titles) - 1) + "|\n", *lines[1:]])
 
 
-def _default_runs() -> list[tuple[str, str, dict[str, Any]]]:
+def _default_runs(file: str = "defaults.json") -> list[tuple[str, str, dict[str, Any]]]:
     return [
         (job, seed, run)
-        for job, runs in read_json(HERE / "records/defaults.json").items()
+        for job, runs in read_json(HERE / "records" / file).items()
         for seed, run in sorted(runs.items())
     ]
 
@@ -87,7 +87,22 @@ def exports(name: str) -> str:
     )
 
 
-_TABLES = {"defaults": defaults, "exports": exports}
+def dense(name: str) -> str:
+    rows = []
+    for job, seed, run in _default_runs("dense.json"):
+        metric = "miou" if "miou" in run["student"] else "map"
+        gain, outside = run["gain"], run["scored_outside"]
+        rows.append(
+            {"Job": job, "Seed": seed}
+            | {role.capitalize(): f"{run[role][metric]:.1f}" for role in ("teacher", "baseline", "student")}
+            | {"Gain (95% interval)": f"{gain[metric]:+.1f} ({gain['low']:+.1f} to {gain['high']:+.1f})"}
+            | {"ONNX, int8": ", ".join(f"{outside[file][metric]:.1f}" for file in ("model.onnx", "model.int8.onnx"))}
+            | {"CPU minutes": f"{run['cpu_seconds'] / 60:.0f}"}
+        )
+    return _markdown(rows)
+
+
+_TABLES = {"defaults": defaults, "exports": exports, "dense": dense}
 
 
 def filled(page: str) -> str:

@@ -118,7 +118,10 @@ def _cost_charts(
         finished = {
             role: (metrics[role][key], metrics[role][metrics["metric"]]) for role in (*roles, "int8") if role in metrics
         }
-        tried = [(trial[key], trial[figure]) for trial in trials if key in trial]
+        # The machine's speed may have changed since the search. A trial of the student's own size shows by how much.
+        twins = (x[key] for x in trials if key in x and x["parameters"] == metrics["student"]["parameters"])
+        drift = metrics["student"][key] / next(twins, metrics["student"][key]) if key == "latency_ms" else 1
+        tried = [(drift * trial[key], trial[figure]) for trial in trials if key in trial]
         limit = metrics.get("limit", {}).get(key)
         yield f"{title} against {name}", charts.trade_off(finished, tried, limit, f"{name} ({unit})", f"{title} (%)")
 
