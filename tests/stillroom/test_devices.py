@@ -6,6 +6,8 @@ import pytest
 import torch
 from networks import REGISTRY
 from other_device import other_device
+from scenes import write_boxes, write_masks
+from tensors import FOR_MASKS
 from workshop import write_photos
 
 from stillroom import StillroomError, distill
@@ -22,7 +24,7 @@ def test_the_stand_in_device_refuses_what_a_gpu_would(monkeypatch):
             there + torch.ones(2)
 
 
-@pytest.mark.parametrize("recipe", sorted(set(REGISTRY.table("recipes")) - {"gendd-paper"}))
+@pytest.mark.parametrize("recipe", sorted(set(REGISTRY.table("recipes")) - {"gendd-paper", *FOR_MASKS}))
 def test_every_recipe_runs_there_with_modules_that_come_from_there(recipe, monkeypatch):
     with other_device(monkeypatch) as device:
         teacher, student = cnn(3, 16, 2).to(device), cnn(3, 8, 2).to(device)
@@ -46,6 +48,15 @@ def test_a_folder_is_learnt_there(case, monkeypatch, tmp_path):
         teacher = tmp_path / "teacher.pt" if case == "program" else cnn(3, 16, 2).to(device)
         student = "auto" if case == "cut" else cnn(3, 8, 2).to(device)
         result = distill(teacher, student, photos, None, recipe, epochs=2, batch_size=8, settings=settings)
+    assert math.isfinite(result.metrics["val_loss"])
+
+
+@pytest.mark.parametrize("task", ["segmentation", "detection"])
+def test_masks_and_boxes_are_learnt_there(task, monkeypatch, tmp_path):
+    folder = write_masks(tmp_path) if task == "segmentation" else write_boxes(tmp_path, "voc")
+    teacher = distill(None, cnn(3, 16, 2), folder, recipe="labels-only", epochs=1).student
+    with other_device(monkeypatch) as device:
+        result = distill(teacher, cnn(3, 8, 2).to(device), folder, recipe=task, epochs=1)
     assert math.isfinite(result.metrics["val_loss"])
 
 

@@ -75,6 +75,7 @@ def test_what_the_user_set_is_kept(folder):
 
 def test_a_timm_module_gets_its_published_normalisation(folder):
     teacher = timm.create_model("test_resnet", num_classes=3, pretrained_cfg_overlay={"input_size": (3, 16, 16)})
+    nn.init.zeros_(teacher.fc.weight)  # Random weights may happen to do better under another normalisation.
     spec = taught_by(teacher, folder)[0]
     assert (spec.mean, spec.std) == (teacher.pretrained_cfg["mean"], teacher.pretrained_cfg["std"])
 

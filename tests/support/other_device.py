@@ -95,6 +95,6 @@ def other_device(monkeypatch):
     monkeypatch.setattr(torch.onnx, "export", export)
     monkeypatch.setattr(torch, "autocast", Autocast)
     monkeypatch.setattr(sys.modules["torch.optim.optimizer"], "_get_fused_kernels_supported_devices", lambda: ["meta"])
-    monkeypatch.setattr(Runtime, "choose", classmethod(lambda cls, settings: cls(DEVICE, False)))
+    monkeypatch.setattr(Runtime, "choose", classmethod(lambda cls, settings: cls(DEVICE, None)))
     with _Operations(), _Literals():
         yield DEVICE

@@ -3,6 +3,7 @@ import torch
 from torch import nn
 
 from stillroom.core.config.settings import TrainSettings
+from stillroom.core.contracts.task import Task
 from stillroom.core.training.defaults import completed
 from stillroom.core.training.muon import Muon, hidden_matrices, orthogonalized
 
@@ -44,7 +45,7 @@ def test_only_layers_that_mix_their_inputs_are_its():
     ],
 )
 def test_only_what_is_unset_is_chosen(stated, origin, expected):
-    train = completed(TrainSettings(**stated), 2000, origin)
+    train = completed(TrainSettings(**stated), 2000, origin, Task())
     assert (train.optimizer, train.lr, train.batch_size, train.schedule) == expected
 
 
