@@ -1,4 +1,4 @@
-"""Rewrites the tables of docs/results.md from the records: python benchmarks/results.py"""
+"""Rewrites the tables of the manual from the records: python benchmarks/results.py"""
 
 import re
 import statistics
@@ -9,7 +9,7 @@ from stillroom.core.config.text import read_mapping
 from stillroom.core.files import read_json, write_text
 
 HERE = Path(__file__).parent
-PAGE = HERE.parent / "docs/results.md"
+PAGES = [HERE.parent / "docs/results.md", HERE.parent / "docs/performance.md"]
 _BY_CLASS_SIZE = {"many_shot": "Over 100 images", "medium_shot": "20 to 100", "few_shot": "Under 20"}
 
 Runs = list[dict[str, Any]]
@@ -47,6 +47,8 @@ def table(name: str) -> str:
 
 
 def _markdown(rows: list[dict[str, str]]) -> str:
+    if not rows:
+        return "Not measured.\n"
     titles = list(rows[0])
     lines = [f"| {' | '.join(cells)} |\n" for cells in (titles, *(row.values() for row in rows))]
     return "".join([lines[0], "|---" + "|--:" * (len(titles) - 1) + "|\n", *lines[1:]])
@@ -102,7 +104,77 @@ def dense(name: str) -> str:
     return _markdown(rows)
 
 
-_TABLES = {"defaults": defaults, "exports": exports, "dense": dense}
+def dense_recipes(name: str) -> str:
+    """From copies of the `comparison.json` that `stillroom compare` wrote."""
+    rows = []
+    for job in ("camvid", "bccd"):
+        record = read_json(HERE / f"records/{job}.json")
+        for row in record["rows"]:
+            metric, runs = record["metric"], [run for run in record["runs"] if run["recipe"] == row["recipe"]]
+            rows.append(
+                {"Job": job, "Recipe": f"`{row['recipe']}`", "Seeds": ", ".join(f"{x[metric]:.1f}" for x in runs)}
+                | {"Mean": f"{row[metric]:.1f}", "Gain": "" if row["gain"] is None else f"{row['gain']:+.1f}"}
+            )
+    return _markdown(rows)
+
+
+def _speeds(case: str) -> dict[str, Any]:
+    found = read_json(HERE / "records/speed.json").get(case, {})
+    return {name: figures for name, figures in found.items() if name != "machine"}
+
+
+def steps(name: str) -> str:
+    rows = []
+    for pair, found in _speeds("steps").items():
+        peer, seconds = found["fastest peer"], found["seconds"]
+        rows.append(
+            {"Pair": pair, "Fastest peer": peer, "Its step (ms)": f"{1000 * seconds[peer]:.0f}"}
+            | {"Ours (ms)": f"{1000 * seconds['stillroom']:.0f}", "Ratio": f"**{found['ratio']:.2f}**"}
+            | {"Setting up (s)": f"{seconds['setting up']:.0f}"}
+        )
+    return _markdown(rows)
+
+
+def accuracy(name: str) -> str:
+    """Our seconds include converting the teacher and filling its cache. The peer's are its steps' alone."""
+    rows, timed = [], _speeds("time_to_accuracy")
+    for job, record in read_json(HERE / "records/peer_accuracy.json").items():
+        epochs, top1 = list(record["stillroom by epochs"].items())[-1]
+        row = {"Job": job, "Peer": f"{max(record['peer'].values()):.1f}", "Ours": f"{top1:.1f} in {epochs} epochs"}
+        times = "{stillroom[seconds]:.0f} s against {peer[seconds]} s: **{ratio}**"
+        rows.append(row | {"Times sooner": times.format(**timed[job]) if job in timed else "not timed"})
+    return _markdown(rows)
+
+
+def busy(name: str) -> str:
+    titles = {"quiet": "Quiet", "busy": "Beside two busy processes", "busy, fixed": "The same with the threads held"}
+    return _markdown(
+        [
+            {"Epoch time, over a quiet one with threads held": job} | {y: f"{x[key]:.2f}" for key, y in titles.items()}
+            for job, x in _speeds("busy").items()
+        ]
+    )
+
+
+def host(name: str) -> str:
+    return _markdown(
+        [
+            {"Batch": batch} | {title.capitalize(): f"{value:.0f}" for title, value in x["milliseconds"].items()}
+            for batch, x in _speeds("host").items()
+        ]
+    )
+
+
+_TABLES = {
+    "steps": steps,
+    "accuracy": accuracy,
+    "busy": busy,
+    "host": host,
+    "defaults": defaults,
+    "exports": exports,
+    "dense": dense,
+    "dense-recipes": dense_recipes,
+}
 
 
 def filled(page: str) -> str:
@@ -115,4 +187,5 @@ def filled(page: str) -> str:
 
 
 if __name__ == "__main__":
-    write_text(PAGE, filled(PAGE.read_text("utf-8")))
+    for path in PAGES:
+        write_text(path, filled(path.read_text("utf-8")))

@@ -52,8 +52,9 @@ def test_layers(tmp_path):
 
 def test_the_generated_pages_are_current():
     assert runpy.run_path(str(ROOT / "docs/make_settings.py"))["page"]() == (ROOT / "docs/settings.md").read_text()
-    results = (ROOT / "docs/results.md").read_text("utf-8")
-    assert runpy.run_path(str(ROOT / "benchmarks/results.py"))["filled"](results) == results
+    tables = runpy.run_path(str(ROOT / "benchmarks/results.py"))
+    for page in tables["PAGES"]:
+        assert tables["filled"](page.read_text("utf-8")) == page.read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
