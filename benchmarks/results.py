@@ -139,8 +139,8 @@ def accuracy(name: str) -> str:
     """Our seconds include converting the teacher and filling its cache. The peer's are its steps' alone."""
     rows, timed = [], _speeds("time_to_accuracy")
     for job, record in read_json(HERE / "records/peer_accuracy.json").items():
-        epochs, top1 = list(record["stillroom by epochs"].items())[-1]
-        row = {"Job": job, "Peer": f"{max(record['peer'].values()):.1f}", "Ours": f"{top1:.1f} in {epochs} epochs"}
+        reached = [f"{top1:.1f} in {epochs} epochs" for epochs, top1 in record.get("stillroom by epochs", {}).items()]
+        row = {"Job": job, "Peer": f"{max(record['peer'].values()):.1f}", "Ours": (reached or ["not measured"])[-1]}
         times = "{stillroom[seconds]:.0f} s against {peer[seconds]} s: **{ratio}**"
         rows.append(row | {"Times sooner": times.format(**timed[job]) if job in timed else "not timed"})
     return _markdown(rows)
