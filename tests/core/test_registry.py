@@ -1,9 +1,14 @@
+import json
+from types import SimpleNamespace
+
 import pytest
+from workshop import ROOT
 
 from stillroom import StillroomError
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.text import parse_yaml
 from stillroom.core.registry import Registry
+from stillroom.plugin import hookimpl
 
 PLUGIN = """
 from stillroom.plugin import hookimpl
@@ -27,6 +32,16 @@ def test_a_plugin_keeps_a_name_that_was_free_in_the_first_release(tmp_path, logg
     (tmp_path / "mine.py").write_text(PLUGIN.format("byot"))
     assert "dkd" in load_recipe("byot", Registry([tmp_path / "mine.py"])).students["student"].sources
     assert "mine.py" in logged[0]
+
+
+def test_no_name_that_was_free_in_the_first_release_is_refused(registry):
+    taken = json.loads((ROOT / "tests/stored/v1/names.json").read_text())
+    mine = object()
+    offers = {kind: dict.fromkeys(set(registry.table(kind)) - set(names), mine) for kind, names in taken.items()}
+    hooks = {f"stillroom_{kind}": hookimpl(lambda offer=offer: offer) for kind, offer in offers.items()}
+    found = Registry([SimpleNamespace(**hooks)])
+    assert "smp:" in offers["models"]
+    assert all(found.table(kind)[name] is mine for kind, offer in offers.items() for name in offer)
 
 
 def test_a_repeated_name_is_an_error(tmp_path):
