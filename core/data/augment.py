@@ -5,7 +5,7 @@ The host only copies the stored pixels and draws a few numbers for each image. A
 
 import math
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -89,11 +89,17 @@ class Augmenter:
 
     def render(self, fetched: Fetched) -> Views:
         draw, indices = fetched.draws[0], fetched.draws[0].indices
-        (own, placement, window), *others = map(self._single, fetched.draws, fetched.pixels)
-        if not others:
+        pixels = [sent(each, self.device) for each in fetched.pixels]
+        if len(pixels) == 1:
+            own, placement, window = self._single(draw, *pixels)
             return Views(own, indices, indices, np.ones(len(indices), np.float32), placement, window)
-        mask, share = self._mixing_mask(draw, own.shape[2], own.shape[3])
-        return Views(torch.lerp(others[0][0], own, mask), indices, fetched.draws[1].indices, share, placement, window)
+        # Images and partners go through together, so that the host starts half as many kernels.
+        count, partners = len(indices), fetched.draws[1].indices
+        both = replace(draw, indices=np.concatenate([indices, partners]))
+        batch, placement, window = self._single(both, torch.cat(pixels))
+        mask, share = self._mixing_mask(draw, batch.shape[2], batch.shape[3])
+        mixed = torch.lerp(batch[count:], batch[:count], mask)
+        return Views(mixed, indices, partners, share, placement[:count], None if window is None else window[:count])
 
     def _column(self, values: np.ndarray) -> Tensor:
         """Per-image numbers, shaped to broadcast over a batch."""
@@ -101,7 +107,7 @@ class Augmenter:
 
     def _single(self, draw: _Draws, pixels: Tensor) -> tuple[Tensor, np.ndarray, np.ndarray | None]:
         settings, count, warp = self.settings, len(draw.indices), None
-        pixels, placement = sent(pixels, self.device), _affine([[1, 0, 0], [0, 1, 0]], count)
+        placement = _affine([[1, 0, 0], [0, 1, 0]], count)
         if settings.crop or settings.flip:
             pixels, placement = self._shift_and_flip(pixels, draw)
         batch = to_view(pixels, self.device)
@@ -186,6 +192,6 @@ class Augmenter:
             return (np.arange(length) >= start) & (np.arange(length) < start + extent)
 
         down, across = span(height, "box top") & boxed[:, None], span(width, "box left")
-        box = sent(down, self.device)[:, None, :, None] & sent(across, self.device)[:, None, None, :]
         share = 1 - np.where(boxed, down.mean(1) * across.mean(1), other)
-        return self._column(np.where(boxed, 1, share)) * ~box, share.astype(np.float32)
+        box = (sent(x.astype(np.float32), self.device) for x in (down[:, None, :, None], across[:, None, None, :]))
+        return torch.addcmul(self._column(np.where(boxed, 1, share)), *box, value=-1), share.astype(np.float32)
