@@ -123,7 +123,7 @@ def accuracy(name: str) -> str:
     missing = [job for job in read_json(HERE / "records/peer_accuracy.json") if job not in timed]
     return _markdown(
         [
-            {"Job": job, "Peer": "{top1:.1f} in {seconds:,} s".format(**x["peer"])}
+            {"Job": job, "Fastest peer": x["peer"]["name"], "Peer": "{top1:.1f} in {seconds:,} s".format(**x["peer"])}
             | {"Ours": "{top1:.1f} in {seconds:.0f} s, {epochs} epochs".format(**x["stillroom"])}
             | {"Times sooner": f"**{x['ratio']}**"}
             for job, x in timed.items()
