@@ -6,6 +6,7 @@ singular value at the start, so that one rate suits any layer size and any initi
 
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
+from functools import reduce
 from typing import Any
 
 import torch
@@ -17,6 +18,7 @@ _COEFFICIENTS, _ITERATIONS = (3.4445, -4.775, 2.0315), 4
 _LEAST_SCALE = 0.05
 """A layer that starts at zero must still move."""
 _LEAST_SIDE = 4
+_LEAST_ASPECT = 2
 _LEAST_IN_HALF = 1 << 14
 """On a CPU, each product in bf16 has a start-up cost that smaller matrices do not repay."""
 
@@ -27,11 +29,29 @@ def orthogonalized(matrix: Tensor, dtype: torch.dtype) -> Tensor:
     is_small = matrix.is_cpu and matrix.numel() < _LEAST_IN_HALF
     x = (matrix / matrix.norm().clamp_min(1e-20)).to(torch.float32 if is_small else dtype)
     x = x.T if is_tall else x
+    is_wide = x.dtype == torch.float32 and x.shape[1] >= _LEAST_ASPECT * x.shape[0]
+    x = _iterated_on_gram(x) if is_wide else _iterated(x)
+    return x.T if is_tall else x
+
+
+def _iterated(x: Tensor) -> Tensor:
     a, b, c = _COEFFICIENTS
     for _ in range(_ITERATIONS):
         gram = x @ x.T
         x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
-    return x.T if is_tall else x
+    return x
+
+
+def _iterated_on_gram(x: Tensor) -> Tensor:
+    """The same, with two wide products in all and not two a step. Rounding errors grow faster, so it needs fp32."""
+    a, b, c = _COEFFICIENTS
+    gram, factors = x @ x.T, []
+    for step in range(1, _ITERATIONS + 1):
+        factors.append(factor := torch.addmm(gram, gram, gram, beta=b, alpha=c))
+        factor.diagonal().add_(a)
+        if step < _ITERATIONS:
+            gram = factor @ gram @ factor
+    return reduce(torch.matmul, reversed(factors)) @ x
 
 
 def hidden_matrices(module: nn.Module, images: Tensor) -> list[Tensor]:

@@ -18,6 +18,14 @@ def test_it_keeps_the_singular_vectors_and_evens_the_values(shape, dtype):
     assert (core - core.diagonal().diag()).abs().max() < 0.06
 
 
+@pytest.mark.parametrize("rank", [1, 5, 32])
+def test_a_wide_matrix_comes_out_in_fp32_as_in_fp64(rank):
+    generator = torch.Generator().manual_seed(rank)
+    matrix = torch.randn(32, rank, generator=generator) @ torch.randn(rank, 288, generator=generator)
+    exact = orthogonalized(matrix, torch.float64)
+    assert (orthogonalized(matrix, torch.float32) - exact).norm() < 1e-3 * exact.norm()
+
+
 @pytest.mark.parametrize("scale", [0.3, 30])
 def test_a_step_is_a_share_of_the_convolutions_own_size(scale):
     torch.manual_seed(0)
