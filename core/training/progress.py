@@ -16,7 +16,7 @@ _SECONDS_BETWEEN_LINES = 20
 
 class Meter:
     def __init__(self, bar: Progress, title: str, steps: int, done: int) -> None:
-        self._bar, self._title, self._status = bar, title, ""
+        self._bar, self._title, self._last_score = bar, title, ""
         self._task = bar.add_task(title, total=steps, completed=done, status="")
         self._last_line = time.monotonic()
 
@@ -24,9 +24,12 @@ class Meter:
         self._bar.advance(self._task)
 
     def show(self, record: dict[str, Any], figure: str) -> None:
+        status = f"epoch {record['epoch']}"
         if scores := [member[figure] for member in record["members"].values() if figure in member]:
-            self._status = f", validation {max(scores):.1f}%"
-        status = f"epoch {record['epoch']}{self._status}"
+            self._last_score = f", validation {max(scores):.1f}% at {status}"
+            status += f", validation {max(scores):.1f}%"
+        else:
+            status += self._last_score
         self._bar.update(self._task, status=status)
         if self._bar.disable and time.monotonic() - self._last_line > _SECONDS_BETWEEN_LINES:
             log.info("%s: %s", self._title, status)
