@@ -2,6 +2,7 @@
 
 import re
 import statistics
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,8 @@ from stillroom.core.files import read_json, write_text
 
 HERE = Path(__file__).parent
 PAGES = [HERE.parent / "docs" / name for name in ("results.md", "performance.md", "search.md")]
-_CPUS = {"fp32": "Zen 1", "bf16": "Zen 5"}
+_CPUS = {"fp32": "Xeon", "zen1": "Zen 1", "bf16": "Zen 5"}
+"""By the name of its speed record."""
 
 Runs = dict[str, dict[str, Any]]
 """By seed."""
@@ -100,51 +102,51 @@ def exports(name: str) -> str:
     return _markdown(found)
 
 
-def _speeds(case: str, precision: str = "fp32") -> dict[str, Any]:
-    found = read_json(HERE / f"records/speed-{precision}.json").get(case, {})
-    return {name: figures for name, figures in found.items() if name != "machine"}
+def _speeds(case: str) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """The name, CPU and figures of each row."""
+    for record, cpu in _CPUS.items():
+        found = read_json(HERE / f"records/speed-{record}.json").get(case, {})
+        yield from ((name, cpu, figures) for name, figures in found.items() if name != "machine")
 
 
 def steps(name: str) -> str:
     found = []
-    for precision, cpu in _CPUS.items():
-        for pair, figures in _speeds("steps", precision).items():
-            peer, seconds = figures["fastest peer"], figures["seconds"]
-            found.append(
-                {"Pair": pair, "CPU": cpu, "Fastest peer": peer, "Its step (ms)": f"{1000 * seconds[peer]:.0f}"}
-                | {"Ours (ms)": f"{1000 * seconds['stillroom']:.0f}", "Ratio": f"**{figures['ratio']:.2f}**"}
-                | {"Setting up (s)": f"{seconds['setting up']:.0f}"}
-            )
+    for pair, cpu, figures in _speeds("steps"):
+        peer, seconds = figures["fastest peer"], figures["seconds"]
+        found.append(
+            {"Pair": pair, "CPU": cpu, "Fastest peer": peer, "Its step (ms)": f"{1000 * seconds[peer]:.0f}"}
+            | {"Ours (ms)": f"{1000 * seconds['stillroom']:.0f}", "Ratio": f"**{figures['ratio']:.2f}**"}
+            | {"Setting up (s)": f"{seconds['setting up']:.0f}"}
+        )
     return _markdown(found)
 
 
 def accuracy(name: str) -> str:
-    timed = _speeds("time_to_accuracy")
-    missing = [job for job in read_json(HERE / "records/peer_accuracy.json") if job not in timed]
     return _markdown(
         [
-            {"Job": job, "Fastest peer": x["peer"]["name"], "Peer": "{top1:.1f} in {seconds:,} s".format(**x["peer"])}
+            {"Job": job, "CPU": cpu, "Fastest peer": x["peer"]["name"]}
+            | {"Peer": "{top1:.1f} in {seconds:,} s".format(**x["peer"])}
             | {"Ours": "{top1:.1f} in {seconds:.0f} s, {epochs} epochs".format(**x["stillroom"])}
             | {"Times sooner": f"**{x['ratio']}**"}
-            for job, x in timed.items()
+            for job, cpu, x in _speeds("time_to_accuracy")
         ]
-    ) + (f"\nNot measured: {', '.join(missing)}.\n" if missing and timed else "")
+    )
 
 
 def paths(name: str) -> str:
-    return _markdown(
-        [
-            {"Without": path, "A step takes": "; ".join(f"{ratio:.2f} for {pair}" for pair, ratio in pairs.items())}
-            for path, pairs in _speeds("paths").items()
-        ]
-    )
+    found: dict[str, dict[str, str]] = {}
+    for path, cpu, pairs in _speeds("paths"):
+        ratios = "; ".join(f"{ratio:.2f} for {pair}" for pair, ratio in pairs.items())
+        found.setdefault(path, {"Without": path})[cpu] = ratios
+    return _markdown(list(found.values()))
 
 
 def estimate(name: str) -> str:
     return _markdown(
         [
-            {"Job": job, "Estimated (min)": f"{x['estimated'] / 60:.0f}", "Taken (min)": f"{x['seconds'] / 60:.0f}"}
-            for job, x in _speeds("estimate").items()
+            {"Job": job, "CPU": cpu}
+            | {"Estimated (min)": f"{x['estimated'] / 60:.0f}", "Taken (min)": f"{x['seconds'] / 60:.0f}"}
+            for job, cpu, x in _speeds("estimate")
         ]
     )
 
@@ -153,8 +155,9 @@ def busy(name: str) -> str:
     titles = {"quiet": "Quiet", "busy": "Beside two busy processes", "busy, fixed": "The same with the threads held"}
     return _markdown(
         [
-            {"Epoch time, over a quiet one with threads held": job} | {y: f"{x[key]:.2f}" for key, y in titles.items()}
-            for job, x in _speeds("busy").items()
+            {"Epoch time, over a quiet one with threads held": job, "CPU": cpu}
+            | {title: f"{x[key]:.2f}" for key, title in titles.items()}
+            for job, cpu, x in _speeds("busy")
         ]
     )
 
@@ -162,8 +165,8 @@ def busy(name: str) -> str:
 def host(name: str) -> str:
     return _markdown(
         [
-            {"Batch": batch} | {title.capitalize(): f"{value:.0f}" for title, value in x["milliseconds"].items()}
-            for batch, x in _speeds("host").items()
+            {"Batch": batch, "CPU": cpu} | {title.capitalize(): f"{ms:.0f}" for title, ms in x["milliseconds"].items()}
+            for batch, cpu, x in _speeds("host")
         ]
     )
 
