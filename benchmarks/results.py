@@ -13,8 +13,6 @@ from stillroom.core.files import read_json, write_text
 
 HERE = Path(__file__).parent
 PAGES = [HERE.parent / "docs" / name for name in ("results.md", "performance.md", "search.md")]
-_CPUS = {"fp32": "Xeon", "zen1": "Zen 1", "bf16": "Zen 5"}
-"""By the name of its speed record."""
 
 Runs = dict[str, dict[str, Any]]
 """By seed."""
@@ -67,8 +65,9 @@ def proxy(name: str) -> str:
 def _markdown(table: list[dict[str, str]]) -> str:
     if not table:
         return "Not measured.\n"
-    titles = list(table[0])
-    lines = [f"| {' | '.join(cells)} |\n" for cells in (titles, *(row.values() for row in table))]
+    titles = list(dict.fromkeys(title for row in table for title in row))
+    body = ([row.get(title, "not measured") for title in titles] for row in table)
+    lines = [f"| {' | '.join(cells)} |\n" for cells in (titles, *body)]
     return "".join([lines[0], "|---" + "|--:" * (len(titles) - 1) + "|\n", *lines[1:]])
 
 
@@ -104,8 +103,8 @@ def exports(name: str) -> str:
 
 def _speeds(case: str) -> Iterator[tuple[str, str, dict[str, Any]]]:
     """The name, CPU and figures of each row."""
-    for record, cpu in _CPUS.items():
-        found = read_json(HERE / f"records/speed-{record}.json").get(case, {})
+    for record in sorted(HERE.glob("records/speed/*.json")):
+        cpu, found = record.stem.replace("_", " "), read_json(record).get(case, {})
         yield from ((name, cpu, figures) for name, figures in found.items() if name != "machine")
 
 

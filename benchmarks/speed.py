@@ -1,14 +1,14 @@
-"""Every speed figure of the manual: python benchmarks/speed.py SHARED [CASE ...]
+"""Every speed figure of the manual: python benchmarks/speed.py SHARED [CASE ...] [--cpu NAME]
 
 SHARED is the folder with the benchmarks' params files. Run it on a quiet machine. The contestants take turns, and the
-medians go to records/speed-bf16.json or speed-fp32.json, by what the CPU computes in.
+medians go to records/speed/NAME.json, and the manual's tables show them under that name.
 """
 
+import argparse
 import re
 import resource
-import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -41,17 +41,26 @@ def estimate(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     yield "photos", {"ratio": round(expected / seconds, 2), "estimated": expected, "seconds": round(seconds)}
 
 
-def main(shared: str, *names: str) -> None:
+_CASES = {case.__name__: case for case in (steps, busy, host, paths, time_to_accuracy, estimate)}
+
+
+def main(shared: Path, names: Sequence[str], cpu: str) -> None:
     runtime = str(Runtime.choose(RuntimeSettings()))
     machine = {"version": stillroom.__version__, "runtime": runtime, "threads": str(torch.get_num_threads())}
-    records = Path(__file__).with_name("records") / f"speed-{runtime.split()[-1]}.json"
-    for case in (steps, busy, host, paths, time_to_accuracy, estimate):
-        if case.__name__ in names or not names:
-            found: dict[str, Any] = {"machine": machine}
-            for name, figures in case(Path(shared).resolve()):
-                print(f"{case.__name__}: {name}: {figures}", flush=True)
-                add_records(records, {case.__name__: (found := found | {name: figures})})
+    records = Path(__file__).with_name("records") / "speed" / f"{cpu.replace(' ', '_')}.json"
+    for case in names or _CASES:
+        found: dict[str, Any] = {"machine": machine}
+        for name, figures in _CASES[case](shared.resolve()):
+            print(f"{case}: {name}: {figures}", flush=True)
+            add_records(records, {case: (found := found | {name: figures})})
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("shared", type=Path, metavar="SHARED")
+    parser.add_argument("names", nargs="*", metavar="CASE", help=f"Any of {', '.join(_CASES)}. Default: all.")
+    parser.add_argument("--cpu", default="Local", metavar="NAME", help="What to call this CPU. Default: Local.")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.names) - set(_CASES):
+        parser.error(f"no such case: {', '.join(sorted(unknown))}")
+    main(arguments.shared, arguments.names, arguments.cpu)
