@@ -83,15 +83,31 @@ def _summary_row(job: str, runs: Runs) -> dict[str, str]:
     return cells | {"Student": f"**{student:.1f}**", "CPU minutes": f"{_mean(runs, 'cpu_seconds') / 60:.0f}"}
 
 
+def _jobs() -> dict[str, Runs]:
+    jobs: dict[str, Runs] = read_json(HERE / "records/defaults.json")
+    return jobs | read_json(HERE / "records/dense.json")
+
+
 def summary(name: str) -> str:
-    jobs = read_json(HERE / "records/defaults.json") | read_json(HERE / "records/dense.json")
-    return _markdown([_summary_row(job, runs) for job, runs in jobs.items()])
+    return _markdown([_summary_row(job, runs) for job, runs in _jobs().items()])
+
+
+def pair(name: str) -> str:
+    """The runs of vgg.yaml, under the figures of Table I in the ModReduce paper."""
+    published = {"Teacher": "74.64", "Alone": "70.46", "Student": "74.64"}
+    found = [{"vgg13 to vgg8": "ModReduce as published, 240 epochs"} | published]
+    for job, runs in _jobs().items():
+        if job.startswith("vgg"):
+            row = _summary_row(job, runs)
+            scores = {title: row[title] for title in ("Teacher", "Alone", "Student")}
+            found.append({"vgg13 to vgg8": job.replace("vgg", "Stillroom", 1)} | scores)
+    return _markdown(found)
 
 
 def exports(name: str) -> str:
     """The first seed of each job whose files were also scored without Stillroom."""
     found = []
-    for job, runs in (read_json(HERE / "records/defaults.json") | read_json(HERE / "records/dense.json")).items():
+    for job, runs in _jobs().items():
         if outside := (run := runs["0"]).get("scored_outside"):
             row = {"Job": job, "Parameters": f"{run['student']['parameters']:,}"}
             for title, role, file in (("Float", "student", "model.onnx"), ("int8", "int8", "model.int8.onnx")):
@@ -170,7 +186,9 @@ def host(name: str) -> str:
     )
 
 
-_TABLES = {table.__name__: table for table in (summary, exports, proxy, steps, accuracy, paths, busy, host, estimate)}
+_TABLES = {
+    table.__name__: table for table in (summary, pair, exports, proxy, steps, accuracy, paths, busy, host, estimate)
+}
 
 
 def filled(page: str) -> str:
