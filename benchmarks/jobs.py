@@ -5,7 +5,7 @@ from pathlib import Path
 from stillroom.core.config.params_file import load_settings
 from stillroom.core.data.ingest import Sources, build_store
 from stillroom.core.data.store import open_data
-from stillroom.core.networks.saved import load_network, save_network
+from stillroom.core.models.saved import load_network, save_network
 from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
 from stillroom.core.training.teacher_fitting import fit_teacher

@@ -14,8 +14,8 @@ import jobs
 from steps import BATCH, PAIRS, Mode, pair, race
 
 from stillroom.core.config.recipe_files import load_recipe
-from stillroom.core.teaching.onnx_copy import OnnxCopy, float_model
-from stillroom.core.teaching.teacher import Teacher
+from stillroom.core.teacher.onnx_copy import OnnxCopy, float_model
+from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.compiler import compile_students, step_seconds
 
 TURNS = 3
@@ -45,7 +45,7 @@ def _compiling(shared: Path) -> dict[str, float]:
     """Of the student's passes alone, as under a cached teacher."""
     student = ("student={model: resnet20}", f"train.batch_size={BATCH}")
     builder = jobs.untaught(shared, "desk", *student)
-    cohort, started = builder.rehearsal(load_recipe("alone", builder.registry)), time.perf_counter()
+    cohort, started = builder.dry_run(load_recipe("alone", builder.registry)), time.perf_counter()
     with cohort.tapped():
         compile_students(cohort)
         taken = time.perf_counter() - started

@@ -27,8 +27,8 @@ from stillroom.core.config.text import read_mapping
 from stillroom.core.contracts.strategy import Choice, Trial, TrialResult
 from stillroom.core.data.ingest import Sources, build_store
 from stillroom.core.data.store import Split, open_data, open_test
-from stillroom.core.deploy.measure import outputs_on, size_of
 from stillroom.core.errors import DivergedError
+from stillroom.core.export.measure import outputs_on, size_of
 from stillroom.core.files import digest, read_json
 from stillroom.core.search.driver import make_strategy, run_search, timed
 from stillroom.core.training.job_builder import JobBuilder

@@ -19,13 +19,13 @@ from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import Settings
 from stillroom.core.data.tensors import dataset_data
-from stillroom.core.deploy.export import export
-from stillroom.core.networks.assemble import network_for
-from stillroom.core.networks.network import Network
-from stillroom.core.networks.saved import load_network, save_network
-from stillroom.core.networks.weights import save_weights
+from stillroom.core.export.formats import export
+from stillroom.core.models.assemble import network_for
+from stillroom.core.models.network import Network
+from stillroom.core.models.saved import load_network, save_network
+from stillroom.core.models.weights import save_weights
 from stillroom.core.registry import Registry
-from stillroom.core.teaching.teacher import Teacher
+from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
 
@@ -83,7 +83,7 @@ def swept(name: str, registry: Registry, folder: Path, with_export: bool = True)
     shared = {"train": {"epochs": 1, "batch_size": 8, "keep": "last"}, "runtime": {"precision": "fp32"}}
     settings = Settings(student=student | {"weights": folder / "start.safetensors"}, data={"augment": []}, **shared)
     builder = JobBuilder(settings, registry, data)
-    start = network_for(Settings(student=student).student, builder.demand, registry, "student", 10)
+    start = network_for(Settings(student=student).student, builder.data_spec, registry, "student", 10)
     save_weights(start.module, folder / "start.safetensors")
 
     builder = builder.with_teachers([builder.teacher_network(0)])

@@ -28,6 +28,7 @@ KINDS = {
     "datasets": "data set",
     "recipes": "recipe",
     "operations": "operation",
+    "exporters": "exporter",
 }
 
 

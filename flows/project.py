@@ -17,9 +17,9 @@ from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import open_data
 from stillroom.core.errors import StillroomError
-from stillroom.core.networks.assemble import architecture
-from stillroom.core.networks.build import find_factory
-from stillroom.core.networks.saved import load_network
+from stillroom.core.models.assemble import architecture
+from stillroom.core.models.build import find_factory
+from stillroom.core.models.saved import load_network
 from stillroom.core.registry import Registry
 from stillroom.core.training.job_builder import JobBuilder
 from stillroom.flows.caching.fingerprints import content_digest

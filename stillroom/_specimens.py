@@ -15,10 +15,10 @@ from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import RuntimeSettings, Settings, TrainSettings
 from stillroom.core.contracts.options import validate
 from stillroom.core.data.tensors import dataset_data
-from stillroom.core.networks.inputs import InputSpec
-from stillroom.core.networks.network import Network
+from stillroom.core.models.inputs import InputSpec
+from stillroom.core.models.network import Network
 from stillroom.core.registry import Registry
-from stillroom.core.teaching.teacher import Teacher
+from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.job import Job
 from stillroom.core.training.job_builder import JobBuilder
 

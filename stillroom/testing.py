@@ -44,7 +44,7 @@ def check_source(
         assert _same(*(trained.network.state_dict() for trained in pair)), "The second teacher had an effect."
     with _case("17 million images"):
         job = specimen.job()
-        source = Cohort(job, Runtime.choose(job.runtime)).lessons[0].source
+        source = Cohort(job, Runtime.choose(job.runtime)).terms[0].source
         student, teacher = job.build_student(job.recipe.students["student"], 0), job.teachers[0]
         labels = torch.zeros(1, dtype=torch.long).expand(_MANY_IMAGES)
         context = Context(

@@ -10,7 +10,7 @@ from stillroom._cli import main
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.files import read_json
-from stillroom.core.networks.saved import load_network
+from stillroom.core.models.saved import load_network
 from stillroom.core.training.cohort import Cohort
 from stillroom.flows.project import Project
 from stillroom.testing import check_aggregator, check_source

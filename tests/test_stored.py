@@ -13,8 +13,8 @@ from stillroom._specimens import cnn, images
 from stillroom.core.config.params_file import load_settings
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.data.store import open_data
-from stillroom.core.deploy.predict import predict
-from stillroom.core.networks.saved import load_network
+from stillroom.core.export.predict import predict
+from stillroom.core.models.saved import load_network
 from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
 

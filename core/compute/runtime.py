@@ -14,8 +14,8 @@ from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Images, Split
 from stillroom.core.data.transfer import to_view
-from stillroom.core.networks.network import Network
-from stillroom.core.networks.taps import evaluating
+from stillroom.core.models.network import Network
+from stillroom.core.models.taps import evaluating
 
 _INFERENCE_PIXELS = 128 * 32 * 32
 _HALVES = {"fp32": None, "bf16": torch.bfloat16, "fp16": torch.float16}
@@ -71,6 +71,6 @@ class Runtime:
         return Outputs(torch.cat(logits), torch.cat(vectors))
 
 
-def condensing(task: Task, split: Split) -> Kept:
+def reducer(task: Task, split: Split) -> Kept:
     """What `task` needs of the logits to score them on `split`."""
     return lambda logits, indices: task.condensed(logits, torch.from_numpy(split.labels[indices]))

@@ -52,5 +52,9 @@ class Hooks(Protocol):
         """The images at `path`, or None if the format is not this plugin's."""
 
     @hookspec
+    def stillroom_exporters(self) -> Mapping[str, Any]:
+        """Exporters by name."""
+
+    @hookspec
     def stillroom_operations(self) -> Mapping[str, Any]:
         """Transforms for the distiller language by name, each an `Operation`."""

@@ -43,7 +43,7 @@ def make_strategy(builder: JobBuilder) -> SearchStrategy:
         epochs=job.train.epochs,
         budget=settings.search.budget * job.train.epochs,
         seed=job.seed,
-        student=builder.rehearsal(job.recipe).students[0].shapes,
+        student=builder.dry_run(job.recipe).students[0].shapes,
         teacher=job.teachers[0].shapes if job.teachers else None,
         batch_size=job.batch_size,
         steps_per_epoch=job.steps_per_epoch,

@@ -8,8 +8,8 @@ from stillroom.core.training.job_builder import JobBuilder
 def obstacle(builder: JobBuilder, recipe: Recipe) -> str | None:
     """Why a recipe cannot train with these networks and data, or None if it can."""
     try:
-        cohort = builder.rehearsal(recipe)
-        if builder.settings.student.limit.bounds and any(map(cohort.head_lesson, range(len(cohort.students)))):
+        cohort = builder.dry_run(recipe)
+        if builder.settings.student.limit.bounds and any(map(cohort.head_term, range(len(cohort.students)))):
             return f'Over the limit. The recipe "{recipe.name}" adds a head that student.limit has no room for.'
     except StillroomError as error:
         return str(error)
@@ -18,9 +18,9 @@ def obstacle(builder: JobBuilder, recipe: Recipe) -> str | None:
 
 def deployed_parameters(builder: JobBuilder, recipe: Recipe) -> int:
     """Of its largest student, with any head that a source gives it."""
-    cohort, counts = builder.rehearsal(recipe), []
+    cohort, counts = builder.dry_run(recipe), []
     for index, student in enumerate(cohort.students):
-        if (lesson := cohort.head_lesson(index)) and (head := lesson.source.head()):
+        if (term := cohort.head_term(index)) and (head := term.source.head()):
             student.replace_classifier(head)
         counts.append(student.footprint()[0])
     return max(counts)

@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.contracts.recipe import CutUse, Member
-from stillroom.core.deploy.measure import costs
 from stillroom.core.errors import StillroomError
-from stillroom.core.networks.network import Network
+from stillroom.core.export.measure import costs
+from stillroom.core.models.network import Network
 from stillroom.core.training.job_builder import JobBuilder
 
 log = logging.getLogger(__name__)
@@ -53,7 +53,7 @@ def _cut(builder: JobBuilder, keep: float, size: Size) -> Keys:
 
 
 def _cut_sizes(builder: JobBuilder) -> list[Size]:
-    return [size for size in _sizes(builder, builder.heirs.default_size()) if builder.heirs.takes(size)]
+    return [size for size in _sizes(builder, builder.pruner.default_size()) if builder.pruner.takes(size)]
 
 
 def _listed(builder: JobBuilder, model: ModelSettings) -> Iterator[Keys]:
@@ -151,7 +151,7 @@ def fitting_students(builder: JobBuilder) -> dict[str, Keys]:
     for model in student.candidates:
         if keys := next((keys for keys in _listed(builder, model) if _load(builder, _costs(builder, keys)) <= 1), None):
             network = _shape(builder, keys)
-            if not network.is_pretrained and builder.can_inherit and builder.heirs.is_relative(network):
+            if not network.is_pretrained and builder.can_inherit and builder.pruner.is_relative(network):
                 keys |= {"start": "teacher"}
             (weighted if network.is_pretrained or "start" in keys else fresh).append(keys)
         else:
@@ -168,5 +168,5 @@ def other_students(builder: JobBuilder) -> dict[str, dict[str, Any]]:
         return {"from fresh weights": {"start": "own"}}
     if not builder.can_inherit or any(member.start or member.cut for member in members):
         return {}
-    relatives = (builder.heirs.is_relative(builder.student(member, 0)) for member in members)
+    relatives = (builder.pruner.is_relative(builder.student(member, 0)) for member in members)
     return {"from the teacher's weights": {"start": "teacher"}} if all(relatives) else {}

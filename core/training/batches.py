@@ -15,7 +15,7 @@ from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.data.augment import Augmenter, Fetched
 from stillroom.core.data.transfer import sent
-from stillroom.core.teaching.feed import Course, TeacherFeed
+from stillroom.core.teacher.feed import Course, TeacherFeed
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Span
 

@@ -6,8 +6,8 @@ the classes well, yet call each almost equally likely and be of no use as the ne
 
 from torch import nn
 
-from stillroom.core.networks.network import Network
-from stillroom.core.networks.taps import evaluating
+from stillroom.core.models.network import Network
+from stillroom.core.models.taps import evaluating
 
 
 def rescale(network: Network, scale: float) -> bool:

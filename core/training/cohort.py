@@ -19,12 +19,12 @@ from stillroom.core.contracts.knowledge import FROM_TEACHER, Batch, Context, Kno
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.recipe import Phase, resolve_source
 from stillroom.core.errors import StillroomError, some
-from stillroom.core.networks.network import Network
+from stillroom.core.models.network import Network
 from stillroom.core.training.job import Job
 
 
 @dataclass(frozen=True)
-class Lesson:
+class LossTerm:
     """One source between one student and one teacher or peer."""
 
     key: str
@@ -48,24 +48,24 @@ class StepResult:
 
 
 def _weighted_terms(
-    lessons: Sequence[Lesson], outputs: Sequence[Outputs], teachers: Sequence[Outputs], batch: Batch
+    terms: Sequence[LossTerm], outputs: Sequence[Outputs], teachers: Sequence[Outputs], batch: Batch
 ) -> Iterator[tuple[str, Tensor]]:
     """Of one source of one student, with each of its guides."""
-    student, found = outputs[lessons[0].member], []
-    for lesson in lessons:
-        if lesson.teacher is not None:
-            guide = teachers[lesson.teacher]
+    student, found = outputs[terms[0].member], []
+    for term in terms:
+        if term.teacher is not None:
+            guide = teachers[term.teacher]
         else:
-            guide = outputs[lesson.member if lesson.peer is None else lesson.peer].apply(Tensor.detach)
-        found.append(lesson.source(student, guide, batch))
+            guide = outputs[term.member if term.peer is None else term.peer].apply(Tensor.detach)
+        found.append(term.source(student, guide, batch))
     factors = None
-    if len(lessons) > 1:
-        totals = [sum(terms.values(), student.logits.new_zeros(())) for terms in found]
-        factors = lessons[0].source.weigh_teachers(student, totals)
-    for place, (lesson, terms) in enumerate(zip(lessons, found, strict=True)):
-        for name, term in terms.items():
-            key = lesson.key if len(terms) == 1 and name == "loss" else f"{lesson.key}.{name}"
-            yield key, lesson.weight * (term if factors is None else factors[place] * term)
+    if len(terms) > 1:
+        totals = [sum(losses.values(), student.logits.new_zeros(())) for losses in found]
+        factors = terms[0].source.weigh_teachers(student, totals)
+    for place, (term, losses) in enumerate(zip(terms, found, strict=True)):
+        for name, loss in losses.items():
+            key = term.key if len(losses) == 1 and name == "loss" else f"{term.key}.{name}"
+            yield key, term.weight * (loss if factors is None else factors[place] * loss)
 
 
 class Cohort(nn.Module):
@@ -79,21 +79,21 @@ class Cohort(nn.Module):
         for index, member in enumerate(job.recipe.students.values()):
             with seeded(job.seed, "student", index):
                 self.students.append(job.build_student(member, index))
-        self.lessons = [lesson for index in range(len(self.names)) for lesson in self._lessons_of(index)]
+        self.terms = [term for index in range(len(self.names)) for term in self._terms_of(index)]
         self.aggregator = self._aggregator()
         averaged = self.students if self.aggregator and self.aggregator.averaging else []
         self.means = [copy.deepcopy(student).requires_grad_(False) for student in averaged]
         self.parts = nn.ModuleDict(
             {f"student {index}": student for index, student in enumerate(self.students)}
             | {f"mean {index}": mean for index, mean in enumerate(self.means)}
-            | {f"source {lesson.member} {lesson.key}".replace(".", "_"): lesson.source for lesson in self.lessons}
+            | {f"source {term.member} {term.key}".replace(".", "_"): term.source for term in self.terms}
         )
         self.to(runtime.device)
         for network in self.students + self.means:
             network.place(runtime.device)
         self.runners: list[Runner] = list(self.students)
 
-    def _lessons_of(self, index: int) -> Iterator[Lesson]:
+    def _terms_of(self, index: int) -> Iterator[LossTerm]:
         job, student = self.job, self.students[index]
         for label, use in job.recipe.students[self.names[index]].active.items():
             kind, options = resolve_source(label, use, job.registry)
@@ -139,7 +139,7 @@ class Cohort(nn.Module):
                     "options": options.model_dump(mode="json"),
                     "teacher": asdict(guide.shapes),
                 }
-                yield Lesson(key, label, index, weight, needs, source, origin, **role)
+                yield LossTerm(key, label, index, weight, needs, source, origin, **role)
 
     def _require(self, suits: bool, part: str) -> None:
         if not suits:
@@ -157,20 +157,20 @@ class Cohort(nn.Module):
         with seeded(self.job.seed, "aggregator"):
             return kind(use.options_for(kind, "recipe.aggregator"), shapes, self.job.data.channels)
 
-    def lessons_for(self, member: int) -> list[Lesson]:
-        return [lesson for lesson in self.lessons if lesson.member == member]
+    def terms_for(self, member: int) -> list[LossTerm]:
+        return [term for term in self.terms if term.member == member]
 
-    def head_lesson(self, member: int) -> Lesson | None:
+    def head_term(self, member: int) -> LossTerm | None:
         """The weightiest of a student's sources that give it a new head."""
-        headed = [lesson for lesson in self.lessons_for(member) if lesson.source.head() is not None]
-        return max(headed, key=lambda lesson: lesson.weight, default=None)
+        headed = [term for term in self.terms_for(member) if term.source.head() is not None]
+        return max(headed, key=lambda term: term.weight, default=None)
 
     def teacher_maps(self, teacher: int) -> dict[int, tuple[int, int]]:
         """The stages that are read, each with the size to pool it to: its own, unless all its readers name one."""
         maps = self.job.teachers[teacher].shapes.maps
         every = range(len(maps))
         sizes: dict[int, tuple[int, int]] = {}
-        for source in (item.source for item in self.lessons if item.teacher == teacher and "maps" in item.needs):
+        for source in (item.source for item in self.terms if item.teacher == teacher and "maps" in item.needs):
             smaller = {every[stage]: size for stage, size in source.teacher_sizes.items()}
             for stage in (every[stage] for stage in source.teacher_stages or every):
                 size = smaller.get(stage, maps[stage][1:])
@@ -178,14 +178,14 @@ class Cohort(nn.Module):
         return sizes
 
     def own_optimizers(self) -> list[torch.optim.Optimizer]:
-        owners = [lesson.source for lesson in self.lessons] + ([self.aggregator] if self.aggregator else [])
+        owners = [term.source for term in self.terms] + ([self.aggregator] if self.aggregator else [])
         return [optimizer for owner in owners if (optimizer := owner.optimizer())]
 
     @contextmanager
     def tapped(self) -> Iterator[None]:
         with ExitStack() as stack:
             for index, student in enumerate(self.students):
-                read = any("maps" in item.needs and index in (item.member, item.peer) for item in self.lessons)
+                read = any("maps" in item.needs and index in (item.member, item.peer) for item in self.terms)
                 stack.enter_context(student.tapped(range(len(student.taps.maps)) if read else ()))
             yield
 
@@ -196,9 +196,9 @@ class Cohort(nn.Module):
         outputs = [replace(x, own_loss=own.own_loss) for x, own in zip(outputs, self.students, strict=True)]
         values: dict[tuple[str, str], Tensor] = {}
         losses = [batch.images.new_zeros(()) for _ in outputs]
-        for (member, label), lessons in groupby(self.lessons, attrgetter("member", "label")):
+        for (member, label), terms in groupby(self.terms, attrgetter("member", "label")):
             if phase.sources is None or label in phase.sources:
-                for key, term in _weighted_terms([*lessons], outputs, teachers, batch):
+                for key, term in _weighted_terms([*terms], outputs, teachers, batch):
                     values[self.names[member], f"loss/{key}"] = term
                     losses[member] = losses[member] + term
         loss = torch.stack(losses).sum()
@@ -216,7 +216,7 @@ class Cohort(nn.Module):
 
     def clip(self, norm: float) -> None:
         for index, student in enumerate(self.students):
-            modules = [student, *(lesson.source for lesson in self.lessons_for(index))]
+            modules = [student, *(term.source for term in self.terms_for(index))]
             nn.utils.clip_grad_norm_([p for module in modules for p in module.parameters()], norm)
 
     @torch.no_grad()

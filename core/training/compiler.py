@@ -28,7 +28,7 @@ def is_worth_compiling(cohort: Cohort) -> bool:
         return job.runtime.compile == "on"
     if job.steps < _LEAST_STEPS:
         return False
-    with _rehearsal(cohort):
+    with _dry_run(cohort):
         if step_seconds(cohort, cohort.runners) * job.steps < _LEAST_SECONDS:
             return False
         compiled = _compiled(cohort)
@@ -38,7 +38,7 @@ def is_worth_compiling(cohort: Cohort) -> bool:
 
 
 def compile_students(cohort: Cohort) -> None:
-    with _rehearsal(cohort):
+    with _dry_run(cohort):
         cohort.runners = _compiled(cohort) or cohort.runners
 
 
@@ -58,7 +58,7 @@ def step_seconds(cohort: Cohort, runners: list[Runner], repeats: int = _TIMED_ST
 
 
 @contextmanager
-def _rehearsal(cohort: Cohort) -> Iterator[None]:
+def _dry_run(cohort: Cohort) -> Iterator[None]:
     """Steps taken in this block leave no trace in weights, statistics or random state."""
     before = copy.deepcopy(cohort.train().state_dict())
     with seeded("rehearsal"):

@@ -13,9 +13,9 @@ from stillroom.core.contracts.recipe import Member, Phase, Recipe
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError
-from stillroom.core.networks.network import Network
+from stillroom.core.models.network import Network
 from stillroom.core.registry import Registry
-from stillroom.core.teaching.teacher import Teacher
+from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.defaults import Origin, completed
 
 

@@ -18,13 +18,13 @@ from stillroom.core.config.student_settings import StudentSettings
 from stillroom.core.contracts.recipe import Member, Recipe
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
-from stillroom.core.derive.heirs import Heirs
 from stillroom.core.errors import StillroomError
-from stillroom.core.networks.assemble import is_trained_here, network_for
-from stillroom.core.networks.build import Demand, per_channel
-from stillroom.core.networks.network import Network
+from stillroom.core.models.assemble import is_trained_here, network_for
+from stillroom.core.models.build import DataSpec, per_channel
+from stillroom.core.models.network import Network
+from stillroom.core.pruning.pruner import Pruner
 from stillroom.core.registry import Registry
-from stillroom.core.teaching.teacher import Teacher
+from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
 
@@ -68,21 +68,21 @@ class JobBuilder:
         return self.registry.task(self.data.task)
 
     @property
-    def demand(self) -> Demand:
+    def data_spec(self) -> DataSpec:
         data, given = self.data, self.settings.data
         channels = max(data.channels, len(given.mean or ()), len(given.std or ()))
         mean = per_channel(given.mean or data.mean, channels, "data.mean")
         std, is_measured = per_channel(given.std or data.std, channels, "data.std"), not (given.mean or given.std)
-        return Demand(
+        return DataSpec(
             len(data.classes), data.size, mean, std, names=data.classes, task=data.task, is_measured=is_measured
         )
 
     def network(self, settings: ModelSettings, where: str, classes: int | None) -> Network:
         """With `classes`, the network is about to be trained, and gets a classifier of that size."""
-        return network_for(settings, self.demand, self.registry, where, classes)
+        return network_for(settings, self.data_spec, self.registry, where, classes)
 
     def trains_teacher(self, index: int) -> bool:
-        return is_trained_here(self.settings.teachers[index], self.demand, self.registry, self._where(index))
+        return is_trained_here(self.settings.teachers[index], self.data_spec, self.registry, self._where(index))
 
     def _where(self, index: int) -> str:
         return "teacher" if len(self.settings.teachers) == 1 else f"teacher.{index}"
@@ -114,14 +114,14 @@ class JobBuilder:
                 recipes.sort(key=lambda recipe: "maps" in recipe.needs(self.registry))
         for recipe in recipes[:-1]:
             with suppress(StillroomError):
-                return self.rehearsal(recipe).job.recipe
+                return self.dry_run(recipe).job.recipe
         return self.placed(recipes[-1])
 
     def _is_heir(self) -> bool:
         if not self.can_inherit or self.settings.student.is_chosen or self._has_weights(_PLAIN):
             return False
         with seeded("weights"):
-            return self.heirs.is_relative(self.student(_PLAIN, 0))
+            return self.pruner.is_relative(self.student(_PLAIN, 0))
 
     def placed(self, recipe: Recipe) -> Recipe:
         """Under `student.model: auto`, with the likeliest student in the place of each that the recipe leaves open."""
@@ -136,7 +136,7 @@ class JobBuilder:
         return bool(self.teachers) and not self.teachers[0].shapes.scores
 
     @cached_property
-    def heirs(self) -> Heirs:
+    def pruner(self) -> Pruner:
         if not self.teachers:
             raise StillroomError(
                 "recipe: a student can be cut from a teacher or start from its weights only if there is one."
@@ -146,19 +146,19 @@ class JobBuilder:
                 f"student: a model for {self.data.task} cannot be cut from its teacher or start from its weights. "
                 "Name one, or list some in student.candidates."
             )
-        return Heirs(self.teachers[0].unfolded(), self.data)
+        return Pruner(self.teachers[0].unfolded(), self.data)
 
     def student(self, member: Member, place: int, shape_only: bool = False) -> Network:
         """With `shape_only`, no time is spent on its weights."""
         if member.cut:
-            make = self.heirs.shape if shape_only else self.heirs.cut if member.inherits else self.heirs.fresh
+            make = self.pruner.shape if shape_only else self.pruner.cut if member.inherits else self.pruner.fresh
             return make(member.cut, member.size)
         if self.own_student and member.model is None:
             network = self.own_student(member, place)
         else:
             network = self.network(member_settings(self.settings.student, member), "student", self.class_count)
         # Even for a shape, a teacher that has nothing to hand down must be refused.
-        return self.heirs.inherited(network) if member.inherits and not (shape_only and self.can_inherit) else network
+        return self.pruner.inherited(network) if member.inherits and not (shape_only and self.can_inherit) else network
 
     @cached_property
     def class_count(self) -> int:
@@ -200,7 +200,7 @@ class JobBuilder:
             is_pretrained=is_pretrained,
         )
 
-    def rehearsal(self, recipe: Recipe) -> Cohort:
+    def dry_run(self, recipe: Recipe) -> Cohort:
         """Everything that the recipe would train, or the error that it would meet."""
         job = self.job(recipe, build_student=partial(self.student, shape_only=True))
         if not self.data.train.labeled and not job.is_taught:

@@ -17,17 +17,17 @@ from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.errors import DivergedError
-from stillroom.core.networks.network import Network
+from stillroom.core.models.network import Network
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.calibration import rescale
 from stillroom.core.training.checkpoints import load_checkpoint, read_state, save_checkpoint, write_state
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.compiler import compile_students, is_worth_compiling
+from stillroom.core.training.epoch_metrics import EpochMetrics
 from stillroom.core.training.job import Job, Span
 from stillroom.core.training.optimizers import Optimizers
 from stillroom.core.training.priming import prime_sources
 from stillroom.core.training.progress import progress_bar
-from stillroom.core.training.tally import Tally
 from stillroom.core.training.validation import Validation
 
 EpochRecord = dict[str, Any]
@@ -117,16 +117,16 @@ class _Loop:
 
     def _epoch(self, epoch: int, advance: Callable[[], None]) -> EpochRecord:
         cohort, started, worked = self.cohort.train(), time.perf_counter(), time.process_time()
-        tally = Tally(cohort.names, epoch, self.job.task)
+        metrics_of_epoch = EpochMetrics(cohort.names, epoch, self.job.task)
         for step, span, batch, taught in self.batches.epoch(epoch):
             if span is not self.optimizers.span:
                 self.optimizers = self._optimizers(span)
             result = cohort(batch, taught, span.phase)
             self.optimizers.learn(result.loss, step)
             cohort.update_means(step)
-            tally.add(result, batch)
+            metrics_of_epoch.add(result, batch)
             advance()
-        figures = tally.means()
+        figures = metrics_of_epoch.means()
         if self.job.rank is not None:
             processes.align(cohort)
         if not torch.stack([parameter.isfinite().all() for parameter in cohort.parameters()]).all():
@@ -136,9 +136,9 @@ class _Loop:
             figures[name] |= self.validation.scores(index) if validated else {}
             if not math.isfinite(figures[name].get("val_loss", 0)):
                 raise DivergedError(f"The validation loss is not finite in epoch {epoch + 1}. Lower train.lr.")
-            for lesson in cohort.lessons_for(index):
-                notes = lesson.source.end_epoch(dict(figures[name]))
-                figures[name] |= {f"{lesson.key}/{key}": float(value) for key, value in notes.items()}
+            for term in cohort.terms_for(index):
+                notes = term.source.end_epoch(dict(figures[name]))
+                figures[name] |= {f"{term.key}/{key}": float(value) for key, value in notes.items()}
         if validated:
             self._consider(epoch + 1, figures)
         times = {"seconds": time.perf_counter() - started, "cpu_seconds": time.process_time() - worked}
@@ -185,13 +185,13 @@ class _Loop:
         cohort.load_state_dict(kept["cohort"])
         index, figures = cohort.names.index(kept["member"]), dict(kept["metrics"])
         labels, device = self.validation.labels, cohort.runtime.device
-        if lesson := cohort.head_lesson(index):
+        if term := cohort.head_term(index):
             embeddings = self.validation.outputs(index, embeddings=True).embedding
             with torch.no_grad():
-                notes = lesson.source.eval().finish(embeddings.to(device), labels.to(device))
-            figures |= {f"{lesson.key}/{key}": float(value) for key, value in notes.items()}
+                notes = term.source.eval().finish(embeddings.to(device), labels.to(device))
+            figures |= {f"{term.key}/{key}": float(value) for key, value in notes.items()}
         outputs = self.validation.outputs(index)
-        if not lesson and self.job.is_taught and not self.job.is_trial:
+        if not term and self.job.is_taught and not self.job.is_trial:
             scale = self.job.task.logit_scale(outputs, labels)
             if rescale(cohort.students[index], scale):
                 outputs = replace(outputs, logits=scale * outputs.logits)
@@ -200,12 +200,12 @@ class _Loop:
     def _result(self, figures: dict[str, float], outputs: Outputs) -> Trained:
         kept = self.state.kept
         index = self.cohort.names.index(kept["member"])
-        network, lesson = self.cohort.students[index], self.cohort.head_lesson(index)
-        if lesson and (head := lesson.source.head()):
+        network, term = self.cohort.students[index], self.cohort.head_term(index)
+        if term and (head := term.source.head()):
             network.replace_classifier(head)
         network.release()
         snapshots = {epoch: self._snapshot(epoch) for epoch in sorted(self.state.snapshots)}
-        origin = lesson.origin if lesson else None
+        origin = term.origin if term else None
         task, labels = self.job.task, self.validation.labels
         network.task, network.decision = self.job.data.task, task.decision(outputs, labels)
         losses = task.image_losses(outputs, labels).tolist()

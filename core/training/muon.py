@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from stillroom.core.networks.taps import evaluating
+from stillroom.core.models.taps import evaluating
 
 _COEFFICIENTS, _ITERATIONS = (3.4445, -4.775, 2.0315), 4
 _LEAST_SCALE = 0.05

@@ -23,6 +23,6 @@ def prime_sources(cohort: Cohort, batches: Batches) -> None:
             yield outputs.apply(Tensor.float), taught[teacher]
 
     with seeded(cohort.job.seed, "priming"):
-        for lesson in cohort.train().lessons:
-            if lesson.teacher is not None:
-                lesson.source.prime(samples(lesson.member, lesson.teacher))
+        for term in cohort.train().terms:
+            if term.teacher is not None:
+                term.source.prime(samples(term.member, term.teacher))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 from torch import Tensor, nn
 
-from stillroom.core.networks.taps import evaluating
+from stillroom.core.models.taps import evaluating
 
 
 def measure_statistics(modules: Sequence[nn.Module], run: Callable[[Tensor], object], views: Iterable[Tensor]) -> None:

@@ -14,11 +14,11 @@ from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.settings import TrainSettings
 from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.dense import DenseTask
-from stillroom.core.contracts.evidence import CLEAR, lead
+from stillroom.core.contracts.significance import CLEAR, lead
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.errors import DivergedError
-from stillroom.core.networks.network import Network
-from stillroom.core.teaching.probe import Probe, fit_probe
+from stillroom.core.models.network import Network
+from stillroom.core.teacher.probe import Probe, fit_probe
 from stillroom.core.training.job import Job
 from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import Trained

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stillroom.core.compute.runtime import condensing
+from stillroom.core.compute.runtime import reducer
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.data.store import Split
-from stillroom.core.networks.taps import evaluating
-from stillroom.core.teaching.likeness import linear_cka, relative_sharpness_gap, sharpness_gap
-from stillroom.core.teaching.teacher import CHECKED_IMAGES, Teacher
+from stillroom.core.models.taps import evaluating
+from stillroom.core.teacher.similarity import linear_cka, relative_sharpness_gap, sharpness_gap
+from stillroom.core.teacher.teacher import CHECKED_IMAGES, Teacher
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.statistics import measure_statistics
 
@@ -41,10 +41,10 @@ class Validation:
     def outputs(self, member: int, count: int | None = None, embeddings: bool = False) -> Outputs:
         """As deployed: through the head that a source gave the student, if one did."""
         cohort = self._cohort
-        lesson = cohort.head_lesson(member)
-        head = lesson.source.head() if lesson else None
+        term = cohort.head_term(member)
+        head = term.source.head() if term else None
         images, count = self._job.data.validation.images, count or len(self.labels)
-        kept = condensing(self._job.task, self._job.data.validation)
+        kept = reducer(self._job.task, self._job.data.validation)
         outputs = cohort.runtime.infer(cohort.students[member], images, count, embeddings or head is not None, kept)
         if head is not None:
             with evaluating(head):
@@ -62,8 +62,8 @@ class Validation:
     def _measure_statistics(self, member: int) -> None:
         """On a fixed sample of training views. Plain images would shift what each layer has learnt to expect."""
         job, runtime, student = self._job, self._cohort.runtime, self._cohort.students[member]
-        lesson = self._cohort.head_lesson(member)
-        head = lesson.source.head() if lesson else None
+        term = self._cohort.head_term(member)
+        head = term.source.head() if term else None
         if head is not None and not any(hasattr(layer, "running_mean") for layer in head.modules()):
             head = None
         count = min(job.images, max(_FEWEST_FOR_STATISTICS, job.images // 10), _MOST_FOR_STATISTICS)

@@ -21,8 +21,8 @@ from stillroom.core.config.recipe_files import recipe_files
 from stillroom.core.config.text import MAX_YAML_BYTES, read_mapping, read_text
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.files import write_text
-from stillroom.core.networks.assemble import architecture, weights_files
-from stillroom.core.networks.build import find_factory
+from stillroom.core.models.assemble import architecture, weights_files
+from stillroom.core.models.build import find_factory
 from stillroom.core.training.job_builder import member_settings
 from stillroom.flows.caching.fingerprints import code_files
 from stillroom.flows.orchestration.dvc_experiments import is_in_copy

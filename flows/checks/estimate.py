@@ -9,7 +9,7 @@ import torch
 from stillroom.core import cores
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.files import read_json
-from stillroom.core.networks.network import Network
+from stillroom.core.models.network import Network
 from stillroom.flows.checks.preflight import preflight
 from stillroom.flows.checks.timing import stage_seconds
 from stillroom.flows.project import Project
@@ -36,7 +36,7 @@ def check(project: Project) -> Iterator[str]:
             yield from (f"warning: {doubt}" for doubt in teacher.doubts(data, builder.task))
     runtime = Runtime.choose(settings.runtime)
     name = "auto; the smallest that can be had has" if settings.student.is_chosen else f"{settings.student.model},"
-    yield f"student: {name} {_described(builder.rehearsal(builder.recipe).students[0])}"
+    yield f"student: {name} {_described(builder.dry_run(builder.recipe).students[0])}"
     yield f"recipe: {builder.recipe.name}; search: {settings.search.strategy}; on {runtime}"
     with cores.shared(settings.runtime.threads):
         seconds = stage_seconds(builder, summary["images"]["test"])

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import islice
 
 from stillroom.core.compute.runtime import Runtime
-from stillroom.core.networks.network import Network
+from stillroom.core.models.network import Network
 from stillroom.core.search.baseline import matched_baseline
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from stillroom.core.files import read_json
-from stillroom.core.networks.description import read_card
+from stillroom.core.models.card import read_card
 from stillroom.flows.report import charts
 from stillroom.flows.report.pictures import Pictures
 from stillroom.flows.report.verdict import shortfalls, verdict

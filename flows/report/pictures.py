@@ -11,8 +11,8 @@ import torch
 from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.data.store import Split
 from stillroom.core.data.transfer import to_view
-from stillroom.core.networks.network import Network
-from stillroom.core.networks.taps import evaluating
+from stillroom.core.models.network import Network
+from stillroom.core.models.taps import evaluating
 from stillroom.flows.report.mistakes import data_url
 
 _EXAMPLES, _SIDE, _GOLDEN_TURN = 5, 320, 0.382

@@ -9,7 +9,7 @@ from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import csv_text, read_json, write_json, write_text
-from stillroom.core.networks.saved import load_network
+from stillroom.core.models.saved import load_network
 from stillroom.core.search.comparison import average_relative_improvement
 from stillroom.core.search.obstacles import obstacle
 from stillroom.flows.caching.fingerprints import code_digest

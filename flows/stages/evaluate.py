@@ -17,12 +17,12 @@ from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Split, open_test
-from stillroom.core.deploy.delivery import INT8_FILE, Samples, deliver, file_outputs
-from stillroom.core.deploy.measure import latencies_of, outputs_on, size_of
+from stillroom.core.export.delivery import INT8_FILE, Samples, deliver, file_outputs
+from stillroom.core.export.measure import latencies_of, outputs_on, size_of
 from stillroom.core.files import csv_text, read_json, write_json, write_text
-from stillroom.core.networks.description import read_card
-from stillroom.core.networks.network import Network
-from stillroom.core.networks.saved import load_network
+from stillroom.core.models.card import read_card
+from stillroom.core.models.network import Network
+from stillroom.core.models.saved import load_network
 from stillroom.core.search.baseline import loses
 from stillroom.core.training.validation import reference_labels
 from stillroom.flows.caching.fingerprints import code_digest
@@ -132,7 +132,7 @@ def _export(
     """Write the student's files, and add to `metrics` what is measured on them."""
     builder, network = project.taught_builder, networks["student"]
     samples = Samples.of(builder.data, reference_labels(builder.data.validation, builder.teachers, builder.task))
-    failures, quantized = deliver(network, samples, builder.task, folder)
+    failures, quantized = deliver(network, samples, builder.task, folder, project.registry)
     if quantized:
         outputs = file_outputs(folder / INT8_FILE, network, open_test(project.out / "data"), builder.task)
         metrics["int8"] = builder.task.test_scores(outputs, student.labels, student.decision, builder.training_counts)

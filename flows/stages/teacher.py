@@ -9,10 +9,10 @@ from typing import Any
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.files import write_json
-from stillroom.core.networks.assemble import architecture
-from stillroom.core.networks.saved import save_network
-from stillroom.core.teaching.conventions import settled
-from stillroom.core.teaching.teacher import Teacher
+from stillroom.core.models.assemble import architecture
+from stillroom.core.models.saved import save_network
+from stillroom.core.teacher.preprocessing import with_checked_input
+from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.job import Job
 from stillroom.core.training.loop import Trained
 from stillroom.core.training.teacher_fitting import Tuning, fit_teacher
@@ -71,7 +71,7 @@ def _work(project: Project, files: Path, scratch: Path) -> None:
             trained = _train(project, index, scratch)
             network, record = trained.network, outcome(trained) | record
         else:
-            network = settled(builder.teacher_network(index), builder.data, builder.task)
+            network = with_checked_input(builder.teacher_network(index), builder.data, builder.task)
         model, head = architecture(settings)
         classes = builder.data.classes or network.names or [str(number) for number in range(network.shapes.classes)]
         save_network(network, files / "models" / str(index), model, classes, head)

@@ -14,17 +14,17 @@ from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.recipe import Member, Recipe, resolve_source
-from stillroom.core.deploy.measure import costs
 from stillroom.core.errors import DivergedError
+from stillroom.core.export.measure import costs
 from stillroom.core.files import csv_text, read_json, write_json, write_text
-from stillroom.core.networks.assemble import architecture, weights_files
-from stillroom.core.networks.build import find_factory
-from stillroom.core.networks.description import read_card
-from stillroom.core.networks.saved import card_settings, save_network
+from stillroom.core.models.assemble import architecture, weights_files
+from stillroom.core.models.build import find_factory
+from stillroom.core.models.card import read_card
+from stillroom.core.models.saved import card_settings, save_network
 from stillroom.core.search.baseline import matched_baseline
 from stillroom.core.search.driver import failure
 from stillroom.core.search.students import fitting_students
-from stillroom.core.teaching.forms import allowed_forms
+from stillroom.core.teacher.backends import allowed_backends
 from stillroom.core.training.job import Job
 from stillroom.core.training.job_builder import JobBuilder, member_settings
 from stillroom.core.training.loop import EpochRecord, Trained
@@ -157,7 +157,7 @@ class Training:
             "recipe": self.recipe and recipe.model_dump_json(exclude={"name"}),
             "train": project.settings.train.model_dump(),
             "students": [model_inputs(project, student_settings(project, m)) for m in recipe.students.values()],
-            "teachers": self.recipe and [teacher_inputs(project), allowed_forms(project.settings.runtime)],
+            "teachers": self.recipe and [teacher_inputs(project), allowed_backends(project.settings.runtime)],
             "run": [self.seed, project.digest_of(self.start), self.snapshots, self.is_trial, self.is_baseline],
             "code": code_digest(Training, *recipe_code(project, recipe)),
         }

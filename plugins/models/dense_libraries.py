@@ -4,7 +4,7 @@ from typing import Any
 
 from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.errors import StillroomError, did_you_mean
-from stillroom.core.networks.inputs import IMAGENET
+from stillroom.core.models.inputs import IMAGENET
 
 
 def no_download(error: Exception) -> StillroomError:

@@ -11,8 +11,8 @@ from torch import nn
 
 from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.errors import StillroomError, some
-from stillroom.core.networks.exporters import quiet
-from stillroom.core.networks.published import Told, transformers_told
+from stillroom.core.models.loaders.metadata import Metadata, transformers_metadata
+from stillroom.core.models.onnx_export import quiet
 
 
 def from_transformers(request: ModelRequest, **options: Any) -> Model:
@@ -45,7 +45,7 @@ def _untrained(transformers: Any, request: ModelRequest, options: dict[str, Any]
     is_backbone = bool(stored) and not _classifies(config)
     kind = transformers.AutoModel if is_backbone else transformers.AutoModelForImageClassification
     module = kind.from_config(config, trust_remote_code=False, **arguments)
-    size = transformers_told(config.to_dict(), {}).size
+    size = transformers_metadata(config.to_dict(), {}).size
     return Model(module, published_size=size, is_backbone=is_backbone, options={"config": _plain(config, is_backbone)})
 
 
@@ -69,37 +69,37 @@ def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
         raise StillroomError(f"its weights lack {some(missing, 3)}.")
     if module.main_input_name != "pixel_values":
         raise StillroomError(f"a {type(module).__name__} takes {module.main_input_name}, not images.")
-    told = _preprocessing(transformers, name, transformers_told(config.to_dict(), {}))
-    if told.is_bgr:  # Its first layer can as well take the colours in the usual order.
+    metadata = _preprocessing(transformers, name, transformers_metadata(config.to_dict(), {}))
+    if metadata.is_bgr:  # Its first layer can as well take the colours in the usual order.
         first = next(layer for layer in module.modules() if isinstance(layer, nn.Conv2d))
         with torch.no_grad():
             first.weight.copy_(first.weight.flip(1))
     return Model(
         module,
-        size=told.size,
-        mean=told.mean,
-        std=told.std,
-        published_size=told.size,
-        names=told.names,
+        size=metadata.size,
+        mean=metadata.mean,
+        std=metadata.std,
+        published_size=metadata.size,
+        names=metadata.names,
         is_backbone=is_backbone,
         options={"config": _plain(config, is_backbone), "arguments": arguments},
     )
 
 
-def _preprocessing(transformers: Any, name: str, told: Told) -> Told:
+def _preprocessing(transformers: Any, name: str, metadata: Metadata) -> Metadata:
     """`told`, with what the model's own processor does to a black, a white and a red image."""
     try:
         processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
     except (OSError, ValueError):  # It was saved without one.
-        return told
-    images = [Image.new("RGB", (told.size or (224, 224))[::-1], colour) for colour in ("black", "white", "red")]
+        return metadata
+    images = [Image.new("RGB", (metadata.size or (224, 224))[::-1], colour) for colour in ("black", "white", "red")]
     pixels = processor(images, return_tensors="pt")["pixel_values"].double()
     black, white, red = pixels[:, :, pixels.shape[2] // 2, pixels.shape[3] // 2]
     is_bgr = len(red) == 3 and bool(red[0] == black[0])
     black, white = (black.flip(0), white.flip(0)) if is_bgr else (black, white)
     std = 1 / (white - black)
     mean, deviation = (tuple(float(f"{x:.6g}") + 0 for x in values.tolist()) for values in (-black * std, std))
-    return Told(mean, deviation, (pixels.shape[2], pixels.shape[3]), told.names, is_bgr)
+    return Metadata(mean, deviation, (pixels.shape[2], pixels.shape[3]), metadata.names, is_bgr)
 
 
 def _classifies(config: Any) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.errors import StillroomError, did_you_mean
-from stillroom.core.networks.published import described
+from stillroom.core.models.loaders.metadata import described
 from stillroom.plugins.models import dense_libraries
 from stillroom.plugins.models.dense_libraries import no_download
 

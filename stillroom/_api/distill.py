@@ -20,9 +20,9 @@ from stillroom.core.config.settings import Settings
 from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.options import merge, validate
 from stillroom.core.contracts.recipe import Member
-from stillroom.core.deploy.delivery import Samples
 from stillroom.core.errors import StillroomError
-from stillroom.core.networks.network import Network
+from stillroom.core.export.delivery import Samples
+from stillroom.core.models.network import Network
 from stillroom.core.registry import Registry
 from stillroom.core.search.students import fitting_students, smallest_students
 from stillroom.core.training.job_builder import JobBuilder, member_settings
@@ -85,7 +85,7 @@ def distill(
     names = data.classes[:count] if len(data.classes) >= count else tuple(map(str, range(count)))
     member = used.students[trained.member]
     exporter = Exporter(
-        network, _described(member, teachers, student, chosen), trained.head, names, samples, builder.task
+        network, _described(member, teachers, student, chosen), trained.head, names, samples, builder.task, registry
     )
     spec, figures = network.spec, (trained.metrics, trained.history)
     return Result(

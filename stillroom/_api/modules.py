@@ -15,54 +15,54 @@ from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.contracts.model import Model
 from stillroom.core.errors import StillroomError
-from stillroom.core.networks.assemble import network_for, require_trainable, say_notes
-from stillroom.core.networks.build import network_of, own_model
-from stillroom.core.networks.classes import match_classes
-from stillroom.core.networks.dense_build import adapted, as_classes, on_classifier, require_classes, sized
-from stillroom.core.networks.engines import Engine, from_module
-from stillroom.core.networks.heads import Headed
-from stillroom.core.networks.inputs import Demand, InputSpec
-from stillroom.core.networks.network import Network
-from stillroom.core.networks.program_files import program_network
-from stillroom.core.networks.published import Told
-from stillroom.core.networks.taps import evaluating
-from stillroom.core.networks.weights import weights_digest
-from stillroom.core.teaching.conventions import settled
-from stillroom.core.teaching.teacher import Teacher
+from stillroom.core.models.assemble import network_for, require_trainable, say_notes
+from stillroom.core.models.build import network_of, own_model
+from stillroom.core.models.classes import match_classes
+from stillroom.core.models.dense_build import adapted, as_classes, on_classifier, require_classes, sized
+from stillroom.core.models.heads import Headed
+from stillroom.core.models.inputs import DataSpec, InputSpec
+from stillroom.core.models.loaders.engines import Engine, from_module
+from stillroom.core.models.loaders.inference_files import inference_network
+from stillroom.core.models.loaders.metadata import Metadata
+from stillroom.core.models.network import Network
+from stillroom.core.models.taps import evaluating
+from stillroom.core.models.weights import weights_digest
+from stillroom.core.teacher.preprocessing import with_checked_input
+from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.job_builder import JobBuilder
 
 
 def wrapped(module: nn.Module, settings: ModelSettings, builder: JobBuilder, where: str) -> Network:
     """A copy of `module`, from whichever device it is on. A backbone gets a linear head."""
-    module, demand, is_student = getattr(module, "_orig_mod", module), builder.demand, where == "student"
+    module, data_spec, is_student = getattr(module, "_orig_mod", module), builder.data_spec, where == "student"
     if _is_program(module):
         if is_student:
             raise StillroomError("student: TorchScript and exported modules can teach, but cannot be trained.")
-        return _as_program(module, settings, demand, where)
+        return _as_program(module, settings, data_spec, where)
     with seeded(builder.settings.seed):
         is_parallel = isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel)
         own, given = copy.deepcopy(module.get_submodule("module") if is_parallel else module), builder.settings.data
         model = own_model(own, where, is_mean_open=not (builder.data.is_ready or given.mean or given.std))
         model = model if is_student else replace(model, is_pretrained=True)
         if isinstance(task := builder.task, DenseTask):
-            network = _dense(model, *sized(settings, demand, task), task, where)
+            network = _dense(model, *sized(settings, data_spec, task), task, where)
         else:
-            network = network_of(model, settings, demand, where)
+            network = network_of(model, settings, data_spec, where)
     if is_student:
         require_trainable(network)
     return _fed_as_they_come(network, settings, builder)
 
 
-def _dense(model: Model, settings: ModelSettings, demand: Demand, task: DenseTask, where: str) -> Network:
-    if network := adapted(model, settings, demand, task, where):
-        require_classes(network, demand)
+def _dense(model: Model, settings: ModelSettings, data_spec: DataSpec, task: DenseTask, where: str) -> Network:
+    if network := adapted(model, settings, data_spec, task, where):
+        require_classes(network, data_spec)
         return network
     if where != "student":
         raise StillroomError(
-            f"teacher: it is a classifier, and the task is {demand.task}. Build on it first, and teach with the "
+            f"teacher: it is a classifier, and the task is {data_spec.task}. Build on it first, and teach with the "
             'result\'s student: distill(None, teacher, train, recipe="labels-only").'
         )
-    return on_classifier(network_of(model, settings, as_classes(demand), where), demand, task, settings.neck)
+    return on_classifier(network_of(model, settings, as_classes(data_spec), where), data_spec, task, settings.neck)
 
 
 def teacher_network(teacher: Any, settings: ModelSettings, builder: JobBuilder) -> Network:
@@ -70,11 +70,11 @@ def teacher_network(teacher: Any, settings: ModelSettings, builder: JobBuilder) 
     data = builder.data
     # A Dataset may lack its last classes, and numbers them if it has no names.
     is_numbered = data.classes == tuple(map(str, range(len(data.classes))))
-    demand = replace(builder.demand, classes=0, names=() if is_numbered else data.classes)
+    data_spec = replace(builder.data_spec, classes=0, names=() if is_numbered else data.classes)
     if isinstance(teacher, str | os.PathLike):
         settings = settings.model_copy(update={"weights": Path(teacher).expanduser()})
-        demand = replace(demand, classes=0 if data.is_ready else len(data.classes))
-        network = network_for(settings, demand, builder.registry, "teacher", None)
+        data_spec = replace(data_spec, classes=0 if data.is_ready else len(data.classes))
+        network = network_for(settings, data_spec, builder.registry, "teacher", None)
         network = _fed_as_they_come(network, settings, builder)
     else:
         network = wrapped(teacher, settings, builder, "teacher")
@@ -83,10 +83,10 @@ def teacher_network(teacher: Any, settings: ModelSettings, builder: JobBuilder) 
                 "teacher: it is a backbone with no classifier. Fit one first, and teach with the result's student: "
                 'distill(None, teacher, train, recipe="alone").'
             )
-        match_classes(network, demand, will_train=False)
+        match_classes(network, data_spec, will_train=False)
         network = _fed_as_they_come(network, settings, builder) if network.program else network
         say_notes(network)
-    return settled(network, data, builder.task)
+    return with_checked_input(network, data, builder.task)
 
 
 def teachers_of(teachers: list[Any], builder: JobBuilder) -> list[Teacher]:
@@ -114,14 +114,14 @@ def _is_program(module: nn.Module) -> bool:
     return isinstance(module, torch.jit.ScriptModule)
 
 
-def _as_program(module: nn.Module, settings: ModelSettings, demand: Demand, where: str) -> Network:
+def _as_program(module: nn.Module, settings: ModelSettings, data_spec: DataSpec, where: str) -> Network:
     identity = weights_digest(module) + str(getattr(module, "code", ""))
 
     @torch.no_grad()
     def opened(device: torch.device) -> Engine:
         return from_module(copy.deepcopy(module).to(device))
 
-    return program_network(opened, identity, Told(), settings, demand, where)
+    return inference_network(opened, identity, Metadata(), settings, data_spec, where)
 
 
 def _fed_as_they_come(network: Network, settings: ModelSettings, builder: JobBuilder) -> Network:

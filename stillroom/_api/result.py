@@ -12,10 +12,11 @@ from torch import nn
 
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.contracts.task import Task
-from stillroom.core.deploy.delivery import Samples, deliver
 from stillroom.core.errors import StillroomError
-from stillroom.core.networks.network import Network
-from stillroom.core.networks.saved import save_network
+from stillroom.core.export.delivery import Samples, deliver
+from stillroom.core.models.network import Network
+from stillroom.core.models.saved import save_network
+from stillroom.core.registry import Registry
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,8 @@ class Exporter:
     classes: tuple[str, ...]
     samples: Samples
     task: Task
+    registry: Registry
 
     def __call__(self, folder: Path) -> dict[str, str]:
         save_network(self.network, folder, self.settings, self.classes, self.head)
-        return deliver(copy.deepcopy(self.network).cpu().eval(), self.samples, self.task, folder)[0]
+        return deliver(copy.deepcopy(self.network).cpu().eval(), self.samples, self.task, folder, self.registry)[0]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.strategy import Trial, TrialResult
-from stillroom.core.deploy.measure import costs
+from stillroom.core.export.measure import costs
 from stillroom.core.search.baseline import loses, matched_baseline
 from stillroom.core.search.driver import failure, make_strategy, run_search, timed
 from stillroom.core.training.job_builder import JobBuilder

@@ -40,9 +40,9 @@ def predict(
         The least probability of a detector's boxes. Default: the one that did best on validation.
     """
     from stillroom.core.config.params_file import local_plugins
-    from stillroom.core.deploy.predict import predict as run
+    from stillroom.core.export.predict import predict as run
     from stillroom.core.files import csv_text
-    from stillroom.core.networks.description import read_card
+    from stillroom.core.models.card import read_card
     from stillroom.core.registry import Registry
 
     if not images:
@@ -109,16 +109,16 @@ def layers(
     from stillroom.core.config.text import parse_yaml
     from stillroom.core.contracts.data_settings import DataSettings
     from stillroom.core.contracts.options import validate
-    from stillroom.core.networks.build import Demand, build_network
-    from stillroom.core.networks.taps import trace
+    from stillroom.core.models.build import DataSpec, build_network
+    from stillroom.core.models.taps import trace
     from stillroom.core.registry import Registry
 
     validate(DataSettings, {"size": size, "channels": channels})
     sys.path.append(os.getcwd())
     options = {key: parse_yaml(text, "--option") for key, _, text in (item.partition("=") for item in option or [])}
-    demand = Demand(100, (size, size), (0.0,) * channels, (1.0,) * channels)
+    data_spec = DataSpec(100, (size, size), (0.0,) * channels, (1.0,) * channels)
     network = build_network(
-        ModelSettings(model=model, options=options), demand, Registry(local_plugins(params)), "student"
+        ModelSettings(model=model, options=options), data_spec, Registry(local_plugins(params)), "student"
     )
     rows: list[tuple[str, str, tuple[int, ...]]] = [("input", "", (network.spec.channels, *network.spec.size))]
     if every:

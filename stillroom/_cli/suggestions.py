@@ -14,8 +14,8 @@ from stillroom.core.config.model_settings import TeacherSettings
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.data.survey import Survey, survey
 from stillroom.core.errors import StillroomError
-from stillroom.core.networks.assemble import network_for
-from stillroom.core.networks.build import Demand
+from stillroom.core.models.assemble import network_for
+from stillroom.core.models.build import DataSpec
 from stillroom.core.registry import Registry
 
 _PHOTOGRAPH_SIDE, _THUMBNAIL_SIDE = 64, 32
@@ -94,12 +94,12 @@ def _needs_fitting(teacher: str | None, weights: Path, seen: Survey, registry: R
     settings = TeacherSettings.model_validate({"weights": weights} | ({"model": teacher} if teacher else {}))
     channels = 1 if seen.is_grey else 3
     size = min(seen.size[0], _SIDE_ON_A_GPU), min(seen.size[1], _SIDE_ON_A_GPU)
-    demand = Demand(len(seen.classes), size, (0.5,) * channels, (0.5,) * channels, seen.classes, seen.task)
+    data_spec = DataSpec(len(seen.classes), size, (0.5,) * channels, (0.5,) * channels, seen.classes, seen.task)
     try:
-        network_for(settings, demand, registry, "teacher", None)
+        network_for(settings, data_spec, registry, "teacher", None)
     except StillroomError:
         try:
-            network_for(settings, demand, registry, "teacher", len(seen.classes))
+            network_for(settings, data_spec, registry, "teacher", len(seen.classes))
         except StillroomError as error:
             hint = "" if teacher else " If the file is a checkpoint, name its architecture with --teacher."
             raise StillroomError(f"--weights: {error}{hint}") from None

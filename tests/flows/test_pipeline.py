@@ -28,8 +28,8 @@ from workshop import (
 )
 
 from stillroom import StillroomError
-from stillroom.core.deploy.predict import predict
-from stillroom.core.networks.saved import load_network
+from stillroom.core.export.predict import predict
+from stillroom.core.models.saved import load_network
 from stillroom.core.registry import Registry
 from stillroom.flows.pipeline import STAGES
 

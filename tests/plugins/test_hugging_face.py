@@ -5,7 +5,7 @@ from networks import assembled, reloaded
 from PIL import Image
 
 from stillroom import StillroomError
-from stillroom.core.networks.published import described
+from stillroom.core.models.loaders.metadata import described
 
 transformers = pytest.importorskip("transformers")
 

@@ -7,15 +7,15 @@ import torch
 from workshop import REFERENCE
 
 from stillroom.core.config.model_settings import ModelSettings
-from stillroom.core.networks.build import Demand, build_network
+from stillroom.core.models.build import DataSpec, build_network
 
 CIFAR = ["resnet8", "resnet14", "resnet20", "resnet32", "resnet56", "resnet110", "resnet8x4", "resnet32x4"]
 CIFAR += ["wrn_16_2", "wrn_40_1", "wrn_40_2", "vgg8", "vgg13", "MobileNetV2", "ShuffleV1", "ShuffleV2"]
 
 
 def built(registry, model, classes=100, size=(32, 32), channels=3, **settings):
-    demand = Demand(classes, size, (0.0,) * channels, (1.0,) * channels)
-    return build_network(ModelSettings(model=model, **settings), demand, registry, "student")
+    data_spec = DataSpec(classes, size, (0.0,) * channels, (1.0,) * channels)
+    return build_network(ModelSettings(model=model, **settings), data_spec, registry, "student")
 
 
 def reference_tensor(key, shape):

@@ -9,7 +9,7 @@ from workshop import CLASSES, shell, write_photos
 
 import stillroom
 from stillroom._specimens import cnn, images
-from stillroom.core.networks.onnx_files import onnx_logits
+from stillroom.core.models.onnx_files import onnx_logits
 
 QUICK = {"batch_size": 16, "settings": {"train": {"lr": 0.02}, "runtime": {"precision": "fp32"}}}
 DATA = images(96, 3)

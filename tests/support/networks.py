@@ -3,9 +3,9 @@
 import torch
 
 from stillroom.core.config.model_settings import TeacherSettings
-from stillroom.core.networks.assemble import architecture, network_for
-from stillroom.core.networks.build import Demand
-from stillroom.core.networks.saved import load_network, save_network
+from stillroom.core.models.assemble import architecture, network_for
+from stillroom.core.models.build import DataSpec
+from stillroom.core.models.saved import load_network, save_network
 from stillroom.core.registry import Registry
 
 REGISTRY = Registry()
@@ -13,9 +13,9 @@ NAMES = ("ant", "bee", "cat")
 
 
 def assembled(will_train=False, names=NAMES, side=32, **settings):
-    demand = Demand(len(names), (side, side), (0.4,) * 3, (0.2,) * 3, names, is_measured=True)
+    data_spec = DataSpec(len(names), (side, side), (0.4,) * 3, (0.2,) * 3, names, is_measured=True)
     classes = len(names) if will_train else None
-    return network_for(TeacherSettings(**settings), demand, REGISTRY, "teacher", classes).eval()
+    return network_for(TeacherSettings(**settings), data_spec, REGISTRY, "teacher", classes).eval()
 
 
 @torch.no_grad()

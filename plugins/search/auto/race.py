@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from pydantic import Field
 
-from stillroom.core.contracts.evidence import CLEAR, lead
 from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.significance import CLEAR, lead
 from stillroom.core.contracts.strategy import Choice, Search, SearchContext, SearchStrategy, Trial, TrialResult
 from stillroom.plugins.search.auto.candidates import Candidate, Change, Levers
 from stillroom.plugins.search.auto.distillers import evolved_distiller

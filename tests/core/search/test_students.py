@@ -10,7 +10,7 @@ from stillroom import StillroomError
 from stillroom._specimens import Specimen
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import Settings
-from stillroom.core.deploy.measure import costs
+from stillroom.core.export.measure import costs
 from stillroom.core.search.baseline import is_usual_baseline, matched_baseline
 from stillroom.core.search.driver import failure, make_strategy
 from stillroom.core.search.obstacles import obstacle
@@ -45,7 +45,7 @@ def test_cuts_and_listed_models_that_keep_the_limit_are_weighed():
 def test_a_limit_on_the_file_is_kept():
     builder = limited(limit={"size_mb": 0.02})
     builder = replace(builder, fitting=fitting_students(builder))
-    assert 0.01 < costs(builder.rehearsal(builder.recipe).students[0])["size_mb"] <= 0.02
+    assert 0.01 < costs(builder.dry_run(builder.recipe).students[0])["size_mb"] <= 0.02
 
 
 @pytest.mark.parametrize(

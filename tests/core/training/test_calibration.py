@@ -3,8 +3,8 @@ import torch
 from torch import nn
 
 from stillroom.core.config.model_settings import TapSettings
-from stillroom.core.networks.inputs import InputSpec
-from stillroom.core.networks.network import Network
+from stillroom.core.models.inputs import InputSpec
+from stillroom.core.models.network import Network
 from stillroom.core.training.calibration import rescale
 
 

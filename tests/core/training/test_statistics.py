@@ -8,7 +8,7 @@ from torch import nn
 from stillroom._api.searching import run_trial
 from stillroom._specimens import Specimen, cnn, wrapped
 from stillroom.core.config.recipe_files import load_recipe
-from stillroom.core.contracts.evidence import CLEAR, lead
+from stillroom.core.contracts.significance import CLEAR, lead
 from stillroom.core.training.loop import train
 from stillroom.core.training.statistics import measure_statistics
 from stillroom.plugin import Trial

@@ -9,7 +9,7 @@ from stillroom._specimens import cnn, images
 from stillroom.core.config.settings import Settings
 from stillroom.core.data.tensors import dataset_data
 from stillroom.core.registry import Registry
-from stillroom.core.teaching.probe import fit_linear
+from stillroom.core.teacher.probe import fit_linear
 from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
 from stillroom.core.training.teacher_fitting import fit_teacher, input_sizes
@@ -64,7 +64,7 @@ def test_stated_settings_are_trained_as_stated(tmp_path):
 
 
 def test_the_probe_agrees_with_scikit_learn(monkeypatch):
-    monkeypatch.setattr("stillroom.core.teaching.probe._PENALTIES", (0.01,))
+    monkeypatch.setattr("stillroom.core.teacher.probe._PENALTIES", (0.01,))
     torch.manual_seed(0)
     labels = torch.arange(300) % 3
     x = 5 + 3 * (torch.randn(300, 6) + torch.eye(6)[labels])

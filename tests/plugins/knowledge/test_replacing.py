@@ -11,7 +11,7 @@ from torch.nn import functional as F
 from workshop import run_here, write_project
 
 from stillroom._specimens import Specimen
-from stillroom.core.networks.saved import load_network
+from stillroom.core.models.saved import load_network
 from stillroom.core.training.loop import train
 from stillroom.plugins.knowledge.ae_mkd import shortest_mixture
 from stillroom.testing import check_source

@@ -7,7 +7,7 @@ import pytest
 from tensors import REGISTRY
 
 from stillroom._specimens import Specimen
-from stillroom.core.contracts.evidence import lead
+from stillroom.core.contracts.significance import lead
 from stillroom.core.search.driver import make_strategy, run_search
 from stillroom.plugin import TrialResult
 

@@ -11,7 +11,7 @@ import stillroom
 from stillroom import StillroomError
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import Settings
-from stillroom.core.networks.saved import load_network, save_network
+from stillroom.core.models.saved import load_network, save_network
 from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
 
@@ -101,7 +101,7 @@ def test_what_does_not_suit_is_refused_before_training(kind, values, message, bu
     own = builder(kind, **values)
     own = own.with_teachers([own.teacher_network(0)])
     with pytest.raises(StillroomError, match=message):
-        own.rehearsal(load_recipe(values.get("recipe", "pkd"), own.registry))
+        own.dry_run(load_recipe(values.get("recipe", "pkd"), own.registry))
 
 
 def test_a_callers_own_segmenter_that_ends_in_a_sigmoid(tmp_path):

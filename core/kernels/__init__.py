@@ -1,0 +1,1 @@
+"""Faster equivalents of layers on a CPU."""

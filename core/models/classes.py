@@ -1,0 +1,68 @@
+"""Brings a network's classes into line with the data's, by name where its weights came with names."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+
+from stillroom.core.errors import StillroomError, some
+from stillroom.core.models.inputs import DataSpec
+from stillroom.core.models.network import Network
+
+_CODE = re.compile(r"(label[ _]?|class[ _]?|n)?\d+", re.IGNORECASE)
+
+
+def match_classes(network: Network, data_spec: DataSpec, will_train: bool) -> None:
+    """Leave `network` with the data's classes, in their order if both have names."""
+    count, names = data_spec.classes, data_spec.names
+    # One score stands for two classes only where they exclude each other.
+    has = 1 if network.survey.reading.is_binary and data_spec.task != DataSpec.task else network.shapes.classes
+    tune = "" if network.program else f"set {network.where}.finetune to true"
+    where, own = network.where, network.names if len(network.names) == has else ()
+    places = _places(own, names)
+    if own and names and None not in places:
+        if places != list(range(len(own))):
+            network.keep_classes([place for place in places if place is not None])
+            network.notes += (f"{where}: {len(names)} of its {len(own)} classes were matched with the data's by name.",)
+        network.names = tuple(names)
+        return
+    is_other = bool(own and names) and not any(all(map(_CODE.fullmatch, each)) for each in (own, names))
+    unknown = some(name for name, place in zip(names, places, strict=True) if place is None)
+    if will_train:
+        if has != count or is_other:
+            network.renew_heads(count)
+            if network.is_pretrained:
+                network.notes += (f"{where}: its weights are for other classes, so its head starts new.",)
+    elif count and has != count:
+        raise StillroomError(
+            f"{where}: it has {has} classes, but the data has {count}. "
+            + (f"It has no class named {unknown}. " if is_other else "")
+            + (f"Fine-tune it to your classes: {tune}." if tune else "A program cannot be fine-tuned.")
+        )
+    elif is_other:
+        if any(place not in (None, index) for index, place in enumerate(places)):
+            raise StillroomError(
+                f"{where}: it has the data's classes in another order, but none named {unknown}. Its own are "
+                f"{some(own)}. Give the data's classes those names{tune and f', or {tune}'}."
+            )
+        network.doubts += (
+            f"{where}: it has no class named {unknown}, so its classes ({some(own)}) are taken to be the data's "
+            f"({some(names)}) in that order.",
+        )
+
+
+def _places(own: Sequence[str], names: Sequence[str]) -> list[int | None]:
+    """Where each of `names` is among `own`: as written, or else loosely, or as one synonym in "tench, Tinca tinca"."""
+    exact, loose, synonyms = (defaultdict[str, set[int]](set) for _ in range(3))
+    for place, name in enumerate(own):
+        exact[name].add(place)
+        loose[_loose(name)].add(place)
+        for synonym in name.split(","):
+            synonyms[_loose(synonym)].add(place)
+    found = [exact.get(name) or loose.get(_loose(name)) or synonyms.get(_loose(name), set()) for name in names]
+    places = [min(each) if len(each) == 1 else None for each in found]
+    return places if len(set(places) - {None}) == len(places) - places.count(None) else [None] * len(places)
+
+
+def _loose(name: str) -> str:
+    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()

@@ -1,0 +1,73 @@
+"""A segmenter or a detector as a network."""
+
+from typing import Any
+
+from torch import Tensor, nn
+
+from stillroom.core.config.model_settings import TapSettings
+from stillroom.core.contracts.dense import Adapter
+from stillroom.core.contracts.outputs import Shapes
+from stillroom.core.errors import StillroomError
+from stillroom.core.models.inputs import refusal
+from stillroom.core.models.network import Network
+from stillroom.core.models.returns import Reading
+from stillroom.core.models.survey import Survey
+from stillroom.core.models.taps import Taps, encoder_stages, evaluating, find_taps
+
+
+class DenseNetwork(Network):
+    """Its maps are its encoder's stages and then its neck's. Its embedding is the last of them, pooled."""
+
+    module: Adapter
+
+    def _look(self, classes: int) -> None:
+        adapter, images = self.module, self.probe()
+        try:
+            with evaluating(adapter):
+                self._scores = tuple(adapter.scores(images).shape[1:])
+        except Exception as error:  # The model's own code may raise anything.
+            raise refusal(adapter, images, error, self.where) from None
+        named = self._chosen.maps
+        stages = [f"model.{name}" for name in named or adapter.stages or ()]
+        stages = stages or encoder_stages(adapter, images, f"model.{adapter.encoder}".rstrip("."))
+        self._neck = () if named else adapter.neck
+        chosen = TapSettings(maps=[*stages, *self._neck])
+        maps = find_taps(adapter, images, chosen, 0, (), self.where).maps
+        self.taps = Taps(maps, None, maps[-1].shape[0] if maps else 0)
+        self.survey = Survey(Reading(), adapter.classes, (), (), False)
+
+    @property
+    def shapes(self) -> Shapes:
+        maps = tuple(tap.shape for tap in self.taps.maps)
+        return Shapes(self.module.classes, self.taps.embedding, maps, self._scores, len(self._neck))
+
+    @property
+    def stored(self) -> nn.Module:
+        return self.module.model
+
+    @property
+    def own_loss(self) -> Any:
+        return self.module.own_loss
+
+    @property
+    def new_layers(self) -> list[nn.Module]:
+        """On an encoder with weights, all that was built on it."""
+        model = self.module.model
+        if not (self.neck and self.is_pretrained):
+            return [model.get_submodule(name) for name in self.module.heads]
+        inside = set(model.get_submodule(self.module.encoder).modules())
+        return [layer for layer in model.modules() if layer not in inside and not any(layer.children())]
+
+    def renew_heads(self, classes: int) -> None:
+        """Its builder has given it the right number of classes."""
+        for name in self.module.heads:
+            nn.init.normal_(self.module.model.get_parameter(f"{name}.weight"), std=0.01)
+        self.names = ()
+
+    def keep_classes(self, places: list[int]) -> None:
+        raise StillroomError(
+            f"{self.where}: its classes are {', '.join(self.names)}. List just those, in that order, in data.classes."
+        )
+
+    def _logits(self, images: Tensor) -> Tensor:
+        return self.module.scores(images)

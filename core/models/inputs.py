@@ -1,0 +1,101 @@
+"""Each network's own input size and normalisation."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from stillroom.core.data.colour import luminance
+from stillroom.core.errors import StillroomError
+from stillroom.core.models.taps import evaluating
+
+IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+USUAL_SIDES = (224, 256, 299, 384, 32, 28, 64, 96, 128, 160)
+
+
+class RefusedInputError(StillroomError):
+    """The model fails on the images that it was given."""
+
+
+@dataclass(frozen=True)
+class DataSpec:
+    """What the data asks of a network."""
+
+    classes: int
+    """0 leaves the count to the network's weights."""
+    size: tuple[int, int]
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+    names: tuple[str, ...] = ()
+    """The data's classes."""
+    task: str = "classification"
+    is_measured: bool = False
+    """`mean` and `std` are those of the images, and not the user's choice."""
+
+
+@dataclass(frozen=True)
+class InputSpec:
+    size: tuple[int, int]
+    mean: tuple[float, ...]
+    """One value for each channel that the network takes."""
+    std: tuple[float, ...]
+
+    @property
+    def channels(self) -> int:
+        return len(self.mean)
+
+
+class Preprocess(nn.Module):
+    """Turns a view, (N, 1 or 3, H, W) in 0..1, into one network's input."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, spec: InputSpec) -> None:
+        super().__init__()
+        self.spec = spec
+        self.register_buffer("mean", torch.tensor(spec.mean).view(1, -1, 1, 1), persistent=False)
+        self.register_buffer("std", torch.tensor(spec.std).view(1, -1, 1, 1), persistent=False)
+
+    def forward(self, view: Tensor) -> Tensor:
+        if view.shape[2:] != self.spec.size:
+            shrinks = view.shape[2] > self.spec.size[0] or view.shape[3] > self.spec.size[1]
+            view = F.interpolate(view, self.spec.size, mode="bilinear", antialias=shrinks)
+        if view.shape[1] == 3 and self.spec.channels == 1:
+            view = luminance(view)
+        return (view - self.mean) / self.std
+
+
+def per_channel(values: tuple[float, ...], channels: int, where: str) -> tuple[float, ...]:
+    if len(values) not in (1, 3):
+        raise StillroomError(f"{where}: give 1 value or 3, not {len(values)}.")
+    return values if len(values) == channels else (sum(values) / len(values),) * channels
+
+
+def probe_for(module: nn.Module, channels: int, size: tuple[int, int]) -> Tensor:
+    """Two fixed random images, on the module's device."""
+    images = torch.rand(2, channels, *size, generator=torch.Generator().manual_seed(0))
+    return images.to(next(module.parameters(), images).device)
+
+
+def takes(module: nn.Module, channels: int, size: tuple[int, int]) -> bool:
+    try:
+        with evaluating(module):
+            module(probe_for(module, channels, size))
+    except Exception:  # The model's own code may raise anything.
+        return False
+    return True
+
+
+def refusal(module: nn.Module, images: Tensor, error: Exception, where: str) -> RefusedInputError:
+    """The error for a model that failed on `images`. It has a remedy only if one was tried and worked."""
+    _, channels, rows, columns = images.shape
+    cause = f"{type(error).__name__}: {str(error).strip()[-400:]}"
+    if takes(module, channels, (rows, columns)):
+        return RefusedInputError(f"{where}: the model runs, but its layers cannot be watched: {cause}")
+    side = next((side for side in USUAL_SIDES if takes(module, channels, (side, side))), None)
+    remedy = f"\nIt takes {side}x{side}. Set {where}.size to {side}, or to the size it was made for." if side else ""
+    if not side and takes(module, 4 - channels, (rows, columns)):
+        remedy = f"\nIt takes {4 - channels} channels. Set data.channels to {4 - channels}."
+    return RefusedInputError(f"{where}: the model fails on {channels}x{rows}x{columns} images: {cause}{remedy}")

@@ -1,0 +1,1 @@
+"""A loader for each kind of model that a user can name."""

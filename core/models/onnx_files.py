@@ -1,0 +1,79 @@
+"""Runs and quantizes ONNX files with ONNX Runtime, on the CPU."""
+
+import tempfile
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stillroom.core.models.onnx_export import quiet
+
+
+def open_session(model: Path | bytes, threads: int | None = None) -> Any:
+    """By default with as many threads as torch has."""
+    import onnxruntime
+
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = threads or torch.get_num_threads(), 4
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # Others need the cores.
+    return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
+
+
+def each_logits(model: Path | bytes, batches: Iterable[Tensor]) -> Iterator[Tensor]:
+    """`batches` are the model's own inputs: resized and normalised."""
+    session = open_session(model)
+    name = session.get_inputs()[0].name
+    for batch in batches:
+        yield torch.from_numpy(session.run(None, {name: batch.detach().float().cpu().contiguous().numpy()})[0])
+
+
+def onnx_logits(model: Path | bytes, batches: Iterable[Tensor]) -> Tensor:
+    return torch.cat([*each_logits(model, batches)])
+
+
+def in_int8(
+    model: bytes,
+    feeds: Iterator[Mapping[str, np.ndarray]],
+    kinds: Collection[str],
+    in_float: Collection[str],
+    narrow: bool,
+) -> bytes:
+    """With its nodes of these `kinds` quantized, but for those named. `feeds` set the range of each one's values.
+
+    `narrow` weights have 7 bits.
+    """
+    from onnxruntime.quantization import QuantType, quantize_static
+
+    with tempfile.TemporaryDirectory() as folder, quiet():
+        # The quantizer writes files beside its input.
+        plain, small = Path(folder, "float.onnx"), Path(folder, "int8.onnx")
+        plain.write_bytes(model)
+        quantize_static(
+            plain,
+            small,
+            SimpleNamespace(get_next=lambda: next(feeds, None)),
+            op_types_to_quantize=list(kinds),
+            nodes_to_exclude=sorted(in_float),
+            per_channel=True,
+            reduce_range=narrow,
+            activation_type=QuantType.QUInt8,
+            # Logits in 256 steps would tie.
+            extra_options={"OpTypesToExcludeOutputQuantization": ["Gemm", "MatMul"]},
+        )
+        return small.read_bytes()
+
+
+def final_nodes(graph: Any) -> list[str]:
+    """Those after the last layers with weights, such as a detector's arithmetic on boxes. They need their precision."""
+    needed: set[str] = set()
+    final = []
+    for node in reversed(graph.node):
+        if node.op_type in ("Conv", "ConvTranspose", "Gemm", "MatMul") or needed.intersection(node.output):
+            needed.update(node.input)
+        else:
+            final.append(node.name)
+    return final

@@ -1,0 +1,179 @@
+"""Gives the loop one teacher's outputs: live, or from files that every run on the same views shares."""
+
+import math
+import os
+import shutil
+from collections.abc import Collection, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stillroom.core.compute.pooling import pooled
+from stillroom.core.compute.processes import Runner, spread
+from stillroom.core.config.settings import RuntimeSettings
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.data.augment import Augmenter
+from stillroom.core.data.store import Data
+from stillroom.core.data.transfer import gathered, sent
+from stillroom.core.errors import StillroomError
+from stillroom.core.files import digest, write_array
+from stillroom.core.teacher.backends import allowed_backends, worthwhile_backends
+from stillroom.core.teacher.teacher import Teacher
+
+_CACHE_VERSION = 4
+_FILES = "*/[0-9]*.npy"
+_NUMPY_KINDS = {torch.float32: "<f4", torch.bfloat16: "<i2"}
+
+
+def _usable_bytes(root: Path, gigabytes: float) -> int:
+    """The cache never takes more than three quarters of the space that it could."""
+    held = 0
+    for path in root.glob(_FILES):
+        with suppress(FileNotFoundError):
+            held += path.stat().st_size
+    free = shutil.disk_usage(next(path for path in (root, *root.parents) if path.exists())).free
+    return int(min(gigabytes * 1e9, 0.75 * (free + held)))
+
+
+@dataclass(frozen=True)
+class Course:
+    """What a feed must know of the run that it serves."""
+
+    data: Data
+    runtime: RuntimeSettings
+    epochs: int
+    full_epochs: float
+    """Of the training that a trial is a short form of. All such runs must get the same outputs."""
+    teachers: int
+    cache: Path | None
+    is_spread: bool
+    """Several processes share each batch, and none of them keeps a cache."""
+
+
+class TeacherFeed:
+    def __init__(
+        self, teacher: Teacher, stages: Mapping[int, tuple[int, int]], embedding: bool, views: Augmenter, course: Course
+    ) -> None:
+        self._teacher, self._stages, self._views = teacher, stages, views
+        shapes, settings, self._data = teacher.shapes, course.runtime, course.data
+        self._forms = allowed_backends(settings) and worthwhile_backends(
+            settings, teacher.work * views.count * course.full_epochs
+        )
+        self._fields: dict[str, tuple[int, ...]] = {"logits": shapes.scores or (shapes.classes,)}
+        self._names = {stage: f"map{stage}-{height}x{width}" for stage, (height, width) in stages.items()}
+        self._fields |= {name: (*stages[stage], shapes.maps[stage][0]) for stage, name in self._names.items()}
+        self._limit = _usable_bytes(course.cache, settings.cache_gb) if course.cache and not course.is_spread else 0
+        self._uncached: Runner = self._live if not course.is_spread else spread(self._live, learns=False)
+        distinct = len({views.view_number(epoch) for epoch in range(course.epochs)})
+        room = self._limit // (views.count * distinct * course.teachers)
+        # Embeddings are small beside the time that they take, and the next recipe may want them.
+        if shapes.embedding:
+            self._fields["embedding"] = (shapes.embedding,)
+            if not embedding and self._row_bytes(self._fields) > room:
+                del self._fields["embedding"]
+        width, self._folder = self._row_bytes(self._fields), None
+        # Where not all epochs fit, the first are stored: every trial of a search goes through those.
+        self._stored = distinct if width <= room else distinct * room // width * (settings.teacher_cache == "auto")
+        if settings.teacher_cache != "off" and course.cache and course.data.digest and self._stored:
+            key = [_CACHE_VERSION, teacher.digest, course.data.digest, views.settings, views.seed]
+            self._folder = course.cache / digest([*key, self._forms])
+        elif settings.teacher_cache == "on" and not course.is_spread:
+            needed = views.count * distinct * width / 1e9
+            raise StillroomError(
+                f"runtime.teacher_cache: this recipe's teacher outputs need stored images and {needed:.2f} GB. "
+                f"runtime.cache_gb and the free disk allow {self._limit / 1e9:.2f}. "
+                "Make room, set runtime.views, or use `auto`."
+            )
+        self._open: tuple[int, dict[str, np.ndarray]] = (-1, {})
+
+    def begin(self, epoch: int) -> None:
+        """Open the epoch's stored outputs, which are made now if they are missing."""
+        number = self._views.view_number(epoch)
+        if self._open[0] != number:
+            self._open = number, self._load(self._folder, number) if self._folder and number < self._stored else {}
+
+    def fetch(self, indices: np.ndarray) -> dict[str, Tensor]:
+        """The host's part of a batch, which another thread may do. Empty if the teacher is live."""
+        return {name: gathered(array, indices, self._views.device) for name, array in self._open[1].items()}
+
+    def __call__(self, fetched: Mapping[str, Tensor], view: Tensor) -> Outputs:
+        if not fetched:
+            return self._uncached(view).apply(Tensor.float)
+        rows = {name: sent(values, view.device).view(self._dtype(name)).float() for name, values in fetched.items()}
+        nothing = view.new_empty(0)
+        maps = [
+            rows[self._names[stage]].permute(0, 3, 1, 2) if stage in self._stages else nothing
+            for stage in range(len(self._teacher.shapes.maps))
+        ]
+        return Outputs(rows["logits"], rows.get("embedding", nothing), tuple(maps))
+
+    def _dtype(self, name: str) -> torch.dtype:
+        """Maps are nearly all of the bytes, so they are rounded to bf16: live as well, or the cache would matter."""
+        return (
+            torch.bfloat16 if self._teacher.runtime.half is torch.bfloat16 or name.startswith("map") else torch.float32
+        )
+
+    def _row_bytes(self, names: Collection[str]) -> int:
+        return sum(self._dtype(name).itemsize * math.prod(self._fields[name]) for name in names)
+
+    def _live(self, view: Tensor) -> Outputs:
+        network = self._teacher.network
+        if copy := self._teacher.copy_in(self._forms, self._data):
+            outputs = copy(view, self._stages)
+        else:
+            with network.tapped(self._stages), torch.no_grad(), self._teacher.runtime.autocast():
+                outputs = network(view)
+        flat, maps = (
+            self._dtype("logits"),
+            tuple(
+                (pooled(x, self._stages[stage]) if stage in self._stages else x).to(self._dtype("map"))
+                for stage, x in enumerate(outputs.maps)
+            ),
+        )
+        return Outputs(outputs.logits.to(flat), outputs.embedding.to(flat), maps)
+
+    def _load(self, folder: Path, number: int) -> dict[str, np.ndarray]:
+        arrays = {}
+        paths = {name: folder / f"{number}.{name}.npy" for name in self._fields}
+        for name, path in paths.items():
+            with suppress(OSError, ValueError, EOFError):  # A missing or cut file is made again.
+                arrays[name] = np.load(path, mmap_mode="r")
+                os.utime(path)
+        if missing := {name: path for name, path in paths.items() if name not in arrays}:
+            self._make_room(folder.parent, self._views.count * self._row_bytes(missing))
+            self._fill(number, missing)
+            arrays |= {name: np.load(path, mmap_mode="r") for name, path in missing.items()}
+        return arrays
+
+    def _fill(self, number: int, paths: dict[str, Path]) -> None:
+        """One whole epoch in index order, so that the values do not depend on which run got here first."""
+        with ExitStack() as stack:
+            files = {
+                name: stack.enter_context(
+                    write_array(path, (self._views.count, *self._fields[name]), _NUMPY_KINDS[self._dtype(name)])
+                )
+                for name, path in paths.items()
+            }
+            for indices in self._teacher.runtime.chunks(self._views.count, self._teacher.network):
+                outputs = self._live(self._views(number, indices).images)
+                parts = {"logits": outputs.logits, "embedding": outputs.embedding}
+                parts |= {self._names[stage]: outputs.maps[stage].permute(0, 2, 3, 1) for stage in self._stages}
+                for name, file in files.items():
+                    file.write(parts[name].contiguous().view(torch.uint8).cpu().numpy().data)
+
+    def _make_room(self, root: Path, needed: float) -> None:
+        """Drop maps before logits and embeddings, which save as much time for far less space; oldest first."""
+        entries = []
+        for path in root.glob(_FILES):
+            with suppress(FileNotFoundError):
+                entries.append((".map" not in path.name, path.stat().st_mtime, path.stat().st_size, path))
+        excess = sum(entry[2] for entry in entries) + needed - self._limit
+        for _, _, size, path in sorted(entries):
+            if excess <= 0:
+                break
+            path.unlink(missing_ok=True)
+            excess -= size
