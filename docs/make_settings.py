@@ -29,6 +29,7 @@ _SECTIONS = {
     "`train`": settings.TrainSettings,
     "`search`": settings.SearchSettings,
     "`runtime`": settings.RuntimeSettings,
+    "`export`": settings.ExportSettings,
 }
 _PLUGINS = {"knowledge": "Options of sources", "aggregators": "Options of aggregators", "search": "`search.options`"}
 

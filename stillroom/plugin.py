@@ -2,6 +2,7 @@
 
 from stillroom.core.contracts.aggregator import Aggregator, OnlineLoss
 from stillroom.core.contracts.dataset import Collection, Part
+from stillroom.core.contracts.exporter import Exporter, ExportRequest
 from stillroom.core.contracts.hooks import hookimpl
 from stillroom.core.contracts.knowledge import Batch, Context, KnowledgeSource
 from stillroom.core.contracts.model import Model, ModelRequest
@@ -19,6 +20,8 @@ __all__ = [
     "Choice",
     "Collection",
     "Context",
+    "ExportRequest",
+    "Exporter",
     "KnowledgeSource",
     "Model",
     "ModelRequest",

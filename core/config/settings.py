@@ -13,6 +13,7 @@ from pydantic import (
     Tag,
 )
 
+from stillroom.core.config.export_settings import ExportSettings
 from stillroom.core.config.model_settings import ModelSettings, TeacherSettings
 from stillroom.core.config.student_settings import StudentSettings
 from stillroom.core.contracts.data_settings import DataSettings
@@ -121,6 +122,7 @@ class Settings(Options):
     search: SearchSettings = SearchSettings()
     train: TrainSettings = TrainSettings()
     runtime: RuntimeSettings = RuntimeSettings()
+    export: ExportSettings = ExportSettings()
     plugins: list[Location] = Field(default_factory=list)
     """Local `.py` files to load as plugins."""
 

@@ -9,6 +9,7 @@ import pluggy
 from stillroom.core.contracts.aggregator import Aggregator
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, DatasetReader
+from stillroom.core.contracts.exporter import Exporter
 from stillroom.core.contracts.knowledge import KnowledgeSource
 from stillroom.core.contracts.model import ModelFactory
 from stillroom.core.contracts.strategy import SearchStrategy
@@ -52,7 +53,7 @@ class Hooks(Protocol):
         """The images at `path`, or None if the format is not this plugin's."""
 
     @hookspec
-    def stillroom_exporters(self) -> Mapping[str, Any]:
+    def stillroom_exporters(self) -> Mapping[str, type[Exporter]]:
         """Exporters by name."""
 
     @hookspec

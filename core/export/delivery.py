@@ -1,7 +1,7 @@
 """Everything in an export folder but its `model.json`."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,7 @@ from stillroom.core.data.store import Data, Images, Split
 from stillroom.core.data.transfer import to_view
 from stillroom.core.errors import StillroomError
 from stillroom.core.export.formats import export
-from stillroom.core.export.quantize import Quantized, quantize
+from stillroom.core.export.quantize import Quantized
 from stillroom.core.models.network import Network
 from stillroom.core.models.onnx_files import each_logits
 from stillroom.core.registry import Registry
@@ -42,10 +42,10 @@ class Samples:
 
 
 def deliver(
-    network: Network, samples: Samples, task: Task, folder: Path, registry: Registry
+    network: Network, samples: Samples, task: Task, folder: Path, registry: Registry, targets: Sequence[str] = ()
 ) -> tuple[dict[str, str], Quantized | None]:
     """Why any file was left out, and how the int8 file came out."""
-    failures = export(network.deployed, next(inputs(network, samples.validation)), folder)
+    failures = export(network.deployed, next(inputs(network, samples.validation)), folder, registry, targets)
     if "model.onnx" in failures:
         return failures | {INT8_FILE: "It is made from model.onnx."}, None
 
@@ -60,7 +60,7 @@ def deliver(
 
     count = max(_FEWEST_IMAGES, _CALIBRATION_PIXELS // math.prod(network.spec.size))
     calibration = torch.cat([*inputs(network, samples.train[: count if network.shapes.scores else None])])
-    validation = partial(inputs, network, held)
+    validation, quantize = partial(inputs, network, held), registry.table("exporters")["model.onnx"].quantize
     try:
         return failures, quantize(folder / "model.onnx", folder / INT8_FILE, calibration, validation, score)
     except StillroomError as error:

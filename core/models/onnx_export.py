@@ -5,6 +5,7 @@ import io
 import logging
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -37,3 +38,14 @@ def fixed_onnx(module: nn.Module, images: Tensor) -> bytes:
         exported = torch.onnx.export(module, (images,), dynamo=True, verbose=False)
         assert exported is not None
         return exported.model_proto.SerializeToString()
+
+
+def onnx_model(program: torch.export.ExportedProgram, input_name: str, output_name: str) -> Any:
+    exported = torch.onnx.export(program, input_names=[input_name], output_names=[output_name], verbose=False)
+    assert exported is not None
+    model = exported.model_proto
+    graph = model.graph
+    # The exporter's notes on where each node came from can outweigh a small model, and may name this machine's paths.
+    for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
+        part.ClearField("metadata_props")
+    return model

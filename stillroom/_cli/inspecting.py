@@ -60,7 +60,7 @@ def predict(
 
 
 def plugins(*, json: Flag = False, params: Params = None) -> None:
-    """List the registered sources, aggregators, strategies, models, data sets, recipes and tasks.
+    """List the registered sources, aggregators, strategies, models, data sets, recipes, exporters and tasks.
 
     Parameters
     ----------
@@ -71,7 +71,7 @@ def plugins(*, json: Flag = False, params: Params = None) -> None:
     from stillroom.core.registry import Registry
 
     registry = Registry(local_plugins(params))
-    kinds = ("knowledge", "aggregators", "search", "models", "datasets", "recipes")
+    kinds = ("knowledge", "aggregators", "search", "models", "datasets", "recipes", "exporters")
     if json:
         print(json_format.dumps({kind: list(registry.table(kind)) for kind in kinds}))
         return

@@ -23,7 +23,7 @@ def test_help_loads_no_heavy_library(tmp_path):
 def test_plugins(here, capsys):
     main(["plugins", "--json"])
     listed = json.loads(capsys.readouterr().out)
-    assert list(listed) == ["knowledge", "aggregators", "search", "models", "datasets", "recipes"]
+    assert list(listed) == ["knowledge", "aggregators", "search", "models", "datasets", "recipes", "exporters"]
     assert set(listed["search"]) == {"none", "portfolio", "random", "kd-zero", "mrs", "auto"}
     assert set(listed["aggregators"]) == {"weighted-average", "one", "fc", "pcl", "mutual"}
 

@@ -1,7 +1,9 @@
 """One plugin of each main kind, written with the public plugin API alone."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from pathlib import Path
 
+import numpy as np
 import torch
 from pydantic import PositiveFloat
 from torch import Tensor
@@ -42,6 +44,24 @@ class RateSweep(plugin.SearchStrategy):
         recipes = [context.recipe.updated({"train": {"lr": factor * context.lr}}) for factor in factors]
         ranked = self.ranked((yield [Trial(recipe, context.budget / len(recipes)) for recipe in recipes]))
         return Choice(ranked[0].trial.recipe if ranked else context.recipe)
+
+
+class TorchScript(plugin.Exporter):
+    """A traced module, which LibTorch loads without Python."""
+
+    file = "model.pt"
+
+    def write(self, request: plugin.ExportRequest, path: Path) -> None:
+        torch.jit.trace(request.module, request.images[:2]).save(path)
+
+    def load(self, path: Path) -> Callable[[np.ndarray], np.ndarray]:
+        module = torch.jit.load(path)
+        return lambda batch: module(torch.from_numpy(batch)).detach().numpy()
+
+
+@plugin.hookimpl
+def stillroom_exporters() -> dict[str, type[plugin.Exporter]]:
+    return {"torchscript": TorchScript}
 
 
 @plugin.hookimpl
