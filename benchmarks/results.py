@@ -49,8 +49,8 @@ def proxy(name: str) -> str:
     trials = list(read_json(HERE / "records/proxy.json").values())
     scores = {
         "Top-1 (`fitness: accuracy`)": [x["val_top1"] for x in trials],
-        "The fitness, calibrated and on one scale (`fitness: paper`)": [-x["fitness"] for x in trials],
-        "The paper's sum as it stands": [x["cka"] - x["val_loss"] - x["sharpness_gap"] for x in trials],
+        "The fitness, calibrated and scaled (`fitness: paper`)": [-x["fitness"] for x in trials],
+        "The paper's fitness, unchanged": [x["cka"] - x["val_loss"] - x["sharpness_gap"] for x in trials],
         "Agreement, with no training": [x["agreement"] for x in trials],
     }
     whole = [x["whole"] for x in trials]
@@ -92,18 +92,6 @@ def summary(name: str) -> str:
     return _markdown([_summary_row(job, runs) for job, runs in _jobs().items()])
 
 
-def pair(name: str) -> str:
-    """The runs of vgg.yaml, under the figures of Table I in the ModReduce paper."""
-    published = {"Teacher": "74.64", "Alone": "70.46", "Student": "74.64"}
-    found = [{"vgg13 to vgg8": "ModReduce as published, 240 epochs"} | published]
-    for job, runs in _jobs().items():
-        if job.startswith("vgg"):
-            row = _summary_row(job, runs)
-            scores = {title: row[title] for title in ("Teacher", "Alone", "Student")}
-            found.append({"vgg13 to vgg8": job.replace("vgg", "Stillroom", 1)} | scores)
-    return _markdown(found)
-
-
 def exports(name: str) -> str:
     """The first seed of each job whose files were also scored without Stillroom."""
     found = []
@@ -125,23 +113,18 @@ def _speeds(case: str) -> Iterator[tuple[str, str, dict[str, Any]]]:
 
 
 def steps(name: str) -> str:
-    found = []
+    found: dict[str, dict[str, str]] = {}
     for pair, cpu, figures in _speeds("steps"):
-        peer, seconds = figures["fastest peer"], figures["seconds"]
-        found.append(
-            {"Pair": pair, "CPU": cpu, "Fastest peer": peer, "Its step (ms)": f"{1000 * seconds[peer]:.0f}"}
-            | {"Ours (ms)": f"{1000 * seconds['stillroom']:.0f}", "Ratio": f"**{figures['ratio']:.2f}**"}
-            | {"Setting up (s)": f"{seconds['setting up']:.0f}"}
-        )
-    return _markdown(found)
+        found.setdefault(pair, {"Teacher and student": pair})[cpu] = f"{figures['ratio']:.2f}"
+    return _markdown(list(found.values()))
 
 
 def accuracy(name: str) -> str:
     return _markdown(
         [
-            {"Job": job, "CPU": cpu, "Fastest peer": x["peer"]["name"]}
-            | {"Peer": "{top1:.1f} in {seconds:,} s".format(**x["peer"])}
-            | {"Ours": "{top1:.1f} in {seconds:.0f} s, {epochs} epochs".format(**x["stillroom"])}
+            {"Job": job, "CPU": cpu, "Fastest reference": x["peer"]["name"]}
+            | {"Its top-1": "{top1:.1f} in {seconds:,} s".format(**x["peer"])}
+            | {"Stillroom's top-1": "{top1:.1f} in {seconds:.0f} s, {epochs} epochs".format(**x["stillroom"])}
             | {"Times sooner": f"**{x['ratio']}**"}
             for job, cpu, x in _speeds("time_to_accuracy")
         ]
@@ -152,7 +135,7 @@ def paths(name: str) -> str:
     found: dict[str, dict[str, str]] = {}
     for path, cpu, pairs in _speeds("paths"):
         ratios = "; ".join(f"{ratio:.2f} for {pair}" for pair, ratio in pairs.items())
-        found.setdefault(path, {"Without": path})[cpu] = ratios
+        found.setdefault(path, {"Turned off": path})[cpu] = ratios
     return _markdown(list(found.values()))
 
 
@@ -167,11 +150,10 @@ def estimate(name: str) -> str:
 
 
 def busy(name: str) -> str:
-    titles = {"quiet": "Quiet", "busy": "Beside two busy processes", "busy, fixed": "The same with the threads held"}
+    titles = {"quiet": "Quiet", "busy": "Beside two busy processes", "busy, fixed": "The same, with fixed threads"}
     return _markdown(
         [
-            {"Epoch time, over a quiet one with threads held": job, "CPU": cpu}
-            | {title: f"{x[key]:.2f}" for key, title in titles.items()}
+            {"Job": job, "CPU": cpu} | {title: f"{x[key]:.2f}" for key, title in titles.items()}
             for job, cpu, x in _speeds("busy")
         ]
     )
@@ -186,9 +168,7 @@ def host(name: str) -> str:
     )
 
 
-_TABLES = {
-    table.__name__: table for table in (summary, pair, exports, proxy, steps, accuracy, paths, busy, host, estimate)
-}
+_TABLES = {table.__name__: table for table in (summary, exports, proxy, steps, accuracy, paths, busy, host, estimate)}
 
 
 def filled(page: str) -> str:
