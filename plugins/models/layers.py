@@ -9,6 +9,14 @@ def conv(inputs: int, outputs: int, kernel: int, stride: int = 1, groups: int = 
     return nn.Conv2d(inputs, outputs, kernel, stride, kernel // 2, groups=groups, bias=False)
 
 
+def conv_bn_relu(inputs: int, outputs: int, kernel: int, stride: int = 1, groups: int = 1) -> nn.Sequential:
+    return nn.Sequential(conv(inputs, outputs, kernel, stride, groups), nn.BatchNorm2d(outputs), nn.ReLU(True))
+
+
+def pooled_head(name: str, classifier: nn.Module) -> dict[str, nn.Module]:
+    return {"pool": nn.AdaptiveAvgPool2d(1), "flatten": nn.Flatten(), name: classifier}
+
+
 def scaled(channels: int, width: float) -> int:
     if isinstance(width, bool) or not isinstance(width, int | float) or not 0 < width <= 64:
         raise StillroomError(f"`width` must be a number above 0 and up to 64, not {width!r}.")

@@ -5,7 +5,7 @@ from collections import OrderedDict
 from torch import Tensor, nn
 
 from stillroom.core.contracts.model import Model, ModelRequest
-from stillroom.plugins.models.layers import conv, he_initialized
+from stillroom.plugins.models.layers import conv, conv_bn_relu, he_initialized, pooled_head
 
 # Expansion, channels, blocks and first stride.
 _GROUPS = (
@@ -19,15 +19,12 @@ _GROUPS = (
 )
 
 
-def _unit(inputs: int, outputs: int, kernel: int, stride: int = 1, groups: int = 1) -> nn.Sequential:
-    return nn.Sequential(conv(inputs, outputs, kernel, stride, groups), nn.BatchNorm2d(outputs), nn.ReLU(True))
-
-
 class Block(nn.Module):
     def __init__(self, inputs: int, outputs: int, stride: int, expansion: int) -> None:
         super().__init__()
         wide = inputs * expansion
-        self.conv = _unit(inputs, wide, 1) + _unit(wide, wide, 3, stride, wide) + _unit(wide, outputs, 1)[:2]
+        self.conv = conv_bn_relu(inputs, wide, 1) + conv_bn_relu(wide, wide, 3, stride, wide)
+        self.conv.extend([conv(wide, outputs, 1), nn.BatchNorm2d(outputs)])
         self.is_residual = stride == 1 and inputs == outputs
 
     def forward(self, x: Tensor) -> Tensor:
@@ -40,12 +37,7 @@ def build(request: ModelRequest) -> Model:
         rest = [Block(outputs, outputs, 1, expansion) for _ in range(count - 1)]
         groups.append(nn.Sequential(Block(inputs, outputs, stride, expansion), *rest))
         inputs = outputs
-    layers = OrderedDict(
-        conv1=_unit(request.channels, 16, 3, 2),
-        blocks=groups,
-        conv2=_unit(inputs, 1280, 1),
-        pool=nn.AdaptiveAvgPool2d(1),
-        flatten=nn.Flatten(),
-        classifier=nn.Sequential(nn.Linear(1280, request.classes)),
-    )
+    layers = OrderedDict[str, nn.Module](conv1=conv_bn_relu(request.channels, 16, 3, 2), blocks=groups)
+    layers["conv2"] = conv_bn_relu(inputs, 1280, 1)
+    layers |= pooled_head("classifier", nn.Sequential(nn.Linear(1280, request.classes)))
     return Model(he_initialized(nn.Sequential(layers), 0.01), maps=("blocks.1", "blocks.2", "blocks.4", "blocks.6"))

@@ -5,7 +5,7 @@ from collections import OrderedDict
 from torch import Tensor, nn
 
 from stillroom.core.contracts.model import Model, ModelRequest
-from stillroom.plugins.models.layers import conv, he_initialized
+from stillroom.plugins.models.layers import conv, he_initialized, pooled_head
 
 
 class Block(nn.Module):
@@ -27,9 +27,5 @@ def build(depth: int, widths: tuple[int, ...], request: ModelRequest) -> Model:
         first = Block(widths[stage - 1], widths[stage], stride)
         rest = [Block(widths[stage], widths[stage], 1) for _ in range((depth - 2) // 6 - 1)]
         layers[f"layer{stage}"] = nn.Sequential(first, *rest)
-    layers |= {
-        "pool": nn.AdaptiveAvgPool2d(1),
-        "flatten": nn.Flatten(),
-        "fc": nn.Linear(widths[-1], request.classes),
-    }
+    layers |= pooled_head("fc", nn.Linear(widths[-1], request.classes))
     return Model(he_initialized(nn.Sequential(layers)), maps=("layer1", "layer2", "layer3"))

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from stillroom.core.contracts.model import Model, ModelRequest
-from stillroom.plugins.models.layers import conv
+from stillroom.plugins.models.layers import conv, pooled_head
 
 _STEM = 24
 
@@ -69,11 +69,7 @@ def _build(block: type[BlockV1 | BlockV2], widths: tuple[int, ...], last: int | 
         inputs = outputs
     if last:
         layers |= {"conv2": conv(inputs, last, 1), "bn2": nn.BatchNorm2d(last), "relu2": nn.ReLU(True)}
-    layers |= {
-        "pool": nn.AdaptiveAvgPool2d(1),
-        "flatten": nn.Flatten(),
-        "linear": nn.Linear(last or inputs, request.classes),
-    }
+    layers |= pooled_head("linear", nn.Linear(last or inputs, request.classes))
     return Model(nn.Sequential(layers), maps=("layer1", "layer2", "layer3"))
 
 

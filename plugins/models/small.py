@@ -5,7 +5,7 @@ from collections import OrderedDict
 from torch import nn
 
 from stillroom.core.contracts.model import Model, ModelRequest
-from stillroom.plugins.models.layers import conv, scaled
+from stillroom.plugins.models.layers import conv_bn_relu, pooled_head, scaled
 
 
 def convnet(request: ModelRequest, width: float = 1) -> Model:
@@ -14,14 +14,10 @@ def convnet(request: ModelRequest, width: float = 1) -> Model:
     inputs = request.channels
     for stage, channels in enumerate((8, 16, 32), 1):
         outputs = scaled(channels, width)
-        layers[f"stage{stage}"] = nn.Sequential(conv(inputs, outputs, 3, 2), nn.BatchNorm2d(outputs), nn.ReLU(True))
+        layers[f"stage{stage}"] = conv_bn_relu(inputs, outputs, 3, 2)
         inputs = outputs
-    layers["mix"] = nn.Sequential(conv(inputs, inputs, 3), nn.BatchNorm2d(inputs), nn.ReLU(True))
-    layers |= {
-        "pool": nn.AdaptiveAvgPool2d(1),
-        "flatten": nn.Flatten(),
-        "classifier": nn.Linear(inputs, request.classes),
-    }
+    layers["mix"] = conv_bn_relu(inputs, inputs, 3)
+    layers |= pooled_head("classifier", nn.Linear(inputs, request.classes))
     return Model(nn.Sequential(layers), maps=("stage1", "stage2", "mix"))
 
 

@@ -5,7 +5,7 @@ from collections import OrderedDict
 from torch import nn
 
 from stillroom.core.contracts.model import Model, ModelRequest
-from stillroom.plugins.models.layers import scaled
+from stillroom.plugins.models.layers import pooled_head, scaled
 
 
 def build(depth: int, request: ModelRequest, width: float = 1) -> Model:
@@ -20,10 +20,6 @@ def build(depth: int, request: ModelRequest, width: float = 1) -> Model:
         layers[f"block{block}"] = body
         if block < 3:
             layers[f"pool{block}"] = nn.MaxPool2d(2)
-    layers |= {
-        "pool": nn.AdaptiveAvgPool2d(1),
-        "flatten": nn.Flatten(),
-        "classifier": nn.Linear(inputs, request.classes),
-    }
+    layers |= pooled_head("classifier", nn.Linear(inputs, request.classes))
     # PyTorch's own initialisation: before BatchNorm, He's larger weights only slow a short run down.
     return Model(nn.Sequential(layers), maps=("block1", "block2", "block3", "block4"))

@@ -5,7 +5,7 @@ from collections import OrderedDict
 from torch import Tensor, nn
 
 from stillroom.core.contracts.model import Model, ModelRequest
-from stillroom.plugins.models.layers import conv, he_initialized
+from stillroom.plugins.models.layers import conv, he_initialized, pooled_head
 
 
 class Block(nn.Module):
@@ -32,6 +32,6 @@ def build(depth: int, factor: int, request: ModelRequest) -> Model:
         ]
         layers[f"block{stage + 1}"] = nn.Sequential(OrderedDict(layer=nn.Sequential(*blocks)))
         inputs = outputs
-    layers |= {"bn1": nn.BatchNorm2d(inputs), "relu": nn.ReLU(True), "pool": nn.AdaptiveAvgPool2d(1)}
-    layers |= {"flatten": nn.Flatten(), "fc": nn.Linear(inputs, request.classes)}
+    layers |= {"bn1": nn.BatchNorm2d(inputs), "relu": nn.ReLU(True)}
+    layers |= pooled_head("fc", nn.Linear(inputs, request.classes))
     return Model(he_initialized(nn.Sequential(layers)), maps=("block1", "block2", "block3"))
