@@ -31,10 +31,10 @@ def prepare() -> None:
     """Set whatever the user has not."""
     for name, value in (_DEFAULTS | {"PREFECT_HOME": str(state_folder() / "prefect")}).items():
         os.environ.setdefault(name, value)
-    _reach_loopback_directly()
+    _bypass_proxy_for_loopback()
 
 
-def _reach_loopback_directly() -> None:
+def _bypass_proxy_for_loopback() -> None:
     """A proxy cannot reach the servers on this machine."""
     # Where no variable names a proxy, NO_PROXY alone would switch off the system's proxies on macOS and Windows.
     if not any(name.lower() in ("http_proxy", "https_proxy", "all_proxy") for name in os.environ):

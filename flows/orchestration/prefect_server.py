@@ -14,7 +14,7 @@ from stillroom.core.errors import StillroomError
 from stillroom.flows.orchestration.prefect_internals import send_pending_events
 
 _START_SECONDS = 180
-_PROGRAM = "stillroom.flows.orchestration.prefect_server_main"
+_SERVER_MODULE = "stillroom.flows.orchestration.prefect_server_main"
 
 
 @contextmanager
@@ -54,7 +54,7 @@ def _local_server(log: Path) -> Iterator[str]:
     log.parent.mkdir(parents=True, exist_ok=True)
     with log.open("wb") as file:
         server = subprocess.Popen(
-            [sys.executable, "-P", "-m", _PROGRAM, str(port)],
+            [sys.executable, "-P", "-m", _SERVER_MODULE, str(port)],
             stdin=subprocess.PIPE,
             stdout=file,
             stderr=file,
@@ -62,14 +62,14 @@ def _local_server(log: Path) -> Iterator[str]:
             start_new_session=True,  # Ctrl-C must leave it up long enough to be told that the flow ended.
         )
     try:
-        if not _comes_up(server, url := f"http://127.0.0.1:{port}/api"):
+        if not _wait_until_healthy(server, url := f"http://127.0.0.1:{port}/api"):
             raise StillroomError(f"The local Prefect server did not start. See {log}.")
         yield url
     finally:
         server.communicate()  # Closes its input, which ends it.
 
 
-def _comes_up(server: subprocess.Popen[bytes], url: str) -> bool:
+def _wait_until_healthy(server: subprocess.Popen[bytes], url: str) -> bool:
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     deadline = time.monotonic() + _START_SECONDS
     while server.poll() is None and time.monotonic() < deadline:

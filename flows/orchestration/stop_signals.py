@@ -8,12 +8,12 @@ import signal
 import threading
 from types import FrameType
 
-_listening, _asked = threading.Event(), threading.Event()
+_listening, _requested = threading.Event(), threading.Event()
 
 
 def listen() -> None:
     _listening.set()
-    _asked.clear()
+    _requested.clear()
     signal.signal(signal.SIGTERM, _interrupt)
     if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN:  # A shell's background jobs ignore it.
         signal.signal(signal.SIGINT, _interrupt)
@@ -26,10 +26,10 @@ def listen_in_flow() -> None:
 
 
 def raise_if_asked() -> None:
-    if _asked.is_set():
+    if _requested.is_set():
         raise KeyboardInterrupt
 
 
 def _interrupt(number: int, frame: FrameType | None) -> None:
-    _asked.set()
+    _requested.set()
     raise KeyboardInterrupt

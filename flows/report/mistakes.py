@@ -1,4 +1,4 @@
-"""Where the student goes wrong: the classes that it confuses, and images on which it differs from its teacher."""
+"""The student's mistakes: the classes that it confuses, and images on which it differs from its teacher."""
 
 import base64
 import io
@@ -21,11 +21,11 @@ def names_in(answers: Sequence[Any]) -> list[list[str]]:
     return [[name for name, _ in (answer if isinstance(answer, list) else [answer])] for answer in answers]
 
 
-def confusions(truth: Names, said: Names) -> list[tuple[str, str, int, int]]:
-    """The commonest pairs of a class that was missed and one said in its place: how often, and of how many."""
+def confusions(truth: Names, predicted: Names) -> list[tuple[str, str, int, int]]:
+    """The commonest pairs of a true class and one predicted instead, with their count and the true class's total."""
     pairs = Counter(
         (missed, wrong)
-        for wanted, found in zip(truth, said, strict=True)
+        for wanted, found in zip(truth, predicted, strict=True)
         for missed in wanted
         for wrong in found
         if missed not in found and wrong not in wanted

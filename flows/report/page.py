@@ -95,7 +95,7 @@ def _curves(record: dict[str, Any], figure: str, before: list[Any]) -> dict[str,
 def _training_charts(
     baseline: dict[str, Any], student: dict[str, Any], before: list[Any], metric: str, name: str
 ) -> Iterator[tuple[str, str]]:
-    for figure, title in ((metric, f"{name} on validation (%)"), ("train_loss", "Loss on the training labels")):
+    for figure, title in ((metric, f"{name} on validation (%)"), ("train_loss", "Training loss on the labels")):
         series = dict(zip(["baseline"], _curves(baseline, figure, []).values(), strict=False))
         yield title, charts.lines(series | _curves(student, figure, before), "epoch", title)
     if shares := _curves(student, "group_weight", []):
@@ -119,8 +119,8 @@ def _cost_charts(
             role: (metrics[role][key], metrics[role][metrics["metric"]]) for role in (*roles, "int8") if role in metrics
         }
         # The machine's speed may have changed since the search. A trial of the student's own size shows by how much.
-        twins = (x[key] for x in trials if key in x and x["parameters"] == metrics["student"]["parameters"])
-        drift = metrics["student"][key] / next(twins, metrics["student"][key]) if key == "latency_ms" else 1
+        same_size = (x[key] for x in trials if key in x and x["parameters"] == metrics["student"]["parameters"])
+        drift = metrics["student"][key] / next(same_size, metrics["student"][key]) if key == "latency_ms" else 1
         tried = [(drift * trial[key], trial[figure]) for trial in trials if key in trial]
         limit = metrics.get("limit", {}).get(key)
         yield f"{title} against {name}", charts.trade_off(finished, tried, limit, f"{name} ({unit})", f"{title} (%)")
@@ -131,14 +131,14 @@ def best_so_far(trials: list[Any]) -> dict[str, list[tuple[float, float]]]:
     curves: dict[str, list[tuple[float, float]]] = {}
     for trial in trials:
         curve = curves.setdefault(f"{trial['epochs']:.3g} epochs", [])
-        # Rounded, or the axis would magnify the hair's breadth that breaks a tie.
+        # Rounded, or the axis would magnify the tiny difference that breaks a tie.
         curve.append((trial["cost"], min([round(trial["fitness"], 3), *(best for _, best in curve[-1:])])))
     return curves
 
 
 def _search_charts(trials: list[Any], counts: dict[str, int], metric: str, name: str) -> Iterator[tuple[str, str]]:
     if trials:
-        cost = "cost, in final trainings"
+        cost = "cost (the final training is 1)"
         yield (
             "Best fitness so far, for each length of trial",
             charts.lines(best_so_far(trials), cost, "fitness (lower is better)", steps=True),
@@ -148,10 +148,7 @@ def _search_charts(trials: list[Any], counts: dict[str, int], metric: str, name:
             groups.setdefault(trial["group"].partition(",")[0], []).append((trial["cost"], trial[metric]))
         yield "Every trial, by round", charts.lines(groups, cost, f"{name} on validation (%)", dots=True)
     if counts:
-        yield (
-            "Operations among the best candidates",
-            charts.bars(dict(Counter(counts).most_common(20)), "uses"),
-        )
+        yield ("Operations among the best candidates", charts.bars(dict(Counter(counts).most_common(20)), "uses"))
 
 
 def _rejections(trials: list[Any]) -> list[tuple[str, int, str]]:

@@ -1,1 +1,1 @@
-"""What MLflow is told."""
+"""Logging to MLflow."""

@@ -16,13 +16,13 @@ log = logging.getLogger(__name__)
 
 PARTS = ("params", "metrics", "tags", "artifacts", "model")
 """The fields of a `Run` that are sent one by one."""
-_METRICS_A_CALL, _PARAMS_A_CALL = 1000, 100
-_REFUSALS = ("INVALID_PARAMETER_VALUE", "INVALID_STATE", "RESOURCE_DOES_NOT_EXIST")
+_METRICS_PER_CALL, _PARAMS_PER_CALL = 1000, 100
+_REJECTION_CODES = ("INVALID_PARAMETER_VALUE", "INVALID_STATE", "RESOURCE_DOES_NOT_EXIST")
 
 
-def is_refusal(error: Exception) -> bool:
+def is_rejection(error: Exception) -> bool:
     """Whether MLflow was reached, and said that the record itself is at fault."""
-    return getattr(error, "error_code", None) in _REFUSALS
+    return getattr(error, "error_code", None) in _REJECTION_CODES
 
 
 class MlflowStore:
@@ -33,11 +33,11 @@ class MlflowStore:
         self._remote: dict[str, str] = {}
 
     def open(self) -> None:
-        """Before anything is sent."""
+        """Call this before sending anything."""
         self._client = self._client or self._connect()
         self._experiment = self._experiment or self._choose_experiment()
 
-    def answers(self) -> bool:
+    def is_reachable(self) -> bool:
         with suppress(Exception):
             return bool(self._experiment and self._client.get_experiment(self._experiment))
         return False
@@ -49,12 +49,12 @@ class MlflowStore:
         # Names are made valid here too, for the records that an earlier release left waiting.
         if part == "params":
             params = [Param(*item) for item in {valid_name(key): text for key, text in run.params.items()}.items()]
-            for start in range(0, len(params), _PARAMS_A_CALL):
-                client.log_batch(remote, params=params[start : start + _PARAMS_A_CALL])
+            for start in range(0, len(params), _PARAMS_PER_CALL):
+                client.log_batch(remote, params=params[start : start + _PARAMS_PER_CALL])
         elif part == "metrics":
             metrics = [Metric(valid_name(key), *point) for key, *point in run.metrics]
-            for start in range(0, len(metrics), _METRICS_A_CALL):
-                client.log_batch(remote, metrics[start : start + _METRICS_A_CALL])
+            for start in range(0, len(metrics), _METRICS_PER_CALL):
+                client.log_batch(remote, metrics[start : start + _METRICS_PER_CALL])
         elif part == "tags":
             client.log_batch(remote, tags=[RunTag(*item) for item in run.tags.items()])
         elif part == "artifacts":
@@ -71,7 +71,7 @@ class MlflowStore:
             self._client.set_terminated(remote, run.status, run.ended)
 
     @property
-    def _is_own(self) -> bool:
+    def _is_local(self) -> bool:
         """Whether the runs go to the project's own database."""
         kind, _, path = tracking_uri(self._state).partition(":///")
         return kind == "sqlite" and Path(path).resolve() == self._state / "mlflow.db"
@@ -79,9 +79,9 @@ class MlflowStore:
     def _connect(self) -> Any:
         from mlflow import MlflowClient
 
-        # MLflow cannot open a database whose tables a kill left half made, so such a one is begun again.
+        # MLflow cannot open a database whose tables a kill left half made, so such a database is created again.
         database, unfinished = self._state / "mlflow.db", self._state / "mlflow.db.unfinished"
-        if not self._is_own or (database.exists() and not unfinished.exists()):
+        if not self._is_local or (database.exists() and not unfinished.exists()):
             return MlflowClient(tracking_uri(self._state))
         unfinished.touch()
         database.unlink(missing_ok=True)
@@ -100,7 +100,7 @@ class MlflowStore:
                 break
         if name != asked:
             log.warning('The MLflow experiment "%s" was deleted, so the runs go to "%s".', asked, name)
-        if found and self._is_own and unquote(found.artifact_location) != unquote(location):
+        if found and self._is_local and unquote(found.artifact_location) != unquote(location):
             # MLflow cannot move an experiment's files, and would go on writing to the old folder.
             client.rename_experiment(found.experiment_id, earlier := f"{name}, earlier ({found.experiment_id})")
             log.info('This project was copied or moved. Its MLflow runs so far are now under "%s".', earlier)
@@ -108,7 +108,7 @@ class MlflowStore:
         return found.experiment_id if found else client.create_experiment(name, None if is_served else location)
 
     def _find(self, local: str) -> str | None:
-        """MLflow's id for one of our runs. It is looked up by tag, so a retried delivery makes no twin."""
+        """MLflow's id for one of our runs. It is looked up by tag, so a retried delivery makes no duplicate."""
         if local not in self._remote:
             for found in self._client.search_runs([self._experiment], f"tags.`stillroom.id` = '{local}'"):
                 self._remote[local] = found.info.run_id

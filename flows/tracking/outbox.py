@@ -1,4 +1,4 @@
-"""MLflow runs. Each is written to an outbox first, so a server that is away loses nothing and stops nothing."""
+"""MLflow runs. Each is written to an outbox first, so an unreachable server loses no record and stops no run."""
 
 import logging
 import time
@@ -11,7 +11,7 @@ from pathlib import Path
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import read_json, write_json
 from stillroom.core.registry import Registry
-from stillroom.flows.tracking.mlflow_store import PARTS, MlflowStore, is_refusal
+from stillroom.flows.tracking.mlflow_store import PARTS, MlflowStore, is_rejection
 from stillroom.flows.tracking.run_record import Run, now
 
 log = logging.getLogger(__name__)
@@ -20,7 +20,7 @@ _SECONDS_BETWEEN_SENDS = 10
 _SECONDS_AFTER_FAILURE = 60
 
 
-def _waiting(state: Path) -> Iterator[Run]:
+def _pending_runs(state: Path) -> Iterator[Run]:
     for path in sorted(state.glob("outbox/[!.]*.json")):
         with suppress(StillroomError, TypeError):
             yield Run(**read_json(path))
@@ -28,7 +28,7 @@ def _waiting(state: Path) -> Iterator[Run]:
 
 def undelivered_paths(state: Path) -> list[Path]:
     """The files and folders that MLflow is still to be sent."""
-    return [Path(path) for run in _waiting(state) for path in (*run.artifacts, run.model) if path]
+    return [Path(path) for run in _pending_runs(state) for path in (*run.artifacts, run.model) if path]
 
 
 class Tracker:
@@ -36,7 +36,7 @@ class Tracker:
 
     def __init__(self, state: Path, registry: Registry) -> None:
         self._state, self._store = state, MlflowStore(state, registry)
-        self._runs = {run.id: run for run in _waiting(state)}
+        self._runs = {run.id: run for run in _pending_runs(state)}
         self._next_send = 0.0
         self._warned: set[str] = set()
         for run in self._runs.values():
@@ -58,7 +58,7 @@ class Tracker:
                 self.save(run, at_once=run.parent is None)
 
     def save(self, run: Run, at_once: bool = False) -> None:
-        """Note the run's news, and deliver all news if it is time."""
+        """Write the run to the outbox, and deliver all pending runs if it is time."""
         write_json(self._path(run), asdict(run))
         if at_once or time.monotonic() >= self._next_send:
             pause = _SECONDS_BETWEEN_SENDS
@@ -66,9 +66,11 @@ class Tracker:
                 try:
                     self._deliver(pending)
                 except Exception as error:  # Each kind of store has errors of its own.
-                    self._warn_once("away", f"MLflow did not take the records; they are kept for later. {error!s:.200}")
+                    self._warn_once("unreachable", f"Logging to MLflow failed, and will be retried. {error!s:.200}")
                     pause = _SECONDS_AFTER_FAILURE
-                    if not self._store.answers():  # Else the trouble is this run's, and must not hold the others up.
+                    if (
+                        not self._store.is_reachable()
+                    ):  # Else the trouble is this run's, and must not hold the others up.
                         break
             self._next_send = time.monotonic() + pause
 
@@ -80,10 +82,10 @@ class Tracker:
         blank = Run(run.name)
         for part in PARTS:
             if getattr(run, part):
-                with self._setting_aside(run):
+                with self._keeping_rejected(run):
                     self._store.send(run, part)
                 setattr(run, part, getattr(blank, part))
-        with self._setting_aside(run):
+        with self._keeping_rejected(run):
             self._store.send_status(run)
         if run.status == "RUNNING":
             write_json(self._path(run), asdict(run))
@@ -92,12 +94,12 @@ class Tracker:
             del self._runs[run.id]
 
     @contextmanager
-    def _setting_aside(self, run: Run) -> Iterator[None]:
-        """What MLflow refuses once it would refuse for ever."""
+    def _keeping_rejected(self, run: Run) -> Iterator[None]:
+        """A record that MLflow rejects would be rejected again, so it is saved instead of retried."""
         try:
             yield
         except Exception as error:
-            if not is_refusal(error):
+            if not is_rejection(error):
                 raise
             path = self._state / "refused" / f"{run.id}-{uuid.uuid4().hex[:8]}.json"
             write_json(path, asdict(run) | {"refusal": str(error)})

@@ -1,4 +1,4 @@
-"""A command's hold on a project: its lock, its MLflow parent run, and the running of steps under that run."""
+"""A command's MLflow parent run, and the running of steps as its children."""
 
 import logging
 import time
@@ -31,13 +31,13 @@ class PipelineRun:
         with self.tracker.run(run):
             yield run
 
-    def run(self, step: Step, run: Run, news: str = "", future: Any = None) -> dict[str, Any]:
-        """Run `step`, or wait for its `future`, and log and return its `record.json`. `news` is said after it."""
+    def run(self, step: Step, run: Run, note: str = "", future: Any = None) -> dict[str, Any]:
+        """Run `step`, or wait for its `future`, and log and return its `record.json`. `note` ends its log line."""
         was_done, seen = step.is_intact() and future is None, []
 
         def on_epoch(record: dict[str, Any]) -> None:
             seen.append(record)
-            run.log_metrics({"lr": record["lr"]} | curve_point(record), record["epoch"])
+            _log_epoch(run, record)
             self.tracker.save(run)
             raise_if_asked()
 
@@ -50,7 +50,7 @@ class PipelineRun:
         path = step.files / "record.json"
         record = read_json(path) if path.exists() else {}
         for epoch in [] if seen else record.get("history", []):
-            run.log_metrics({"lr": epoch["lr"]} | curve_point(epoch), epoch["epoch"])
+            _log_epoch(run, epoch)
         run.log_metrics({"kept": record.get("metrics", {})})
         run.tags |= {"stillroom.key": step.key, "stillroom.cached": str(was_done).lower()}
         run.artifacts += [str(file) for file in sorted(step.files.iterdir()) if file.suffix in _LOGGED_SUFFIXES]
@@ -61,7 +61,7 @@ class PipelineRun:
             score = f", validation {record['metrics'][f'val_{self.project.builder.task.metric}']:.1f}%"
         outcome = f", rejected: {record['rejection']}" if "rejection" in record else score
         state = "cached" if was_done else f"done in {time.time() - run.started / 1000:.0f} s"
-        log.info("%s: %s%s%s", run.name, state, outcome, news and f", {news}")
+        log.info("%s: %s%s%s", run.name, state, outcome, note and f", {note}")
         return record
 
     def run_all(self, steps: Sequence[tuple[Step, Mapping[str, Any]]]) -> list[dict[str, Any]]:
@@ -76,10 +76,11 @@ class PipelineRun:
         return records
 
 
-def curve_point(record: dict[str, Any]) -> dict[str, Any]:
-    """A lone student's figures go under their plain names, so that runs can be compared."""
+def _log_epoch(run: Run, record: dict[str, Any]) -> None:
+    """A single student's metrics go under their plain names, so that runs can be compared."""
     members = record["members"]
-    return next(iter(members.values())) if len(members) == 1 else members
+    figures = next(iter(members.values())) if len(members) == 1 else members
+    run.log_metrics({"lr": record["lr"]} | figures, record["epoch"])
 
 
 @contextmanager

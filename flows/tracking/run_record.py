@@ -1,4 +1,4 @@
-"""What there is to tell MLflow about one run, under names that it accepts."""
+"""One run's params, metrics and files, under names that MLflow accepts."""
 
 import posixpath
 import re
@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 _OUTBOX_VERSION = 1
-_LONGEST_NAME, _LONGEST_VALUE = 250, 6000
+_MAX_NAME, _MAX_VALUE = 250, 6000
 
 
 def now() -> int:
@@ -18,7 +18,7 @@ def now() -> int:
 
 def valid_name(name: str) -> str:
     """MLflow allows few characters, and a name must be a relative path in its normal form."""
-    name = re.sub(r"[^\w\-./ ]", "_", name)[:_LONGEST_NAME]
+    name = re.sub(r"[^\w\-./ ]", "_", name)[:_MAX_NAME]
     if posixpath.normpath(name) == name and not name.startswith(("..", "/")) and name != ".":
         return name
     return re.sub(r"^\.|/", "_", name) or "_"
@@ -50,7 +50,7 @@ class Run:
     version: int = _OUTBOX_VERSION
 
     def log_params(self, values: Mapping[str, Any]) -> None:
-        self.params |= {key: str(value)[:_LONGEST_VALUE] for key, value in _flattened(values)}
+        self.params |= {key: str(value)[:_MAX_VALUE] for key, value in _flattened(values)}
 
     def log_metrics(self, values: Mapping[str, Any], step: int = 0) -> None:
         numbers = ((key, value) for key, value in _flattened(values) if isinstance(value, int | float))

@@ -69,11 +69,11 @@ def stillroom_knowledge() -> dict[str, type[KnowledgeSource]]:
 def stillroom_yielding_knowledge() -> dict[str, type[KnowledgeSource]]:
     """Version 0.1.0 left these names free, so a user's plugin may have one, and then it keeps it."""
     return {
-        "ae-mkd": ae_mkd.AdaptiveEnsemble,
-        "byot": byot.OwnTeacher,
+        "ae-mkd": ae_mkd.AEMKD,
+        "byot": byot.BYOT,
         "channel-wise": channel_wise.ChannelWise,
         "features": features.Features,
-        "l2t-ww": l2t_ww.WhatAndWhere,
+        "l2t-ww": l2t_ww.L2TWW,
         "label-loss": label_loss.LabelLoss,
         "n-to-one": n_to_one.NToOne,
         "pkd": pkd.PKD,

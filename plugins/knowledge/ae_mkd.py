@@ -13,26 +13,28 @@ from torch import Tensor
 
 from stillroom.core.contracts.knowledge import Batch, Context
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.plugins.knowledge.distiller.replacing import Distance, Replacing, ReplacingOptions
+from stillroom.plugins.knowledge.distiller.replacing import Distance, WithDistiller, WithDistillerOptions
 from stillroom.plugins.losses import soft_loss
 
 _ITERATIONS = 20
 
 
-def shortest_mixture(gram: Tensor, cap: float) -> Tensor:
+def min_norm_weights(gram: Tensor, cap: float) -> Tensor:
     """The weights w, summing to 1 and at most `cap`, with the least `w @ gram @ w`, by Frank and Wolfe's method."""
     count = len(gram)
     cap, weights = max(cap, 1 / count), gram.new_full((count,), 1 / count)
     corner = (1 - cap * torch.arange(count).to(gram)).clamp(0, cap)
     for _ in range(_ITERATIONS):
         slope = gram @ weights
-        way = corner[slope.argsort().argsort()] - weights
-        weights = weights + way * (-(slope @ way) / (way @ gram @ way).clamp_min(1e-30)).clamp(0, 1)
+        direction = corner[slope.argsort().argsort()] - weights
+        weights = weights + direction * (-(slope @ direction) / (direction @ gram @ direction).clamp_min(1e-30)).clamp(
+            0, 1
+        )
     return weights
 
 
-class AdaptiveEnsemble(Replacing):
-    class Options(ReplacingOptions):
+class AEMKD(WithDistiller):
+    class Options(WithDistillerOptions):
         temperature: PositiveFloat = 4
         cap: float = Field(default=0.6, gt=0, le=1)
         """The most weight that one teacher gets. At one over their number, they are simply averaged."""
@@ -43,9 +45,11 @@ class AdaptiveEnsemble(Replacing):
         self.distance = Distance(usual, options, context, [context.student.classes])
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
-        answers = student.logits, teacher.logits, batch.labels
-        return {"loss": self.distance(student.logits, teacher.logits, answers).mean()}
+        predictions = student.logits, teacher.logits, batch.labels
+        return {"loss": self.distance(student.logits, teacher.logits, predictions).mean()}
 
     def weigh_teachers(self, student: Outputs, losses: Sequence[Tensor]) -> Tensor:
-        pulls = torch.stack([torch.autograd.grad(x, student.logits, retain_graph=True)[0].flatten() for x in losses])
-        return len(losses) * shortest_mixture(pulls @ pulls.T, self.options.cap)
+        gradients = torch.stack(
+            [torch.autograd.grad(x, student.logits, retain_graph=True)[0].flatten() for x in losses]
+        )
+        return len(losses) * min_norm_weights(gradients @ gradients.T, self.options.cap)

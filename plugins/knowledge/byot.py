@@ -16,7 +16,7 @@ from stillroom.core.compute.pooling import pooled
 from stillroom.core.contracts.fields import Share
 from stillroom.core.contracts.knowledge import Batch, Context
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.plugins.knowledge.distiller.replacing import Distance, Replacing, ReplacingOptions
+from stillroom.plugins.knowledge.distiller.replacing import Distance, WithDistiller, WithDistillerOptions
 from stillroom.plugins.losses import soft_loss, unit_scale
 
 _LARGEST_SIDE = 4
@@ -34,8 +34,8 @@ class Exit(nn.Module):
         return self.classifier(embedding), embedding
 
 
-class OwnTeacher(Replacing):
-    class Options(ReplacingOptions):
+class BYOT(WithDistiller):
+    class Options(WithDistillerOptions):
         exits: PositiveInt = 3
         """How many of the stages before the last get a classifier."""
         alpha: Share = 0.3

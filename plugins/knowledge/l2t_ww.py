@@ -17,16 +17,16 @@ from torch.nn import functional as F
 from stillroom.core.contracts.knowledge import Batch, Context
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.plugins.knowledge.distiller.distances import DISTANCES
-from stillroom.plugins.knowledge.distiller.measure import Answers
-from stillroom.plugins.knowledge.distiller.replacing import Distance, Replacing, ReplacingOptions
+from stillroom.plugins.knowledge.distiller.measure import Predictions
+from stillroom.plugins.knowledge.distiller.replacing import Distance, WithDistiller, WithDistillerOptions
 from stillroom.plugins.losses import common_size, paired_stages, unit, unit_scale
 
-_MOST_WEIGHT = 6
+_MAX_WEIGHT = 6
 
 
 class Pair(nn.Module):
     def __init__(
-        self, own: tuple[int, ...], wanted: tuple[int, ...], options: ReplacingOptions, context: Context
+        self, own: tuple[int, ...], wanted: tuple[int, ...], options: WithDistillerOptions, context: Context
     ) -> None:
         super().__init__()
         self.regressor, self.meta = nn.Conv2d(own[0], wanted[0], 1), nn.Linear(wanted[0], 1 + wanted[0])
@@ -37,20 +37,20 @@ class Pair(nn.Module):
     def weights(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """Where, (N,), and the root of what, (N, C, 1, 1). All start at 1."""
         scores = self.meta(wanted.mean((2, 3)))
-        where = _MOST_WEIGHT * (scores[:, 0] - math.log(_MOST_WEIGHT - 1)).sigmoid()
+        where = _MAX_WEIGHT * (scores[:, 0] - math.log(_MAX_WEIGHT - 1)).sigmoid()
         return where, ((scores[:, 1:].log_softmax(1) + math.log(wanted.shape[1])) / 2).exp()[:, :, None, None]
 
-    def forward(self, own: Tensor, wanted: Tensor, answers: Answers, for_meta: bool) -> Tensor:
+    def forward(self, own: Tensor, wanted: Tensor, predictions: Predictions, for_meta: bool) -> Tensor:
         """Its gradient reaches either the meta-network or the regressor."""
         own, wanted = common_size(own, wanted)
         with torch.set_grad_enabled(for_meta):
             where, what = self.weights(wanted)
         weight, bias = (x.detach() if for_meta else x for x in self.regressor.parameters())
-        return (where * self.distance(what * F.conv2d(own, weight, bias), what * wanted, answers)).mean()
+        return (where * self.distance(what * F.conv2d(own, weight, bias), what * wanted, predictions)).mean()
 
 
-class WhatAndWhere(Replacing):
-    class Options(ReplacingOptions):
+class L2TWW(WithDistiller):
+    class Options(WithDistillerOptions):
         stages: PositiveInt = 2
         """How many of each network's deepest stages are paired, each with each."""
         lr: PositiveFloat = 1e-4
@@ -67,20 +67,24 @@ class WhatAndWhere(Replacing):
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
         wanted, count = [unit_scale(teacher.maps[stage]) for stage in self.stages], len(self.stages)
-        answers = student.logits, teacher.logits, batch.labels
+        predictions = student.logits, teacher.logits, batch.labels
 
         def transfer(maps: list[Tensor], for_meta: bool) -> Tensor:
-            losses = [pair(maps[n // count], wanted[n % count], answers, for_meta) for n, pair in enumerate(self.pairs)]
+            losses = [
+                pair(maps[n // count], wanted[n % count], predictions, for_meta) for n, pair in enumerate(self.pairs)
+            ]
             return torch.stack(losses).sum()
 
-        held = [student.maps[stage].detach().requires_grad_() for stage in self.stages]
-        logits = (probe(x.mean((2, 3))) for probe, x in zip(self.probes, held, strict=True))
+        detached = [student.maps[stage].detach().requires_grad_() for stage in self.stages]
+        logits = (probe(x.mean((2, 3))) for probe, x in zip(self.probes, detached, strict=True))
         probing = torch.stack([*map(batch.cross_entropy, logits)]).mean()
-        pulls = torch.autograd.grad(transfer(held, True), held, create_graph=True)
-        label_pulls = torch.autograd.grad(probing, held, retain_graph=True)
-        pull, label_pull = (unit(torch.cat([x.flatten() for x in each])) for each in (pulls, label_pulls))
+        gradients = torch.autograd.grad(transfer(detached, True), detached, create_graph=True)
+        label_gradients = torch.autograd.grad(probing, detached, retain_graph=True)
+        gradient, label_gradient = (
+            unit(torch.cat([x.flatten() for x in each])) for each in (gradients, label_gradients)
+        )
         own = [student.maps[stage] for stage in self.stages]
-        return {"transfer": transfer(own, False), "meta": 1 - pull @ label_pull, "probes": probing}
+        return {"transfer": transfer(own, False), "meta": 1 - gradient @ label_gradient, "probes": probing}
 
     def optimizer(self) -> torch.optim.Optimizer:
         return torch.optim.Adam([p for name, p in self.named_parameters() if ".meta." in name], self.options.lr)

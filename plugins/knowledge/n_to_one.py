@@ -13,12 +13,12 @@ from torch import Tensor, nn
 from stillroom.core.contracts.knowledge import Batch, Context
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.plugins.knowledge.distiller.distances import DISTANCES
-from stillroom.plugins.knowledge.distiller.replacing import Distance, Replacing, ReplacingOptions
+from stillroom.plugins.knowledge.distiller.replacing import Distance, WithDistiller, WithDistillerOptions
 from stillroom.plugins.losses import common_size, unit_scale
 
 
-class NToOne(Replacing):
-    class Options(ReplacingOptions):
+class NToOne(WithDistiller):
+    class Options(WithDistillerOptions):
         segments: PositiveInt = 8
         matching_weight: NonNegativeFloat = 10
         """Against its own classifier's cross-entropy."""
@@ -44,8 +44,8 @@ class NToOne(Replacing):
         if self.reads_maps:
             own, wanted = common_size(student.maps[-1], teacher.maps[-1])
         segments = self.expand(own.movedim(1, -1)).movedim(-1, 1).chunk(self.options.segments, 1)
-        wanted, answers = unit_scale(wanted), (logits, teacher.logits, batch.labels)
-        matching = torch.stack([self.distance(segment, wanted, answers) for segment in segments]).mean()
+        wanted, predictions = unit_scale(wanted), (logits, teacher.logits, batch.labels)
+        matching = torch.stack([self.distance(segment, wanted, predictions) for segment in segments]).mean()
         return {"matching": self.options.matching_weight * matching, "labels": batch.cross_entropy(logits)}
 
     @torch.no_grad()

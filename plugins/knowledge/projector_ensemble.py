@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from stillroom.core.contracts.knowledge import Batch, Context
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.plugins.knowledge.distiller.distances import DISTANCES
-from stillroom.plugins.knowledge.distiller.replacing import Distance, Replacing, ReplacingOptions
+from stillroom.plugins.knowledge.distiller.replacing import Distance, WithDistiller, WithDistillerOptions
 
 
-class ProjectorEnsemble(Replacing):
-    class Options(ReplacingOptions):
+class ProjectorEnsemble(WithDistiller):
+    class Options(WithDistillerOptions):
         projectors: PositiveInt = 3
 
     needs = {"embedding"}
@@ -25,5 +25,5 @@ class ProjectorEnsemble(Replacing):
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
         projected = self.projectors(student.embedding).relu().unflatten(1, (self.options.projectors, -1)).mean(1)
-        answers = student.logits, teacher.logits, batch.labels
-        return {"loss": self.distance(projected, teacher.embedding, answers).mean()}
+        predictions = student.logits, teacher.logits, batch.labels
+        return {"loss": self.distance(projected, teacher.embedding, predictions).mean()}

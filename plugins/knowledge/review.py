@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from stillroom.core.compute.pooling import pooled
 from stillroom.core.contracts.knowledge import Batch, Context
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.plugins.knowledge.distiller.replacing import Distance, Replacing, ReplacingOptions
+from stillroom.plugins.knowledge.distiller.replacing import Distance, WithDistiller, WithDistillerOptions
 from stillroom.plugins.losses import common_size, paired_stages, unit_scale
 
 
@@ -41,8 +41,8 @@ class Fusion(nn.Module):
         return self.expand(x), x
 
 
-class Review(Replacing):
-    class Options(ReplacingOptions):
+class Review(WithDistiller):
+    class Options(WithDistillerOptions):
         width: PositiveInt = 64
         """The most channels inside a fusion. The paper allows 512."""
         normalize: bool = True
@@ -62,9 +62,11 @@ class Review(Replacing):
         )
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
-        losses, fused, answers = [], student.maps[-1], (student.logits, teacher.logits, batch.labels)
+        losses, fused, predictions = [], student.maps[-1], (student.logits, teacher.logits, batch.labels)
         for stage, fusion, distance in zip(self.stages, self.fusions, self.distances, strict=True):
             own, wanted = common_size(student.maps[stage], teacher.maps[stage])
             projected, fused = fusion(own, fused)
-            losses.append(distance(projected, unit_scale(wanted) if self.options.normalize else wanted, answers).mean())
+            losses.append(
+                distance(projected, unit_scale(wanted) if self.options.normalize else wanted, predictions).mean()
+            )
         return {"loss": torch.stack(losses).sum()}

@@ -27,7 +27,9 @@ class SimKD(KnowledgeSource):
     def __init__(self, options: Options, context: Context) -> None:
         super().__init__(options, context)
         if context.teacher_classifier is None:
-            raise StillroomError("recipe: simkd reuses a teacher's classifier. Name it in teacher.taps.classifier.")
+            raise StillroomError(
+                "recipe: simkd reuses the teacher's classifier. Name that layer in teacher.taps.classifier."
+            )
         outputs = context.teacher.embedding
         width = min(512, max(16, outputs // options.reduction))
         self.projector = nn.Sequential(

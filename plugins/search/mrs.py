@@ -56,7 +56,7 @@ def saved_epochs(history: Sequence[Figures], beta: float, patience: int) -> list
 
 
 @dataclass(frozen=True)
-class Seed:
+class Checkpoint:
     path: Path
     figures: Figures
 
@@ -79,7 +79,7 @@ class MultiRankingSelection(SearchStrategy):
             raise StillroomError("search.strategy: mrs ranks by top-1 and top-5, so it suits only classification.")
         if context.budget <= context.epochs:
             raise StillroomError(
-                "search.budget: mrs trains once in full and then branches. Give it over 1; the paper's is 3.25."
+                "search.budget: mrs needs more than 1, since it starts with a full training. The paper uses 3.25."
             )
 
     def fitness(self, result: TrialResult) -> float:
@@ -90,16 +90,16 @@ class MultiRankingSelection(SearchStrategy):
         (first,) = yield [Trial(context.recipe, context.epochs, "first run", snapshots=options.pool)]
         if first.rejection:
             return Choice(context.recipe)
-        pool, everything = self._seeds(first), self._seeds(first)
+        pool, seen = self._checkpoints(first), self._checkpoints(first)
         branches = options.rounds * options.groups * len(_THIRDS)
         epochs = min(options.branch * context.epochs, (context.budget - context.epochs) / branches)
-        recipe = self._gentle(context.recipe)
+        recipe = self._with_low_lr(context.recipe)
         carried: list[list[float]] = []
         for number in range(1, options.rounds + 1):
             weights = carried + [[generator.random() for _ in range(3)] for _ in range(options.groups - len(carried))]
             trials: list[Trial] = []
             for group, own in enumerate(weights, 1):
-                ranked = sorted(pool, key=lambda seed, own=own: fitness_score(seed.figures, own))  # type: ignore[misc]
+                ranked = sorted(pool, key=lambda saved: fitness_score(saved.figures, own))
                 for third, name in enumerate(_THIRDS):
                     low, high = len(ranked) * third // 3, len(ranked) * (third + 1) // 3
                     start = generator.choice(ranked[low : max(high, low + 1)]).path
@@ -107,14 +107,15 @@ class MultiRankingSelection(SearchStrategy):
                     trials.append(Trial(recipe, epochs, label, start, snapshots=options.pool // 3, seed=seed))
             results = yield trials
             groups = [results[start : start + len(_THIRDS)] for start in range(0, len(results), len(_THIRDS))]
-            whole = [index for index, group in enumerate(groups) if not any(result.rejection for result in group)]
-            everything += [seed for result in results for seed in self._seeds(result)]
-            if whole:
-                best = min(whole, key=lambda index: group_score([result.metrics for result in groups[index]]))
-                older = sorted(pool, key=lambda seed: validation_score(seed.figures))
-                pool, carried = (self._seeds(self.ranked(groups[best])[0]) + older)[: options.pool], [weights[best]]
-        winner = min(everything, key=lambda seed: validation_score(seed.figures))
-        tuning = self._gentle(context.load("alone")).updated(
+            finished = [n for n, group in enumerate(groups) if not any(result.rejection for result in group)]
+            seen += [saved for result in results for saved in self._checkpoints(result)]
+            if finished:
+                best = min(finished, key=lambda index: group_score([result.metrics for result in groups[index]]))
+                older = sorted(pool, key=lambda saved: validation_score(saved.figures))
+                pool = (self._checkpoints(self.ranked(groups[best])[0]) + older)[: options.pool]
+                carried = [weights[best]]
+        winner = min(seen, key=lambda saved: validation_score(saved.figures))
+        tuning = self._with_low_lr(context.load("alone")).updated(
             {
                 "name": f"{context.recipe.name}, selected and fine-tuned",
                 "train": {"epochs": options.branch * context.epochs},
@@ -122,10 +123,10 @@ class MultiRankingSelection(SearchStrategy):
         )
         return Choice(tuning, winner.path)
 
-    def _gentle(self, recipe: Recipe) -> Recipe:
+    def _with_low_lr(self, recipe: Recipe) -> Recipe:
         return recipe.updated({"train": {"lr": self.options.branch_lr * self.context.lr, "keep": "best"}})
 
-    def _seeds(self, result: TrialResult) -> list[Seed]:
+    def _checkpoints(self, result: TrialResult) -> list[Checkpoint]:
         patience = max(1, round(_PATIENCE * self.context.epochs / _PAPER_EPOCHS))
         saved = saved_epochs(result.history, self.options.beta, patience)
-        return [Seed(path, result.history[epoch - 1]) for epoch, path in result.snapshots.items() if epoch in saved]
+        return [Checkpoint(path, result.history[n - 1]) for n, path in result.snapshots.items() if n in saved]

@@ -55,7 +55,7 @@ class Portfolio(SearchStrategy):
         self.recipes = distinct([context.load(spec) for spec in options.recipes or usual])
 
     def run(self) -> Search:
-        obstacles = [(recipe, self.context.obstacle(recipe)) for recipe in self.recipes]
-        yield [Trial(recipe, 0, rejection=why) for recipe, why in obstacles if why]
-        best = yield from halving(self, [recipe for recipe, why in obstacles if not why], self.context.budget)
+        rejections = [(recipe, self.context.obstacle(recipe)) for recipe in self.recipes]
+        yield [Trial(recipe, 0, rejection=why) for recipe, why in rejections if why]
+        best = yield from halving(self, [recipe for recipe, why in rejections if not why], self.context.budget)
         return Choice(best or self.context.recipe)

@@ -18,7 +18,7 @@ from stillroom.plugins.knowledge.distiller.distances import CALIBRATIONS, DISTAN
 
 MAX_ELEMENTS = 1 << 28
 
-Answers = tuple[Tensor, Tensor, Tensor]
+Predictions = tuple[Tensor, Tensor, Tensor]
 """The student's logits, the teacher's, and the labels."""
 
 
@@ -58,7 +58,7 @@ def transformed(student: Tensor, teacher: Tensor, operations: Sequence[Operation
 def find_operations(names: Sequence[str], known: Mapping[str, Any]) -> list[Operation]:
     for name in names:
         if name not in known:
-            raise StillroomError(f'recipe: a distiller has no transform "{name}". {did_you_mean(name, known)}')
+            raise StillroomError(f'recipe: there is no distiller transform "{name}". {did_you_mean(name, known)}')
     return [known[name] for name in names]
 
 
@@ -83,8 +83,8 @@ class Measure:
                 f"Shapes differ. {options} compares {tuple(pair[0].shape)} with {tuple(pair[1].shape)}. Set `align`."
             )
 
-    def __call__(self, own: Tensor, wanted: Tensor, answers: Answers) -> Tensor:
-        options, (student, teacher, labels) = self.options, answers
+    def __call__(self, own: Tensor, wanted: Tensor, predictions: Predictions) -> Tensor:
+        options, (student, teacher, labels) = self.options, predictions
         if options.temperature != 1:
             own, wanted = own / options.temperature, wanted / options.temperature
         distances = DISTANCES[options.distance](*transformed(own, wanted, self.operations))

@@ -8,17 +8,17 @@ from torch import Tensor, nn
 
 from stillroom.core.contracts.knowledge import Context, KnowledgeSource, Need
 from stillroom.core.contracts.options import Options
-from stillroom.plugins.knowledge.distiller.measure import Answers, Measure, MeasureOptions
+from stillroom.plugins.knowledge.distiller.measure import Measure, MeasureOptions, Predictions
 
-Usual = Callable[[Tensor, Tensor], Tensor]
+Loss = Callable[[Tensor, Tensor], Tensor]
 
 
-class ReplacingOptions(Options):
+class WithDistillerOptions(Options):
     distiller: MeasureOptions | None = None
     """The `transforms`, `distance`, `calibration` and `temperature` of a distiller; it replaces the usual one."""
 
 
-class Replacing(KnowledgeSource):
+class WithDistiller(KnowledgeSource):
     @classmethod
     def needs_for(cls, options: Any) -> set[Need]:
         return cls.needs | (options.distiller.needs if options.distiller else set())
@@ -27,25 +27,25 @@ class Replacing(KnowledgeSource):
 class Distance(nn.Module):
     """A method's usual distance, or the distiller of its options.
 
-    Distillers differ in scale by many powers of ten. So one is scaled, on its first batch, to pull as hard as the usual
-    distance would, and the method's weight keeps its meaning.
+    Distillers differ in scale by many powers of ten. So one is scaled, on its first batch, to the gradient norm of the
+    usual distance, and the method's weight keeps its meaning.
     """
 
     scale: Tensor
 
-    def __init__(self, usual: Usual, options: ReplacingOptions, context: Context, shape: Sequence[int]) -> None:
+    def __init__(self, usual: Loss, options: WithDistillerOptions, context: Context, shape: Sequence[int]) -> None:
         super().__init__()
         self.usual, self.measure = usual, None
         if options.distiller:
             self.measure = Measure(options.distiller, context, shape, shape)
             self.register_buffer("scale", torch.tensor(0.0))
 
-    def forward(self, own: Tensor, wanted: Tensor, answers: Answers) -> Tensor:
+    def forward(self, own: Tensor, wanted: Tensor, predictions: Predictions) -> Tensor:
         if self.measure is None:
             return self.usual(own, wanted)
         if not self.scale:
             x = own.detach().requires_grad_()
-            losses = self.usual(x, wanted.detach()), self.measure(x, wanted.detach(), answers)
+            losses = self.usual(x, wanted.detach()), self.measure(x, wanted.detach(), predictions)
             usual, found = (torch.autograd.grad(loss.mean(), x)[0].norm() for loss in losses)
             self.scale.copy_(torch.where(found > 0, usual / found, 0))
-        return self.scale.clone() * self.measure(own, wanted, answers)
+        return self.scale.clone() * self.measure(own, wanted, predictions)

@@ -66,5 +66,5 @@ class Distiller(KnowledgeSource):
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
         own, wanted = self.inputs(student, teacher)
-        answers = student.logits, teacher.logits, batch.labels
-        return {"loss": self.measure(self.projection(own), wanted, answers).mean()}
+        predictions = student.logits, teacher.logits, batch.labels
+        return {"loss": self.measure(self.projection(own), wanted, predictions).mean()}

@@ -82,7 +82,7 @@ class GenDD(KnowledgeSource):
             centres = unit(centres) * target.norm(dim=1).mean() if options.scale_centres else centres
             target = contract(target, batch.targets, centres, options.centre_weight)
         if options.standardize:
-            self._follow(target)
+            self._update_moments(target)
         terms = {}
         if batch.phase == "warm-up" or options.keep_warm_up:
             logits = self.diffusion.classifier(self.projection(condition))
@@ -94,7 +94,7 @@ class GenDD(KnowledgeSource):
             condition, target = (torch.lerp(x, x.roll(1, 0), share) for x in (condition, target))
         return terms | {"denoising": options.denoising_weight * self.diffusion.loss(condition, target)}
 
-    def _follow(self, target: Tensor) -> None:
+    def _update_moments(self, target: Tensor) -> None:
         """Keep the head's mean and deviation at those of all targets so far."""
         self.batches += 1
         self.moments += (torch.stack([target.mean(0), target.square().mean(0)]) - self.moments) / self.batches

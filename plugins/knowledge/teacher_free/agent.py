@@ -6,14 +6,14 @@ from torch.nn import functional as F
 
 from stillroom.plugins.knowledge.teacher_free.target import ACTIONS, signs
 
-_PAPER_EPOCHS, _FALL, _LEAST_EPSILON, _CONTRARY = 240, 0.013, 0.2, 0.1
+_PAPER_EPOCHS, _EPSILON_DECAY, _MIN_EPSILON, _WORST_ACTION_CHANCE = 240, 0.013, 0.2, 0.1
 _MEMORY, _FITTING_STEPS, _HIDDEN = 1024, 60, 32
-_FOUNDERS, _POPULATION, _MUTATION = 4, 16, 0.1
+_INITIAL_POPULATION, _POPULATION, _MUTATION = 4, 16, 0.1
 
 
 def epsilon(epoch: int, epochs: float) -> float:
-    """The paper's fall of 0.013 an epoch over 240, stretched to the length of the run."""
-    return max(_LEAST_EPSILON, 1 - _FALL * epoch * _PAPER_EPOCHS / epochs)
+    """The paper's decay of 0.013 an epoch over 240, stretched to the length of the run."""
+    return max(_MIN_EPSILON, 1 - _EPSILON_DECAY * epoch * _PAPER_EPOCHS / epochs)
 
 
 class Agent(nn.Module):
@@ -40,7 +40,7 @@ class Agent(nn.Module):
         """Oldest first."""
         return self.history.roll(-int(self.count), 0)[-int(self.count) :]
 
-    def harms(self) -> Tensor:
+    def excess_losses(self) -> Tensor:
         """Each epoch's change of the loss, less the change that no action would have brought.
 
         That is mostly the schedule's doing. It is fitted as a smooth curve over the epochs, together with a linear
@@ -56,8 +56,8 @@ class Agent(nn.Module):
 
     def learn(self, state: Tensor, action: int, loss: float) -> None:
         self.remember(state, action, loss)
-        seen, harms = self._seen(), self.harms()
-        wanted = harms / harms.square().mean().sqrt().clamp_min(1e-8)
+        seen, excess = self._seen(), self.excess_losses()
+        wanted = excess / excess.square().mean().sqrt().clamp_min(1e-8)
         optimizer = torch.optim.AdamW(self.network.requires_grad_(True).parameters(), 0.02, weight_decay=0.1)
         with torch.enable_grad():
             for _ in range(_FITTING_STEPS):
@@ -70,14 +70,14 @@ class Agent(nn.Module):
         if torch.rand(()) < exploration:
             return int(torch.randint(ACTIONS, ()))
         predicted = self.network(torch.cat([state.expand(ACTIONS, -1), self.actions], 1))
-        return int(predicted.argmax() if torch.rand(()) < _CONTRARY else predicted.argmin())
+        return int(predicted.argmax() if torch.rand(()) < _WORST_ACTION_CHANCE else predicted.argmin())
 
     def breed(self) -> int:
         """The latest actions are the population. Two win tournaments, and their signs are crossed and mutated."""
-        if self.count < _FOUNDERS:
+        if self.count < _INITIAL_POPULATION:
             return int(torch.randint(ACTIONS, ()))
-        population, harms = self._seen()[-_POPULATION:, 2:-1].cpu(), self.harms()[-_POPULATION:, 0].cpu()
-        first, second = (population[x[harms[x].argmin()]] for x in torch.randint(len(harms), (2, 3)))
+        population, excess = self._seen()[-_POPULATION:, 2:-1].cpu(), self.excess_losses()[-_POPULATION:, 0].cpu()
+        first, second = (population[x[excess[x].argmin()]] for x in torch.randint(len(excess), (2, 3)))
         child = torch.where(torch.rand(len(first)) < 0.5, first, second)
         child = torch.where(torch.rand(len(child)) < _MUTATION, -child, child)
         return int((self.actions.cpu() - child).abs().sum(1).argmin())

@@ -15,7 +15,7 @@ from stillroom.plugins.knowledge.teacher_free.agent import Agent, epsilon
 from stillroom.plugins.knowledge.teacher_free.target import ACTIONS, NO_CHANGE, act, free_form, rows_for
 from stillroom.plugins.losses import kl_divergence
 
-_FIRST_HEAT = 0.05
+_INITIAL_TEMPERATURE = 0.05
 
 
 class TeacherFree(KnowledgeSource):
@@ -80,6 +80,6 @@ class TeacherFree(KnowledgeSource):
         return {"action": action, "true_class_probability": self.target[0].item()}
 
     def _accepts(self, rise: float) -> bool:
-        """Metropolis's rule, with the heat falling a hundredfold over the run."""
-        heat = _FIRST_HEAT * 0.01 ** min(1, (self.epoch / self.horizon).item())
-        return rise <= 0 or bool(torch.rand(()) < math.exp(-rise / heat))
+        """Metropolis's rule, with the temperature falling a hundredfold over the run."""
+        temperature = _INITIAL_TEMPERATURE * 0.01 ** min(1, (self.epoch / self.horizon).item())
+        return rise <= 0 or bool(torch.rand(()) < math.exp(-rise / temperature))

@@ -1,1 +1,1 @@
-"""The default strategy: a race between the known best and changes to it."""
+"""The default strategy: tries changes to the starting recipe, and keeps those that clearly help."""

@@ -1,4 +1,4 @@
-"""A candidate is the known best with some levers moved. Its name lists just those."""
+"""The search space of `auto`. A candidate is the starting recipe with some changes, which its name lists."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -10,19 +10,19 @@ from stillroom.plugins.search.tuning import neighbours, rounded
 
 _PHOTOGRAPH_SIDE = 64
 _LARGEST_GROWTH = 1.1
-"""A recipe's head may add a tenth to the student."""
+"""A recipe's head may add at most a tenth to the student's parameters."""
 
 
 @dataclass(frozen=True)
 class Change:
-    lever: str
-    """A later change of the same lever replaces this one."""
+    dimension: str
+    """What it changes, such as the optimizer. A later change in the same dimension replaces this one."""
     label: str
     value: Any
-    needs_time: bool = False
-    """It costs at first and pays late, as augmentation does, so short trials would always turn it down."""
-    further: "Change | None" = None
-    """The next step the same way, to be tried if this one wins."""
+    needs_long_trial: bool = False
+    """It hurts early and helps late, as augmentation does, so it would lose every short trial."""
+    next_step: "Change | None" = None
+    """A larger change in the same direction, to be tried if this one wins."""
 
 
 @dataclass(frozen=True)
@@ -30,27 +30,27 @@ class Candidate:
     changes: Mapping[str, Change] = field(default_factory=dict)
 
     def changed(self, change: Change) -> "Candidate":
-        return Candidate({**self.changes, change.lever: change})
+        return Candidate({**self.changes, change.dimension: change})
 
 
 _RATES = (
-    Change("rate", "half the rate", 0.5, further=Change("rate", "a quarter of the rate", 0.25)),
-    Change("rate", "twice the rate", 2, further=Change("rate", "four times the rate", 4)),
+    Change("rate", "half the rate", 0.5, next_step=Change("rate", "a quarter of the rate", 0.25)),
+    Change("rate", "twice the rate", 2, next_step=Change("rate", "four times the rate", 4)),
 )
 
 
-class Levers:
-    def __init__(self, context: SearchContext, asked_for: list[Recipe]) -> None:
-        self._context, self._asked_for = context, asked_for
+class SearchSpace:
+    def __init__(self, context: SearchContext, user_recipes: list[Recipe]) -> None:
+        self._context, self._user_recipes = context, user_recipes
         channels, *sides = context.images
         self._is_photographs = channels == 3 and min(sides) >= _PHOTOGRAPH_SIDE
         self._augment = ["resized_crop" if self._is_photographs else "crop"] + ["flip"] * (channels == 3)
 
     def recipe(self, candidate: Candidate) -> Recipe:
-        context, values = self._context, {lever: change.value for lever, change in candidate.changes.items()}
+        context, values = self._context, {key: change.value for key, change in candidate.changes.items()}
         recipe: Recipe = values.get("losses", context.recipe)
-        labels = [change.label for lever, change in sorted(candidate.changes.items()) if lever != "losses"]
-        # What the user stated in their own recipe holds for its rivals too.
+        labels = [change.label for key, change in sorted(candidate.changes.items()) if key != "losses"]
+        # What the user stated in their own recipe applies to the other recipes too.
         stated = context.recipe.model_dump(include={"train", "augment"}, exclude_defaults=True)
         recipe = recipe.updated(stated | {"name": ", ".join([recipe.name, *labels])})
         if all(member.start == "teacher" for member in context.recipe.students.values()):
@@ -69,61 +69,60 @@ class Levers:
             train["batch_size"] = values.get("batch", usual["batch_size"])
         return recipe.updated({"train": train}) if train else recipe
 
-    def obstacle(self, candidate: Candidate) -> str | None:
+    def rejection(self, candidate: Candidate) -> str | None:
         context, recipe = self._context, self.recipe(candidate)
         if not {"losses", "student"} & candidate.changes.keys():
             return None
         if why := context.obstacle(recipe):
             return why
-        if "losses" in candidate.changes and candidate.changes["losses"].value not in self._asked_for:
-            others = Candidate({lever: change for lever, change in candidate.changes.items() if lever != "losses"})
+        if "losses" in candidate.changes and candidate.changes["losses"].value not in self._user_recipes:
+            others = Candidate({key: change for key, change in candidate.changes.items() if key != "losses"})
             own, usual = context.parameters(recipe), context.parameters(self.recipe(others))
             if own > _LARGEST_GROWTH * usual:
                 return f"Too large. Its head would make the student {own:,} parameters instead of {usual:,}."
         return None
 
-    def rivals(self) -> list[Change]:
-        """The task's other recipes."""
+    def other_recipes(self) -> list[Change]:
         context, task = self._context, self._context.task
         names = [*(task.taught if context.teacher else task.untaught), task.alone] if task else []
         return [_losses(recipe) for recipe in map(context.load, names) if recipe.name != context.recipe.name]
 
     def changes(self) -> list[Change]:
         """Those that most often matter come first, since a small budget tries only the first few."""
-        context, rivals = self._context, self.rivals()
+        context, others = self._context, self.other_recipes()
         tuned = [_losses(recipe) for recipe in neighbours(context.recipe)]
         students = [Change("student", label, changes) for label, changes in context.students.items()]
-        batch, when = context.batch_size, self._when
+        batch, if_unset = context.batch_size, self._if_unset
         return [
-            *map(_losses, self._asked_for),
+            *map(_losses, self._user_recipes),
             *students,
-            *rivals[:1],
-            *when("lr", *_RATES),
-            *when("augment", *self._augmentations()),
+            *others[:1],
+            *if_unset("lr", *_RATES),
+            *if_unset("augment", *self._augmentations()),
             *tuned[:1],
-            *rivals[1:2],
-            *when("optimizer", Change("optimizer", "AdamW", "adamw")),
-            *when("batch_size", Change("batch", f"batch {2 * batch}", 2 * batch)),
-            *rivals[2:3],
+            *others[1:2],
+            *if_unset("optimizer", Change("optimizer", "AdamW", "adamw")),
+            *if_unset("batch_size", Change("batch", f"batch {2 * batch}", 2 * batch)),
+            *others[2:3],
             *tuned[1:2],
-            *rivals[3:],
+            *others[3:],
             *tuned[2:],
-            # Late, since twice the steps win almost any short trial, and then cost time for little.
-            *when("batch_size", *[Change("batch", f"batch {batch // 2}", batch // 2)] * (batch >= 16)),
-            *when("optimizer", Change("optimizer", "SGD", "sgd")),
+            # Tried late: twice the steps win almost any short trial, but gain little in a long one.
+            *if_unset("batch_size", *[Change("batch", f"batch {batch // 2}", batch // 2)] * (batch >= 16)),
+            *if_unset("optimizer", Change("optimizer", "SGD", "sgd")),
         ]
 
-    def _when(self, setting: str, *changes: Change) -> tuple[Change, ...]:
+    def _if_unset(self, setting: str, *changes: Change) -> tuple[Change, ...]:
         return changes if setting in self._context.unset else ()
 
     def _augmentations(self) -> Iterator[Change]:
         usual = self._augment
         if "flip" in usual:
             yield Change("augment", "no flip", usual[:1])
-        yield Change("augment", "TrivialAugment", [*usual, "trivial_augment"], needs_time=True)
-        yield Change("augment", "colour jitter", [*usual, "color_jitter"], needs_time=True)
+        yield Change("augment", "TrivialAugment", [*usual, "trivial_augment"], needs_long_trial=True)
+        yield Change("augment", "colour jitter", [*usual, "color_jitter"], needs_long_trial=True)
         if "flip" not in usual:
-            yield Change("augment", "flip", [*usual, "flip"], needs_time=True)
+            yield Change("augment", "flip", [*usual, "flip"], needs_long_trial=True)
 
 
 def _losses(recipe: Recipe) -> Change:

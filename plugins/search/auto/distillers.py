@@ -1,4 +1,4 @@
-"""KD-Zero's evolution on top of the leader, for a budget that outlasts the simpler changes."""
+"""KD-Zero's evolution on top of the best recipe, if budget is left after the simpler changes."""
 
 import itertools
 from collections.abc import Generator, Sequence
@@ -10,7 +10,7 @@ from stillroom.plugins.search.kd_zero.evolution import Evolution
 from stillroom.plugins.search.kd_zero.space import Candidate
 
 # One plain distiller for each kind of input, so that evolution starts from something that learns.
-_FOUNDERS = (
+_INITIAL = (
     DistillerOptions(input="map", transforms=("batchnorm",), distance="l2"),
     DistillerOptions(input="embedding", distance="correlation"),
     DistillerOptions(input="map", transforms=("norm_C",), distance="cosine"),
@@ -24,10 +24,10 @@ def evolved_distiller(
 ) -> Generator[Sequence[Trial], Sequence[TrialResult], tuple[Candidate | None, dict[str, int]]]:
     """The best of `trials` distillers, and how often each part appears among the better ones."""
     evolution = Evolution(strategy, base, epochs, max(2, trials // 4))
-    founders = [Candidate(distiller, _STRENGTH) for distiller in _FOUNDERS if evolution.can_read(distiller)]
+    initial = [Candidate(distiller, _STRENGTH) for distiller in _INITIAL if evolution.can_read(distiller)]
     for number in itertools.count(1):
-        if (size := min(trials, len(_FOUNDERS) + (2 if number == 1 else 0))) <= 0:
+        if (size := min(trials, len(_INITIAL) + (2 if number == 1 else 0))) <= 0:
             break
-        yield from evolution.generation(f"generation {number}", size, founders=founders if number == 1 else ())
+        yield from evolution.generation(f"generation {number}", size, initial=initial if number == 1 else ())
         trials -= size
     return next(iter(evolution.best(1)), None), evolution.counts()

@@ -56,12 +56,12 @@ class Evolution:
         return Counter(part for candidate in self.best(max(_BEST, len(self.results) // 4)) for part in candidate.parts)
 
     def generation(
-        self, group: str, size: int, breed: bool = True, founders: Sequence[Candidate] = ()
+        self, group: str, size: int, breed: bool = True, initial: Sequence[Candidate] = ()
     ) -> Generator[Sequence[Trial], Sequence[TrialResult], None]:
-        """Train `size` new candidates: the founders, then the population's offspring, or random ones."""
+        """Train `size` new candidates: the `initial` ones, then the population's offspring, or random ones."""
         parents = self.best(self.population) if breed else []
         proposed: dict[Candidate, Trial] = {}
-        for candidate in self._candidates(founders, parents, size * _DRAWS_FOR_EACH_TRIAL):
+        for candidate in self._candidates(initial, parents, size * _DRAWS_FOR_EACH_TRIAL):
             if candidate in self._seen:
                 continue
             screened = screen(candidate.distiller, self.strategy.context)
@@ -80,8 +80,8 @@ class Evolution:
             kept = len(order) - len(order) // 3
             self._space.shrink(good=order[:kept], bad=order[kept:] + rejected)
 
-    def _candidates(self, founders: Sequence[Candidate], parents: list[Candidate], draws: int) -> Iterator[Candidate]:
-        yield from founders
+    def _candidates(self, initial: Sequence[Candidate], parents: list[Candidate], draws: int) -> Iterator[Candidate]:
+        yield from initial
 
         def parent() -> Candidate:
             return parents[min(self._random.randrange(len(parents)) for _ in range(_TOURNAMENT))]

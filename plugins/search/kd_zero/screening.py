@@ -1,4 +1,4 @@
-"""A distiller's strength and its faults, from one pass on made-up outputs, before any training is spent."""
+"""A distiller's gradient strength and any reason to reject it, from one pass on synthetic outputs."""
 
 import math
 from dataclasses import dataclass, replace
@@ -28,17 +28,17 @@ class Screened:
     It does not change with the scale or size of x, so it compares losses on different layers.
     """
     agreement: float = 0
-    """The cosine between the way that it pulls the student's values and the way to the teacher's."""
+    """The cosine between the direction in which it moves the student's values and the direction to the teacher's."""
     fault: str | None = None
 
     @property
     def rejection(self) -> str | None:
         if self.fault is None and self.agreement < _LEAST_AGREEMENT:
-            return f"Uninformative. It pulls toward the teacher with a cosine of {self.agreement:.2f}."
+            return f"Its gradient does not point toward the teacher. The cosine is {self.agreement:.2f}."
         return self.fault
 
 
-def _made_up(shapes: Shapes, stage: int, images: int, logit_scale: float) -> Outputs:
+def _synthetic(shapes: Shapes, stage: int, images: int, logit_scale: float) -> Outputs:
     """Like a network after BatchNorm and ReLU. The embedding is a pooled map, so it varies less."""
     read = len(shapes.maps) + stage
     maps = tuple(torch.randn(images * (n == read), *shape).relu() for n, shape in enumerate(shapes.maps))
@@ -70,8 +70,8 @@ def screen(options: DistillerOptions, context: SearchContext) -> Screened:
         if (size := source.measure.largest_size) > max(_SMALL, _GROWTH * source.measure.input_size):
             return Screened(fault=f"Too large. It would make {size:,} values at each step.")
         stage = source.stage if options.input == "map" else 0
-        student = _made_up(shapes[0], stage, images, 1).apply(Tensor.requires_grad_)
-        teacher = _made_up(shapes[1], stage, images, 3)
+        student = _synthetic(shapes[0], stage, images, 1).apply(Tensor.requires_grad_)
+        teacher = _synthetic(shapes[1], stage, images, 3)
         batch = Batch(torch.empty(0), labels, torch.eye(shapes[0].classes)[labels], torch.arange(images))
         own, wanted = source.inputs(student, teacher)
         own = source.projection(own)
@@ -80,7 +80,7 @@ def screen(options: DistillerOptions, context: SearchContext) -> Screened:
         x = student.maps[stage] if options.input == "map" else getattr(student, options.input)
         strength = _strength(loss, x) / _strength(batch.cross_entropy(student.logits), student.logits)
     if not math.isfinite(loss.item() + strength):
-        return Screened(fault="Not finite. The loss or its gradient overflows.")
+        return Screened(fault="Its loss or gradient overflows.")
     if abs(loss.item()) < _COLLAPSED_LOSS or strength == 0:
-        return Screened(fault="Collapsed. The loss or its gradient is zero.")
+        return Screened(fault="Its loss or gradient is zero.")
     return Screened(strength, agreement)

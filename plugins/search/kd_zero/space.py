@@ -22,7 +22,7 @@ _LEAST_ODDS = 0.05
 class Candidate:
     distiller: DistillerOptions
     strength: float
-    """How much harder than the labels it pulls at the start. Unlike a weight, it means the same for every distiller."""
+    """Its initial gradient over the label loss's. Unlike a weight, this means the same for every distiller."""
     unit: float = field(default=1, compare=False)
     """Its strength at a weight of 1."""
 
@@ -100,7 +100,7 @@ class Space:
         return self.canonical(Candidate(DistillerOptions.model_validate(values), float(str(strength))))
 
     def canonical(self, candidate: Candidate) -> Candidate:
-        """Without the transforms that do nothing at the rank they meet, so that twins are trained once."""
+        """Drop the transforms that do nothing at their input's rank, so that equal distillers are trained once."""
         x = torch.ones((2, 2, 4, 4) if candidate.distiller.input == "map" else (2, 2))
         kept = []
         for name in candidate.distiller.transforms:

@@ -28,7 +28,7 @@ DISTILLERS = st.builds(
 )
 MAPS = st.tuples(st.integers(1, 7), st.integers(1, 9), st.integers(1, 9))
 CONTEXT = make_strategy(Specimen("alone", REGISTRY).builder(search={"strategy": "none"})).context
-REASONS = ("Too large.", "Not finite.", "Collapsed.", "Uninformative.")
+REASONS = ("Too large.", "Its loss or gradient", "Its gradient does not point")
 
 
 @settings(max_examples=400)
@@ -66,7 +66,7 @@ def test_a_weight_follows_from_the_gradient_so_that_a_loss_of_any_scale_pulls_al
 def test_a_loss_that_says_little_of_the_teacher_is_rejected():
     whole, mean = (screen(DistillerOptions(input="map", transforms=x, distance="l2"), CONTEXT) for x in ([], ["mm"]))
     assert (whole.agreement, whole.rejection) == (pytest.approx(1), None)
-    assert mean.rejection.startswith("Uninformative")
+    assert mean.rejection.startswith("Its gradient does not point")
 
 
 def test_the_whole_of_table_one_is_there():

@@ -13,7 +13,7 @@ from workshop import run_here, write_project
 from stillroom._specimens import Specimen
 from stillroom.core.models.saved import load_network
 from stillroom.core.training.loop import train
-from stillroom.plugins.knowledge.ae_mkd import shortest_mixture
+from stillroom.plugins.knowledge.ae_mkd import min_norm_weights
 from stillroom.testing import check_source
 
 METHODS = ["review", "projector-ensemble", "n-to-one", "l2t-ww", "byot", "ae-mkd"]
@@ -95,11 +95,11 @@ def test_byot_needs_no_teacher_and_its_exits_learn():
 
 
 @pytest.mark.parametrize("cap", [0.2, 0.4, 1])
-def test_the_shortest_mixture_against_a_solver(cap):
+def test_the_min_norm_weights_against_a_solver(cap):
     pulls = torch.randn(4, 30, generator=torch.Generator().manual_seed(0)).double() * torch.arange(1, 5)[:, None]
     gram, whole = (pulls @ pulls.T).numpy(), {"type": "eq", "fun": lambda w: w.sum() - 1}
     expected = minimize(lambda w: w @ gram @ w, [0.25] * 4, bounds=[(0, max(cap, 0.25))] * 4, constraints=whole)
-    found = shortest_mixture(torch.from_numpy(gram), cap).numpy()
+    found = min_norm_weights(torch.from_numpy(gram), cap).numpy()
     assert (found.sum(), found @ gram @ found) == (pytest.approx(1), pytest.approx(expected.fun, rel=0.03))
     assert 0 <= found.min() <= found.max() <= max(cap, 0.25) + 1e-9
 

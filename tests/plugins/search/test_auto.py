@@ -1,5 +1,6 @@
 """The default strategy against made-up losses, whose true means and noise are known."""
 
+import re
 import zlib
 
 import numpy as np
@@ -14,7 +15,7 @@ from stillroom.plugin import TrialResult
 IMAGES = 400
 
 
-def race(mean_loss, budget=2, noise=0.5, teachers=(1,), recipe=None, seed=0, **settings):
+def search(mean_loss, budget=2, noise=0.5, teachers=(1,), recipe=None, seed=0, **settings):
     """Images differ a great deal in difficulty, and each trial adds noise of its own."""
     difficulty = np.random.default_rng(0).normal(0, 3, IMAGES)
 
@@ -40,52 +41,54 @@ def test_a_lead_is_the_paired_t_statistic():
 
 
 def test_noise_alone_seldom_moves_it_and_it_says_so():
-    choices = [race(lambda trial: 3, seed=seed)[0] for seed in range(10)]
+    choices = [search(lambda trial: 3, seed=seed)[0] for seed in range(10)]
     stayed = [choice for choice in choices if choice.recipe.name == "standard"]
     assert len(stayed) >= 9
     assert all("no evidence" in choice.reason and choice.yields_to_baseline for choice in stayed)
 
 
 def test_trials_grow_longer_only_when_short_ones_show_nothing():
-    _, blind, _ = race(lambda trial: 3, budget=4, noise=0)
-    _, sighted, _ = race(lambda trial: 3 + (trial.recipe.name != "standard"), budget=4, noise=0)
+    _, blind, _ = search(lambda trial: 3, budget=4, noise=0)
+    _, sighted, _ = search(lambda trial: 3 + (trial.recipe.name != "standard"), budget=4, noise=0)
     assert {trial.epochs for trial in sighted if trial.group != "final"} == {3}
     assert max(trial.epochs for trial in blind if trial.group != "final") >= 6
     assert len(blind) < len(sighted)
 
 
-def test_gains_of_different_levers_add_up_under_a_true_name():
+def test_gains_of_different_changes_add_up_under_a_true_name():
     def loss(trial):
         return 3 - 0.3 * (trial.recipe.train.get("lr") == 0.16) - 0.3 * ("no-maps" in trial.recipe.name)
 
-    choice, _, _ = race(loss)
+    choice, _, _ = search(loss)
     assert choice.recipe.name == "standard-no-maps, twice the rate"
     assert choice.recipe.train == {"optimizer": "muon", "lr": 0.16, "batch_size": 32}
-    assert "on evidence" in choice.reason
+    assert choice.reason.startswith('The search chose "standard-no-maps, twice the rate" instead of "standard"')
+    new, old = map(float, re.findall(r"([\d.]+)%", choice.reason))
+    assert (new, old) == pytest.approx((76, 70), abs=1)  # 100 - 10 * loss.
 
 
 def test_what_wins_only_short_trials_is_turned_down():
-    choice, trials, _ = race(lambda trial: 3 + (trial.recipe.train.get("lr") == 0.16) * (trial.epochs - 5) / 5)
+    choice, trials, _ = search(lambda trial: 3 + (trial.recipe.train.get("lr") == 0.16) * (trial.epochs - 5) / 5)
     assert "standard, twice the rate" in [trial.recipe.name for trial in trials if trial.group == "final"]
     assert choice.recipe.name == "standard"
 
 
 def test_augmentation_is_judged_in_the_long_trials():
-    choice, trials, _ = race(lambda trial: 3 - 0.4 * trial.recipe.augment.trivial_augment)
+    choice, trials, _ = search(lambda trial: 3 - 0.4 * trial.recipe.augment.trivial_augment)
     assert {trial.group for trial in trials if trial.recipe.augment.trivial_augment} == {"final"}
     assert choice.recipe.name == "standard, TrivialAugment"
 
 
 def test_what_the_user_set_is_kept():
     stated = {"train": {"epochs": 30, "lr": 0.01, "batch_size": 20}, "data": {"augment": ["flip"]}}
-    _, trials, _ = race(lambda trial: len(trial.recipe.name) % 5, budget=10, **stated)
+    _, trials, _ = search(lambda trial: len(trial.recipe.name) % 5, budget=10, **stated)
     assert len(trials) > 10
     assert not any({"lr", "optimizer", "batch_size"} & trial.recipe.train.keys() for trial in trials)
     assert {trial.recipe.augment for trial in trials} == {None}
 
 
-def test_a_large_budget_reaches_every_lever_the_papers_and_the_distillers():
-    choice, trials, entries = race(lambda trial: 3 + (trial.recipe.name != "standard"), budget=10)
+def test_a_large_budget_reaches_every_change_the_papers_and_the_distillers():
+    choice, trials, entries = search(lambda trial: 3 + (trial.recipe.name != "standard"), budget=10)
     names = " | ".join(trial.recipe.name for trial in trials)
     assert all(word in names for word in ("AdamW", "SGD", "batch 64", "crd", "semckd", "modreduce", "standard + "))
     too_large = [e.result.trial.recipe.name for e in entries if (e.result.rejection or "").startswith("Too large. Its")]
@@ -94,6 +97,6 @@ def test_a_large_budget_reaches_every_lever_the_papers_and_the_distillers():
 
 
 def test_without_a_teacher_it_tries_only_what_needs_none():
-    _, trials, _ = race(lambda trial: 3 + (trial.recipe.name != "label-smoothing"), budget=4, teachers=())
+    _, trials, _ = search(lambda trial: 3 + (trial.recipe.name != "label-smoothing"), budget=4, teachers=())
     assert {"alone", "label-smoothing", "teacher-free", "mutual"} <= {trial.recipe.name for trial in trials}
     assert not any(trial.recipe.needs_teacher(REGISTRY) for trial in trials)

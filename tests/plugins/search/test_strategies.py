@@ -87,7 +87,7 @@ def test_only_kd_zero_rejects_before_training():
             entry.result.rejection.split(".")[0] for entry in search(name, 3, lambda t: 50)[2] if entry.fitness is None
         }
 
-    assert "Uninformative" in reasons("kd-zero")
+    assert "Its gradient does not point toward the teacher" in reasons("kd-zero")
     assert reasons("random") <= {"Too large"}
 
 
