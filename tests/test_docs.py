@@ -1,53 +1,145 @@
-"""Every code block of the manual runs. The slow shell blocks run in the tests that ask for them by `snippet`."""
+"""Every code block of the manual runs, and does what its page says. Other tests ask for shell blocks by `snippet`."""
 
 import re
 import runpy
+from pathlib import Path
 
+import numpy as np
+import onnxruntime
 import pytest
 import torch
 import torchvision
 from manual import PAGES, blocks, snippet
-from workshop import ROOT, run_here, shell, write_photos, write_project
+from safetensors.torch import load_file
+from workshop import CLASSES, ROOT, picture, run_here, shell, write_photos, write_project
 
-from stillroom.core.config.text import parse_yaml
-from stillroom.core.files import dump_yaml
+from stillroom.core.config.text import parse_yaml, read_mapping
+from stillroom.core.files import dump_yaml, read_json
 
-YAML = [(page, text) for page, text in blocks("yaml") if "rate-sweep" not in text]  # That one: test_install.py.
+STUDENT = Path("artifacts/student")
 
 
 def test_no_block_is_left_out():
     tests = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/test_*.py"))
-    asked_for = {snippet(words) for words in re.findall(r"""snippet\(["'](.+?)["']\)""", tests)}
-    assert asked_for == {text for _, text in blocks("sh")}
+    for language in ("sh", "yaml", "python"):
+        calls = re.findall(r"""snippet\(["'](.+?)["'](?:, "(\w+)")?\)""", tests)
+        asked_for = {snippet(words, language) for words, kind in calls if (kind or "sh") == language}
+        # test_install.py runs the one that needs the example plugin.
+        assert asked_for == {text for _, text in blocks(language) if "rate-sweep" not in text}
     fences = sum(page.read_text("utf-8").count("```") for page in PAGES)
     assert fences == 2 * sum(len(blocks(language)) for language in ("sh", "yaml", "python", "text"))
 
 
-@pytest.mark.parametrize(("page", "text"), YAML, ids=[page for page, _ in YAML])
-def test_yaml(page, text, here):
-    write_project(here)
-    values = parse_yaml(text, page)
-    if text.startswith("# recipe.yaml"):
-        values = {"recipe": values}
-    if "resnet18.pth" in text:
-        torch.save(torchvision.models.resnet18().state_dict(), "resnet18.pth")
-        values["teacher"]["size"] = 32  # Or it would be tried at sizes up to 224.
-    (here / "params.yaml").write_text(dump_yaml(values))
-    short = ["data.source=photos", "train.epochs=1", "search.strategy=none", "runtime.precision=fp32"]
+def train(text, epochs=1):
+    """Run a params file or a recipe. Returns each epoch's losses, by student."""
+    write_project(Path())
+    values = parse_yaml(text, "the manual")
+    Path("params.yaml").write_text(dump_yaml({"recipe": values} if text.startswith("# recipe.yaml") else values))
+    short = ["data.source=photos", f"train.epochs={epochs}", "search.strategy=none", "runtime.precision=fp32"]
     run_here(*short, stages=["data", "teacher", "search", "distill"])
-    assert (here / "artifacts/student/model.safetensors").is_file()
+    return [
+        {
+            name: {key.removeprefix("loss/"): value for key, value in figures.items() if key.startswith("loss/")}
+            for name, figures in epoch["members"].items()
+        }
+        for epoch in read_json(STUDENT / "record.json")["history"]
+    ]
+
+
+def sources(losses):
+    return {term.partition(".")[0] for term in losses}
+
+
+def parameters():
+    weights = load_file(STUDENT / "model.safetensors")
+    return sum(tensor.numel() for key, tensor in weights.items() if key.endswith(("weight", "bias")))
+
+
+def test_a_checkpoint_is_pruned_to_the_limit(here):
+    torch.save(torchvision.models.resnet18().state_dict(), "resnet18.pth")
+    # Without a size, the teacher would be tried at up to 224 pixels.
+    train(snippet("resnet18.pth", "yaml").replace("finetune: true", "finetune: true, size: 32"))
+    assert read_json(STUDENT / "model.json")["model"] == "torchvision:resnet18"
+    assert 600_000 < parameters() <= 700_000
+
+
+def test_the_search_starts_from_the_largest_pruned_teacher_that_fits(here):
+    train(snippet("candidates:", "yaml"))
+    assert read_json(STUDENT / "model.json")["cut"]
+    assert 25_000 < parameters() <= 30_000
+
+
+def test_every_listed_augmentation_is_used(here):
+    text = snippet("trivial_augment]", "yaml")
+    train(text)
+    listed = [next(iter(x)) if isinstance(x, dict) else x for x in parse_yaml(text, "the manual")["data"]["augment"]]
+    assert sorted(read_json(STUDENT / "record.json")["settings"]["augment"]) == sorted(listed)
+
+
+def test_phases_choose_their_sources(here):
+    first, *rest = (sources(epoch["student"]) for epoch in train(snippet("phases:", "yaml"), epochs=5))
+    assert first == {"early", "attention"}
+    assert rest == 4 * [{"cross-entropy", "hinton", "early", "attention"}]
+    assert read_json(STUDENT / "record.json")["history"][-1]["lr"] <= 0.001
+    used = read_mapping(Path("artifacts/search/recipe.yaml"))["sources"]
+    assert (used["hinton"]["temperature"], used["attention"]["weight"]) == (8, 500)
+
+
+def test_a_cohort_shares_the_top_level_sources_and_keeps_its_best(here):
+    (losses,) = train(snippet("weighted-average", "yaml"))
+    assert sources(losses["first"]) == {"cross-entropy", "hinton", "crd", "online"}
+    assert sources(losses["second"]) == {"cross-entropy", "hinton", "rkd", "online"}
+    record = read_json(STUDENT / "record.json")
+    scores = [record["history"][0]["members"][name]["val_top1"] for name in ("first", "second")]
+    assert record["metrics"]["val_top1"] == max(scores)
+
+
+def test_chosen_taps_are_the_ones_that_teach(here):
+    text = snippet("taps:", "yaml")
+    chosen, found = train(text), train(re.sub(", taps: .*", "}", text))
+    assert chosen[0]["student"].keys() == found[0]["student"].keys()
+    assert chosen != found
+
+
+def test_a_distiller_is_learnt(here):
+    first, *_, last = (epoch["student"] for epoch in train(snippet("pow2", "yaml"), epochs=4))
+    assert sources(first) == {"cross-entropy", "distiller"}
+    assert 0 < last["distiller"] < first["distiller"]
+
+
+def test_a_distiller_replaces_a_methods_distance(here):
+    replaced, own = (train(text) for text in (snippet("base: projector", "yaml"), "recipe: projector-ensemble"))
+    assert replaced[0]["student"]["projector-ensemble"] != pytest.approx(own[0]["student"]["projector-ensemble"])
+
+
+def run_python(text):
+    Path("snippet.py").write_text(text)
+    write_photos(Path("photos"))
+    return runpy.run_path("snippet.py", run_name="__main__")
 
 
 @pytest.mark.filterwarnings("ignore:The teacher has an accuracy")
-@pytest.mark.parametrize(("page", "text"), blocks("python"), ids=[page for page, _ in blocks("python")])
-def test_python(page, text, here):
-    write_photos(here / "photos")
-    (here / "snippet.py").write_text(text)
-    assert {"result", "Margin"} & runpy.run_path("snippet.py", run_name="__main__").keys()
+def test_the_python_api_returns_a_plain_module_and_exports_it(here):
+    result = run_python(snippet("result.export", "python"))["result"]
+    assert (type(result.student), result.classes) == (torchvision.models.MobileNetV3, CLASSES)
+    pixels = np.stack([picture(label, 99, result.size) for label in range(3)]) / 255
+    images = ((pixels - result.mean) / result.std).transpose(0, 3, 1, 2).astype("float32")
+    session = onnxruntime.InferenceSession("export/model.onnx")
+    (logits,) = session.run(None, {session.get_inputs()[0].name: images})
+    np.testing.assert_allclose(logits, result.student(torch.from_numpy(images)).detach(), rtol=1e-3, atol=1e-3)
+
+
+def test_the_plugin_passes_its_checks_and_trains_a_student(here):
+    text = snippet("class Margin", "python")
+    run_python(text)
+    Path("margin.py").write_text(text)
+    first, *_, last = train("plugins: [margin.py]\nrecipe: {sources: {margin: 1}}", epochs=4)
+    assert 0 < last["student"]["margin"] < first["student"]["margin"]
 
 
 def test_layers(tmp_path):
-    assert "512x2x2" in shell(snippet("stillroom layers"), tmp_path)
+    maps = re.findall(r"^map +(\S+) +(\S+)", shell(snippet("stillroom layers"), tmp_path), re.M)
+    assert maps == [(f"layer{n + 1}", f"{64 << n}x{16 >> n}x{16 >> n}") for n in range(4)]
 
 
 def test_the_generated_pages_are_current():
@@ -59,7 +151,7 @@ def test_the_generated_pages_are_current():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert path.exists(), target
         if anchor:

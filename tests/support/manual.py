@@ -13,7 +13,7 @@ def blocks(language):
     return [(name, text) for name, own in found for kind, text in own if kind == language]
 
 
-def snippet(words):
-    """The one shell block that holds `words`. test_docs.py sees to it that some test asks for each block."""
-    (text,) = [text for _, text in blocks("sh") if words in text]
+def snippet(words, language="sh"):
+    """The one block that holds `words`. test_docs.py sees to it that some test asks for each block."""
+    (text,) = [text for _, text in blocks(language) if words in text]
     return text
