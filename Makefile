@@ -4,7 +4,7 @@ export PATH := $(BIN):$(PATH)
 export DVC_NO_ANALYTICS ?= 1
 PYTEST_FLAGS := --numprocesses auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install demo test lowest lint inputs bench results
+.PHONY: install demo test test-fast lowest lint inputs bench results
 
 install: .venv/installed
 
@@ -19,6 +19,9 @@ demo: install
 # One thread for each worker: several threaded torch processes on few cores slow each other many times over.
 test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_FLAGS) $(ARGS)
+
+test-fast:
+	$(MAKE) test ARGS="-m 'not slow' $(ARGS)"
 
 # The tests on the oldest versions that pyproject.toml allows, in an environment of their own.
 LOWEST ?= build/lowest

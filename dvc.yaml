@@ -6,7 +6,7 @@ stages:
     params: [data, plugins]
     deps:
       - core
-      - flows/stages/data.py
+      - flows
       - plugins/datasets
       - plugins/tasks
     outs: [artifacts/data]
@@ -58,7 +58,8 @@ stages:
     outs: [artifacts/student]
   evaluate:
     cmd: stillroom stage evaluate
-    params: [seed, data, teacher, student, search, train, runtime, plugins]
+    params:
+      - params.yaml:  # every key, also those that are added later
     deps:
       - artifacts/data
       - artifacts/teacher

@@ -34,12 +34,14 @@ def _beside_two_busy_processes() -> Iterator[None]:
 
 
 def _job(shared: Path, name: str, *overrides: str) -> Job:
-    builder = jobs.untaught(shared, name, "train.epochs=2", "train.batch_size=32", *overrides)
+    experiment = jobs.untaught(shared, name, "train.epochs=2", "train.batch_size=32", *overrides)
     train, held = (
         Split(split.images[:count], split.labels[:count])
-        for split, count in ((builder.data.train, IMAGES[name]), (builder.data.validation, 64))
+        for split, count in ((experiment.data.train, IMAGES[name]), (experiment.data.validation, 64))
     )
-    return builder.job(load_recipe("alone", builder.registry), data=replace(builder.data, train=train, validation=held))
+    return experiment.students.job(
+        load_recipe("alone", experiment.registry), data=replace(experiment.data, train=train, validation=held)
+    )
 
 
 def busy(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -20,10 +20,11 @@ from torchvision.datasets.utils import download_and_extract_archive
 
 from stillroom.core.config.params_file import load_settings
 from stillroom.core.contracts.data_settings import DataSettings
-from stillroom.core.data.ingest import Sources, build_store
+from stillroom.core.data.ingest import build_store
+from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import open_data, open_test
+from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.registry import Registry
-from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
 
 HERE = Path(__file__).parent
@@ -87,7 +88,7 @@ def desk_teacher(target: Path, data: Path, scratch: Path) -> None:
     changes = [f"data.source={built('cifar100', data)}", "data.per_class=null", "teacher.weights=null"]
     settings, registry = load_settings(HERE / "desk.yaml", [*changes, "train.epochs=20"])
     build_store(Sources.open(settings.data, registry), settings.data, scratch / "store", with_test=False)
-    job = JobBuilder(settings, registry, open_data(scratch / "store")).teacher_job(0)
+    job = Experiment(settings, registry, open_data(scratch / "store")).teacher_specs[0].job()
     torch.save({"model": train(job, "teacher").network.module.state_dict()}, target)
 
 

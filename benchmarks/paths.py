@@ -44,8 +44,8 @@ _PATHS: dict[str, tuple[Mode, tuple[str, ...]]] = {
 def _compiling(shared: Path) -> dict[str, float]:
     """Of the student's passes alone, as under a cached teacher."""
     student = ("student={model: resnet20}", f"train.batch_size={BATCH}")
-    builder = jobs.untaught(shared, "desk", *student)
-    cohort, started = builder.dry_run(load_recipe("alone", builder.registry)), time.perf_counter()
+    experiment = jobs.untaught(shared, "desk", *student)
+    cohort, started = experiment.students.dry_run(load_recipe("alone", experiment.registry)), time.perf_counter()
     with cohort.tapped():
         compile_students(cohort)
         taken = time.perf_counter() - started

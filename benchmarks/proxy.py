@@ -24,14 +24,14 @@ CANDIDATES, SHARE, SEED = 20, 0.25, 100
 
 
 def main() -> None:
-    builder, _ = opened("pocket", *read_mapping(HERE / "pocket_rows.yaml")["kd-zero"]["random"]["set"])
-    context = make_strategy(builder).context
+    experiment, _ = opened("pocket", *read_mapping(HERE / "pocket_rows.yaml")["kd-zero"]["random"]["set"])
+    context = make_strategy(experiment.search).context
     space, base = Space(context, random.Random(SEED)), context.load("alone")
     for _ in range(CANDIDATES):
         while (screened := screen((candidate := space.draw()).distiller, context)).fault:
             pass
         recipe = replace(candidate, unit=screened.strength).on_top_of(base)
-        short, whole = (tried(builder, Trial(recipe, share * context.epochs), SEED, Path()) for share in (SHARE, 1))
+        short, whole = (tried(experiment, Trial(recipe, share * context.epochs), SEED, Path()) for share in (SHARE, 1))
         if not (short.rejection or whole.rejection):
             metrics = short.metrics
             figures = {key: metrics[key] for key in ("val_top1", "val_loss", "sharpness_gap", "calibrated_gap", "cka")}

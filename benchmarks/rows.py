@@ -25,13 +25,14 @@ from stillroom.core.config.params_file import load_settings
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.text import read_mapping
 from stillroom.core.contracts.strategy import Choice, Trial, TrialResult
-from stillroom.core.data.ingest import Sources, build_store
+from stillroom.core.data.ingest import build_store
+from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import Split, open_data, open_test
 from stillroom.core.errors import DivergedError
+from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.export.measure import outputs_on, size_of
 from stillroom.core.files import digest, read_json
-from stillroom.core.search.driver import make_strategy, run_search, timed
-from stillroom.core.training.job_builder import JobBuilder
+from stillroom.core.search.driver import make_strategy, run_search
 from stillroom.core.training.loop import train
 
 HERE = Path(__file__).parent
@@ -40,19 +41,20 @@ _results: dict[str, TrialResult] = {}
 
 
 @cache
-def opened(job: str, *overrides: str) -> tuple[JobBuilder, Split]:
+def opened(job: str, *overrides: str) -> tuple[Experiment, Split]:
     """With its test split. All seeds share the views, and so the teachers' outputs."""
     settings, registry = load_settings(HERE / f"{job}.yaml", overrides)
     if not (store := jobs.WORK / job / digest(settings.data.model_dump())[:8]).exists():
         build_store(Sources.open(settings.data, registry), settings.data, store)
-    builder = JobBuilder(settings, registry, open_data(store), cache=jobs.WORK / "cache")
-    return builder.with_teachers([*map(builder.teacher_network, range(len(settings.teachers)))]), open_test(store)
+    experiment = Experiment(settings, registry, open_data(store))
+    return experiment.with_teachers([spec.network() for spec in experiment.teacher_specs]), open_test(store)
 
 
-def tried(builder: JobBuilder, trial: Trial, seed: int, scratch: Path) -> TrialResult:
-    key = digest([builder.data.digest, timed(trial).to_yaml(), seed + trial.seed, str(trial.start)])
+def tried(experiment: Experiment, trial: Trial, seed: int, scratch: Path) -> TrialResult:
+    training = experiment.trial(trial)
+    key = digest([experiment.data.digest, training.recipe.to_yaml(), seed + trial.seed, str(trial.start)])
     if trial.snapshots or key not in _results:
-        job = builder.job(timed(trial), start=trial.start, snapshots=trial.snapshots, is_trial=True)
+        job = replace(training.job(), cache=jobs.WORK / "cache")
         try:
             found = train(replace(job, seed=seed + trial.seed, folder=scratch / key if trial.snapshots else None))
         except DivergedError as error:
@@ -62,32 +64,35 @@ def tried(builder: JobBuilder, trial: Trial, seed: int, scratch: Path) -> TrialR
     return replace(_results[key], trial=trial)
 
 
-def searched(builder: JobBuilder, values: dict[str, Any], seed: int, scratch: Path) -> tuple[Choice, dict[str, Any]]:
-    search = builder.settings.search.model_copy(update=values["search"])
-    settings = builder.settings.model_copy(update={"search": search, "recipe": values["recipe"], "seed": seed})
-    strategy = make_strategy(replace(builder, settings=settings))
-    choice, entries = run_search(strategy, lambda trials: [tried(builder, one, seed, scratch) for one in trials])
+def searched(experiment: Experiment, values: dict[str, Any], seed: int, scratch: Path) -> tuple[Choice, dict[str, Any]]:
+    search = experiment.settings.search.model_copy(update=values["search"])
+    settings = experiment.settings.model_copy(update={"search": search, "recipe": values["recipe"], "seed": seed})
+    strategy = make_strategy(replace(experiment, settings=settings).search)
+    choice, entries = run_search(strategy, lambda trials: [tried(experiment, one, seed, scratch) for one in trials])
     trials = [round(entry.result.metrics["val_top1"], 1) for entry in entries if entry.fitness is not None]
     notes = {"search_cost": entries[-1].cost, "found": json.dumps(choice.recipe.plain()), "trials": json.dumps(trials)}
     return choice, notes | {"rejected": len(entries) - len(trials)}
 
 
 def measure(job: str, name: str, row: dict[str, Any], seed: int) -> dict[str, Any]:
-    (builder, test), row = opened(job, *row.get("set", [])), {"recipe": name} | row
+    (experiment, test), row = opened(job, *row.get("set", [])), {"recipe": name} | row
     with tempfile.TemporaryDirectory() as scratch:
-        choice, run = Choice(load_recipe(row["recipe"], builder.registry)), {}
+        choice, run = Choice(load_recipe(row["recipe"], experiment.registry)), {}
         if "search" in row:
-            choice, run = searched(builder, row, seed, Path(scratch))
+            choice, run = searched(experiment, row, seed, Path(scratch))
         started = time.process_time()
-        final = builder.job(choice.recipe)
+        final = experiment.students.job(choice.recipe)
         final = replace(
-            final if final.is_taught else builder.baseline_job(choice.recipe), start=choice.start, seed=seed
+            final if final.is_taught else experiment.students.baseline_job(choice.recipe),
+            start=choice.start,
+            seed=seed,
+            cache=jobs.WORK / "cache",
         )
         trained = train(replace(final, is_trial=final.settings.keep == "last"))  # Then it needs no learning curve.
-    runtime = Runtime.choose(builder.settings.runtime)
+    runtime = Runtime.choose(experiment.settings.runtime)
     run |= {"cpu_seconds": time.process_time() - started, "runtime": str(runtime), "member": trained.member}
-    outputs = outputs_on(trained.network, test, runtime, builder.task)
-    run |= {"top1": builder.task.scores(outputs, torch.from_numpy(test.labels))["top1"]}
+    outputs = outputs_on(trained.network, test, runtime, experiment.setup.task)
+    run |= {"top1": experiment.setup.task.scores(outputs, torch.from_numpy(test.labels))["top1"]}
     run |= {"val_top1": trained.metrics["val_top1"]} | size_of(trained.network)
     return {key: round(value, 3) if isinstance(value, float) else value for key, value in run.items()}
 

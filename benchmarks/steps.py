@@ -21,6 +21,7 @@ from torch.utils.data import Subset, TensorDataset
 import stillroom
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.data.transfer import to_view
+from stillroom.core.models.loading import load_model
 from stillroom.plugin import KnowledgeSource, hookimpl
 
 PAIRS = {
@@ -57,18 +58,22 @@ def stillroom_knowledge() -> dict[str, type[KnowledgeSource]]:
 
 def pair(shared: Path, name: str) -> tuple[nn.Module, nn.Module, TensorDataset]:
     teacher, student, side = PAIRS[name]
-    builder = jobs.untaught(shared, "desk" if side == 32 else "photos")
-    chosen = np.linspace(0, len(builder.data.train) - 1, IMAGES).astype(int)
-    images = 2 * F.interpolate(to_view(builder.data.train.images[chosen], torch.device("cpu")), side, mode="area") - 1
+    experiment = jobs.untaught(shared, "desk" if side == 32 else "photos")
+    chosen = np.linspace(0, len(experiment.data.train) - 1, IMAGES).astype(int)
+    images = (
+        2 * F.interpolate(to_view(experiment.data.train.images[chosen], torch.device("cpu")), side, mode="area") - 1
+    )
 
     def built(model: str) -> nn.Module:
         torch.manual_seed(0)
-        module = builder.network(ModelSettings(model=model, size=side), "student", len(builder.classes)).module
+        module = load_model(
+            experiment.setup.source(ModelSettings(model=model, size=side), "student", len(experiment.students.classes))
+        ).module
         torch.optim.swa_utils.update_bn([images[::16]], module)
         return module
 
     wise = built(teacher) if teacher else jobs.taught(shared, "photos").teachers[0].unfolded().module
-    labels = torch.from_numpy(builder.data.train.labels[chosen])
+    labels = torch.from_numpy(experiment.data.train.labels[chosen])
     return wise, built(student), TensorDataset(images.contiguous(), labels)
 
 

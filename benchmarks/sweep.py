@@ -15,18 +15,17 @@ import torch
 from recording import add_records
 from torch.utils.data import TensorDataset
 
-from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import Settings
 from stillroom.core.data.tensors import dataset_data
+from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.export.formats import export
-from stillroom.core.models.assemble import network_for
+from stillroom.core.models.loading import load_model
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import load_network, save_network
 from stillroom.core.models.weights import save_weights
 from stillroom.core.registry import Registry
-from stillroom.core.teacher.teacher import Teacher
-from stillroom.core.training.job_builder import JobBuilder
+from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.training.loop import train
 
 RECORDS = Path(__file__).with_name("records") / "sweep.json"
@@ -82,12 +81,12 @@ def swept(name: str, registry: Registry, folder: Path, with_export: bool = True)
     student = {"model": name, "options": options}
     shared = {"train": {"epochs": 1, "batch_size": 8, "keep": "last"}, "runtime": {"precision": "fp32"}}
     settings = Settings(student=student | {"weights": folder / "start.safetensors"}, data={"augment": []}, **shared)
-    builder = JobBuilder(settings, registry, data)
-    start = network_for(Settings(student=student).student, builder.data_spec, registry, "student", 10)
+    experiment = Experiment(settings, registry, data)
+    start = load_model(experiment.setup.source(Settings(student=student).student, "student", 10))
     save_weights(start.module, folder / "start.safetensors")
 
-    builder = builder.with_teachers([builder.teacher_network(0)])
-    network = train(builder.job(load_recipe(RECIPE, registry))).network
+    experiment = experiment.with_teachers([experiment.teacher_specs[0].network()])
+    network = train(experiment.students.job(load_recipe(RECIPE, registry))).network
     before, after = (next(x for x in each.parameters() if x.ndim == 4) for each in (start, network))
     _require(0 < (after - before).abs().max() < 0.1, "its first layer did not start from the file and take one step")
     _require({len(head.weight) for head in network.heads} == {3}, "a head was not replaced")
@@ -97,10 +96,10 @@ def swept(name: str, registry: Registry, folder: Path, with_export: bool = True)
     _require([x.shape[1:] for x in outputs.maps] == list(network.shapes.maps), "its maps are not as found")
     _require(outputs.embedding.shape == (8, network.shapes.embedding), "its embedding is not as found")
 
-    save_network(network, folder / "saved", settings.student, data.classes)
+    save_network(network, folder / "saved", data.classes)
     again = load_network(folder / "saved", registry, "student")
     _require(_logits(again, images).equal(outputs.logits), "its logits differ after reloading")
-    as_teacher = _logits(Teacher(again, Runtime.choose(settings.runtime)).network, images)
+    as_teacher = _logits(LiveTeacher(again, settings.runtime).network, images)
     _require(torch.allclose(as_teacher, outputs.logits, 1e-3, 1e-3), "its logits differ as a teacher")
     record = {"size": side, "options": options, "parameters": network.footprint()[0], "heads": network.head_names}
     record |= {"maps": [tap.name for tap in network.taps.maps], "embedding": network.shapes.embedding}

@@ -9,7 +9,6 @@ import statistics
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -25,8 +24,9 @@ from torch.utils.data import TensorDataset
 from stillroom.core.compute.devices import cpu_has
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.data.transfer import to_view
+from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.files import read_json
-from stillroom.core.training.job_builder import JobBuilder
+from stillroom.core.models.loading import load_model
 from stillroom.core.training.loop import train
 
 RECORDS = Path(__file__).with_name("records") / "peer_accuracy.json"
@@ -50,21 +50,23 @@ class _Logits(nn.Module):
         return self.module(self.preprocess(views))
 
 
-def _models(builder: JobBuilder) -> tuple[nn.Module, nn.Module]:
+def _models(experiment: Experiment) -> tuple[nn.Module, nn.Module]:
     torch.manual_seed(0)
-    student = builder.network(builder.settings.student, "student", len(builder.classes))
+    student = load_model(
+        experiment.setup.source(experiment.settings.student, "student", len(experiment.students.classes))
+    )
     for layer in student.modules():
         if isinstance(layer, nn.BatchNorm2d):
             layer.momentum = max(0.1, layer.momentum or 0)  # MobileNetV3's own is far too slow for so few steps.
-    return _Logits(builder.teachers[0].unfolded()).eval(), _Logits(student)
+    return _Logits(experiment.teachers[0].unfolded()).eval(), _Logits(student)
 
 
-def peer_accuracies(builder: JobBuilder, name: str) -> dict[str, float]:
+def peer_accuracies(experiment: Experiment, name: str) -> dict[str, float]:
     """Hinton at three rates, and DKD at the best of them. The teacher's logits are kept between these runs."""
-    (batch, rates, optimizer_of), data = _PEERS[name], builder.data
-    views = Augmenter(data.train.images, len(data.train), builder.settings.data.augment, 0, _CPU)
+    (batch, rates, optimizer_of), data = _PEERS[name], experiment.data
+    views = Augmenter(data.train.images, len(data.train), experiment.settings.data.augment, 0, _CPU)
     fast = peers.Tuning(cpu_has("avx512_bf16"), True)
-    teacher, untrained = map(fast.laid_out, _models(builder))
+    teacher, untrained = map(fast.laid_out, _models(experiment))
     tuning, per_epoch = peers.Tuning(fast.bf16 and name == "desk", True), len(data.train) // batch
 
     def batch_at(step: int) -> tuple[Tensor, Tensor]:
@@ -96,10 +98,10 @@ def peer_accuracies(builder: JobBuilder, name: str) -> dict[str, float]:
 
 def ours(shared: Path, name: str, epochs: int) -> tuple[float, float]:
     """Validation top-1 and seconds, from a teacher that is not yet converted and an empty cache."""
-    builder = jobs.taught(shared, name, f"train.epochs={epochs}")
+    experiment = jobs.taught(shared, name, f"train.epochs={epochs}")
     with tempfile.TemporaryDirectory() as cache_folder:
-        started, builder = time.perf_counter(), replace(builder, cache=Path(cache_folder))
-        top1 = train(builder.job(builder.recipe)).metrics["val_top1"]
+        started = time.perf_counter()
+        top1 = train(experiment.students.job(experiment.search.recipe, cache=Path(cache_folder))).metrics["val_top1"]
         return round(top1, 2), time.perf_counter() - started
 
 
@@ -121,10 +123,10 @@ def _shortest(shared: Path, name: str, wanted: float) -> tuple[int, tuple[float,
 def time_to_accuracy(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     """The peer's time is that of its median step in its fastest tuning, times its steps. Its images are ready-made."""
     for name, (batch, _, _) in _PEERS.items():
-        wanted, builder = peer_accuracy(shared, name), jobs.taught(shared, name)
-        (epochs, first), split = _shortest(shared, name, wanted), builder.data.train
+        wanted, experiment = peer_accuracy(shared, name), jobs.taught(shared, name)
+        (epochs, first), split = _shortest(shared, name, wanted), experiment.data.train
         images = TensorDataset(to_view(np.array(split.images[:1024]), _CPU), torch.from_numpy(split.labels[:1024]))
-        rivals = peers.fastest(*_models(builder), images, batch)
+        rivals = peers.fastest(*_models(experiment), images, batch)
         runs, steps = [], {rival: list[float]() for rival in rivals}
         for turn in range(TURNS):
             runs.append(ours(shared, name, epochs) if turn else first)

@@ -3,7 +3,7 @@
 import importlib.util
 import logging
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
@@ -11,7 +11,6 @@ from typing import Any
 
 import pluggy
 
-from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.contracts.hooks import Hooks
 from stillroom.core.contracts.task import Task
 from stillroom.core.errors import StillroomError, did_you_mean
@@ -37,6 +36,8 @@ class Registry:
 
     def __init__(self, extra: Iterable[Path | object] = ()) -> None:
         self.failures: dict[str, str] = {}
+        self._extra = list(extra)
+        self._entries: list[tuple[str, str]] | None = None
         self._manager = pluggy.PluginManager("stillroom")
         self._manager.add_hookspecs(Hooks)
         # A set, because a checkout on `sys.path` shows its own entry points a second time.
@@ -45,7 +46,7 @@ class Registry:
                 self._register(entry.load(), entry.name)
             except Exception as error:
                 self._report(entry.name, error)
-        for plugin in extra:
+        for plugin in self._extra:
             name = str(plugin) if isinstance(plugin, Path) else getattr(plugin, "__name__", repr(plugin))
             try:
                 self._register(import_file(plugin) if isinstance(plugin, Path) else plugin, name)
@@ -73,10 +74,50 @@ class Registry:
     def task(self, name: str) -> Task:
         return self.get("tasks", name, "data.task")()
 
-    def dense_task(self, name: str) -> DenseTask | None:
-        """None for any other, even one that is not registered: an export's task need not be, for it to teach."""
-        kind = self._tables["tasks"].get(name)
-        return kind() if kind and issubclass(kind, DenseTask) else None
+    def has_model(self, name: str) -> bool:
+        return self._model_key(name) in self._tables["models"]
+
+    def factory(self, name: str, where: str) -> Callable[..., Any]:
+        """The registered factory, or the user's own function, that makes the model called `name`."""
+        if self.has_model(name) or ":" not in name:
+            return self.get("models", self._model_key(name), f"{where}.model")
+        if self._entries is not None and ("models", name) not in self._entries:
+            raise LookupError(f'This stage was not given the model "{name}".')
+        family, _, attribute = name.partition(":")
+        try:
+            module = importlib.import_module(family)
+        except (ImportError, SyntaxError, ValueError) as error:
+            hint = did_you_mean(f"{family}:", [key for key in self._tables["models"] if key.endswith(":")])
+            raise StillroomError(f'{where}.model: cannot import "{family}": {error}. {hint}') from None
+        if not callable(getattr(module, attribute, None)):
+            hint = did_you_mean(attribute, dir(module))
+            raise StillroomError(f'{where}.model: {family} has no function "{attribute}". {hint}')
+        return getattr(module, attribute)
+
+    def only(self, entries: Iterable[tuple[str, str]]) -> "Registry":
+        """A registry with just these entries, each a kind and a name. A stage gets one, and can run no other code."""
+        part = object.__new__(Registry)
+        vars(part).update(vars(self), _entries=sorted(set(entries)))
+        keys = {(kind, self._model_key(name) if kind == "models" else name) for kind, name in part._entries or ()}
+        part._tables = {
+            kind: {n: x for n, x in table.items() if (kind, n) in keys} for kind, table in self._tables.items()
+        }
+        return part
+
+    def every(self, *kinds: str) -> list[tuple[str, str]]:
+        return [(kind, name) for kind in kinds for name in self._tables[kind]]
+
+    def key_parts(self) -> Any:
+        own = [name for kind, name in self._entries or () if kind == "models" and not self.has_model(name)]
+        return self._tables, {name: self.factory(name, "model") for name in own}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process finds the plugins again."""
+        return _restored, (self._extra, self._entries)
+
+    def _model_key(self, name: str) -> str:
+        family, colon, _ = name.partition(":")
+        return name if name in self._tables["models"] else family + colon
 
     def _register(self, plugin: object, name: str) -> None:
         self._manager.register(plugin, name)
@@ -112,6 +153,10 @@ class Registry:
                     )
                 table[name], owners[name] = value, plugin
         return dict(sorted(table.items()))
+
+
+def _restored(extra: list[Any], entries: list[tuple[str, str]] | None) -> Registry:
+    return Registry(extra) if entries is None else Registry(extra).only(entries)
 
 
 def import_file(path: Path) -> ModuleType:

@@ -7,22 +7,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.params_file import load_settings, params_file
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import Settings
 from stillroom.core.config.text import read_mapping
-from stillroom.core.contracts.options import validate
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import open_data
 from stillroom.core.errors import StillroomError
-from stillroom.core.models.assemble import architecture
-from stillroom.core.models.build import find_factory
-from stillroom.core.models.saved import load_network
+from stillroom.core.experiment.checks import check_names
+from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.models.network import Network
+from stillroom.core.models.saved import saved_network
 from stillroom.core.registry import Registry
-from stillroom.core.training.job_builder import JobBuilder
-from stillroom.flows.caching.fingerprints import content_digest
 from stillroom.flows.orchestration.dvc_experiments import is_in_copy, outside_paths
 from stillroom.flows.orchestration.environment_variables import state_folder
 
@@ -64,24 +61,11 @@ class Project:
         settings, registry = load_settings(params, overrides)
         project = cls(settings, folder, out.resolve(), state_folder())
         project.registry = registry
-        project._check_names()
+        check_names(settings, registry)
+        project._check_out()
         return project
 
-    def _check_names(self) -> None:
-        settings, registry = self.settings, self.registry
-        strategy = registry.get("search", settings.search.strategy, "search.strategy")
-        validate(strategy.Options, settings.search.options, "search.options")
-        models = [("student", each) for each in settings.students] + [("teacher", each) for each in settings.teachers]
-        for where, model in models:
-            if model.weights and not model.weights.exists():
-                raise StillroomError(f"{where}.weights: there is no file {model.weights}.")
-            find_factory(architecture(model)[0].model, registry, where)
-        if (recipe := self.named_recipe) and recipe.needs_teacher(registry) and not settings.teachers:
-            raise StillroomError(
-                f'recipe: "{recipe.name}" needs a teacher, and there is none. Give one, or set `recipe` to '
-                "null or to one that needs none, such as label-smoothing."
-            )
-        Runtime.choose(settings.runtime)
+    def _check_out(self) -> None:
         existing = next(path for path in (self.out, *self.out.parents) if path.exists())
         if not existing.is_dir() or not os.access(existing, os.W_OK):
             raise StillroomError(f"--out: {existing} is not a folder that can be written to.")
@@ -106,16 +90,20 @@ class Project:
             raise StillroomError(f"{path} is missing. Make it first: stillroom stage {_MADE_BY[name.split('/')[0]]}")
         return path
 
-    def digest_of(self, path: Path | None) -> str | None:
-        return content_digest(path, self.state) if path else None
-
     @cached_property
-    def builder(self) -> JobBuilder:
+    def untaught(self) -> Experiment:
         """Without teachers."""
-        data = open_data(self.store or self.artifact("data/train").parent)
-        return JobBuilder(self.settings, self.registry, data, cache=self.state / "teacher-outputs")
+        return Experiment(self.settings, self.registry, open_data(self.store or self.artifact("data/train").parent))
 
     @cached_property
-    def taught_builder(self) -> JobBuilder:
+    def rehearsed(self) -> Experiment:
+        return self.untaught.rehearsed()
+
+    @cached_property
+    def teacher_networks(self) -> list[Callable[[], Network]]:
         folders = [self.artifact(f"teacher/models/{index}") for index in range(len(self.settings.teachers))]
-        return self.builder.with_teachers([load_network(folder, self.registry, "teacher") for folder in folders])
+        return [saved_network(folder, self.registry, "teacher") for folder in folders]
+
+    @cached_property
+    def taught(self) -> Experiment:
+        return self.untaught.with_teachers(self.teacher_networks)

@@ -8,19 +8,17 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import TensorDataset
 
-from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import TapSettings
 from stillroom.core.config.recipe_files import load_recipe
-from stillroom.core.config.settings import RuntimeSettings, Settings, TrainSettings
-from stillroom.core.contracts.options import validate
+from stillroom.core.config.settings import RuntimeSettings, TrainSettings
 from stillroom.core.data.tensors import dataset_data
+from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.inputs import InputSpec
 from stillroom.core.models.network import Network
 from stillroom.core.registry import Registry
-from stillroom.core.teacher.teacher import Teacher
+from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.training.job import Job
-from stillroom.core.training.job_builder import JobBuilder
 
 SIZE = (16, 24)
 VALIDATION_IMAGES = 19
@@ -54,7 +52,7 @@ def images(count: int, classes: int) -> TensorDataset:
 
 
 def wrapped(module: nn.Module) -> Network:
-    return Network(module, InputSpec(SIZE, (0.0,) * 3, (1.0,) * 3), TapSettings(), "network")
+    return Classifier(module, InputSpec(SIZE, (0.0,) * 3, (1.0,) * 3), TapSettings(), "network")
 
 
 @dataclass(frozen=True)
@@ -78,7 +76,7 @@ class Specimen:
 
         runtime = RuntimeSettings(device="cpu", precision=self.precision)
         with seeded("teachers"):
-            teachers = [Teacher(network("teacher", 64, 1), Runtime.choose(runtime), w) for w in self.teacher_weights]
+            teachers = [LiveTeacher(network("teacher", 64, 1), runtime, w) for w in self.teacher_weights]
         job = Job(
             data=dataset_data(
                 images(self.count, self.classes), images(VALIDATION_IMAGES, self.classes), 0, 0, self.registry
@@ -91,11 +89,3 @@ class Specimen:
             runtime=runtime,
         )
         return replace(job, **changes)
-
-    def builder(self, **settings: Any) -> JobBuilder:
-        """For a search over the same networks and data."""
-        job = self.job()
-        values = {"recipe": self.recipe, "train": {"epochs": self.epochs}, "runtime": job.runtime} | settings
-        return JobBuilder(
-            validate(Settings, values), self.registry, job.data, job.teachers, own_student=job.build_student
-        )

@@ -21,6 +21,7 @@ from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.knowledge import Context
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.registry import Registry
+from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
@@ -122,6 +123,7 @@ def _steps(cohort: Cohort, change: Any = lambda outputs: outputs) -> Iterator[tu
 
 
 def _learns_and_spares_the_teacher(job: Job) -> None:
+    assert isinstance(job.teachers[0], LiveTeacher)
     teacher = job.teachers[0].network
     frozen = copy.deepcopy(teacher.state_dict())
     cohort = Cohort(job, Runtime.choose(job.runtime))

@@ -39,7 +39,7 @@ def test_it_passes_the_check_and_trains(path, here, capsys):
         terms = {key: value for epoch in record["history"] for key, value in epoch["members"][name].items()}
         for label in member.active:
             assert any(value > 0 for key, value in terms.items() if key.startswith(f"loss/{label}")), label
-    start = Cohort(project.taught_builder.job(recipe), Runtime.choose(project.settings.runtime))
+    start = Cohort(project.taught.students.job(recipe), Runtime.choose(project.settings.runtime))
     before = next(start.students[list(recipe.students).index(record["member"])].parameters())
     after = next(load_network(here / "artifacts/student", project.registry, "student").parameters())
     assert before.shape == after.shape

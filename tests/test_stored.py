@@ -13,12 +13,12 @@ from stillroom._specimens import cnn, images
 from stillroom.core.config.params_file import load_settings
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.data.store import open_data
+from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.export.predict import predict
 from stillroom.core.models.saved import load_network
-from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
 
-V1 = ROOT / "tests/stored/v1"
+V1, V2 = ROOT / "tests/stored/v1", ROOT / "tests/stored/v2"
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 
 
@@ -30,8 +30,8 @@ def test_an_export(registry):
 
 def test_params_recipe_store_and_checkpoint_go_on_together(tmp_path):
     settings, registry = load_settings(V1 / "params.yaml")
-    builder = JobBuilder(settings, registry, open_data(V1 / "data"))
-    job = builder.job(load_recipe(V1 / "recipe.yaml", registry))
+    experiment = Experiment(settings, registry, open_data(V1 / "data"))
+    job = experiment.students.job(load_recipe(V1 / "recipe.yaml", registry))
     trained = train(replace(job, folder=shutil.copytree(V1 / "checkpoint", tmp_path / "checkpoint")))
     assert trained.history[: len(EXPECTED["history"])] == EXPECTED["history"]
     # As version 0.1.0 went on. Its validation loss was taken with BatchNorm's lagging statistics, and so differs.
@@ -59,6 +59,22 @@ def test_stated_settings_give_the_weights_that_version_0_1_0_gave(recipe, expect
     }
     student = distill(*networks, *data, recipe, epochs=3, batch_size=16, settings=settings).student
     assert student[0][0].weight.flatten()[:4].tolist() == pytest.approx(expected, abs=2e-3)
+
+
+def test_what_version_2_stored(registry, tmp_path):
+    expected = json.loads((V2 / "expected.json").read_text())
+    for name, logits in expected["logits"].items():
+        found = load_network(V2 / name, registry, "student")(torch.full((1, 3, 16, 16), 0.25)).logits
+        torch.testing.assert_close(found.flatten()[:8], torch.tensor(logits), rtol=0, atol=1e-4)
+    assert next(predict(V2 / "export", [V1 / "red.png"])).label == "red"
+    experiment = Experiment(*load_settings(V2 / "params.yaml"), open_data(V2 / "data"))
+    folder = shutil.copytree(V2 / "checkpoint", tmp_path / "checkpoint")
+    history = train(experiment.students.job(load_recipe(V2 / "recipe.yaml", registry), folder=folder)).history
+    assert [epoch["members"]["student"]["train_loss"] for epoch in history] == pytest.approx(
+        expected["losses"], rel=1e-2
+    )
+    for kind, names in json.loads((V2 / "names.json").read_text()).items():
+        assert set(names) <= set(registry.table(kind))
 
 
 def test_a_later_format_asks_for_an_upgrade(registry, tmp_path):

@@ -1,7 +1,8 @@
 """The contract between the pipeline and a task: what is predicted, and how that is learnt and scored."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -58,6 +59,34 @@ class Task:
     """Whether `targets` can follow mixup and CutMix."""
     scores_training: ClassVar[bool] = True
     """Whether `scores` is cheap enough to be taken on every training batch."""
+    columns: ClassVar[Sequence[str]] = ("class", "probability")
+    """Of the table that `predict` prints, after `path`."""
+    has_one_class: ClassVar[bool] = False
+    """Whether classes exclude each other, so that a model with one score can tell two apart."""
+    least_classes: ClassVar[int] = 2
+    stretches: ClassVar[bool] = False
+    """Whether images are stretched to the stored size, so that nothing is cut away, or cropped to it."""
+    largest_side: ClassVar[int] = 224
+    """Of the size that images are stored at by default."""
+    suggested_pixels: ClassVar[int | None] = 128 * 128
+    """The area that `init` suggests for photographs on a CPU, if it is not that default."""
+    tuning_epochs: ClassVar[float] = 10
+    """The most that a pretrained teacher is fine-tuned for, unless the user says."""
+    statistics_images: ClassVar[int] = 2048
+    """The most images on which BatchNorm's statistics are measured."""
+
+    def network(self, source: Any, classifier: Callable[[Any], Any]) -> Any:
+        """The model that `source` describes, with this task's head. `classifier` loads it as a classifier."""
+        return classifier(source)
+
+    def stored_size(self, usual: tuple[int, int]) -> tuple[int, int]:
+        """The default for images of this usual size."""
+        scale = min(1, self.largest_side / max(usual))
+        return max(1, round(usual[0] * scale)), max(1, round(usual[1] * scale))
+
+    def empty_classes(self, classes: Sequence[str], shown: Set[str]) -> list[str]:
+        """Those that no label shows, if that looks like a mistake."""
+        return [name for name in classes if name not in shown] if shown else []
 
     def batch_size(self, usual: int) -> int:
         """The default, given the one for classifying as many images."""
@@ -74,6 +103,12 @@ class Task:
     def encode(self, labels: Sequence[Any], numbers: Mapping[str, int], classes: int) -> np.ndarray:
         """A reader's labels as they are stored. `numbers` has the place of each name that `names` gave."""
         raise NotImplementedError
+
+    def placed(
+        self, labels: Sequence[Any], numbers: Mapping[str, int], classes: int, size: tuple[int, int]
+    ) -> np.ndarray:
+        """`encode`, for labels that depend on the size that their images are stored at."""
+        return self.encode(labels, numbers, classes)
 
     def strata(self, labels: np.ndarray) -> np.ndarray:
         """(N,): a class for each image, by which splits are balanced. `UNLABELED` for an image with no label."""
@@ -143,6 +178,20 @@ class Task:
     def describe(self, label: np.ndarray, classes: Sequence[str]) -> list[str]:
         """The names in one encoded label."""
         raise NotImplementedError
+
+    def answered(self, outputs: Outputs, card: Mapping[str, Any]) -> list[list[str]]:
+        """The names in each image's answer."""
+        answers = self.answers(outputs.logits.numpy(), card)
+        return [[row["class"] for row in self.rows(answer, card, Path())] for answer in answers]
+
+    def rows(self, answer: Any, card: Mapping[str, Any], file: Path) -> list[dict[str, Any]]:
+        """One image's rows of `predict`'s table. An answer that fits in none goes to `file`, which lacks a suffix."""
+        pairs = answer if isinstance(answer, list) else [answer]
+        return [{"class": name, "probability": f"{probability:.4f}"} for name, probability in pairs]
+
+    def pictures(self, split: Any, networks: Mapping[str, Any], classes: Sequence[str]) -> Any:
+        """For the report, where answers are drawn: some images with each one's answer over them, and a legend."""
+        return None
 
     @staticmethod
     def answers(logits: np.ndarray, card: Mapping[str, Any]) -> list[Any]:

@@ -3,6 +3,7 @@
 The logged MLflow model carries a copy of this file, so it must import nothing from Stillroom.
 """
 
+import hashlib
 import io
 import os
 import struct
@@ -86,12 +87,29 @@ def upright_size(raw: RawImage | Image.Image) -> tuple[int, int]:
 def decode(raw: RawImage | Image.Image, size: tuple[int, int], stretch: bool = False) -> np.ndarray:
     """(H, W, 3) uint8. An image of other proportions is stretched, or scaled to cover `size` and cut at the centre."""
     with _opened(raw) as image:
-        if image is not raw:  # A large JPEG decodes faster at a fraction of its size.
-            image.draft(None, (2 * max(size), 2 * max(size)))
-        rgb = _to_rgb(_upright(image))
-        if rgb.size != size[::-1]:
-            rgb = (Image.Image.resize if stretch else ImageOps.fit)(rgb, size[::-1], Image.Resampling.BILINEAR)
-        return np.asarray(rgb)
+        return _fitted(_drafted(image, size) if image is not raw else _to_rgb(_upright(image)), size, stretch)
+
+
+def decode_with_id(raw: RawImage, size: tuple[int, int], stretch: bool) -> tuple[np.ndarray, bytes]:
+    """With 16 bytes that name the image whatever its file is called: a hash of a JPEG's file, or else of its pixels."""
+    with _opened(raw) as image:
+        rgb = _drafted(image, size)
+        if image.format in ("JPEG", "MPO") and not isinstance(raw, np.ndarray):
+            content = raw if isinstance(raw, bytes) else Path(raw).read_bytes()
+        else:
+            content = repr(rgb.size).encode() + rgb.tobytes()
+        return _fitted(rgb, size, stretch), hashlib.sha256(content).digest()[:16]
+
+
+def _drafted(image: Image.Image, size: tuple[int, int]) -> Image.Image:
+    image.draft(None, (2 * max(size), 2 * max(size)))  # A large JPEG decodes faster at a fraction of its size.
+    return _to_rgb(_upright(image))
+
+
+def _fitted(rgb: Image.Image, size: tuple[int, int], stretch: bool) -> np.ndarray:
+    if rgb.size != size[::-1]:
+        rgb = (Image.Image.resize if stretch else ImageOps.fit)(rgb, size[::-1], Image.Resampling.BILINEAR)
+    return np.asarray(rgb)
 
 
 def as_saved(raw: RawImage) -> Image.Image:
@@ -120,7 +138,8 @@ def to_grey(pixels: np.ndarray) -> np.ndarray:
 
 def network_input(raw: RawImage, card: Mapping[str, Any]) -> np.ndarray:
     """(C, H, W) float32, sized and normalised as `model.json` says."""
-    pixels = decode(raw, tuple(card["size"]), card.get("stretch", False))
+    stored = decode(raw, tuple(card.get("stored_size") or card["size"]), card.get("stretch", False))
+    pixels = _fitted(Image.fromarray(stored), tuple(card["size"]), stretch=True)
     scaled = (to_grey(pixels) if card["channels"] == 1 else pixels) / 255
     return ((scaled - card["mean"]) / card["std"]).astype(np.float32).transpose(2, 0, 1)
 

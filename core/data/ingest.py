@@ -1,6 +1,7 @@
 """Builds the image store from a data source."""
 
 import hashlib
+import os
 import tempfile
 from collections import Counter
 from dataclasses import dataclass, replace
@@ -11,17 +12,16 @@ import numpy as np
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Part
-from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.contracts.task import UNLABELED, Task
 from stillroom.core.data.decode import to_grey
 from stillroom.core.data.labels import class_numbers, find_classes, names_in
 from stillroom.core.data.sources import Sources
-from stillroom.core.data.splits import first_of_each_class, hold_out
+from stillroom.core.data.splits import first_of_each_class, hold_out_by_id
 from stillroom.core.data.spool import Spool
 from stillroom.core.data.store import STORE_VERSION
-from stillroom.core.data.survey import reduced, usual_size
+from stillroom.core.data.survey import usual_size
 from stillroom.core.errors import StillroomError, some
-from stillroom.core.files import atomic, write_array, write_json
+from stillroom.core.files import atomic, csv_text, write_array, write_json, write_text
 
 _LISTED_SKIPS = 100
 _LISTED_CLASSES = 20
@@ -34,13 +34,14 @@ class _Rows:
     rows: np.ndarray
     labels: np.ndarray
     strata: np.ndarray
+    origins: np.ndarray
+    """(N, 2): the place of its part among the sources' parts, and its own within that."""
 
     def __getitem__(self, chosen: np.ndarray) -> "_Rows":
-        return _Rows(self.rows[chosen], self.labels[chosen], self.strata[chosen])
+        return _Rows(self.rows[chosen], self.labels[chosen], self.strata[chosen], self.origins[chosen])
 
     def __add__(self, other: "_Rows") -> "_Rows":
-        pairs = (self.rows, other.rows), (self.labels, other.labels), (self.strata, other.strata)
-        return _Rows(*map(np.concatenate, pairs))
+        return _Rows(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
 
     @property
     def is_labeled(self) -> np.ndarray:
@@ -50,17 +51,15 @@ class _Rows:
 def build_store(sources: Sources, settings: DataSettings, store: Path, with_test: bool = True) -> dict[str, Any]:
     """Write the store, and return its summary."""
     classes, skipped_classes = find_classes(sources.main, sources.task, settings)
-    dense = sources.task if isinstance(sources.task, DenseTask) else None
-    if dense and not any(label is not None for label in sources.main.splits["train"].labels):
-        raise StillroomError(f"data.source: {sources.task_name} needs some images with labels, and none has one.")
-    size = settings.size or (dense.stored_size if dense else reduced)(usual_size(sources.main.splits["train"]))
+    size = settings.size or sources.task.stored_size(usual_size(sources.main.splits["train"]))
     with atomic(store) as folder:
         folder.mkdir()
         with tempfile.TemporaryFile(dir=folder) as scratch:
-            spool = Spool(scratch, size, settings.skip_bad, stretch=bool(dense))
+            spool = Spool(scratch, size, settings.skip_bad, sources.task.stretches)
             splits = _decode_and_split(sources, settings, classes, spool, with_test)
             channels = settings.channels or (1 if spool.is_grey else 3)
             _write(folder, splits, spool, sources.task_name, classes, channels)
+            _list_splits(folder / "splits.csv", splits, spool, sources)
         left_out = list(sources.main.left_out)
         left_out += [f"data.unlabeled: {line}" for line in (sources.unlabeled.left_out if sources.unlabeled else ())]
         if skipped_classes:
@@ -87,17 +86,17 @@ def _decode_and_split(
 
     def decoded(part: Part, given: Any, name: str) -> _Rows:
         numbers = class_numbers(names_in(given, task), classes)
-        if isinstance(task, DenseTask):
-            labels = task.placed(given, numbers, len(classes), spool.size)
-        else:
-            labels = task.encode(given, numbers, len(classes))
+        labels = task.placed(given, numbers, len(classes), spool.size)
         strata = task.strata(labels)
         # Where any image has a label, only labelled ones can score a model.
         wanted = (strata != UNLABELED) | (name not in ("validation", "test")) | (strata == UNLABELED).all()
         if name == "train" and settings.per_class and {"validation", "test"} <= set(parts) and not settings.skip_bad:
             wanted = first_of_each_class(strata, settings.per_class)
         rows = spool.add(part, wanted, name)
-        return _Rows(rows, labels, strata)[rows >= 0]
+        place = next(place for place, each in enumerate(sources.parts) if each is part)
+        return _Rows(rows, labels, strata, np.column_stack([np.full(len(rows), place), np.arange(len(rows))]))[
+            rows >= 0
+        ]
 
     present: list[str] = [name for name in ("train", "validation", "test") if name in parts and len(parts[name].labels)]
     splits = {name: decoded(parts[name], parts[name].labels, name) for name in present}
@@ -108,7 +107,7 @@ def _decode_and_split(
     extra = train[~np.isin(train.rows, pool.rows)]
     for offset, (name, share) in enumerate({"test": settings.test, "validation": settings.validation}.items()):
         if name not in splits:
-            held = hold_out(pool.strata, share, settings.split_seed + offset)
+            held = hold_out_by_id(pool.strata, spool.ids[pool.rows], share, settings.split_seed + offset)
             splits[name], pool = pool[held], pool[~held]
         if not len(splits[name].rows) and (with_test or name != "test"):
             raise StillroomError(f"data.source: too few images for a {name} split. A class needs three or more.")
@@ -139,6 +138,8 @@ def _write(folder: Path, splits: dict[str, _Rows], spool: Spool, task: str, clas
                 if name == "train":
                     histogram += [np.bincount(pixels[..., c].ravel(), minlength=256) for c in range(channels)]
         np.save(place / f"{name}.labels.npy", split.labels)
+        np.save(place / f"{name}.ids.npy", spool.ids[split.rows])
+        np.save(folder / f"{name}.origins.npy", split.origins)
         if name != "test":
             hasher.update(name.encode() + spool.hashes[split.rows].tobytes() + split.labels.tobytes())
     shares, levels = histogram / histogram.sum(1, keepdims=True), np.arange(256) / 255
@@ -147,6 +148,15 @@ def _write(folder: Path, splits: dict[str, _Rows], spool: Spool, task: str, clas
     facts = {"version": STORE_VERSION, "task": task, "classes": classes, "size": spool.size, "channels": channels}
     facts |= {"mean": mean.round(4).tolist(), "std": std.round(4).tolist(), "digest": hasher.hexdigest()[:32]}
     write_json(folder / "train" / "store.json", facts)
+
+
+def _list_splits(path: Path, splits: dict[str, _Rows], spool: Spool, sources: Sources) -> None:
+    """Files are named from the folder that holds the source, so that the list is the same on every machine."""
+    roots = [os.path.join(os.path.dirname(root), "") for root in sources.roots if os.path.isabs(root)]
+    names = [next((x.removeprefix(root) for root in roots if x.startswith(root)), x) for x in spool.names]
+    names = [os.fsencode(name).decode(errors="replace") for name in names]
+    rows = [{"file": names[row], "split": name} for name, split in splits.items() for row in split.rows.tolist()]
+    write_text(path, csv_text(rows, ("file", "split")))
 
 
 def _understood(

@@ -9,7 +9,6 @@ from typing import Any
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection
-from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.contracts.task import Task
 from stillroom.core.errors import StillroomError, did_you_mean, some
 from stillroom.core.registry import Registry
@@ -63,14 +62,14 @@ def find_classes(collection: Collection, task: Task, settings: DataSettings) -> 
         raise StillroomError(f"data.classes: {some(repeated)} stands more than once.")
     class_numbers(used, classes)
     # Listed classes may be empty: the teacher knows them, so they keep their place.
-    is_dense = isinstance(task, DenseTask)
-    empty = [] if settings.classes or is_dense or not used else [name for name in classes if name not in used]
+    empty = task.empty_classes(classes, used)
+    empty = [] if settings.classes else empty
     if empty and not settings.skip_bad:
         raise StillroomError(
             f"data.source: no images in the class {some(empty)}. Add some or remove the class; or keep it by "
             "listing all in data.classes; or drop it by setting data.skip_bad to true."
         )
     classes = [name for name in classes if name in used] if empty else classes
-    if len(classes) == 1 and not is_dense:
+    if 0 < len(classes) < task.least_classes:
         raise StillroomError(f'data.source: there is only one class, "{classes[0]}". A classifier needs two.')
     return classes, empty

@@ -1,13 +1,18 @@
 """Opens a data source through its plugin, and finds its task."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from stillroom.core.contracts.data_settings import DataSettings
-from stillroom.core.contracts.dataset import Collection
+from stillroom.core.contracts.dataset import Collection, Part, RawImage
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.labels import choose_task, names_in, spelling
 from stillroom.core.errors import StillroomError, some
+from stillroom.core.fingerprints import Files
 from stillroom.core.registry import Registry
 
 
@@ -31,6 +36,9 @@ class Sources:
     unlabeled: Collection | None
     task_name: str
     task: Task
+    roots: tuple[str, ...]
+    """What `data.source` and `data.unlabeled` name."""
+    readers: list[Any]
 
     @classmethod
     def open(cls, settings: DataSettings, registry: Registry) -> "Sources":
@@ -41,7 +49,30 @@ class Sources:
         name = choose_task([part.labels for part in main.splits.values()], settings, registry)
         task, extra = registry.task(name), settings.unlabeled
         unlabeled = open_collection(extra, settings, registry, "data.unlabeled") if extra else None
-        return cls(_scorable(main, task, settings), unlabeled, name, task)
+        named = registry.table("datasets").get(settings.source)
+        readers = [named, settings.source] if named else []
+        if extra or not named:
+            readers += [hook.function for hook in registry.hook.stillroom_open_data.get_hookimpls()]
+        roots = tuple(map(str, filter(None, (settings.source, extra))))
+        return cls(_scorable(main, task, settings), unlabeled, name, task, roots, readers)
+
+    def key_parts(self) -> Any:
+        read = [
+            (each.classes, each.notes, each.left_out, Files(root, each.files))
+            for root, each in zip(self.roots, filter(None, (self.main, self.unlabeled)), strict=True)
+        ]
+        return read, self.task_name, self.task, self.readers
+
+    @property
+    def parts(self) -> list[Part]:
+        return [*self.main.splits.values(), *([self.unlabeled.splits["train"]] if self.unlabeled else [])]
+
+    def originals(self, store: Path, split: str) -> Iterator[tuple[int, RawImage]]:
+        """A split of the `store` that was built from these sources: each image's row, and the image as it was read."""
+        rows = {tuple(origin): row for row, origin in enumerate(np.load(store / f"{split}.origins.npy").tolist())}
+        for place in sorted({place for place, _ in rows}):
+            images = enumerate(self.parts[place].images())
+            yield from ((rows[place, index], raw) for index, raw in images if (place, index) in rows)
 
     @property
     def files(self) -> list[str | Path]:

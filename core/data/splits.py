@@ -1,10 +1,29 @@
 """Chooses which images go to which split."""
 
+import hashlib
+
 import numpy as np
+
+_FEW = 10
+
+
+def hold_out_by_id(labels: np.ndarray, ids: np.ndarray, share: float, seed: int) -> np.ndarray:
+    """A mask of about `share` of the images. Each decides by its own id, so it keeps its split as others come and go.
+
+    Only chance is corrected: every class keeps an image, a class of few gives one, and some image is held out.
+    """
+    hashes = b"".join(hashlib.sha256(b"%d %s" % (seed, each.tobytes())).digest()[:4] for each in ids)
+    draws = np.frombuffer(hashes, "<u4") / 2**32
+    held = draws < share
+    is_empty = not held.any()
+    for members in _by_class(labels):
+        held[members[draws[members].argmin()]] |= is_empty or len(members) < _FEW
+        held[members[draws[members].argmax()]] &= not held[members].all()
+    return held
 
 
 def hold_out(labels: np.ndarray, share: float, seed: int) -> np.ndarray:
-    """A mask of about `share` of each class. Every class keeps an image, and gives one if it can."""
+    """For images with no ids: a mask of about `share` of each class. Each keeps an image, and gives one if it can."""
     generator, held = np.random.default_rng(seed), np.zeros(len(labels), bool)
     for members in _by_class(labels):
         count = min(max(1, round(share * len(members))), len(members) - 1)

@@ -12,7 +12,7 @@ from typing import BinaryIO
 import numpy as np
 
 from stillroom.core.contracts.dataset import Part
-from stillroom.core.data.decode import BadImageError, RawImage, decode, is_grey
+from stillroom.core.data.decode import BadImageError, RawImage, decode_with_id, is_grey
 from stillroom.core.errors import StillroomError
 
 _CHUNK_BYTES = 8 << 20
@@ -23,7 +23,9 @@ class Spool:
         self.size, self._file, self._skip_bad, self._stretch = size, file, skip_bad, stretch
         self.is_grey = True
         self.skipped: list[str] = []
-        self._hashes = array("Q")
+        self.names: list[str] = []
+        """Of each row, as an error or a table calls it."""
+        self._hashes, self._ids = array("Q"), bytearray()
         self._image_bytes = size[0] * size[1] * 3
         self._chunk = min(256, max(1, _CHUNK_BYTES // self._image_bytes))
 
@@ -31,6 +33,11 @@ class Spool:
     def hashes(self) -> np.ndarray:
         """Of each row's pixels."""
         return np.array(self._hashes, np.uint64)
+
+    @property
+    def ids(self) -> np.ndarray:
+        """(rows, 16) bytes, of each row's original image."""
+        return np.array(self._ids, np.uint8).reshape(-1, 16)
 
     def add(self, part: Part, wanted: np.ndarray, split: str) -> np.ndarray:
         """Decode the wanted images. Returns each image's row, or -1 for one left out."""
@@ -43,12 +50,13 @@ class Spool:
                 share = -(-len(chunk) // workers)
                 tasks = [chunk[start : start + share] for start in range(0, len(chunk), share)]
                 decoded = itertools.chain.from_iterable(pool.map(self._decode, tasks))
-                for (index, raw), pixels in zip(chunk, decoded, strict=True):
-                    if isinstance(pixels, BadImageError):
-                        name = str(raw) if isinstance(raw, str | Path) else f"{split} image {index + 1}"
-                        self._refuse(part.names[index] if part.names else name, pixels)
+                for (index, raw), found in zip(chunk, decoded, strict=True):
+                    name = str(raw) if isinstance(raw, str | Path) else f"{split} image {index + 1}"
+                    name = part.names[index] if part.names else name
+                    if isinstance(found, BadImageError):
+                        self._refuse(name, found)
                     else:
-                        rows[index] = self._append(pixels)
+                        rows[index] = self._append(*found, name)
         return rows
 
     def read(self, rows: np.ndarray) -> Iterator[np.ndarray]:
@@ -60,16 +68,18 @@ class Spool:
                 content += self._file.read(self._image_bytes)
             yield np.frombuffer(content, np.uint8).reshape(-1, *self.size, 3)
 
-    def _decode(self, task: list[tuple[int, RawImage]]) -> list[np.ndarray | BadImageError]:
-        results: list[np.ndarray | BadImageError] = []
+    def _decode(self, task: list[tuple[int, RawImage]]) -> list[tuple[np.ndarray, bytes] | BadImageError]:
+        results: list[tuple[np.ndarray, bytes] | BadImageError] = []
         for _, raw in task:
             try:
-                results.append(decode(raw, self.size, self._stretch))
+                results.append(decode_with_id(raw, self.size, self._stretch))
             except BadImageError as error:
                 results.append(error)
         return results
 
-    def _append(self, pixels: np.ndarray) -> int:
+    def _append(self, pixels: np.ndarray, identity: bytes, name: str) -> int:
+        self._ids += identity
+        self.names.append(name)
         content = pixels.tobytes()
         self._file.write(content)
         self._hashes.append(int.from_bytes(hashlib.sha256(content).digest()[:8]))

@@ -5,6 +5,9 @@ A store is a folder:
     train/store.json   version, task, classes, size, channels, mean, std, and a digest of this folder's arrays
     train/train.images.npy, train.labels.npy, validation.images.npy, validation.labels.npy
     test/test.images.npy, test.labels.npy
+    SPLIT.ids.npy      beside each split's images: 16 bytes that name each original image (since version 3)
+    SPLIT.origins.npy  where in the sources each image was read (since version 3)
+    splits.csv         each image's file and split, in the order of the arrays (since version 3)
     summary.json       counts, what was understood, skipped files and warnings, for the report
 
 Images are uint8 (N, H, W, C), and labels are as the task encodes them. Images without a label have labels of -1
@@ -13,14 +16,14 @@ and come after all the others. The test split has its own folder so that no trai
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.files import check_version, read_json
 
-STORE_VERSION = 2
+STORE_VERSION = 3
 
 
 class Images(Protocol):
@@ -38,6 +41,8 @@ class Images(Protocol):
 class Split:
     images: Images
     labels: np.ndarray
+    name: str = ""
+    ids: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -65,6 +70,15 @@ class Data:
     """The registered task that encoded the labels."""
     is_ready: bool = False
     """Whether the images are a `Dataset`'s tensors, which the networks take as they come."""
+    store: Path | None = None
+
+    def key_parts(self) -> Any:
+        arrays = self.store / "train" if self.store else (self.train, self.validation)
+        return arrays, self.classes, self.mean, self.std, self.task, self.is_ready
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """Another process opens the store again."""
+        return (open_data, (self.store,)) if self.store else super().__reduce_ex__(protocol)
 
     @property
     def size(self) -> tuple[int, int]:
@@ -87,6 +101,7 @@ def open_data(store: Path) -> Data:
         std=tuple(facts["std"]),
         digest=facts["digest"],
         task=facts.get("task", "classification"),  # Version 1 knew no other.
+        store=store,
     )
 
 
@@ -95,4 +110,5 @@ def open_test(store: Path) -> Split:
 
 
 def _open_split(folder: Path, name: str) -> Split:
-    return Split(np.load(folder / f"{name}.images.npy", mmap_mode="r"), np.load(folder / f"{name}.labels.npy"))
+    images, ids = np.load(folder / f"{name}.images.npy", mmap_mode="r"), folder / f"{name}.ids.npy"
+    return Split(images, np.load(folder / f"{name}.labels.npy"), name, np.load(ids) if ids.exists() else None)

@@ -15,7 +15,6 @@ from stillroom.core.data.sources import Sources
 from stillroom.core.registry import Registry
 
 SIZED_FROM = 200
-_LARGEST_DEFAULT_SIDE = 224
 _COLOURED_FROM, _THUMBNAIL = 32, (32, 32)
 _WITHIN_THE_FIRST = 10_000  # Readers stream, so a sample from further on would cost a whole pass.
 
@@ -55,12 +54,6 @@ def usual_among(sizes: Sequence[tuple[int, int]]) -> tuple[int, int]:
     size, count = Counter(sizes).most_common(1)[0]
     side = statistics.median_low(map(min, sizes))
     return size if count > len(sizes) / 2 else (side, side)
-
-
-def reduced(size: tuple[int, int]) -> tuple[int, int]:
-    """The size at which images of this usual size are stored by default."""
-    scale = min(1, _LARGEST_DEFAULT_SIDE / max(size))
-    return max(1, round(size[0] * scale)), max(1, round(size[1] * scale))
 
 
 def _sample(part: Part, count: int) -> Iterator[RawImage]:

@@ -17,8 +17,7 @@ from torch.utils.data import DataLoader, default_collate
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, Part
-from stillroom.core.contracts.dense import DenseTask
-from stillroom.core.contracts.task import UNLABELED
+from stillroom.core.contracts.task import UNLABELED, Task
 from stillroom.core.data.dataset_items import Facts, dataset_of, facts_and_label, pixels
 from stillroom.core.data.dataset_labels import named_labels
 from stillroom.core.data.dataset_reader import Reader
@@ -27,7 +26,7 @@ from stillroom.core.data.labels import class_numbers, names_in
 from stillroom.core.data.sources import Sources
 from stillroom.core.data.splits import hold_out
 from stillroom.core.data.store import Data, Split
-from stillroom.core.data.survey import SIZED_FROM, reduced, usual_among
+from stillroom.core.data.survey import SIZED_FROM, usual_among
 from stillroom.core.errors import StillroomError
 from stillroom.core.registry import Registry
 
@@ -82,7 +81,7 @@ class Datasets:
             self.warnings.append("Only the DataLoader's data set is read. What its collate_fn does is not done.")
         opening = {"classes": settings.classes or known, "unlabeled": settings.unlabeled if self.is_storable else None}
         self.sources = Sources.of(Collection(parts, classes), settings.model_copy(update=opening), registry)
-        if isinstance(self.sources.task, DenseTask):
+        if self.sources.task.stretches:
             raise StillroomError(f"data.task: {self.sources.task_name} is read from files, not from a Dataset.")
         found_classes = settings.classes or list(self.sources.main.classes or ())
         self.settings = settings.model_copy(update={"classes": found_classes, "size": self._shapes["train"][0]})
@@ -151,11 +150,11 @@ def _shape(facts: Counter[Facts], settings: DataSettings) -> tuple[tuple[int, in
     """The size and the channels that all images are brought to."""
     size, channels = usual_among([each.size for each in facts.elements()]), {each.channels or 0 for each in facts}
     if channels == {0}:
-        return settings.size or reduced(size), settings.channels or 3
+        return settings.size or Task().stored_size(size), settings.channels or 3
     if len(channels - {1}) > 1:
         raise StillroomError(f"The Dataset's tensors have different numbers of channels: {sorted(channels)}.")
     is_mixed = len({each.size for each in facts}) > 1
-    return (settings.size or reduced(size)) if is_mixed else size, max(channels)
+    return (settings.size or Task().stored_size(size)) if is_mixed else size, max(channels)
 
 
 def dataset_data(train: Any, validation: Any | None, share: float, seed: int, registry: Registry | None = None) -> Data:

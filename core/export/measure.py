@@ -44,7 +44,7 @@ def _architecture(network: Network) -> str:
 def _onnx(network: Network) -> bytes | None:
     """None for a network that has no ONNX form."""
     try:
-        return None if network.program else quick_onnx(network.release(), network.probe())
+        return None if network.inference_model else quick_onnx(network.release(), network.probe())
     except Exception:  # Exporters fail in many ways on unusual models.
         return None
 

@@ -1,6 +1,7 @@
 """Runs an export on image files."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,28 +9,25 @@ from typing import Any
 
 import numpy as np
 
-from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.data.decode import BadImageError, image_files, network_input, upright_size
 from stillroom.core.errors import StillroomError
 from stillroom.core.models.card import read_card
 from stillroom.core.models.onnx_files import open_session
 from stillroom.core.registry import Registry
 
-_BATCH, _DENSE_BATCH = 32, 4
+_BATCH, _BATCH_PIXELS = 32, 4 * 320 * 320
 
 
 @dataclass(frozen=True)
 class Prediction:
     path: str
-    answers: Sequence[tuple[str, float]] = ()
-    """Classes with their probabilities: one, or under a task with several labels any number."""
     problem: str | None = None
     rows: Sequence[Mapping[str, Any]] = ()
-    """Under a dense task, in the place of `answers`: its rows of the task's table."""
+    """Its rows of the task's table."""
 
     @property
     def label(self) -> str | None:
-        return self.answers[0][0] if self.answers else None
+        return self.rows[0].get("class") if self.rows else None
 
 
 def predict(
@@ -48,7 +46,7 @@ def predict(
         card["decision"]["threshold"] = threshold
     files, task = _files(places), (registry or Registry()).task(card["task"])
     model = _load(export / ("model.int8.onnx" if int8 else "model.onnx"))
-    paths, batch = list(files), _DENSE_BATCH if isinstance(task, DenseTask) else _BATCH
+    paths, batch = list(files), min(_BATCH, max(1, _BATCH_PIXELS // math.prod(card["size"])))
     for start in range(0, len(paths), batch):
         inputs = []
         for file in paths[start : start + batch]:
@@ -58,13 +56,10 @@ def predict(
                 yield Prediction(file, problem=str(error))
         if not inputs:
             continue
-        sizes = {"sizes": [upright_size(file) for file, _ in inputs]} if isinstance(task, DenseTask) else {}
+        sizes = {"sizes": [upright_size(file) for file, _ in inputs]} if card["stretch"] else {}
         answers = task.answers(model(np.stack([x for _, x in inputs])), card | sizes)
         for (file, _), answer in zip(inputs, answers, strict=True):
-            if isinstance(task, DenseTask):
-                yield Prediction(file, rows=task.rows(answer, card, out / files[file]))
-            else:
-                yield Prediction(file, answer if isinstance(answer, list) else [answer])
+            yield Prediction(file, rows=task.rows(answer, card, out / files[file]))
 
 
 def _files(places: Sequence[Path]) -> dict[str, Path]:

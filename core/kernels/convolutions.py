@@ -1,5 +1,9 @@
 """What runs in the place of a convolution's `forward` while a network trains: a faster or safer way on a CPU."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
 import torch
 from torch import Tensor, nn
 
@@ -12,22 +16,26 @@ def _is_run_in_fp32(x: Tensor) -> bool:
     return (x.device.type, x.dtype) == ("cpu", torch.float32) and not (is_recorded or torch.is_autocast_enabled("cpu"))
 
 
-class FastConvolution:
-    def __init__(self, layer: nn.Conv2d) -> None:
-        self.layer = layer
-
-    def __call__(self, x: Tensor, *others: object, **named: object) -> Tensor:
-        layer = self.layer
-        if not others and not named and x.ndim == 4:
-            if is_learning_in_bf16(x):
-                return bf16_convolution(layer, x)
-            if _is_run_in_fp32(x):
-                if winograd.suits(layer, x):
-                    return winograd.convolution(layer, x)
-                if torch.is_grad_enabled() and (maps := small_maps.product(layer, x)) is not None:
-                    return maps
-        return type(layer).forward(layer, x, *others, **named)
+def _convolve(layer: nn.Conv2d, x: Tensor, *others: object, **named: object) -> Tensor:
+    if not others and not named and x.ndim == 4:
+        if is_learning_in_bf16(x):
+            return bf16_convolution(layer, x)
+        if _is_run_in_fp32(x):
+            if winograd.suits(layer, x):
+                return winograd.convolution(layer, x)
+            if torch.is_grad_enabled() and (maps := small_maps.product(layer, x)) is not None:
+                return maps
+    return type(layer).forward(layer, x, *others, **named)
 
 
-def stand_ins(module: nn.Module) -> list[FastConvolution]:
-    return [FastConvolution(x) for x in module.modules() if isinstance(x, nn.Conv2d) and "forward" not in vars(x)]
+@contextmanager
+def faster_kernels(module: nn.Module) -> Iterator[None]:
+    """Within this block each convolution of `module` takes the best kernel for its input."""
+    layers = [layer for layer in module.modules() if isinstance(layer, nn.Conv2d) and "forward" not in vars(layer)]
+    for layer in layers:
+        vars(layer)["forward"] = partial(_convolve, layer)
+    try:
+        yield
+    finally:
+        for layer in layers:
+            del vars(layer)["forward"]

@@ -4,10 +4,15 @@ import copy
 from pathlib import Path
 from typing import Any
 
+from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.contracts.options import validate
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import check_version, read_json
 
-MODEL_VERSION = 2
+MODEL_VERSION = 3
+FRAMING: dict[str, Any] = {"stretch": False, "stored_size": None, "pixel_range": None}
+"""An image file is stretched or cropped to `stored_size`, with deep pixels scaled from `pixel_range`, and then resized
+to `size`. The last two came with version 3."""
 _SINCE_VERSION_2: dict[str, Any] = {
     "task": "classification",
     "decision": {},
@@ -15,7 +20,6 @@ _SINCE_VERSION_2: dict[str, Any] = {
     "added_head": False,
     "program": None,
     "neck": None,
-    "stretch": False,
 }
 
 
@@ -25,4 +29,8 @@ def read_card(folder: Path) -> dict[str, Any]:
         raise StillroomError(f"{folder} has no model.json. Give the `export` folder of a finished run.")
     card = read_json(path)
     check_version(card.get("version") if isinstance(card, dict) else None, MODEL_VERSION, path)
-    return copy.deepcopy(_SINCE_VERSION_2) | card
+    return copy.deepcopy(_SINCE_VERSION_2) | FRAMING | card
+
+
+def card_settings(card: dict[str, Any]) -> ModelSettings:
+    return validate(ModelSettings, {key: card[key] for key in ("model", "options", "size", "mean", "std", "taps")})

@@ -12,32 +12,38 @@ from stillroom.core.models.network import Network
 _CODE = re.compile(r"(label[ _]?|class[ _]?|n)?\d+", re.IGNORECASE)
 
 
-def match_classes(network: Network, data_spec: DataSpec, will_train: bool) -> None:
+def match_classes(network: Network, data_spec: DataSpec, will_train: bool, has_one_class: bool) -> None:
     """Leave `network` with the data's classes, in their order if both have names."""
     count, names = data_spec.classes, data_spec.names
     # One score stands for two classes only where they exclude each other.
-    has = 1 if network.survey.reading.is_binary and data_spec.task != DataSpec.task else network.shapes.classes
-    tune = "" if network.program else f"set {network.where}.finetune to true"
-    where, own = network.where, network.names if len(network.names) == has else ()
+    has = 1 if network.is_binary and not has_one_class else network.shapes.classes
+    tune = "" if network.inference_model else f"set {network.where}.finetune to true"
+    where, own = network.where, network.info.names if len(network.info.names) == has else ()
     places = _places(own, names)
     if own and names and None not in places:
         if places != list(range(len(own))):
             network.keep_classes([place for place in places if place is not None])
-            network.notes += (f"{where}: {len(names)} of its {len(own)} classes were matched with the data's by name.",)
-        network.names = tuple(names)
+            network.info.notes += (
+                f"{where}: {len(names)} of its {len(own)} classes were matched with the data's by name.",
+            )
+        network.info.names = tuple(names)
         return
     is_other = bool(own and names) and not any(all(map(_CODE.fullmatch, each)) for each in (own, names))
     unknown = some(name for name, place in zip(names, places, strict=True) if place is None)
     if will_train:
         if has != count or is_other:
             network.renew_heads(count)
-            if network.is_pretrained:
-                network.notes += (f"{where}: its weights are for other classes, so its head starts new.",)
+            if network.info.is_pretrained:
+                network.info.notes += (f"{where}: its weights are for other classes, so its head starts new.",)
     elif count and has != count:
         raise StillroomError(
             f"{where}: it has {has} classes, but the data has {count}. "
             + (f"It has no class named {unknown}. " if is_other else "")
-            + (f"Fine-tune it to your classes: {tune}." if tune else "A program cannot be fine-tuned.")
+            + (
+                f"Fine-tune it to your classes: {tune}."
+                if tune
+                else "A model that can only be run cannot be fine-tuned."
+            )
         )
     elif is_other:
         if any(place not in (None, index) for index, place in enumerate(places)):
@@ -45,7 +51,7 @@ def match_classes(network: Network, data_spec: DataSpec, will_train: bool) -> No
                 f"{where}: it has the data's classes in another order, but none named {unknown}. Its own are "
                 f"{some(own)}. Give the data's classes those names{tune and f', or {tune}'}."
             )
-        network.doubts += (
+        network.info.warnings += (
             f"{where}: it has no class named {unknown}, so its classes ({some(own)}) are taken to be the data's "
             f"({some(names)}) in that order.",
         )

@@ -32,6 +32,8 @@ class DataSpec:
     task: str = "classification"
     is_measured: bool = False
     """`mean` and `std` are those of the images, and not the user's choice."""
+    is_ready: bool = False
+    """The images are a Dataset's tensors, which are normalised only where the settings say so."""
 
 
 @dataclass(frozen=True)

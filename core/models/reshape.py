@@ -15,7 +15,7 @@ from pydantic import BaseModel, ConfigDict, PositiveInt, ValidationError
 from torch import Tensor, nn
 
 from stillroom.core.errors import StillroomError
-from stillroom.core.models.network import Network
+from stillroom.core.models.classifier import Classifier
 
 
 class _Record(BaseModel):
@@ -26,7 +26,7 @@ class _Record(BaseModel):
     attributes: dict[str, PositiveInt | list[PositiveInt]] = {}
 
 
-def reshaped(network: Network, cut: dict[str, Any]) -> Network:
+def reshaped(network: Classifier, cut: dict[str, Any]) -> Classifier:
     """A freshly built `network` in the shape of `cut`, ready for the stored weights. It takes over the module."""
     module = network.module
     try:
@@ -47,10 +47,10 @@ def reshaped(network: Network, cut: dict[str, Any]) -> Network:
     return rewrapped(network, module, cut)
 
 
-def rewrapped(network: Network, module: nn.Module, cut: dict[str, Any] | None) -> Network:
+def rewrapped(network: Classifier, module: nn.Module, cut: dict[str, Any] | None) -> Classifier:
     """`module`, which has the shape of `cut`, with the input convention and the chosen taps of `network`."""
     result = network.rebuilt(module)
-    result.cut = cut
+    result.info.cut = cut
     return result
 
 

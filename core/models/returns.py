@@ -110,6 +110,8 @@ class Reading:
 class Logits(nn.Module):
     """`model`, returning logits."""
 
+    wraps_model = True
+
     def __init__(self, model: nn.Module, reading: Reading) -> None:
         super().__init__()
         self.model, self.reading, self.training = model, reading, model.training

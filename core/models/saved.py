@@ -1,7 +1,8 @@
 """A trained network on disk: `model.safetensors`, and a `model.json` that says how to rebuild and feed it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,29 +13,34 @@ from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.contracts.knowledge import Context
 from stillroom.core.contracts.options import validate
 from stillroom.core.contracts.outputs import Shapes
-from stillroom.core.errors import StillroomError
+from stillroom.core.contracts.task import Task
 from stillroom.core.files import write_json
-from stillroom.core.models.build import DataSpec, make_model, network_of
-from stillroom.core.models.card import MODEL_VERSION, read_card
-from stillroom.core.models.dense import DenseNetwork
-from stillroom.core.models.dense_build import adapted, as_classes, on_classifier
+from stillroom.core.models.architecture import plugins_of
+from stillroom.core.models.card import FRAMING, MODEL_VERSION, card_settings, read_card
+from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.heads import Headed
+from stillroom.core.models.inputs import DataSpec
 from stillroom.core.models.loaders.checkpoint_files import read_checkpoint
+from stillroom.core.models.loaders.factories import make_model
 from stillroom.core.models.loaders.inference_files import load_inference_model, save_inference_model
-from stillroom.core.models.loaders.state_dicts import load_checkpoint, load_dense
+from stillroom.core.models.loaders.state_dicts import load_checkpoint
 from stillroom.core.models.network import Network
 from stillroom.core.models.reshape import reshaped
+from stillroom.core.models.source import ModelSource
 from stillroom.core.models.weights import save_weights
+from stillroom.core.models.wrapping import as_classifier
 from stillroom.core.registry import Registry
 
 
-def save_network(
-    network: Network, folder: Path, settings: ModelSettings, classes: Sequence[str], head: Any = None
-) -> None:
-    """`head` names the source whose head replaced the classifier: its `source`, `options` and `teacher`."""
-    program = network.program and save_inference_model(network.program, folder)
+def save_network(network: Network, folder: Path, classes: Sequence[str]) -> None:
+    program = network.inference_model and save_inference_model(network.inference_model, folder)
     if not program:
         save_weights(network.stored, folder / "model.safetensors")
+    write_json(folder / "model.json", card_of(network, classes) | {"program": program})
+
+
+def card_of(network: Network, classes: Sequence[str]) -> dict[str, Any]:
+    settings = network.info.settings
     card = {
         "version": MODEL_VERSION,
         "classes": list(classes),
@@ -43,67 +49,52 @@ def save_network(
         "mean": network.spec.mean,
         "std": network.spec.std,
         "model": settings.model,
-        "options": settings.options | network.options,
+        "options": settings.options | network.info.options,
         "taps": settings.taps.model_dump(),
-        "head": head,
+        "head": network.info.head,
         "added_head": isinstance(network.module, Headed),
-        "program": program,
-        "cut": network.cut,
-        "task": network.task,
-        "decision": network.decision,
-        "neck": network.neck,
-        "stretch": isinstance(network, DenseNetwork),
+        "program": None,
+        "cut": network.info.cut,
+        "task": network.info.task,
+        "decision": network.info.decision,
+        "neck": network.info.neck,
     }
-    write_json(folder / "model.json", card)
-
-
-def card_settings(card: dict[str, Any]) -> ModelSettings:
-    return validate(ModelSettings, {key: card[key] for key in ("model", "options", "size", "mean", "std", "taps")})
+    return card | FRAMING | network.info.framing
 
 
 def load_network(folder: Path, registry: Registry, where: str) -> Network:
+    """A task that no plugin gives is taken for one with a classifier, which is enough for its model to teach."""
     card = read_card(folder)
-    data_spec = DataSpec(len(card["classes"]), tuple(card["size"]), tuple(card["mean"]), tuple(card["std"]))
-    if card["program"]:
-        network = load_inference_model(folder, card["program"], card_settings(card), data_spec, where)
-    elif card["stretch"]:
-        network = dense_export(folder, replace(data_spec, task=card["task"]), registry, where, will_train=False)
-    else:
-        network = _rebuilt(folder, card, data_spec, registry, where)
-    network.is_pretrained, network.names = True, tuple(card["classes"])
-    network.cut, network.task, network.decision = card["cut"], card["task"], card["decision"]
+    data = DataSpec(
+        len(card["classes"]), tuple(card["size"]), tuple(card["mean"]), tuple(card["std"]), task=card["task"]
+    )
+    source = ModelSource(card_settings(card).model_copy(update={"weights": folder}), data, registry, where)
+    network = registry.table("tasks").get(card["task"], Task)().network(source, _saved_classifier)
+    network.info = replace(network.info, is_pretrained=True, names=tuple(card["classes"]), cut=card["cut"])
+    network.info.task, network.info.decision = card["task"], card["decision"]
+    network.info.settings, network.info.head = card_settings(card), card["head"]
+    network.info.framing = {key: card[key] for key in FRAMING}
     return network.eval()
 
 
-def _rebuilt(folder: Path, card: dict[str, Any], data_spec: DataSpec, registry: Registry, where: str) -> Network:
-    checkpoint, settings = read_checkpoint(folder / "model.safetensors", where), card_settings(card)
-    model = make_model(settings, data_spec, registry, where)
-    network = network_of(model, settings, data_spec, where, card["added_head"])
-    if network.shapes.classes != data_spec.classes:
-        network.renew_heads(data_spec.classes)
+def saved_network(folder: Path, registry: Registry, where: str) -> Callable[[], Network]:
+    """Loads it when called. It holds only the folder and the plugins that build that network."""
+    return partial(load_network, folder, registry.only(plugins_of(ModelSettings(weights=folder), registry)), where)
+
+
+def _saved_classifier(source: ModelSource) -> Classifier:
+    folder, source = Path(source.settings.weights or ""), source.with_settings(weights=None)
+    if (card := read_card(folder))["program"]:
+        return load_inference_model(folder, card["program"], source)
+    checkpoint, model = read_checkpoint(folder / "model.safetensors", source.where), make_model(source)
+    network = as_classifier(model, source, card["added_head"])
+    if network.shapes.classes != source.data.classes:
+        network.renew_heads(source.data.classes)
     if card["cut"]:
         network = reshaped(network, card["cut"])
     if card["head"]:
-        network.replace_classifier(_empty_head(card["head"], network.shapes, registry, where))
+        network.replace_classifier(_empty_head(card["head"], network.shapes, source.registry, source.where))
     load_checkpoint(network, checkpoint, dropped=model.dropped)
-    return network
-
-
-def dense_export(folder: Path, data_spec: DataSpec, registry: Registry, where: str, will_train: bool) -> Network:
-    """With the classes of `demand`, which only a network that `will_train` may be given in the place of its own."""
-    card, task = read_card(folder), registry.dense_task(data_spec.task)
-    if task is None:
-        raise StillroomError(f"{where}: {folder} is a model for {data_spec.task}, and no plugin gives that task.")
-    settings, asked = card_settings(card), as_classes(data_spec) if card["neck"] else data_spec
-    model = make_model(settings, asked, registry, where)
-    if card["neck"]:
-        network = on_classifier(network_of(model, settings, asked, where), data_spec, task, card["neck"])
-    elif (found := adapted(model, settings, data_spec, task, where)) is None:
-        raise StillroomError(f"{where}: {settings.model} is no longer a model for {data_spec.task}.")
-    else:
-        network = found
-    load_dense(network, read_checkpoint(folder / "model.safetensors", where), None, model.dropped, will_train)
-    network.guessed, network.notes = (), network.notes[bool(card["neck"]) :]
     return network
 
 

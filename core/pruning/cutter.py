@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from stillroom.core.errors import StillroomError
-from stillroom.core.models.network import Network
+from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.reshape import cut_between, rewrapped
 from stillroom.core.pruning import layers
 from stillroom.core.pruning.groups import Group, Sliced, sliced
@@ -28,7 +28,7 @@ class Cut:
     """What counts as cost: parameters, or an estimate of the time for one image."""
 
 
-def working_copy(network: Network, size: tuple[int, int] | None = None) -> Network:
+def working_copy(network: Classifier, size: tuple[int, int] | None = None) -> Classifier:
     """On the CPU, frozen and in eval mode, taking images of `size`."""
     module = copy.deepcopy(network.module).cpu().float().requires_grad_(False)
     twin = network.rebuilt(module.to(memory_format=torch.contiguous_format)).eval()
@@ -45,7 +45,7 @@ class Cutter:
     `views` are a few hundred training images in 0..1, in random order. The smallest shape needs none.
     """
 
-    def __init__(self, teacher: Network, views: Tensor | None = None, size: tuple[int, int] | None = None) -> None:
+    def __init__(self, teacher: Classifier, views: Tensor | None = None, size: tuple[int, int] | None = None) -> None:
         if not any(map(layers.is_mixing, teacher.module.modules())):
             raise StillroomError(
                 f"{teacher.where}: it cannot be cut, because it has no PyTorch convolution or linear layer. "
@@ -62,12 +62,12 @@ class Cutter:
         self._teacher.place(torch.device("cpu"))
         self._shapes: dict[Saving, list[Shape]] = {}
 
-    def shape(self, cut: Cut) -> Network:
+    def shape(self, cut: Cut) -> Classifier:
         """A network with exactly the layers that `derive` gives, to be measured. Its weights are of no use."""
         shape = self._shape(cut)
         return self._student(shape, {group: group.first(count) for group, count in shape.widths.items()})[0]
 
-    def derive(self, cut: Cut) -> Network:
+    def derive(self, cut: Cut) -> Classifier:
         """The student, with its channels chosen and its layers refitted. It is in eval mode, on the CPU."""
         shape = self._shape(cut)
         chosen = {group: self._rankings[group].best(group, count) for group, count in shape.widths.items()}
@@ -96,10 +96,10 @@ class Cutter:
         found = self._shapes[cut.saving]
         return next((shape for shape in found if shape.share <= cut.keep), found[-1])
 
-    def _student(self, shape: Shape, chosen: Mapping[Group, Tensor]) -> tuple[Network, Sliced]:
+    def _student(self, shape: Shape, chosen: Mapping[Group, Tensor]) -> tuple[Classifier, Sliced]:
         teacher = self._teacher
         slices = sliced(teacher.module, {group: kept for group, kept in chosen.items() if len(kept) < group.width})
         module = slices.module.to(memory_format=torch.contiguous_format).requires_grad_()
         for block in shape.dropped:
             module.set_submodule(block, nn.Identity())
-        return rewrapped(teacher, module, cut_between(teacher.module, module, teacher.cut)).eval(), slices
+        return rewrapped(teacher, module, cut_between(teacher.module, module, teacher.info.cut)).eval(), slices

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from stillroom.core.errors import StillroomError
-from stillroom.core.models.network import Network
+from stillroom.core.models.classifier import Classifier
 from stillroom.core.pruning import layers
 from stillroom.core.pruning.cutter import working_copy
 from stillroom.core.pruning.groups import Group, part, sliced
@@ -14,7 +14,7 @@ from stillroom.core.pruning.tracing import find_groups
 from stillroom.core.pruning.watching import influence, watch
 
 
-def can_inherit(student: Network, teacher: Network) -> bool:
+def can_inherit(student: Classifier, teacher: Classifier) -> bool:
     """Whether each of the student's weights has a namesake in the teacher, of the same kind and at least as large."""
     own, theirs = student.module.state_dict(), teacher.module.state_dict()
     if not own or not own.keys() <= theirs.keys():
@@ -31,7 +31,7 @@ def can_inherit(student: Network, teacher: Network) -> bool:
     return True
 
 
-def plan(student: Network, teacher: Network) -> tuple[Network, Network, dict[Group, int]] | None:
+def plan(student: Classifier, teacher: Classifier) -> tuple[Classifier, Classifier, dict[Group, int]] | None:
     """Working copies of the teacher and the student, and how many of each group's channels the student has room for."""
     if not can_inherit(student, teacher):
         return None
@@ -49,7 +49,7 @@ def plan(student: Network, teacher: Network) -> tuple[Network, Network, dict[Gro
     return source, heir, counts
 
 
-def inherit(student: Network, teacher: Network, views: Tensor) -> bool:
+def inherit(student: Classifier, teacher: Classifier, views: Tensor) -> bool:
     """Fill `student` from the teacher's best channels and refit it. If that cannot be done, leave it and say so.
 
     `views` are a few hundred training images in 0..1, in random order.
@@ -70,7 +70,7 @@ def inherit(student: Network, teacher: Network, views: Tensor) -> bool:
     return True
 
 
-def _width_in(student: Network, teacher: Network, group: Group) -> int:
+def _width_in(student: Classifier, teacher: Classifier, group: Group) -> int:
     """How many of the group's channels the student has room for, going by a layer that holds no others."""
     for member in group.members:
         if member.columns.numel() == layers.width(part(teacher.module, member.name), member.side):

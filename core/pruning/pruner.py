@@ -12,6 +12,7 @@ from stillroom.core.contracts.recipe import CutUse
 from stillroom.core.data.store import Data
 from stillroom.core.data.transfer import to_view
 from stillroom.core.errors import StillroomError
+from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.network import Network
 from stillroom.core.pruning.cutter import Cut, Cutter
 from stillroom.core.pruning.inherit import inherit, plan
@@ -20,10 +21,10 @@ _STUDIED_IMAGES = 512
 
 
 class Pruner:
-    def __init__(self, teacher: Network, data: Data) -> None:
+    def __init__(self, teacher: Classifier, data: Data) -> None:
         self._teacher, self._data = teacher, data
         self._cutters: dict[tuple[int, int], Cutter] = {}
-        self._made: dict[object, Network] = {}
+        self._made: dict[object, Classifier] = {}
 
     @cached_property
     def _views(self) -> Tensor:
@@ -37,12 +38,12 @@ class Pruner:
     def takes(self, size: tuple[int, int]) -> bool:
         return self._teacher.with_size(size) is not None
 
-    def shape(self, cut: CutUse, size: tuple[int, int] | None) -> Network:
+    def shape(self, cut: CutUse, size: tuple[int, int] | None) -> Classifier:
         """The layers of that cut, with weights of no use."""
         with seeded("cutting"):
             return self._cutter(size).shape(Cut(cut.keep, cut.saving))
 
-    def fresh(self, cut: CutUse, size: tuple[int, int] | None) -> Network:
+    def fresh(self, cut: CutUse, size: tuple[int, int] | None) -> Classifier:
         """That shape as it would be with no teacher."""
         network = self.shape(cut, size)
         for layer in network.module.modules():
@@ -54,7 +55,7 @@ class Pruner:
                     nn.init.normal_(parameter, std=0.02) if is_table else nn.init.constant_(parameter, 1e-2)
         return network
 
-    def cut(self, cut: CutUse, size: tuple[int, int] | None) -> Network:
+    def cut(self, cut: CutUse, size: tuple[int, int] | None) -> Classifier:
         if (cut, size) not in self._made:
             with seeded("cutting"):
                 self._made[cut, size] = self._cutter(size).derive(Cut(cut.keep, cut.saving))
@@ -62,9 +63,9 @@ class Pruner:
 
     def is_relative(self, student: Network) -> bool:
         with seeded("inheriting"):
-            return plan(student, self._teacher) is not None
+            return isinstance(student, Classifier) and plan(student, self._teacher) is not None
 
-    def inherited(self, student: Network) -> Network:
+    def inherited(self, student: Classifier) -> Classifier:
         if (key := (repr(student.module), student.spec)) not in self._made:
             with seeded("inheriting"):
                 if not inherit(student, self._teacher, self._views):

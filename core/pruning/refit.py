@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from stillroom.core.models.network import Network
+from stillroom.core.models.classifier import Classifier
 from stillroom.core.pruning import layers
 from stillroom.core.pruning.layers import Side
 from stillroom.core.pruning.watching import Watched
@@ -40,7 +40,7 @@ def regression(student: Tensor, target: Tensor, prior: Tensor, has_offset: bool)
 
 
 @torch.no_grad()
-def refit(student: Network, teacher: Network, watched: Watched, kept: Mapping[tuple[str, Side], Tensor]) -> None:
+def refit(student: Classifier, teacher: Classifier, watched: Watched, kept: Mapping[tuple[str, Side], Tensor]) -> None:
     """`student` holds the `kept` slices of the teacher's weights, under the same names. Both are in eval mode."""
 
     def fit(name: str, layer: nn.Module, rows: Tensor) -> None:

@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from torch import nn
 
-from stillroom.core.models.network import Network
+from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.taps import trace
 from stillroom.core.pruning import layers
 from stillroom.core.pruning.groups import Group
@@ -48,7 +48,7 @@ def smallest_shape(groups: Sequence[Group], blocks: Sequence[str]) -> Shape:
 class _Costs:
     """Each layer's cost as a function of the groups' widths."""
 
-    def __init__(self, network: Network, groups: Sequence[Group], blocks: Sequence[str], saving: Saving) -> None:
+    def __init__(self, network: Classifier, groups: Sequence[Group], blocks: Sequence[str], saving: Saving) -> None:
         calls = {call.name: call for call in trace(network.module, network.probe())}
         named = {n: m for n, m in network.module.named_modules() if n in calls and list(m.parameters(recurse=False))}
         # The parts that go with inputs times outputs, with outputs alone, and with neither.
@@ -83,7 +83,9 @@ class _Costs:
         return each.sum(), channel, self.inside @ each
 
 
-def shapes(network: Network, rankings: Mapping[Group, Ranking], blocks: Sequence[str], saving: Saving) -> list[Shape]:
+def shapes(
+    network: Classifier, rankings: Mapping[Group, Ranking], blocks: Sequence[str], saving: Saving
+) -> list[Shape]:
     """From the whole teacher down to the smallest that can be had."""
     groups = list(rankings)
     costs = _Costs(network, groups, blocks, saving)

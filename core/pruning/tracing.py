@@ -18,7 +18,7 @@ from torch import Tensor, nn
 
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.errors import StillroomError
-from stillroom.core.models.network import Network
+from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.onnx_export import quiet
 from stillroom.core.models.taps import evaluating, trace
 from stillroom.core.pruning import layers
@@ -38,7 +38,7 @@ class _PlainAttention(nn.Module):
         return self.proj(self.qkv(tokens))
 
 
-def find_groups(network: Network) -> list[Group]:
+def find_groups(network: Classifier) -> list[Group]:
     """The groups that can be cut, of a network that is on the CPU and in eval mode."""
     module, images, logits = network.module, network.probe(), network.survey.reading.logits
     with seeded("tracing"), quiet():
@@ -135,7 +135,7 @@ def _heads(name: str, heads: int, width: int) -> Group:
 
 
 @torch.no_grad()
-def _can_cut(network: Network, groups: list[Group], expected: Tensor) -> bool:
+def _can_cut(network: Classifier, groups: list[Group], expected: Tensor) -> bool:
     """Reordering the channels must change nothing, and with fewer of them the model must still run."""
     module, images, logits = network.module, network.probe(), network.survey.reading.logits
     try:
@@ -150,7 +150,7 @@ def _can_cut(network: Network, groups: list[Group], expected: Tensor) -> bool:
         return False
 
 
-def find_blocks(network: Network) -> list[str]:
+def find_blocks(network: Classifier) -> list[str]:
     """The residual blocks that can be taken out: those that pass their input on when their weights are zero."""
     module = network.module
     inputs: dict[str, list[Tensor | None]] = defaultdict(list)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from stillroom.core.models.network import Network
+from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.taps import first_tensor, trace
 from stillroom.core.pruning import layers
 
@@ -42,7 +42,7 @@ class Watched:
 
 
 @torch.no_grad()
-def watch(teacher: Network, views: Tensor) -> Watched:
+def watch(teacher: Classifier, views: Tensor) -> Watched:
     calls = trace(teacher.module, teacher.probe())
     once = {call.name: teacher.module.get_submodule(call.name) for call in calls if call.runs == 1}
     readers = {name: layer for name, layer in once.items() if layers.matrix_names(layer)}
@@ -78,7 +78,7 @@ def watch(teacher: Network, views: Tensor) -> Watched:
     return watched
 
 
-def influence(teacher: Network, watched: Watched) -> dict[str, Tensor]:
+def influence(teacher: Classifier, watched: Watched) -> dict[str, Tensor]:
     """For each output channel of the watched layers, the squared change in the logits if it were held at its mean.
 
     This is Taylor importance (Molchanov et al. 2019) along random directions of the logits, so it needs no labels.

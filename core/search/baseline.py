@@ -1,30 +1,20 @@
 """The baseline that a student is held against: it gets whatever the student's recipe has that needs no teacher."""
 
-from collections.abc import Mapping
-
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.recipe import Recipe
-from stillroom.core.training.job_builder import JobBuilder
+from stillroom.core.search.spec import SearchSpec
 
 
-def matched_baseline(builder: JobBuilder, recipe: Recipe, member: str) -> Recipe:
+def matched_baseline(spec: SearchSpec, recipe: Recipe, member: str) -> Recipe:
     """Labels alone, with the recipe's settings and augmentation, and `member`'s shape without a teacher's weights."""
-    shape = recipe.students[member].model_dump(include={"model", "options", "cut", "size"}, exclude_defaults=True)
-    alone = load_recipe(builder.task.alone, builder.registry).with_students(
-        shape | ({"start": "own"} if "cut" in shape else {})
+    setup, student = spec.students.setup, recipe.students[member]
+    shape = student.model_dump(include={"model", "options", "cut", "size"}, exclude_defaults=True)
+    alone = load_recipe(setup.task.alone, setup.registry).with_students(
+        shape | ({"start": "own"} if student.cut else {})
     )
-    return alone.updated(recipe.model_dump(include={"train", "augment"}, exclude_defaults=True))
-
-
-def is_usual_baseline(builder: JobBuilder, matched: Recipe) -> bool:
-    """Whether it would only repeat the baseline that the settings alone give."""
-    usual = load_recipe(builder.task.alone, builder.registry)
-    if matched.students != usual.students:
-        return False
-    own, other = builder.job(matched), builder.job(usual)
-    return (own.settings, own.augmentation) == (other.settings, other.augmentation)
-
-
-def loses(student: Mapping[str, float], baseline: Mapping[str, float], metric: str) -> bool:
-    """By their figures on validation."""
-    return student[f"val_{metric}"] < baseline[f"val_{metric}"]
+    shared = recipe.model_dump(include={"train", "augment"}, exclude_defaults=True)
+    if student.inherits and "lr" in recipe.train and not (spec.named and "lr" in spec.named.train):
+        # The search tuned that rate for the teacher's weights. Fresh ones need their own.
+        used = spec.students.job(recipe).settings.model_dump(include={"optimizer", "batch_size"})
+        shared["train"] = {key: value for key, value in (recipe.train | used).items() if key != "lr"}
+    return alone.updated(shared)

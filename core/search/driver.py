@@ -1,18 +1,21 @@
 """Drives a search strategy: holds it to its budget, and has someone else run its trials."""
 
+import logging
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.options import validate
-from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.strategy import Choice, SearchContext, SearchStrategy, Trial, TrialResult
 from stillroom.core.errors import DivergedError, StillroomError
 from stillroom.core.search.obstacles import deployed_parameters, obstacle
+from stillroom.core.search.spec import SearchSpec
 from stillroom.core.search.students import other_students
-from stillroom.core.training.job_builder import JobBuilder
 
+log = logging.getLogger(__name__)
+OUT_OF_MEMORY = "Out of memory."
 _ROUNDING = 1 + 1e-9
 
 
@@ -26,46 +29,41 @@ class Entry:
     """Spent so far, as a multiple of the final training."""
 
 
-def make_strategy(builder: JobBuilder) -> SearchStrategy:
-    settings, job = builder.settings, builder.job(builder.recipe)
-    if why := obstacle(builder, job.recipe):
+def make_strategy(spec: SearchSpec) -> SearchStrategy:
+    students, settings, job = spec.students, spec.settings, spec.students.job(spec.recipe)
+    if why := obstacle(students, job.recipe):
         raise StillroomError(why)
     stated = job.stated
     is_open = {
         "optimizer": stated.stated_optimizer is None,
         "lr": stated.lr is None,
         "batch_size": stated.batch_size is None,
-        "augment": "augment" not in settings.data.model_fields_set and job.recipe.augment is None,
+        "augment": not spec.is_augment_stated and job.recipe.augment is None,
     }
     bare = replace(job, recipe=job.recipe.updated({"train": {"optimizer": stated.stated_optimizer or "adamw"}}))
     context = SearchContext(
         recipe=job.recipe,
         epochs=job.train.epochs,
-        budget=settings.search.budget * job.train.epochs,
+        budget=settings.budget * job.train.epochs,
         seed=job.seed,
-        student=builder.dry_run(job.recipe).students[0].shapes,
+        student=students.dry_run(job.recipe).students[0].shapes,
         teacher=job.teachers[0].shapes if job.teachers else None,
         batch_size=job.batch_size,
         steps_per_epoch=job.steps_per_epoch,
         lr=bare.settings.lr or 0,
-        load=lambda spec: builder.placed(load_recipe(spec, job.registry)),
-        obstacle=partial(obstacle, builder),
+        load=lambda spec: students.placed(load_recipe(spec, job.registry)),
+        obstacle=partial(obstacle, students),
         operations=job.registry.table("operations"),
         task=job.task,
         unset=[key for key, found in is_open.items() if found],
-        training=lambda recipe: builder.job(recipe).settings.model_dump(),
-        parameters=partial(deployed_parameters, builder),
-        students=other_students(builder),
+        training=lambda recipe: students.job(recipe).settings.model_dump(),
+        parameters=partial(deployed_parameters, students),
+        students=other_students(spec),
         images=(job.data.channels, *job.data.size),
         task_name=job.data.task,
     )
-    kind = job.registry.get("search", settings.search.strategy, "search.strategy")
-    return kind(validate(kind.Options, settings.search.options, "search.options"), context)
-
-
-def timed(trial: Trial) -> Recipe:
-    """The trial's recipe, made to last as long as the trial."""
-    return trial.recipe.updated({"train": {"epochs": trial.epochs}})
+    kind = job.registry.get("search", settings.strategy, "search.strategy")
+    return kind(validate(kind.Options, settings.options, "search.options"), context)
 
 
 def run_search(
@@ -78,6 +76,7 @@ def run_search(
         try:
             proposed = search.send(results)  # type: ignore[arg-type]
         except StopIteration as stop:
+            _warn_of_failures([entry.result for entry in entries if not entry.result.trial.rejection])
             return stop.value, entries
         trials, costs = [], []
         for trial in proposed:
@@ -94,12 +93,20 @@ def run_search(
         ]
 
 
+def _warn_of_failures(results: Sequence[TrialResult]) -> None:
+    reasons = [result.rejection for result in results if result.rejection]
+    if count := reasons.count(OUT_OF_MEMORY):
+        log.warning("search: %d trial(s) ran out of memory. The next run tries them again.", count)
+    if reasons and len(reasons) == len(results):
+        log.warning("search: every trial failed, so nothing was compared. The first: %s", reasons[0])
+
+
 def failure(error: Exception) -> str | None:
     """The rejection of a trial that raised `error`, or None if the machine is at fault and the search must end."""
     if isinstance(error, DivergedError):
         return f"Diverged. {error}"
-    if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and "memory" in str(error)):
-        return "Out of memory."
-    if isinstance(error, OSError):
+    if isinstance(error, MemoryError) or re.search("out of memory|allocate memory|not enough memory", str(error)):
+        return OUT_OF_MEMORY
+    if isinstance(error, OSError) or re.search(r"CUDA.{0,10} error|cuDNN error|CU(BLAS|DNN)_STATUS", str(error)):
         return None
     return f"Failed. {type(error).__name__}: {error!s:.300}"

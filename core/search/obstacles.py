@@ -2,23 +2,23 @@
 
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.errors import StillroomError
-from stillroom.core.training.job_builder import JobBuilder
+from stillroom.core.training.students import Students
 
 
-def obstacle(builder: JobBuilder, recipe: Recipe) -> str | None:
+def obstacle(students: Students, recipe: Recipe) -> str | None:
     """Why a recipe cannot train with these networks and data, or None if it can."""
     try:
-        cohort = builder.dry_run(recipe)
-        if builder.settings.student.limit.bounds and any(map(cohort.head_term, range(len(cohort.students)))):
+        cohort = students.dry_run(recipe)
+        if students.settings.limit.bounds and any(map(cohort.head_term, range(len(cohort.students)))):
             return f'Over the limit. The recipe "{recipe.name}" adds a head that student.limit has no room for.'
     except StillroomError as error:
         return str(error)
     return None
 
 
-def deployed_parameters(builder: JobBuilder, recipe: Recipe) -> int:
+def deployed_parameters(students: Students, recipe: Recipe) -> int:
     """Of its largest student, with any head that a source gives it."""
-    cohort, counts = builder.dry_run(recipe), []
+    cohort, counts = students.dry_run(recipe), []
     for index, student in enumerate(cohort.students):
         if (term := cohort.head_term(index)) and (head := term.source.head()):
             student.replace_classifier(head)

@@ -9,7 +9,8 @@ from stillroom.core.contracts.recipe import CutUse, Member
 from stillroom.core.errors import StillroomError
 from stillroom.core.export.measure import costs
 from stillroom.core.models.network import Network
-from stillroom.core.training.job_builder import JobBuilder
+from stillroom.core.search.spec import SearchSpec
+from stillroom.core.training.students import Students
 
 log = logging.getLogger(__name__)
 
@@ -24,43 +25,43 @@ _LATENCY_MARGIN = 0.92
 _FULL_ENOUGH, _MOST_TIMINGS, _MOST_COUNTS = 0.96, 5, 12
 
 
-def _shape(builder: JobBuilder, keys: Keys) -> Network:
-    return builder.student(Member.model_validate({"sources": {}} | keys), 0, shape_only=True)
+def _shape(students: Students, keys: Keys) -> Network:
+    return students.build(Member.model_validate({"sources": {}} | keys), 0, shape_only=True)
 
 
-def _costs(builder: JobBuilder, keys: Keys) -> dict[str, float]:
-    return costs(_shape(builder, keys), builder.settings.student.limit.bounds)
+def _costs(students: Students, keys: Keys) -> dict[str, float]:
+    return costs(_shape(students, keys), students.settings.limit.bounds)
 
 
-def _load(builder: JobBuilder, found: Mapping[str, float]) -> float:
+def _load(students: Students, found: Mapping[str, float]) -> float:
     """The largest share of any limit that is used. Up to 1 it fits."""
-    bounds = builder.settings.student.limit.bounds
+    bounds = students.settings.limit.bounds
     return max(found[key] / (bound * (_LATENCY_MARGIN if key == "latency_ms" else 1)) for key, bound in bounds.items())
 
 
-def _sizes(builder: JobBuilder, usual: Size) -> list[Size]:
+def _sizes(students: Students, usual: Size) -> list[Size]:
     """A smaller input saves only time, and one larger than the stored images has nothing more to show."""
-    student = builder.settings.student
+    student = students.settings
     if student.size or not student.limit.latency_ms:
         return [student.size or usual]
     scaled = [(8 * round(usual[0] * factor / 8), 8 * round(usual[1] * factor / 8)) for factor in _SIZE_FACTORS]
     return list(dict.fromkeys([usual, *(size for size in scaled if min(size) >= _SMALLEST_SIDE)]))
 
 
-def _cut(builder: JobBuilder, keep: float, size: Size) -> Keys:
-    saving: Literal["time", "parameters"] = "time" if builder.settings.student.limit.latency_ms else "parameters"
+def _cut(students: Students, keep: float, size: Size) -> Keys:
+    saving: Literal["time", "parameters"] = "time" if students.settings.limit.latency_ms else "parameters"
     return {"cut": CutUse(keep=keep, saving=saving).model_dump(), "size": list(size)}
 
 
-def _cut_sizes(builder: JobBuilder) -> list[Size]:
-    return [size for size in _sizes(builder, builder.pruner.default_size()) if builder.pruner.takes(size)]
+def _cut_sizes(students: Students) -> list[Size]:
+    return [size for size in _sizes(students, students.pruner.default_size()) if students.pruner.takes(size)]
 
 
-def _listed(builder: JobBuilder, model: ModelSettings) -> Iterator[Keys]:
+def _listed(students: Students, model: ModelSettings) -> Iterator[Keys]:
     """A listed model at each input size that it takes, the largest first."""
     keys: Keys = {"model": model.model, "options": model.options}
-    network = _shape(builder, keys)
-    for size in [model.size] if model.size else _sizes(builder, network.spec.size):
+    network = _shape(students, keys)
+    for size in [model.size] if model.size else _sizes(students, network.spec.size):
         if network.with_size(size):
             yield keys | {"size": list(size)}
 
@@ -71,34 +72,34 @@ def _name(keys: Keys) -> str:
     return f"{keys.get('model', 'the teacher cut')}{options} at {side} px"
 
 
-def smallest_students(builder: JobBuilder) -> dict[str, Keys]:
+def smallest_students(students: Students) -> dict[str, Keys]:
     """Refuses a limit that nothing meets. Under `model: auto`, gives the least student, which is quick to find."""
-    student = builder.settings.student
+    student = students.settings
     if not student.limit.bounds:
         return {}
     if not student.is_chosen:
-        found = _costs(builder, {})
+        found = _costs(students, {})
         if over := [key for key, bound in student.limit.bounds.items() if found[key] > bound]:
             raise StillroomError(
                 f"student.limit: the student has {_spelt({key: found[key] for key in over})}. Raise the limit, or set "
                 "student.model to auto."
             )
         return {}
-    if not builder.teachers and not student.candidates:
+    if not students.teachers and not student.candidates:
         raise StillroomError("student.model: `auto` needs a teacher to cut, or models in student.candidates.")
-    options = [keys for model in student.candidates for keys in list(_listed(builder, model))[-1:]]
-    measured = [(keys, _costs(builder, keys)) for keys in options]
+    options = [keys for model in student.candidates for keys in list(_listed(students, model))[-1:]]
+    measured = [(keys, _costs(students, keys)) for keys in options]
     try:
-        for keys in [_cut(builder, 0, size) for size in _cut_sizes(builder)[-1:]] if builder.teachers else []:
-            measured.append((keys, _costs(builder, keys)))
+        for keys in [_cut(students, 0, size) for size in _cut_sizes(students)[-1:]] if students.teachers else []:
+            measured.append((keys, _costs(students, keys)))
     except StillroomError as error:
         if not measured:
             raise
         log.warning("Only the listed students are weighed. %s", error)
     if not measured:
         raise StillroomError("student.size: neither the teacher nor a listed model takes that size.")
-    keys, found = min(measured, key=lambda pair: _load(builder, pair[1]))
-    if _load(builder, found) > 1:
+    keys, found = min(measured, key=lambda pair: _load(students, pair[1]))
+    if _load(students, found) > 1:
         raise StillroomError(
             f"student.limit: nothing meets {_spelt(student.limit.bounds)}. The smallest that can be had is "
             f"{_name(keys)}, with {_spelt(found)}."
@@ -131,42 +132,44 @@ def largest_that_fits(load: Callable[[float], float], tries: int) -> float | Non
     return low
 
 
-def fitting_students(builder: JobBuilder) -> dict[str, Keys]:
+def fitting_students(students: Students) -> dict[str, Keys]:
     """Each kind of student at its largest within the limit. Those that start with weights come first."""
-    student, cuts = builder.settings.student, []
+    student, cuts = students.settings, []
     tries = _MOST_COUNTS if list(student.limit.bounds) == ["parameters"] else _MOST_TIMINGS
     try:
-        for size in _cut_sizes(builder) if builder.teachers else []:
+        for size in _cut_sizes(students) if students.teachers else []:
 
             def load(keep: float, size: Size = size) -> float:
-                return _load(builder, _costs(builder, _cut(builder, keep, size)))
+                return _load(students, _costs(students, _cut(students, keep, size)))
 
             if (keep := largest_that_fits(load, tries)) is not None:
-                cuts.append(_cut(builder, keep, size))
+                cuts.append(_cut(students, keep, size))
     except StillroomError:
         if not student.candidates:
             raise
     weighted: list[Keys] = []
     fresh: list[Keys] = []
     for model in student.candidates:
-        if keys := next((keys for keys in _listed(builder, model) if _load(builder, _costs(builder, keys)) <= 1), None):
-            network = _shape(builder, keys)
-            if not network.is_pretrained and builder.can_inherit and builder.pruner.is_relative(network):
+        if keys := next(
+            (keys for keys in _listed(students, model) if _load(students, _costs(students, keys)) <= 1), None
+        ):
+            network = _shape(students, keys)
+            if not network.info.is_pretrained and students.can_inherit and students.pruner.is_relative(network):
                 keys |= {"start": "teacher"}
-            (weighted if network.is_pretrained or "start" in keys else fresh).append(keys)
+            (weighted if network.info.is_pretrained or "start" in keys else fresh).append(keys)
         else:
             log.warning("student.candidates: %s does not keep the limit, and is left out.", model.model)
-    return {_name(keys): keys for keys in [*cuts[:1], *weighted, *cuts[1:], *fresh]} or smallest_students(builder)
+    return {_name(keys): keys for keys in [*cuts[:1], *weighted, *cuts[1:], *fresh]} or smallest_students(students)
 
 
-def other_students(builder: JobBuilder) -> dict[str, dict[str, Any]]:
+def other_students(spec: SearchSpec) -> dict[str, dict[str, Any]]:
     """Those beside the first that keep the limit; or for a named relative of the teacher, the other start."""
-    if builder.settings.student.is_chosen:
-        return {name: _NO_CHOICE | dict(keys) for name, keys in list(builder.fitting.items())[1:]}
-    members = list(builder.recipe.students.values())
-    if not builder.settings.recipe and any(member.inherits for member in members):
+    students, members = spec.students, list(spec.recipe.students.values())
+    if students.settings.is_chosen:
+        return {name: _NO_CHOICE | dict(keys) for name, keys in list(students.fitting.items())[1:]}
+    if not spec.named and any(member.inherits for member in members):
         return {"from fresh weights": {"start": "own"}}
-    if not builder.can_inherit or any(member.start or member.cut for member in members):
+    if not students.can_inherit or any(member.start or member.cut for member in members):
         return {}
-    relatives = (builder.pruner.is_relative(builder.student(member, 0)) for member in members)
+    relatives = (students.pruner.is_relative(students.build(member, 0)) for member in members)
     return {"from the teacher's weights": {"start": "teacher"}} if all(relatives) else {}

@@ -1,12 +1,12 @@
-"""Gives the loop one teacher's outputs: live, or from files that every run on the same views shares."""
+"""Gives the loop a network's outputs on each view: computed now, or from files that runs share."""
 
 import math
 import os
 import shutil
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,17 +14,19 @@ from torch import Tensor
 
 from stillroom.core.compute.pooling import pooled
 from stillroom.core.compute.processes import Runner, spread
-from stillroom.core.config.settings import RuntimeSettings
 from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import Views
 from stillroom.core.data.augment import Augmenter
-from stillroom.core.data.store import Data
 from stillroom.core.data.transfer import gathered, sent
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import digest, write_array
 from stillroom.core.teacher.backends import allowed_backends, worthwhile_backends
-from stillroom.core.teacher.teacher import Teacher
+from stillroom.core.teacher.teacher import Feed, Run
 
-_CACHE_VERSION = 4
+if TYPE_CHECKING:
+    from stillroom.core.teacher.live import LiveTeacher
+
+_CACHE_VERSION = 5
 _FILES = "*/[0-9]*.npy"
 _NUMPY_KINDS = {torch.float32: "<f4", torch.bfloat16: "<i2"}
 
@@ -39,37 +41,22 @@ def _usable_bytes(root: Path, gigabytes: float) -> int:
     return int(min(gigabytes * 1e9, 0.75 * (free + held)))
 
 
-@dataclass(frozen=True)
-class Course:
-    """What a feed must know of the run that it serves."""
-
-    data: Data
-    runtime: RuntimeSettings
-    epochs: int
-    full_epochs: float
-    """Of the training that a trial is a short form of. All such runs must get the same outputs."""
-    teachers: int
-    cache: Path | None
-    is_spread: bool
-    """Several processes share each batch, and none of them keeps a cache."""
-
-
-class TeacherFeed:
+class LiveFeed(Feed):
     def __init__(
-        self, teacher: Teacher, stages: Mapping[int, tuple[int, int]], embedding: bool, views: Augmenter, course: Course
+        self, teacher: "LiveTeacher", stages: Mapping[int, tuple[int, int]], embedding: bool, views: Augmenter, run: Run
     ) -> None:
         self._teacher, self._stages, self._views = teacher, stages, views
-        shapes, settings, self._data = teacher.shapes, course.runtime, course.data
+        shapes, settings, self._data = teacher.shapes, run.runtime, run.data
         self._forms = allowed_backends(settings) and worthwhile_backends(
-            settings, teacher.work * views.count * course.full_epochs
+            settings, teacher.work * views.count * run.full_epochs
         )
         self._fields: dict[str, tuple[int, ...]] = {"logits": shapes.scores or (shapes.classes,)}
         self._names = {stage: f"map{stage}-{height}x{width}" for stage, (height, width) in stages.items()}
         self._fields |= {name: (*stages[stage], shapes.maps[stage][0]) for stage, name in self._names.items()}
-        self._limit = _usable_bytes(course.cache, settings.cache_gb) if course.cache and not course.is_spread else 0
-        self._uncached: Runner = self._live if not course.is_spread else spread(self._live, learns=False)
-        distinct = len({views.view_number(epoch) for epoch in range(course.epochs)})
-        room = self._limit // (views.count * distinct * course.teachers)
+        self._limit = _usable_bytes(run.cache, settings.cache_gb) if run.cache and not run.is_spread else 0
+        self._uncached: Runner = self._live if not run.is_spread else spread(self._live, learns=False)
+        distinct = len({views.view_number(epoch) for epoch in range(run.epochs)})
+        room = self._limit // (views.count * distinct * run.teachers)
         # Embeddings are small beside the time that they take, and the next recipe may want them.
         if shapes.embedding:
             self._fields["embedding"] = (shapes.embedding,)
@@ -78,10 +65,10 @@ class TeacherFeed:
         width, self._folder = self._row_bytes(self._fields), None
         # Where not all epochs fit, the first are stored: every trial of a search goes through those.
         self._stored = distinct if width <= room else distinct * room // width * (settings.teacher_cache == "auto")
-        if settings.teacher_cache != "off" and course.cache and course.data.digest and self._stored:
-            key = [_CACHE_VERSION, teacher.digest, course.data.digest, views.settings, views.seed]
-            self._folder = course.cache / digest([*key, self._forms])
-        elif settings.teacher_cache == "on" and not course.is_spread:
+        if settings.teacher_cache != "off" and run.cache and run.data.digest and self._stored:
+            key = [_CACHE_VERSION, teacher.digest, run.data.digest, views.settings, views.seed]
+            self._folder = run.cache / digest([*key, self._forms])
+        elif settings.teacher_cache == "on" and not run.is_spread:
             needed = views.count * distinct * width / 1e9
             raise StillroomError(
                 f"runtime.teacher_cache: this recipe's teacher outputs need stored images and {needed:.2f} GB. "
@@ -97,10 +84,11 @@ class TeacherFeed:
             self._open = number, self._load(self._folder, number) if self._folder and number < self._stored else {}
 
     def fetch(self, indices: np.ndarray) -> dict[str, Tensor]:
-        """The host's part of a batch, which another thread may do. Empty if the teacher is live."""
+        """Empty unless the epoch's outputs are stored."""
         return {name: gathered(array, indices, self._views.device) for name, array in self._open[1].items()}
 
-    def __call__(self, fetched: Mapping[str, Tensor], view: Tensor) -> Outputs:
+    def __call__(self, fetched: Mapping[str, Tensor], views: Views) -> Outputs:
+        view = views.images
         if not fetched:
             return self._uncached(view).apply(Tensor.float)
         rows = {name: sent(values, view.device).view(self._dtype(name)).float() for name, values in fetched.items()}

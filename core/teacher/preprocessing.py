@@ -11,8 +11,8 @@ from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
 from stillroom.core.data.transfer import to_view
-from stillroom.core.models.assemble import say_notes
 from stillroom.core.models.inputs import IMAGENET, InputSpec, Preprocess, per_channel
+from stillroom.core.models.loading import say_notes
 from stillroom.core.models.network import Network
 from stillroom.core.models.taps import evaluating
 
@@ -33,20 +33,20 @@ class _Convention:
 
 def with_checked_input(network: Network, data: Data, task: Task) -> Network:
     """A frozen teacher with what was `guessed` about its input checked. A guess stands unless it is clearly beaten."""
-    guessed, where, program = network.guessed, network.where, network.program
+    guessed, where, program = network.info.guessed, network.where, network.inference_model
     if not guessed or data.is_ready:
         return network
     first = chosen = _Convention(network.spec, bool(program and program.is_bgr))
     count = min(data.validation.labeled, _JUDGED)
     judge = _Judge(network, data, task, count)
     if count and "size" in guessed:
-        size = network.published_size or _USUAL_SIZE
+        size = network.info.published_size or _USUAL_SIZE
         if size != network.spec.size and network.with_size(size):
             chosen = judge.best(chosen, [replace(chosen, spec=replace(chosen.spec, size=size))])
     if count and "normalisation" in guessed:
         chosen = judge.best(chosen, _rivals(chosen, data, bool(program)))
     network = network if chosen.spec == first.spec else network.rebuilt(spec=chosen.spec)
-    network.guessed = ()
+    network.info.guessed = ()
     if program:
         program.is_bgr = chosen.is_bgr
         evidence = "There are no labels to try others on."
@@ -54,17 +54,19 @@ def with_checked_input(network: Network, data: Data, task: Task) -> Network:
             evidence = f"On {count} validation images that scores {judge.score(chosen, count):.1f}, "
             evidence += "and no other usual choice is clearly better."
         keys = [f"{where}.{key}" for guess in guessed for key in (["size"] if guess == "size" else ["mean", "std"])]
-        network.doubts += (
+        network.info.warnings += (
             f"{where}: nothing states its {' or '.join(guessed)}, so it is given {chosen}. {evidence} "
             f"To be sure, set {', '.join(keys)}.",
         )
     elif chosen != first:
-        network.notes += (
+        network.info.notes += (
             f"{where}: it is given {chosen}, which scores {judge.score(chosen, count):.1f} on {count} validation "
             f"images, against {judge.score(first, count):.1f} with {first}.",
         )
     elif "normalisation" in guessed:
-        network.notes += (f"{where}: it is given {chosen}. Set {where}.mean and std if it was trained with others.",)
+        network.info.notes += (
+            f"{where}: it is given {chosen}. Set {where}.mean and std if it was trained with others.",
+        )
     say_notes(network)
     return network
 
@@ -100,7 +102,7 @@ class _Judge:
         top = max(self.score(each, self._count) for each in field)
         noise = math.sqrt(max(top * (100 - top), 100**2 / self._count) / self._count)
         # A program's first guess rests on nothing, so it yields sooner.
-        margin = noise * (1 if self._network.program else 3)
+        margin = noise * (1 if self._network.inference_model else 3)
         if self.score(current, self._count) >= top - margin:
             return current
         return next(each for each in field if self.score(each, self._count) >= top - noise / 2)
@@ -109,8 +111,8 @@ class _Judge:
         network, parts = self._network, self._logits.setdefault(convention, [])
         device = network.probe().device
         preprocess = Preprocess(convention.spec).to(device)
-        if network.program:
-            network.program.is_bgr = convention.is_bgr
+        if network.inference_model:
+            network.inference_model.is_bgr = convention.is_bgr
         with evaluating(network):
             for start in range(_BATCH * len(parts), count, _BATCH):
                 indices = np.arange(start, min(start + _BATCH, self._count))

@@ -15,7 +15,7 @@ from stillroom.core.data.store import Data
 from stillroom.core.data.transfer import to_view
 from stillroom.core.errors import StillroomError
 from stillroom.core.models.network import Network
-from stillroom.core.teacher.teacher import fold_batch_norm
+from stillroom.core.teacher.live import fold_batch_norm
 
 _PENALTIES = (3e-2, 3e-3, 3e-4)
 _ITERATIONS = 50

@@ -15,7 +15,7 @@ from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.data.augment import Augmenter, Fetched
 from stillroom.core.data.transfer import sent
-from stillroom.core.teacher.feed import Course, TeacherFeed
+from stillroom.core.teacher.teacher import Run
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Span
 
@@ -44,11 +44,11 @@ class Batches:
         self._views = Augmenter(
             job.data.train.images, job.images, job.augmentation, seed, self._device, job.runtime.views
         )
-        course = Course(
+        run = Run(
             job.data, job.runtime, job.epoch_count, job.train.epochs, len(job.teachers), job.cache, job.rank is not None
         )
         self._feeds = [
-            TeacherFeed(teacher, cohort.teacher_maps(index), "embedding" in job.needs, self._views, course)
+            teacher.feed(cohort.teacher_maps(index), "embedding" in job.needs, self._views, run)
             for index, teacher in enumerate(job.teachers if job.is_taught else [])
         ]
 
@@ -69,7 +69,7 @@ class Batches:
         for step, (pixels, stored) in zip(steps, fetching, strict=True):
             cores.pace()
             indices = (views := self._views.render(pixels)).indices
-            taught = [feed(rows, views.images) for feed, rows in zip(self._feeds, stored, strict=True)]
+            taught = [feed(rows, views) for feed, rows in zip(self._feeds, stored, strict=True)]
             own = sent(labels[indices], self._device)
             if indices.max() >= self._labeled:
                 guessed = job.task.guess(taught, [teacher.weight for teacher in job.teachers])

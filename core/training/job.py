@@ -51,6 +51,8 @@ class Job:
     """A snapshot to go on from, with a new optimizer and schedule."""
     is_trial: bool = False
     """Only its last figures are wanted: no learning curve, and no student."""
+    is_baseline: bool = False
+    """A taught student is held against it, so it is calibrated as that is."""
     snapshots: int = 0
     """Keep the states of this many epochs, the best by validation loss and by the task's metric in turn."""
     rank: int | None = None

@@ -42,7 +42,6 @@ class Trained:
     metrics: dict[str, float]
     """The kept student's figures at the kept epoch."""
     history: list[EpochRecord]
-    head: dict[str, Any] | None
     snapshots: dict[int, Path]
     image_losses: list[float]
     """Its score on each validation image, by which it can be compared with another in pairs."""
@@ -191,7 +190,7 @@ class _Loop:
                 notes = term.source.eval().finish(embeddings.to(device), labels.to(device))
             figures |= {f"{term.key}/{key}": float(value) for key, value in notes.items()}
         outputs = self.validation.outputs(index)
-        if not term and self.job.is_taught and not self.job.is_trial:
+        if not term and (self.job.is_taught or self.job.is_baseline) and not self.job.is_trial:
             scale = self.job.task.logit_scale(outputs, labels)
             if rescale(cohort.students[index], scale):
                 outputs = replace(outputs, logits=scale * outputs.logits)
@@ -203,10 +202,10 @@ class _Loop:
         network, term = self.cohort.students[index], self.cohort.head_term(index)
         if term and (head := term.source.head()):
             network.replace_classifier(head)
+            network.info.head = term.origin
         network.release()
         snapshots = {epoch: self._snapshot(epoch) for epoch in sorted(self.state.snapshots)}
-        origin = term.origin if term else None
         task, labels = self.job.task, self.validation.labels
-        network.task, network.decision = self.job.data.task, task.decision(outputs, labels)
+        network.info.task, network.info.decision = self.job.data.task, task.decision(outputs, labels)
         losses = task.image_losses(outputs, labels).tolist()
-        return Trained(network, kept["member"], kept["epoch"], figures, self.state.history, origin, snapshots, losses)
+        return Trained(network, kept["member"], kept["epoch"], figures, self.state.history, snapshots, losses)

@@ -8,47 +8,48 @@ import copy
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.settings import TrainSettings
 from stillroom.core.contracts.augment_settings import AugmentSettings
-from stillroom.core.contracts.dense import DenseTask
 from stillroom.core.contracts.significance import CLEAR, lead
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.errors import DivergedError
+from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.network import Network
 from stillroom.core.teacher.probe import Probe, fit_probe
 from stillroom.core.training.job import Job
-from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import Trained
+from stillroom.core.training.teacher_spec import TeacherSpec
 
 _IMAGES_FOR_SIZES, _MOST_IMAGES = 800, 20_000
 _LEAST_GAIN_OF_A_SIZE = 0.2
 """As a share of the errors. Each larger size about doubles the teacher's time in every epoch."""
-_TRIAL_STEPS, _MOST_TRIAL_EPOCHS, _MOST_EPOCHS = 50, 3, 10
+_TRIAL_STEPS, _MOST_TRIAL_EPOCHS = 50, 3
 
 
 @dataclass(frozen=True)
 class Tuning:
     """One fine-tuning, as plain data that can be sent to other processes."""
 
-    index: int
+    spec: TeacherSpec
     size: tuple[int, int]
     probe: Probe | None
     name: str = "whole"
     epochs: float | None = None
     """None where the user stated `teacher.train`."""
 
-    def network(self, builder: JobBuilder) -> Network:
-        network = builder.teacher_network(self.index)
+    def network(self) -> Network:
+        network: Any = self.spec.network()
         network = network.with_size(self.size) or network
         if self.probe:
             network.write_classifier(self.probe.weight, self.probe.bias)
         return network
 
-    def job(self, builder: JobBuilder) -> Job:
-        job = builder.teacher_job(self.index, build_student=lambda member, place: self.network(builder))
+    def job(self) -> Job:
+        job = self.spec.job(self.network)
         if self.epochs is None:
             return job
         # The student's rate, if one is stated, would wipe out what the teacher knows.
@@ -76,21 +77,20 @@ def input_sizes(stored: tuple[int, int], published: tuple[int, int] | None) -> l
     return scaled[-1:] if factor < 0.85 else list(dict.fromkeys([stored, *larger]))
 
 
-def fit_teacher(builder: JobBuilder, index: int, run: Callable[[Tuning], Trained]) -> Fitted:
-    settings = builder.settings.teachers[index]
+def fit_teacher(spec: TeacherSpec, run: Callable[[Tuning], Trained]) -> Fitted:
     notes: list[str] = []
-    with seeded(builder.settings.seed, "probe"):
-        start = _probed(builder, index, notes)
-    if settings.train:
+    with seeded(spec.setup.seed, "probe"):
+        start = _probed(spec, notes)
+    if spec.settings.train:
         trained = run(start)
         return Fitted(trained.network, [*notes, "It was fine-tuned as teacher.train says."], trained)
-    whole = replace(start, epochs=_whole_epochs(builder))
+    whole = replace(start, epochs=_whole_epochs(spec))
     if start.probe is None:
         trained = run(whole)
         return Fitted(trained.network, ["It has no linear classifier to fit, so it was fine-tuned whole."], trained)
-    metric, frozen = f"val_{builder.task.metric}", Fitted(start.network(builder).eval(), notes)
+    metric, frozen = f"val_{spec.setup.task.metric}", Fitted(start.network().eval(), notes)
     try:
-        trial = run(_trial(whole, builder))
+        trial = run(_trial(whole))
         if _lead(trial, start.probe) < 1:
             notes.append(
                 f"A short fine-tuning scored {trial.metrics[metric]:.1f}%, no clear gain, so the features stay frozen."
@@ -111,57 +111,60 @@ def _lead(trained: Trained, probe: Probe) -> float:
     return lead(trained.image_losses[: len(probe.image_losses)], probe.image_losses)
 
 
-def _can_be_probed(network: Network, builder: JobBuilder) -> bool:
-    return bool(network.heads and network.shapes.embedding and builder.data.validation.labeled)
+def _can_be_probed(network: Network, spec: TeacherSpec) -> bool:
+    return bool(
+        isinstance(network, Classifier)
+        and network.heads
+        and network.shapes.embedding
+        and spec.setup.data.validation.labeled
+    )
 
 
-def _sized(builder: JobBuilder, index: int, network: Network) -> list[Network]:
-    sizes = [] if builder.settings.teachers[index].size else input_sizes(builder.data.size, network.published_size)
+def _sized(spec: TeacherSpec, network: Network) -> list[Network]:
+    sizes = [] if spec.settings.size else input_sizes(spec.setup.data.size, network.info.published_size)
     return [sized for size in sizes if (sized := network.with_size(size))] or [network]
 
 
-def _whole_epochs(builder: JobBuilder) -> float:
-    """The layers that are built on a classifier for a dense task are new, and need a whole training."""
-    epochs = builder.settings.train.epochs
-    return epochs if isinstance(builder.task, DenseTask) else min(_MOST_EPOCHS, epochs)
+def _whole_epochs(spec: TeacherSpec) -> float:
+    return min(spec.setup.task.tuning_epochs, spec.setup.train.epochs)
 
 
-def usual_course(builder: JobBuilder, index: int) -> tuple[Tuning, float]:
+def usual_tuning(spec: TeacherSpec) -> tuple[Tuning, float]:
     """For an estimate: the training that fitting usually does, and the images that it only runs, at that size.
 
     Usually one step up in size gains, the next does not, and neither does fine-tuning.
     """
-    network, data = builder.teacher_network(index), builder.data
-    epochs = None if builder.settings.teachers[index].train else _whole_epochs(builder)
-    if not _can_be_probed(network, builder):
-        return Tuning(index, network.spec.size, None, epochs=epochs), 0
-    sizes = [each.spec.size for each in _sized(builder, index, network)]
-    tuning = Tuning(index, sizes[:2][-1], None, epochs=epochs)
+    network, data = spec.network(), spec.setup.data
+    epochs = None if spec.settings.train else _whole_epochs(spec)
+    if not _can_be_probed(network, spec):
+        return Tuning(spec, network.spec.size, None, epochs=epochs), 0
+    sizes = [each.spec.size for each in _sized(spec, network)]
+    tuning = Tuning(spec, sizes[:2][-1], None, epochs=epochs)
     pixels = sum(map(math.prod, sizes)) / math.prod(tuning.size) if len(sizes) > 1 else 0
     images = pixels * sum(min(len(split), _IMAGES_FOR_SIZES) for split in (data.train, data.validation))
     images += 2 * min(data.train.labeled, _MOST_IMAGES) + min(len(data.validation), _MOST_IMAGES)
-    return (_trial(tuning, builder) if epochs else tuning), images
+    return (_trial(tuning) if epochs else tuning), images
 
 
-def _trial(whole: Tuning, builder: JobBuilder) -> Tuning:
-    epochs = min(_MOST_TRIAL_EPOCHS, _TRIAL_STEPS / whole.job(builder).steps_per_epoch, whole.epochs or 1)
+def _trial(whole: Tuning) -> Tuning:
+    epochs = min(_MOST_TRIAL_EPOCHS, _TRIAL_STEPS / whole.job().steps_per_epoch, whole.epochs or 1)
     return replace(whole, name="trial", epochs=epochs)
 
 
-def _probed(builder: JobBuilder, index: int, notes: list[str]) -> Tuning:
-    data, network = builder.data, builder.teacher_network(index)
-    if not _can_be_probed(network, builder):
-        return Tuning(index, network.spec.size, None)
-    runtime = Runtime.choose(builder.settings.runtime)
+def _probed(spec: TeacherSpec, notes: list[str]) -> Tuning:
+    data, network = spec.setup.data, spec.network()
+    if not _can_be_probed(network, spec):
+        return Tuning(spec, network.spec.size, None)
+    runtime = Runtime.choose(spec.setup.runtime)
     views = [
-        Augmenter(data.train.images, data.train.labeled, settings, builder.settings.seed, runtime.device)
-        for settings in (AugmentSettings(), builder.settings.data.augment)
+        Augmenter(data.train.images, data.train.labeled, settings, spec.setup.seed, runtime.device)
+        for settings in (AugmentSettings(), spec.setup.augment)
     ]
 
     def probe(network: Network, views: list[Augmenter], count: int) -> Probe:
-        return fit_probe(network, data, builder.task, runtime, views, count)
+        return fit_probe(network, data, spec.setup.task, runtime, views, count)
 
-    if len(options := _sized(builder, index, network)) > 1:
+    if len(options := _sized(spec, network)) > 1:
         count = max(_IMAGES_FOR_SIZES, 8 * len(data.classes))
         best = probe(network := options[0], views[:1], count)
         for larger in options[1:]:
@@ -175,10 +178,10 @@ def _probed(builder: JobBuilder, index: int, notes: list[str]) -> Tuning:
     else:
         network = options[0]
     fitted = probe(network, views, _MOST_IMAGES)
-    if not copy.deepcopy(network).write_classifier(fitted.weight, fitted.bias):
-        return Tuning(index, network.spec.size, None)
+    if not isinstance(network, Classifier) or not copy.deepcopy(network).write_classifier(fitted.weight, fitted.bias):
+        return Tuning(spec, network.spec.size, None)
     height, width = network.spec.size
     notes.append(
         f"A classifier on its frozen features, at {height}x{width} pixels, scores {fitted.metric:.1f}% on validation."
     )
-    return Tuning(index, network.spec.size, fitted)
+    return Tuning(spec, network.spec.size, fitted)

@@ -19,15 +19,14 @@ from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.statistics import measure_statistics
 
 _HEAD_BATCH = 256
-_FEWEST_FOR_STATISTICS, _MOST_FOR_STATISTICS, _STATISTICS_BATCH = 512, 2048, 64
-_DENSE_FOR_STATISTICS = 64
+_FEWEST_FOR_STATISTICS, _STATISTICS_BATCH = 512, 64
 
 
 def reference_labels(split: Split, teachers: Sequence[Teacher], task: Task) -> Tensor:
     """The split's labels, or the teachers' joint answer where it has none."""
     if split.labeled:
         return torch.from_numpy(split.labels)
-    outputs = [teacher.runtime.infer(teacher.network, split.images, len(split)) for teacher in teachers]
+    outputs = [teacher.outputs(split, len(split)).apply(Tensor.cpu) for teacher in teachers]
     return task.guess(outputs, [teacher.weight for teacher in teachers]).cpu()
 
 
@@ -66,8 +65,7 @@ class Validation:
         head = term.source.head() if term else None
         if head is not None and not any(hasattr(layer, "running_mean") for layer in head.modules()):
             head = None
-        count = min(job.images, max(_FEWEST_FOR_STATISTICS, job.images // 10), _MOST_FOR_STATISTICS)
-        count = min(count, _DENSE_FOR_STATISTICS) if student.shapes.scores else count
+        count = min(job.images, max(_FEWEST_FOR_STATISTICS, job.images // 10), job.task.statistics_images)
         chosen = np.random.default_rng(0).permutation(job.images)[:count]
         batches = np.array_split(chosen, max(1, count // min(_STATISTICS_BATCH, 2 * job.batch_size)))
 

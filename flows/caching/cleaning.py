@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from stillroom.core.files import digest, read_json, remove, write_json
-from stillroom.flows.caching.fingerprints import files_in, forget_missing_files
+from stillroom.core.fingerprints import files_in, forget_missing_files
 from stillroom.flows.caching.outputs import open_ledger
 
 _KEY = re.compile("[0-9a-f]{32}")

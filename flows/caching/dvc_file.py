@@ -21,10 +21,10 @@ from stillroom.core.config.recipe_files import recipe_files
 from stillroom.core.config.text import MAX_YAML_BYTES, read_mapping, read_text
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.files import write_text
-from stillroom.core.models.assemble import architecture, weights_files
-from stillroom.core.models.build import find_factory
-from stillroom.core.training.job_builder import member_settings
-from stillroom.flows.caching.fingerprints import code_files
+from stillroom.core.fingerprints import code_files
+from stillroom.core.models.architecture import architecture, weights_files
+from stillroom.core.models.loaders.inference_files import PROGRAM
+from stillroom.core.training.students import member_settings
 from stillroom.flows.orchestration.dvc_experiments import is_in_copy
 from stillroom.flows.project import Project
 
@@ -94,7 +94,9 @@ def _wanted(project: Project, root: Path, name: str, stage: Any, template: Path 
     # DVC refuses a key that the params file lacks.
     present = read_mapping(root / "params.yaml") if (root / "params.yaml").is_file() else {}
     params = list(stage.get("params") or [])
-    params += [key for key in usual.get("params", []) if key in present and key not in params]
+    params += [
+        key for key in usual.get("params", []) if key not in params and (isinstance(key, dict) or key in present)
+    ]
     return {"deps": own + named, "params": params, "from_params": named}
 
 
@@ -142,9 +144,9 @@ def _inputs(project: Project, root: Path, stage: str) -> list[Path]:
 def _model_files(project: Project, models: Iterable[ModelSettings]) -> list[Path]:
     files = []
     for model in models:
-        factory: Any = find_factory(architecture(model)[0].model, project.registry, "student")
-        if factory not in project.registry.table("models").values():
-            files += [file for file in code_files(factory) if _is_users(file, project.folder)]
+        if (name := architecture(model)[0].model) != PROGRAM and not project.registry.has_model(name):
+            code = code_files(project.registry.factory(name, "student"))
+            files += [file for file in code if _is_users(file, project.folder)]
         files += weights_files(model)
     return files
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.files import atomic, check_version, read_json, remove, write_json
-from stillroom.flows.caching.fingerprints import LITTER, content_digest
+from stillroom.core.fingerprints import LITTER, content_digest
 
 _LEDGER_VERSION = 1
 _LINKED_FROM_BYTES = 256 << 20

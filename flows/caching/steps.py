@@ -8,29 +8,34 @@ import errno
 import logging
 import time
 from collections.abc import Callable
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 from stillroom.core import cores
 from stillroom.core.compute.allocator import keep_freed_memory
-from stillroom.core.files import digest, remove
-from stillroom.flows.caching.fingerprints import content_digest
+from stillroom.core.errors import StillroomError
+from stillroom.core.experiment.workspace import RESOURCES, Workspace
+from stillroom.core.files import remove
+from stillroom.core.fingerprints import code_in, content_digest, fingerprint
 from stillroom.flows.caching.outputs import publish
+from stillroom.flows.orchestration.torchrun import train_together
 from stillroom.flows.project import Project
 
 log = logging.getLogger(__name__)
 
-_CACHE_VERSION = 2
+_CACHE_VERSION = 3
 _RETRIES, _RETRY_SECONDS = 2, 2
-
-Work = Callable[[Project, Path, Path], None]
-"""Called with the project, the folder for its files, and its scratch folder."""
 
 
 class Step:
-    def __init__(self, project: Project, name: str, inputs: Any, work: Work) -> None:
-        self.project, self.name, self.work = project, name, work
-        self.key = digest([_CACHE_VERSION, inputs])
+    """`work(*inputs, files, workspace)`, where `files` is the folder for its results.
+
+    Its key is the fingerprint of `work` and `inputs`, and `work` is given nothing else that could change a result.
+    """
+
+    def __init__(self, project: Project, name: str, work: Callable[..., None], *inputs: Any) -> None:
+        self.project, self.name, self.work = project, name, partial(work, *inputs)
+        self.key, self._code = fingerprint([_CACHE_VERSION, self.work], project.state), code_in(self.work)
         self._folder, self._records = project.state / "cache" / self.key, project.state / "cache" / "records"
         self.files = self._folder / "files"
 
@@ -56,6 +61,10 @@ class Step:
             self._store().write(obj=self._execute_with_retries(), key=self.key)
         remove(self._folder / "scratch")
         self.project.steps_used.append(self.key)
+
+    def forget(self) -> None:
+        """It will be run again."""
+        remove(self._records / self.key)
 
     def submit(self) -> Any:
         """Hand it to the flow's task runner, and return its future."""
@@ -103,12 +112,23 @@ class Step:
 def _execute(step: Step) -> str:
     """Returns the hash of its files."""
     keep_freed_memory()  # Dask's workers and scheduled runs do not start from the command line.
-    fresh = step._folder / "unfinished"
+    if code_in(step.work) != step._code:
+        raise StillroomError(f"{step.name}: a Dask worker runs other code than this process does. Restart the workers.")
+    project, fresh = step.project, step._folder / "unfinished"
     for folder in (fresh, step.files):
         remove(folder)
     fresh.mkdir(parents=True)
-    with cores.shared(step.project.settings.runtime.threads):
-        step.work(step.project, fresh, step._folder / "scratch")
+    workspace = Workspace(
+        resources=project.settings.runtime.model_dump(include=RESOURCES),
+        title=step.name,
+        scratch=step._folder / "scratch",
+        cache=project.state / "teacher-outputs",
+        on_epoch=project.on_epoch,
+        trainer=train_together,
+        originals=lambda split: project.sources.originals(project.store or project.artifact("data"), split),
+    )
+    with cores.shared(project.settings.runtime.threads):
+        step.work(fresh, workspace)
     fresh.rename(step.files)
     return content_digest(step.files, step.project.state)
 

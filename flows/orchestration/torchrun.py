@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -30,7 +31,8 @@ def lead_or_follow(command: Callable[[], None], device: str) -> None:
         _broadcast(None)
     else:
         logging.getLogger("stillroom").setLevel(logging.ERROR)
-        while make_job := _broadcast(None):
+        while task := _broadcast(None):
+            sys.path[:], make_job = task  # The first process's path leads to the user's models.
             _follow(make_job)
     distributed.destroy_process_group()
 
@@ -55,7 +57,7 @@ def train_together(make_job: Callable[[], Job], title: str, on_epoch: Callable[[
     job = make_job()
     if processes.size() == 1:
         return train(job, title, on_epoch)
-    _broadcast(make_job)
+    _broadcast((sys.path, make_job))
     with _failing_together():
         return train(replace(job, rank=0), title, on_epoch)
 

@@ -3,22 +3,32 @@
 import base64
 import io
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
-from stillroom.core.data.store import Images
+from stillroom.core.contracts.task import Task
+from stillroom.core.data.store import Images, Split
+from stillroom.core.experiment.evaluation import Scored
+from stillroom.core.models.saved import card_of
 
 Names = Sequence[Sequence[str]]
 """The classes of each test image."""
 
-_CONFUSIONS, _EXAMPLES, _THUMBNAIL_SIDE = 8, 8, 160
+_CONFUSIONS, _EXAMPLES, _THUMBNAIL_SIDE, _PICTURE_SIDE = 8, 8, 160, 320
 
 
-def names_in(answers: Sequence[Any]) -> list[list[str]]:
-    return [[name for name, _ in (answer if isinstance(answer, list) else [answer])] for answer in answers]
+def examples(task: Task, test: Split, scored: Mapping[str, Scored], classes: Sequence[str]) -> dict[str, Any]:
+    shown = {role: scored[role] for role in ("teacher", "student") if role in scored}
+    truth = [task.describe(label, classes) for label in scored["student"].labels.numpy()]
+    said = {role: task.answered(x.outputs, card_of(x.network, classes)) for role, x in shown.items()}
+    differing = disagreements(test.images, truth, said["teacher"], said["student"]) if len(said) > 1 else []
+    if drawn := task.pictures(test, {role: x.network for role, x in shown.items()}, classes):
+        rows = [{role: data_url(pixels, _PICTURE_SIDE) for role, pixels in row.items()} for row in drawn[0]]
+        drawn = {"rows": rows, "legend": drawn[1]}
+    return {"confusions": confusions(truth, said["student"]), "disagreements": differing, "pictures": drawn}
 
 
 def confusions(truth: Names, predicted: Names) -> list[tuple[str, str, int, int]]:

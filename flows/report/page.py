@@ -2,15 +2,12 @@
 
 import base64
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from stillroom.core.files import read_json
-from stillroom.core.models.card import read_card
 from stillroom.flows.report import charts
-from stillroom.flows.report.pictures import Pictures
 from stillroom.flows.report.verdict import shortfalls, verdict
 
 TEMPLATE = Path(__file__).with_name("page.html.jinja")
@@ -18,63 +15,60 @@ _LEADERS, _LISTED_CLASSES = 15, 1000
 
 
 @dataclass(frozen=True)
-class Examples:
-    confusions: Sequence[tuple[str, str, int, int]] = ()
-    disagreements: Sequence[dict[str, Any]] = ()
-    pictures: Pictures | None = None
+class History:
+    """The earlier stages' records."""
+
+    data: dict[str, Any]
+    teacher: dict[str, Any]
+    search: dict[str, Any]
+    recipe: str
+    stated: list[str]
+    """The settings that the user chose."""
+    views: int | None
+    template: Path = TEMPLATE
 
 
 @dataclass(frozen=True)
 class Findings:
-    """What `evaluate` found. The rest of the page comes from the earlier stages' records."""
-
     metrics: dict[str, Any]
     titles: Mapping[str, str]
-    folders: dict[str, Path]
-    """Of each network, by its role."""
+    models: dict[str, dict[str, Any]]
+    """Each network's card, by its role."""
+    student: dict[str, Any]
+    baseline: dict[str, Any]
     classes: list[dict[str, Any]]
-    examples: Examples
-    stated: list[str]
-    views: int | None
+    examples: dict[str, Any]
 
 
-def render(out: Path, findings: Findings) -> str:
+def render(history: History, findings: Findings) -> str:
     import jinja2
 
-    metrics, folders = findings.metrics, findings.folders
-    teacher, search, student = (read_json(out / name / "record.json") for name in ("teacher", "search", "student"))
-    baseline = read_json(folders["baseline"] / "record.json") if "baseline" in folders else {}
-    data, figure = read_json(out / "data/summary.json"), f"val_{metrics['metric']}"
+    metrics, models, student, baseline = findings.metrics, findings.models, findings.student, findings.baseline
+    data, teacher, search, figure = history.data, history.teacher, history.search, f"val_{metrics['metric']}"
     warnings = teacher["warnings"] + data["warnings"] + shortfalls(metrics)
     warnings += [f'The empty class "{name}" was skipped.' for name in data["skipped_classes"]]
-    if findings.views:
+    if history.views:
         warnings.append(
-            f"Each image had only {findings.views} augmented views (runtime.views), which can cost accuracy."
+            f"Each image had only {history.views} augmented views (runtime.views), which can cost accuracy."
         )
     trained = [trial for trial in search["trials"] if not trial["rejection"]]
-    columns = folders | ({"int8": folders["student"]} if "int8" in metrics else {})
     title = findings.titles[metrics["metric"]]
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["data_url"] = lambda svg: "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
-    return environment.from_string(TEMPLATE.read_text("utf-8")).render(
-        vars(findings) | vars(findings.examples),
+    return environment.from_string(history.template.read_text("utf-8")).render(
+        vars(history) | vars(findings) | findings.examples,
         verdict=verdict(metrics),
         figure=figure,
         title=title,
-        models={role: read_card(folder) for role, folder in columns.items()},
+        models=models | ({"int8": models["student"]} if "int8" in metrics else {}),
         warnings=warnings,
-        data=data,
-        teacher=teacher,
-        student=student,
         used={
             role: record["settings"]
             for role, record in (("Baseline", baseline), ("Student", student))
             if "settings" in record
         },
-        recipe=(out / "search/recipe.yaml").read_text("utf-8"),
         training_charts=list(_training_charts(baseline, student, search["before_start"], figure, title)),
-        search=search,
-        cost_charts=list(_cost_charts(metrics, trained, folders, figure, title)),
+        cost_charts=list(_cost_charts(metrics, trained, models, figure, title)),
         search_charts=list(_search_charts(trained, search["counts"], figure, title)),
         leaders=sorted(trained, key=lambda trial: (-trial["epochs"], trial["fitness"]))[:_LEADERS],
         rejections=_rejections(search["trials"]),

@@ -58,7 +58,7 @@ class PipelineRun:
             run.status, run.tags["stillroom.rejection"] = "FAILED", record["rejection"]
         score = ""
         if "metrics" in record:
-            score = f", validation {record['metrics'][f'val_{self.project.builder.task.metric}']:.1f}%"
+            score = f", validation {record['metrics'][f'val_{self.project.untaught.setup.task.metric}']:.1f}%"
         outcome = f", rejected: {record['rejection']}" if "rejection" in record else score
         state = "cached" if was_done else f"done in {time.time() - run.started / 1000:.0f} s"
         log.info("%s: %s%s%s", run.name, state, outcome, note and f", {note}")

@@ -6,12 +6,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from stillroom.core.contracts.dense import Adapter
 from stillroom.core.contracts.exporter import ExportRequest, StandardExporter
 from stillroom.core.export.quantize import quantize
 from stillroom.core.models.onnx_export import onnx_model
 from stillroom.core.models.onnx_files import onnx_logits
-from stillroom.core.models.returns import Logits
 from stillroom.core.models.weights import save_weights
 
 
@@ -21,7 +19,7 @@ class Weights(StandardExporter):
     def write(self, request: ExportRequest, path: Path) -> None:
         """Without the wrappers that get logits from it, so that the stored keys are the architecture's own."""
         module = request.module.get_submodule("model")
-        save_weights(module.model if isinstance(module, Logits | Adapter) else module, path)
+        save_weights(module.model if getattr(module, "wraps_model", False) else module, path)
 
 
 class Program(StandardExporter):

@@ -1,7 +1,8 @@
 """Image classifiers and backbones of the transformers library."""
 
 import json
-from contextlib import nullcontext
+from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,19 @@ def from_transformers(request: ModelRequest, **options: Any) -> Model:
         raise StillroomError(f"{error!s:.400}") from None
 
 
+def _commit(name: str, options: Mapping[str, Any]) -> str | None:
+    """That of a hub's repository at `revision`. None for a folder, or where loading will say what is wrong."""
+    with suppress(ImportError, OSError, ValueError):
+        from huggingface_hub import hf_hub_download
+
+        if not Path(name).is_dir():  # The hub's cache keeps each commit's files in a folder of that name.
+            return Path(hf_hub_download(name, "config.json", revision=options.get("revision"))).parent.name
+    return None
+
+
+from_transformers.version = _commit  # type: ignore[attr-defined]
+
+
 def _untrained(transformers: Any, request: ModelRequest, options: dict[str, Any]) -> Model:
     """`config` and `arguments` are the options that `_published` leaves in `model.json`."""
     stored, arguments = options.pop("config", None), options.pop("arguments", {})
@@ -50,7 +64,8 @@ def _untrained(transformers: Any, request: ModelRequest, options: dict[str, Any]
 
 
 def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
-    config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False, **options)
+    pinned = {"revision": revision} if (revision := _commit(name, options) or options.get("revision")) else {}
+    config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False, **options | pinned)
     if is_backbone := not _classifies(config):
         config = getattr(config, "vision_config", config)
     kind = transformers.AutoModel if is_backbone else transformers.AutoModelForImageClassification
@@ -58,7 +73,7 @@ def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
 
     def load() -> tuple[nn.Module, list[str]]:
         safely = {"trust_remote_code": False, "weights_only": True, "output_loading_info": True}
-        module, report = kind.from_pretrained(name, config=config, **safely, **arguments)
+        module, report = kind.from_pretrained(name, config=config, **safely, **pinned, **arguments)
         return module, sorted(key for key in report["missing_keys"] if not key.endswith("num_batches_tracked"))
 
     module, missing = load()
@@ -69,7 +84,7 @@ def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
         raise StillroomError(f"its weights lack {some(missing, 3)}.")
     if module.main_input_name != "pixel_values":
         raise StillroomError(f"a {type(module).__name__} takes {module.main_input_name}, not images.")
-    metadata = _preprocessing(transformers, name, transformers_metadata(config.to_dict(), {}))
+    metadata = _preprocessing(transformers, name, pinned, transformers_metadata(config.to_dict(), {}))
     if metadata.is_bgr:  # Its first layer can as well take the colours in the usual order.
         first = next(layer for layer in module.modules() if isinstance(layer, nn.Conv2d))
         with torch.no_grad():
@@ -82,14 +97,14 @@ def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
         published_size=metadata.size,
         names=metadata.names,
         is_backbone=is_backbone,
-        options={"config": _plain(config, is_backbone), "arguments": arguments},
+        options={"config": _plain(config, is_backbone), "arguments": arguments} | pinned,
     )
 
 
-def _preprocessing(transformers: Any, name: str, metadata: Metadata) -> Metadata:
-    """`told`, with what the model's own processor does to a black, a white and a red image."""
+def _preprocessing(transformers: Any, name: str, pinned: dict[str, str], metadata: Metadata) -> Metadata:
+    """`metadata`, with what the model's own processor does to a black, a white and a red image."""
     try:
-        processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
+        processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False, **pinned)
     except (OSError, ValueError):  # It was saved without one.
         return metadata
     images = [Image.new("RGB", (metadata.size or (224, 224))[::-1], colour) for colour in ("black", "white", "red")]

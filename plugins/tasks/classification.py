@@ -27,6 +27,7 @@ class Classification(Task):
         "medium_shot": "Classes with 20 to 100",
         "few_shot": "Classes with under 20",
     }
+    has_one_class = True
     alone = "alone"
     taught = ("standard", "standard-no-maps", "hinton", "simkd", "dkd", "crd", "semckd", "modreduce", "gendd")
     untaught = ("label-smoothing", "teacher-free", "mutual")

@@ -1,5 +1,6 @@
-"""`stillroom.distill`: the loop on the caller's own modules, with no server and no files left behind."""
+"""`stillroom.distill`: the pipeline's stages in the caller's process, with no server and no files left behind."""
 
+import itertools
 import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,25 +10,27 @@ from typing import Any, Literal
 
 from torch import nn
 
+from stillroom._api.arguments import is_auto, refuse_pipeline_keys, settings_of, with_class_count
 from stillroom._api.images import is_path, training_data
-from stillroom._api.modules import class_count, teachers_of, wrapped
 from stillroom._api.result import Exporter, Result
-from stillroom._api.searching import search_and_train
 from stillroom.core import cores
-from stillroom.core.config.model_settings import ModelSettings
-from stillroom.core.config.recipe_files import load_recipe
-from stillroom.core.config.settings import Settings
+from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.augment_settings import AugmentSettings
-from stillroom.core.contracts.options import merge, validate
-from stillroom.core.contracts.recipe import Member
-from stillroom.core.errors import StillroomError
+from stillroom.core.contracts.options import merge
+from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.contracts.strategy import Trial, TrialResult
+from stillroom.core.experiment.checks import check_names
+from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.teacher import prepare_teachers
+from stillroom.core.experiment.training import Outcome, Training, best_baseline, loses, train_student
+from stillroom.core.experiment.workspace import RESOURCES, Workspace
 from stillroom.core.export.delivery import Samples
-from stillroom.core.models.network import Network
 from stillroom.core.registry import Registry
+from stillroom.core.search.driver import make_strategy, run_search
 from stillroom.core.search.students import fitting_students, smallest_students
-from stillroom.core.training.job_builder import JobBuilder, member_settings
-from stillroom.core.training.loop import train as run_loop
 from stillroom.core.training.validation import reference_labels
+
+_USUAL: Any = "hinton, unless the settings name one"
 
 
 def distill(
@@ -35,7 +38,7 @@ def distill(
     student: nn.Module | Literal["auto"],
     train: Any,
     validation: Any = None,
-    recipe: str | Path | Mapping[str, Any] = "hinton",
+    recipe: str | Path | Mapping[str, Any] = _USUAL,
     epochs: float = 30,
     batch_size: int | None = None,
     seed: int = 0,
@@ -45,78 +48,85 @@ def distill(
 ) -> Result:
     """Train a copy of `student` by `recipe`. Neither the teacher nor the student that you pass is changed.
 
-    `teacher` is a module, the path of a model file, a list of those, or None. `student` is a module, or "auto" with a
-    `student.limit` in `settings`. `recipe="auto"` searches first. `train` and `validation` are both paths, or both
-    Datasets of (image, label). Without `validation`, a tenth of `train` is held out. `settings` holds any further
-    params, such as `{"train": {"lr": 0.01}}`. `plugins` are modules or objects with hooks.
+    `teacher` is a module, the path of a model file, a list of those, or None. `student` is a module. Either may be
+    "auto", which leaves it to its section of `settings`. `recipe="auto"` searches first. `train` and `validation` are
+    both paths, or both Datasets of (image, label). Without `validation`, a tenth of `train` is held out. `settings`
+    holds any further params, such as `{"train": {"lr": 0.01}}`. `plugins` are modules or objects with hooks.
     """
-    teachers = [] if teacher is None else list(teacher) if isinstance(teacher, list | tuple) else [teacher]
-    for name, given in [("student", student)] * (student != "auto") + [
-        ("teacher", t) for t in teachers if not is_path(t)
-    ]:
-        if not isinstance(given, nn.Module):
-            raise StillroomError(f"{name}: give a torch.nn.Module, not a {type(given).__name__}.")
-    searches = isinstance(recipe, str) and recipe == "auto"
-    values: dict[str, Any] = {
-        "seed": seed,
-        "teacher": [{}] * len(teachers),
-        "train": {"epochs": epochs, "batch_size": batch_size},
-    }
-    values = merge(values | ({"student": {"model": "auto"}} if student == "auto" else {}), settings or {})
-    chosen = validate(Settings, values | ({} if searches else {"recipe": recipe}))
+    values: dict[str, Any] = {"seed": seed, "train": {"epochs": epochs, "batch_size": batch_size}}
+    values |= {} if is_auto(recipe) else {"recipe": "hinton", "search": {"strategy": "none"}}
+    values = merge(values, settings or {}) | ({} if is_auto(recipe) or recipe is _USUAL else {"recipe": recipe})
+    chosen, modules = settings_of(teacher, student, values)
+    refuse_pipeline_keys(chosen, train)
     registry = Registry([*chosen.plugins, *plugins])
-    if chosen.recipe is not None:
-        load_recipe(chosen.recipe, registry)  # A mistake in it should not wait for the images.
-    with training_data(train, validation, chosen, registry) as data, cores.shared(chosen.runtime.threads):
+    check_names(chosen, registry, modules)  # A mistake should not wait for the images.
+    with (
+        tempfile.TemporaryDirectory(prefix="stillroom-", ignore_cleanup_errors=True) as folder,
+        training_data(train, validation, chosen, registry) as (data, originals),
+        cores.shared(chosen.runtime.threads),
+    ):
         if "augment" not in chosen.data.model_fields_set and data.digest is None:
             # Such a Dataset makes its own views.
             chosen = chosen.model_copy(update={"data": chosen.data.model_copy(update={"augment": AugmentSettings()})})
-        builder = _builder(teachers, student, JobBuilder(chosen, registry, data), is_path(train))
-        for each in builder.teachers:
-            for doubt in each.doubts(data, builder.task):
-                warnings.warn(doubt, stacklevel=2)
-        if searches:
-            with tempfile.TemporaryDirectory(prefix="stillroom-", ignore_cleanup_errors=True) as folder:
-                trained, used, notes = search_and_train(replace(builder, cache=Path(folder, "teacher")), Path(folder))
-        else:
-            trained, used, notes = run_loop(builder.job(builder.recipe)), builder.recipe, []
-        samples = Samples.of(data, reference_labels(data.validation, builder.teachers, builder.task))
-    network, count = trained.network, trained.network.shapes.classes
-    names = data.classes[:count] if len(data.classes) >= count else tuple(map(str, range(count)))
-    member = used.students[trained.member]
-    exporter = Exporter(
-        network, _described(member, teachers, student, chosen), trained.head, names, samples, builder.task, registry
-    )
-    spec, figures = network.spec, (trained.metrics, trained.history)
+        with seeded(chosen.seed):  # The caller's random state is left as it was.
+            experiment = with_class_count(Experiment(chosen, registry, data, modules=modules), is_path(train))
+        # Teachers' outputs are worth storing only if they are read again.
+        is_reread = chosen.search.strategy != "none" or chosen.runtime.views or chosen.runtime.teacher_cache == "on"
+        cache, resources = Path(folder, "teacher") if is_reread else None, chosen.runtime.model_dump(include=RESOURCES)
+        workspace = Workspace(resources, cache=cache, originals=originals)
+        experiment = _with_teachers(experiment, workspace)
+        outcome, used, notes = _search_and_train(experiment, workspace, Path(folder))
+        task, classes = experiment.setup.task, experiment.students.classes
+        samples = Samples.of(data, reference_labels(data.validation, experiment.teachers, task))
+    assert outcome.network
+    network, figures = outcome.network(), (outcome.record["metrics"], outcome.record["history"])
+    exporter, spec = Exporter(network, classes, samples, task, registry, chosen.export.targets), network.spec
     return Result(
-        network.deployed, *figures, names, spec.size, spec.mean, spec.std, used.plain(), tuple(notes), exporter
+        network.deployed, *figures, classes, spec.size, spec.mean, spec.std, used.plain(), tuple(notes), exporter
     )
 
 
-def _builder(teachers: list[Any], student: Any, builder: JobBuilder, names_are_known: bool) -> JobBuilder:
-    builder = replace(builder, teachers=teachers_of(teachers, builder))
-    if student == "auto":
-        smallest_students(builder)
-        return replace(builder, fitting=fitting_students(builder))
-
-    def build(member: Member, place: int) -> Network:
-        own = builder.settings.student.model_copy(update={"size": member.size} if member.size else {})
-        network = wrapped(student, own, builder, "student")
-        for layer in network.module.modules() if place else ():
-            getattr(layer, "reset_parameters", lambda: None)()  # Twins would have nothing to teach each other.
-        return network
-
-    class_count(wrapped(student, builder.settings.student, builder, "student"), builder, names_are_known)
-    builder = replace(builder, own_student=build)
-    smallest_students(builder)
-    return builder
+def _with_teachers(experiment: Experiment, workspace: Workspace) -> Experiment:
+    if any(spec.is_trained for spec in experiment.teacher_specs):
+        experiment.rehearsed()
+    networks, record = prepare_teachers(experiment.teacher_specs, replace(workspace, title="teacher"))
+    for warning in record["warnings"]:
+        warnings.warn(warning, stacklevel=3)
+    experiment = experiment.with_teachers(networks)
+    smallest_students(experiment.students)
+    is_chosen = experiment.settings.student.is_chosen
+    return replace(experiment, fitting=fitting_students(experiment.candidates)) if is_chosen else experiment
 
 
-def _described(member: Member, teachers: list[Any], student: Any, chosen: Settings) -> ModelSettings:
-    """For `model.json`. A caller's module is named by its class, unless the settings say how to build it."""
-    if member.model:
-        return member_settings(chosen.student, member)
-    module, stated = (teachers[0], chosen.teachers[0]) if member.cut else (student, chosen.student)
-    if "model" in stated.model_fields_set:
-        return stated
-    return stated.model_copy(update={"model": f"{type(module).__module__}:{type(module).__qualname__}"})
+def _search_and_train(experiment: Experiment, workspace: Workspace, scratch: Path) -> tuple[Outcome, Recipe, list[str]]:
+    """The student, its recipe, and notes on the choice."""
+    folders = (scratch / str(number) for number in itertools.count())
+
+    def run(training: Training, title: str) -> Outcome:
+        return train_student(
+            training, replace(workspace, title=title, scratch=next(folders) if training.snapshots else None)
+        )
+
+    def run_trials(trials: Sequence[Trial]) -> list[TrialResult]:
+        return [run(experiment.trial(trial), trial.recipe.name).as_result(trial) for trial in trials]
+
+    choice, entries = run_search(make_strategy(experiment.search), run_trials)
+    recipe, metric = choice.recipe, experiment.setup.task.metric
+    student, notes = (
+        run(experiment.training(recipe, start=choice.start), recipe.name),
+        [choice.reason] * bool(choice.reason),
+    )
+    if not (choice.yields_to_baseline and experiment.data.train.labeled):
+        return student, recipe, notes
+    earlier = entries[-1].cost * experiment.settings.train.epochs if choice.start else None
+    usual = None if experiment.settings.student.is_chosen else experiment.baseline()
+    trainings = [x for x in (usual, experiment.matched_baseline(recipe, student.record["member"], earlier)) if x]
+    baselines = [run(training, "baseline") for training in trainings]
+    baseline = best_baseline(baselines, metric)
+    assert baseline
+    ours, theirs = (outcome.record["metrics"][f"val_{metric}"] for outcome in (student, baseline))
+    scores = f"{ours:.1f}% against {theirs:.1f}% trained alone"
+    if not loses(student, baseline, metric):
+        return student, recipe, [*notes, f"On validation the student scores {scores}."]
+    alone = trainings[baselines.index(baseline)].recipe.model_copy(update={"name": experiment.alone.name})
+    return baseline, alone, [*notes, f"The distilled student lost on validation, {scores}, so this is the baseline."]

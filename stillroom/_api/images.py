@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +19,14 @@ from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection
 from stillroom.core.data.ingest import build_store
 from stillroom.core.data.sources import Sources, open_collection
-from stillroom.core.data.store import Data, Images, Split, open_data
+from stillroom.core.data.store import Data, Images, open_data
 from stillroom.core.data.tensors import Datasets
 from stillroom.core.errors import StillroomError
 from stillroom.core.registry import Registry
 
 log = logging.getLogger(__name__)
+Opened = tuple[Data, Any]
+"""With the function that gives its original images, if it has any."""
 
 
 def is_path(images: Any) -> bool:
@@ -31,7 +34,7 @@ def is_path(images: Any) -> bool:
 
 
 @contextmanager
-def training_data(train: Any, validation: Any, settings: Settings, registry: Registry) -> Iterator[Data]:
+def training_data(train: Any, validation: Any, settings: Settings, registry: Registry) -> Iterator[Opened]:
     """The data cannot be read after the block: its workers have ended and its files are gone."""
     with tempfile.TemporaryDirectory(prefix="stillroom-") as folder, ExitStack() as stack:
         yield _opened(train, validation, settings, registry, Path(folder), stack)
@@ -39,7 +42,7 @@ def training_data(train: Any, validation: Any, settings: Settings, registry: Reg
 
 def _opened(
     train: Any, validation: Any, settings: Settings, registry: Registry, folder: Path, stack: ExitStack
-) -> Data:
+) -> Opened:
     if validation is not None and is_path(train) != is_path(validation):
         raise StillroomError("`train` and `validation` must both be paths or both be Datasets.")
     if is_path(train):
@@ -49,7 +52,7 @@ def _opened(
     _warn(datasets.warnings)
     if not datasets.is_storable:
         _warn(datasets.sources.main.left_out)
-        return datasets.data()
+        return datasets.data(), None
     with workers:
         return _stored(datasets.sources, datasets.settings, folder / "data", stack)
 
@@ -64,20 +67,20 @@ def _sources(train: Any, validation: Any, settings: DataSettings, registry: Regi
         other = opened(validation, "validation")
         part = replace(other.splits["train"], origin=os.fspath(validation))
         main = replace(main, splits=main.splits | {"validation": part}, left_out=[*main.left_out, *other.left_out])
-    return Sources.of(main, settings, registry)
+    return Sources.of(main, settings.model_copy(update={"source": os.path.abspath(train)}), registry)
 
 
-def _stored(sources: Sources, settings: DataSettings, store: Path, stack: ExitStack) -> Data:
+def _stored(sources: Sources, settings: DataSettings, store: Path, stack: ExitStack) -> Opened:
     summary = build_store(sources, settings, store, with_test=False)
     for line in summary["understood"]:
         log.info("%s", line)
     _warn(summary["left_out"] + summary["warnings"])
     data = open_data(store)
     train, validation = (
-        Split(stack.enter_context(closing(_Mapped(split.images))), split.labels)
+        replace(split, images=stack.enter_context(closing(_Mapped(split.images))))
         for split in (data.train, data.validation)
     )
-    return replace(data, train=train, validation=validation)
+    return replace(data, train=train, validation=validation), partial(sources.originals, store)
 
 
 def _warn(lines: Iterable[str]) -> None:

@@ -3,14 +3,13 @@
 import copy
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
-from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.contracts.task import Task
 from stillroom.core.errors import StillroomError
 from stillroom.core.export.delivery import Samples, deliver
@@ -49,13 +48,14 @@ class Result:
 @dataclass(frozen=True)
 class Exporter:
     network: Network
-    settings: ModelSettings
-    head: Any
     classes: tuple[str, ...]
     samples: Samples
     task: Task
     registry: Registry
+    targets: Sequence[str]
 
     def __call__(self, folder: Path) -> dict[str, str]:
-        save_network(self.network, folder, self.settings, self.classes, self.head)
-        return deliver(copy.deepcopy(self.network).cpu().eval(), self.samples, self.task, folder, self.registry)[0]
+        save_network(self.network, folder, self.classes)
+        return deliver(
+            copy.deepcopy(self.network).cpu().eval(), self.samples, self.task, folder, self.registry, self.targets
+        )[0]

@@ -34,7 +34,8 @@ stages:
     outs: [artifacts/student]
   evaluate:
     cmd: stillroom stage evaluate
-    params: [seed, data, teacher, student, search, train, runtime, plugins]
+    params:
+      - params.yaml:  # every key, also those that are added later
     deps:
       - artifacts/data
       - artifacts/teacher

@@ -48,11 +48,9 @@ def predict(
     if not images:
         raise StillroomError("Name at least one image or folder, as in: stillroom predict artifacts/export cat.jpg")
     registry, problems = Registry(local_plugins(params)), []
-    dense = registry.dense_task(read_card(export)["task"])
-    columns = ("path", *(dense.columns if dense else ("class", "probability")))
+    columns = ("path", *registry.task(read_card(export)["task"]).columns)
     for number, found in enumerate(run(export, images, registry, int8, out, threshold)):
-        cells = found.rows or [{"class": name, "probability": f"{value:.4f}"} for name, value in found.answers]
-        rows = [{"path": found.path, **row} for row in cells or [{}] if not found.problem]
+        rows = [{"path": found.path, **row} for row in found.rows or [{}] if not found.problem]
         print(csv_text(rows, columns, header=number == 0), end="")
         problems += [f"Cannot read {found.path}: {found.problem}."] if found.problem else []
     if problems:
@@ -109,7 +107,9 @@ def layers(
     from stillroom.core.config.text import parse_yaml
     from stillroom.core.contracts.data_settings import DataSettings
     from stillroom.core.contracts.options import validate
-    from stillroom.core.models.build import DataSpec, build_network
+    from stillroom.core.models.inputs import DataSpec
+    from stillroom.core.models.loading import load_classifier
+    from stillroom.core.models.source import ModelSource
     from stillroom.core.models.taps import trace
     from stillroom.core.registry import Registry
 
@@ -117,9 +117,8 @@ def layers(
     sys.path.append(os.getcwd())
     options = {key: parse_yaml(text, "--option") for key, _, text in (item.partition("=") for item in option or [])}
     data_spec = DataSpec(100, (size, size), (0.0,) * channels, (1.0,) * channels)
-    network = build_network(
-        ModelSettings(model=model, options=options), data_spec, Registry(local_plugins(params)), "student"
-    )
+    settings, registry = ModelSettings(model=model, options=options), Registry(local_plugins(params))
+    network = load_classifier(ModelSource(settings, data_spec, registry, "student", will_train=True))
     rows: list[tuple[str, str, tuple[int, ...]]] = [("input", "", (network.spec.channels, *network.spec.size))]
     if every:
         rows += [("layer", call.name, call.shape) for call in trace(network.module, network.probe()) if call.name]

@@ -56,13 +56,13 @@ def stage(name: str, /, *, params: Params = None, overrides: Overrides = None, o
 def check(*, params: Params = None, overrides: Overrides = None) -> None:
     """Check the settings, data and models, estimate time and memory, and bring dvc.yaml up to date."""
     from stillroom.flows.caching.dvc_file import sync_dependencies
-    from stillroom.flows.checks import estimate
+    from stillroom.flows.check import findings
     from stillroom.flows.orchestration.lock import locked
     from stillroom.flows.project import Project
 
     project = Project.open(params, overrides or [])
     with locked(project.state):
-        for line in estimate.check(project):
+        for line in findings(project):
             print(line, flush=True)
         if params is None and not overrides:
             sync_dependencies(project, _DVC_FILE, _DVC_TEMPLATE)
@@ -142,12 +142,14 @@ def _size(count: int) -> str:
 def _print_comparison(comparison: dict[str, Any]) -> None:
     metric = comparison["metric"]
     columns = {
+        "rank": ("rank", "{}"),
         "seeds": ("seeds", "{}"),
+        f"val_{metric}": ("validation", "{:.2f}"),
+        "val_gain": ("gain", "{:+.2f}"),
         metric: (f"test {comparison['title']}", "{:.2f}"),
         "spread": ("spread", "{:.2f}"),
         "gain": ("gain", "{:+.2f}"),
         "ari": (f"ARI over {comparison['reference']}", "{:+.1f}%"),
-        f"val_{metric}": ("validation", "{:.2f}"),
         "seconds": ("seconds", "{:.0f}"),
     }
 
@@ -157,7 +159,7 @@ def _print_comparison(comparison: dict[str, Any]) -> None:
     table = [["recipe", *(title for title, _ in columns.values())]]
     table += [
         [row["recipe"], *(cell(row[key], pattern) for key, (_, pattern) in columns.items())]
-        for row in comparison["rows"]
+        for row in sorted(comparison["rows"], key=lambda row: row["rank"])
     ]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     for name, *cells in table:

@@ -12,14 +12,16 @@ import jinja2
 from stillroom.core.compute.devices import choose_device
 from stillroom.core.config.model_settings import TeacherSettings
 from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.contracts.task import Task
 from stillroom.core.data.survey import Survey, survey
 from stillroom.core.errors import StillroomError
-from stillroom.core.models.assemble import network_for
-from stillroom.core.models.build import DataSpec
+from stillroom.core.models.inputs import DataSpec
+from stillroom.core.models.loading import load_model
+from stillroom.core.models.source import ModelSource
 from stillroom.core.registry import Registry
 
 _PHOTOGRAPH_SIDE, _THUMBNAIL_SIDE = 64, 32
-_SIDE_ON_A_CPU, _SIDE_ON_A_GPU = 128, 224
+_SIDE_ON_A_GPU = 224
 _LIBRARIES = ("torchvision:", "timm:")
 
 
@@ -54,9 +56,7 @@ def suggest(
 ) -> Suggestion:
     registry, chosen = Registry(), Suggestion()
     seen = survey(DataSettings(source=str(data.resolve()) if data else chosen.source), registry)
-    _suit_images(chosen, seen)
-    if registry.dense_task(seen.task):
-        chosen.size = None  # Small things need more pixels than a whole image's class does.
+    _suit_images(chosen, seen, registry.task(seen.task))
     chosen.source = _relative(data, folder) if data else chosen.source
     if teacher or weights:
         chosen.teacher, chosen.weights = teacher, _relative(weights, folder) if weights else None
@@ -72,16 +72,17 @@ def suggest(
     return chosen
 
 
-def _suit_images(chosen: Suggestion, seen: Survey) -> None:
+def _suit_images(chosen: Suggestion, seen: Survey, task: Task) -> None:
     height, width = seen.size
     chosen.notes.append(
         f"data: {seen.images:,} {'grey' if seen.is_grey else 'colour'} images of about {height}x{width} pixels, "
         f"in {len(seen.classes)} classes ({seen.task})"
     )
     if min(seen.size) >= _PHOTOGRAPH_SIDE:
-        side = _SIDE_ON_A_CPU if choose_device("auto").type == "cpu" else _SIDE_ON_A_GPU
-        scale = min(1, side / (height * width) ** 0.5)
-        chosen.size = [round(height * scale), round(width * scale)]
+        if task.suggested_pixels:
+            pixels = task.suggested_pixels if choose_device("auto").type == "cpu" else _SIDE_ON_A_GPU**2
+            scale = min(1, (pixels / (height * width)) ** 0.5)
+            chosen.size = [round(height * scale), round(width * scale)]
         chosen.teacher = "timm:resnet18.a1_in1k" if importlib.util.find_spec("timm") else "torchvision:resnet18"
         chosen.pretrained = chosen.finetune = True
         chosen.student = "torchvision:mobilenet_v3_small"
@@ -96,10 +97,10 @@ def _needs_fitting(teacher: str | None, weights: Path, seen: Survey, registry: R
     size = min(seen.size[0], _SIDE_ON_A_GPU), min(seen.size[1], _SIDE_ON_A_GPU)
     data_spec = DataSpec(len(seen.classes), size, (0.5,) * channels, (0.5,) * channels, seen.classes, seen.task)
     try:
-        network_for(settings, data_spec, registry, "teacher", None)
+        load_model(ModelSource(settings, data_spec, registry, "teacher"))
     except StillroomError:
         try:
-            network_for(settings, data_spec, registry, "teacher", len(seen.classes))
+            load_model(ModelSource(settings, data_spec, registry, "teacher", will_train=True))
         except StillroomError as error:
             hint = "" if teacher else " If the file is a checkpoint, name its architecture with --teacher."
             raise StillroomError(f"--weights: {error}{hint}") from None

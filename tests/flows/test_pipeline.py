@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import importlib
 import json
 import logging
 import re
@@ -44,6 +45,19 @@ class Mine(KnowledgeSource):
 @hookimpl
 def stillroom_knowledge():
     return {"mine": Mine}
+"""
+
+
+TEACHER = """
+import torch
+
+class Teacher(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.head = torch.nn.Linear(3, 3)
+
+    def forward(self, images):
+        return self.head(FACTOR * images.mean((2, 3)))
 """
 
 
@@ -178,7 +192,7 @@ def test_nothing_reruns_and_deleted_outputs_come_back(rerun, here):
     (here / "artifacts/student/model.json").write_text("changed")
     assert rerun(stages=STAGES) == []
     assert (here / "artifacts/export/model.onnx").read_bytes() == before
-    assert json.loads((here / "artifacts/student/model.json").read_text("utf-8"))["version"] == 2
+    assert json.loads((here / "artifacts/student/model.json").read_text("utf-8"))["version"] == 3
 
 
 def test_a_change_reruns_just_what_it_touches(rerun, here):
@@ -188,6 +202,34 @@ def test_a_change_reruns_just_what_it_touches(rerun, here):
     assert set(rerun()) - {"distill"} == {trials[0], "search"}
     Image.fromarray(picture(1, 99)).save(here / "photos/=1+1/00.png")
     assert rerun(stages=["data"]) == ["data"]
+
+
+def test_an_edit_to_a_teachers_forward_gives_what_an_empty_cache_gives(here, monkeypatch):
+    def student(factor):
+        (here / "own_teacher.py").write_text(TEACHER.replace("FACTOR", factor))
+        monkeypatch.delitem(sys.modules, "own_teacher", raising=False)
+        importlib.invalidate_caches()
+        run_here(stages=["data", "teacher", "search", "distill"])
+        return (here / "artifacts/student/model.safetensors").read_bytes()
+
+    teacher = {"model": "own_teacher:Teacher", "options": None, "weights": "own.pt"}
+    write_project(here, teacher=teacher, recipe="hinton", train={"epochs": 1})
+    torch.save({"head.weight": torch.eye(3).flip(0), "head.bias": torch.zeros(3)}, "own.pt")
+    before, after = student("1"), student("9.5")
+    shutil.rmtree(here / ".stillroom/cache")
+    shutil.rmtree(here / ".stillroom/teacher-outputs")
+    assert before != after == student("9.5")
+
+
+def test_a_trial_that_ran_out_of_memory_is_warned_of_and_tried_again(rerun, logged, monkeypatch):
+    def exhausted(*arguments):
+        raise torch.OutOfMemoryError("CUDA out of memory.")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("stillroom.flows.orchestration.torchrun.train", exhausted)
+        rerun("search.options.recipes=[dist, rkd]", stages=["search"])
+    assert [any(words in line for line in logged) for words in ("out of memory", "every trial failed")] == [True, True]
+    assert rerun("search.options.recipes=[dist, rkd]", stages=["search"]) == ["trial 1: dist", "trial 2: rkd", "search"]
 
 
 def test_a_hit_whose_files_changed_is_a_miss(rerun, here):

@@ -1,10 +1,13 @@
 import numpy as np
 import pytest
 import torch
-from networks import assembled, reloaded
+from networks import REGISTRY, assembled, reloaded
 from PIL import Image
 
 from stillroom import StillroomError
+from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.files import write_text
+from stillroom.core.models.architecture import published_version
 from stillroom.core.models.loaders.metadata import described
 
 transformers = pytest.importorskip("transformers")
@@ -41,8 +44,8 @@ def test_a_saved_folder_teaches_with_its_own_names_and_preprocessing(make, tmp_p
     torch.testing.assert_close(found.logits, expected)
     assert found.embedding.shape == (1, 8)
     assert len(found.maps) >= 2
-    assert not network.guessed
-    reloaded(network, tmp_path / "saved", weights=tmp_path / "given")
+    assert not network.info.guessed
+    reloaded(network, tmp_path / "saved")
     assert str(tmp_path) not in (tmp_path / "saved/model.json").read_text()
     loaded = described(type(model).from_pretrained(tmp_path / "given"))
     assert loaded.mean + loaded.std == pytest.approx(network.spec.mean + network.spec.std, abs=1e-5)
@@ -50,7 +53,7 @@ def test_a_saved_folder_teaches_with_its_own_names_and_preprocessing(make, tmp_p
 
 def test_a_folder_without_its_processor_is_doubted(tmp_path):
     vit()[0].save_pretrained(tmp_path)
-    assert "has no image processor" in assembled(weights=tmp_path).doubts[0]
+    assert "has no image processor" in assembled(weights=tmp_path).info.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -69,6 +72,25 @@ def test_a_backbone_gets_a_head_if_it_is_fine_tuned(make, tmp_path):
         embedding = network(network.probe()).embedding
     torch.testing.assert_close(embedding, theirs.get("pooler_output", theirs.last_hidden_state.mean(1)))
     assert len(network.shapes.maps) == 2
-    reloaded(network, tmp_path / "saved", weights=tmp_path / "given")
+    reloaded(network, tmp_path / "saved")
     with pytest.raises(StillroomError, match=r"backbone with no classifier.*teacher\.finetune"):
         assembled(weights=tmp_path / "given")
+
+
+def test_one_revision_gives_the_classes_the_weights_and_the_mean(tmp_path, monkeypatch):
+    """The hub's cache holds two commits of a repository, and nothing is downloaded."""
+    repository, commits = tmp_path / "models--someone--net", {"main": "a" * 40, "old": "b" * 40}
+    for number, (revision, commit) in enumerate(commits.items(), 1):
+        names = {place: f"{revision} {place}" for place in range(3)}
+        config = transformers.ResNetConfig(embedding_size=8, hidden_sizes=[8], depths=[1], id2label=names)
+        model = transformers.ResNetForImageClassification(config)
+        torch.nn.init.constant_(model.classifier[1].bias, number)
+        model.save_pretrained(repository / "snapshots" / commit)
+        transformers.ViTImageProcessor(image_mean=[number / 4] * 3).save_pretrained(repository / "snapshots" / commit)
+        write_text(repository / "refs" / revision, commit)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(tmp_path))
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    settings = {"model": "transformers:someone/net", "pretrained": True, "options": {"revision": "old"}}
+    network = assembled(names=(), **settings)
+    assert (network.info.names[0], network.classifier.bias[0], network.spec.mean[0]) == ("old 0", 2, 0.5)
+    assert network.info.options["revision"] == published_version(ModelSettings(**settings), REGISTRY) == commits["old"]

@@ -1,5 +1,6 @@
 import copy
 import platform
+import warnings
 
 import pytest
 import timm
@@ -99,11 +100,14 @@ def test_a_random_teacher_is_flagged():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ((cnn(1000, 8, 2), cnn(3, 8, 2), DATA), "1000 classes.*data 3.*Fine-tune"),
+        (
+            (cnn(1000, 8, 2), cnn(3, 8, 2), DATA),
+            "student has 3, the teacher has 1000 and the data has 3.*teacher.finetune",
+        ),
         ((None, cnn(3, 8, 2), DATA), "needs a teacher"),
         ((None, "resnet", DATA), "torch.nn.Module"),
-        ((None, cnn(2, 8, 2), DATA), "2 classes, but the data has 3"),
-        ((None, cnn(3, 8, 2), [("a", 1)]), "Image 0"),
+        ((None, cnn(2, 8, 2), DATA, None, "alone"), "student has 2 and the data has 3"),
+        ((None, cnn(3, 8, 2), [("a", 1)], None, "alone"), "Image 0"),
     ],
 )
 def test_a_mistake_is_explained(arguments, message):
@@ -152,3 +156,22 @@ del block
 print((before - psutil.Process().memory_info().rss) >> 20)
 """
     assert int(shell('python -c "$PROGRAM"', tmp_path, PROGRAM=program).split()[-1]) > 150
+
+
+def test_the_settings_of_a_module_are_applied_or_refused(teacher, tmp_path):
+    def student(given=teacher, **settings):
+        values = settings | {"train": {"lr": 1e-9}}
+        return stillroom.distill(given, cnn(3, 8, 2), DATA, epochs=1, settings=values)
+
+    torch.save((start := cnn(3, 8, 2)).state_dict(), tmp_path / "start.pt")
+    torch.testing.assert_close(
+        student(student={"weights": tmp_path / "start.pt"}).student[0][0].weight, start[0][0].weight
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)  # Fitted, a teacher of other classes is not doubted.
+        student(cnn(1000, 8, 2), teacher={"finetune": True})
+    for section in ("teacher", "student"):
+        with pytest.raises(stillroom.StillroomError, match=f"{section}.weights: there is no file"):
+            student(**{section: {"weights": tmp_path / "missing.pt"}})
+    with pytest.raises(stillroom.StillroomError, match="built already"):
+        student(student={"options": {"width": 2}})

@@ -9,11 +9,13 @@ from PIL import Image
 from torch import nn
 
 from stillroom import StillroomError, distill
+from stillroom._api.arguments import settings_of
 from stillroom._api.images import training_data
-from stillroom._api.modules import teachers_of
 from stillroom._specimens import SIZE, cnn, images
-from stillroom.core.config.settings import Settings
-from stillroom.core.training.job_builder import JobBuilder
+from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.teacher import prepare_teachers
+from stillroom.core.experiment.workspace import Workspace
+from stillroom.core.teacher.live import LiveTeacher
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*", "ignore:The teacher has an accuracy")
 
@@ -45,12 +47,13 @@ class Nearest(nn.Module):
 
 
 def taught_by(teacher, folder, **section):
-    settings = Settings(teacher=section, runtime={"precision": "fp32"})
-    with training_data(folder, None, settings, REGISTRY) as data:
-        builder = JobBuilder(settings, REGISTRY, data)
-        (made,) = teachers_of([teacher], builder)
+    settings, modules = settings_of(teacher, nn.Identity(), {"teacher": section, "runtime": {"precision": "fp32"}})
+    with training_data(folder, None, settings, REGISTRY) as (data, _):
+        specs = Experiment(settings, REGISTRY, data, modules=modules).teacher_specs
+        (network,), record = prepare_teachers(specs, Workspace())
+        made = LiveTeacher(network, settings.runtime)
         right = made.sample(data).logits.argmax(1).numpy() == data.validation.labels
-        return made.network.spec, made.doubts(data, builder.task), right.mean()
+        return made.network.spec, record["warnings"], right.mean()
 
 
 @pytest.mark.parametrize(

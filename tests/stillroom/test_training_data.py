@@ -31,7 +31,12 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it needs fork and
 
 @pytest.fixture
 def opened(registry):
-    return lambda train, validation=None, **data: training_data(train, validation, Settings(data=data), registry)
+    @contextmanager
+    def open_data(train, validation=None, **data):
+        with training_data(train, validation, Settings(data=data), registry) as (found, _):
+            yield found
+
+    return open_data
 
 
 def whole(split):

@@ -17,7 +17,8 @@ from PIL import Image
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.options import merge
-from stillroom.core.data.ingest import Sources, build_store
+from stillroom.core.data.ingest import build_store
+from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import open_data, open_test
 from stillroom.core.files import dump_yaml
 from stillroom.core.registry import Registry

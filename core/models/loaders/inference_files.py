@@ -1,5 +1,6 @@
-"""A teacher that is a program: from its file to a network, and into a saved network's folder."""
+"""Teachers that can only be run: ONNX, TorchScript and `.pt2` files, and such modules."""
 
+import copy
 import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,16 +9,20 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
-from stillroom.core.config.model_settings import ModelSettings, TapSettings
+from stillroom.core.config.model_settings import TapSettings
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import atomic, digest, file_digest
-from stillroom.core.models.inputs import IMAGENET, USUAL_SIDES, DataSpec, InputSpec, per_channel
-from stillroom.core.models.loaders.engines import Engine, onnx_files, open_engine
+from stillroom.core.models.classifier import Classifier
+from stillroom.core.models.inputs import IMAGENET, USUAL_SIDES, InputSpec, per_channel
+from stillroom.core.models.loaders.engines import Engine, from_module, onnx_files, open_engine
 from stillroom.core.models.loaders.formats import format_of
 from stillroom.core.models.loaders.inference_model import InferenceModel
 from stillroom.core.models.loaders.metadata import Metadata, metadata_beside
-from stillroom.core.models.network import Network
+from stillroom.core.models.source import ModelSource
+from stillroom.core.models.taps import evaluating
+from stillroom.core.models.weights import weights_digest
 
 PROGRAM = "program"
 """Stands for the architecture of such a teacher in `model.json`."""
@@ -27,31 +32,53 @@ def program_files(path: Path) -> list[Path]:
     return onnx_files(path) if format_of(path) == "onnx" else [path]
 
 
-def open_inference_file(path: Path, settings: ModelSettings, data_spec: DataSpec, where: str) -> Network:
+def load_inference_file(source: ModelSource) -> Classifier:
+    path = Path(source.settings.weights or "")
     try:
         files = program_files(path)
         identity = digest([file_digest(file) for file in files])
     except Exception as error:  # protobuf has errors of its own.
-        raise StillroomError(f"{where}.weights: {path} is damaged or lacks a part: {error}") from None
-    opener = partial(open_engine, path, format_of(path))
-    return inference_network(opener, identity, metadata_beside(path), settings, data_spec, where, files)
+        raise StillroomError(f"{source.where}.weights: {path} is damaged or lacks a part: {error}") from None
+    return _wrapped(partial(open_engine, path, format_of(path)), identity, metadata_beside(path), source, files)
 
 
-def inference_network(
+def is_inference_module(module: nn.Module) -> bool:
+    """The module of an exported program is told from other graphs by its refusal to change its mode."""
+    if isinstance(module, torch.fx.GraphModule):
+        try:
+            with evaluating(module):
+                pass
+        except NotImplementedError:
+            return True
+    return isinstance(module, torch.jit.ScriptModule)
+
+
+def load_inference_module(source: ModelSource) -> Classifier:
+    module: Any = source.module
+    if source.settings.weights:
+        raise StillroomError(f"{source.where}.weights: a TorchScript or exported module takes no other weights.")
+
+    @torch.no_grad()
+    def opened(device: torch.device) -> Engine:
+        return from_module(copy.deepcopy(module).to(device))
+
+    return _wrapped(opened, weights_digest(module) + str(getattr(module, "code", "")), Metadata(), source)
+
+
+def _wrapped(
     opener: Callable[[torch.device], Engine],
     identity: str,
     metadata: Metadata,
-    settings: ModelSettings,
-    data_spec: DataSpec,
-    where: str,
+    source: ModelSource,
     files: Sequence[Path] = (),
-) -> Network:
-    """`told` is what came with the program. The settings win over it, and it wins over a guess."""
+) -> Classifier:
+    """The settings win over the file's `metadata`, and that wins over a guess."""
+    settings, data, where = source.settings, source.data, source.where
     size = settings.size or metadata.size
-    sizes = [size] if size else [data_spec.size, *((side, side) for side in USUAL_SIDES)]
+    sizes = [size] if size else [data.size, *((side, side) for side in USUAL_SIDES)]
     try:
         program = InferenceModel(
-            opener, identity, sizes, len(metadata.mean or data_spec.mean), len(metadata.names) or data_spec.classes
+            opener, identity, sizes, len(metadata.mean or data.mean), len(metadata.names) or data.classes
         )
     except Exception as error:  # A damaged file fails in as many ways as there are places to damage it.
         raise StillroomError(f"{where}: {settings.weights or 'it'} cannot be run: {str(error).strip():.400}") from None
@@ -60,24 +87,22 @@ def inference_network(
         raise StillroomError(f"{where}.size: the file takes only {feed.size[0]}x{feed.size[1]}. Leave the size out.")
     takes_bytes = not engine.dtype.is_floating_point
     usual = IMAGENET if feed.channels == 3 else ((0.0,), (1.0,))
-    mean, std = (
-        ((0.0,), (1 / 255,)) if takes_bytes else usual if data_spec.is_measured else (data_spec.mean, data_spec.std)
-    )
+    mean, std = ((0.0,), (1 / 255,)) if takes_bytes else usual if data.is_measured else (data.mean, data.std)
     spec = InputSpec(
         feed.size,
         per_channel(settings.mean or metadata.mean or mean, feed.channels, f"{where}.mean"),
         per_channel(settings.std or metadata.std or std, feed.channels, f"{where}.std"),
     )
     program.files, program.is_bgr = files, metadata.is_bgr
-    network = Network(program, spec, TapSettings(), where, program.expected_classes)
-    network.is_pretrained, network.names = True, metadata.names or engine.names
+    network = Classifier(program, spec, TapSettings(), where, program.expected_classes)
+    network.info.is_pretrained, network.info.names = True, metadata.names or engine.names
     if not size and network.with_size((2 * feed.size[0], 2 * feed.size[1])):
-        network.guessed += ("size",)
+        network.info.guessed += ("size",)
     if not (settings.mean or settings.std or metadata.mean or takes_bytes):
-        network.guessed += ("normalisation",)
+        network.info.guessed += ("normalisation",)
     form = ", channels last" * feed.is_nhwc + f", {feed.batch} at a time" * bool(feed.batch)
-    network.notes += (
-        f"{where}: it is a program that takes {feed.size[0]}x{feed.size[1]}{form}. It teaches by logits.",
+    network.info.notes += (
+        f"{where}: it can only be run, and takes {feed.size[0]}x{feed.size[1]}{form}. It teaches by logits.",
     )
     return network.eval()
 
@@ -92,13 +117,11 @@ def save_inference_model(program: InferenceModel, folder: Path) -> dict[str, Any
     return {"file": main.name, "classes": program.expected_classes, "order": program.order, "is_bgr": program.is_bgr}
 
 
-def load_inference_model(
-    folder: Path, record: dict[str, Any], settings: ModelSettings, data_spec: DataSpec, where: str
-) -> Network:
-    path = folder / PROGRAM / Path(record["file"]).name
-    network = open_inference_file(path, settings, replace(data_spec, classes=record["classes"]), where)
-    assert network.program is not None
-    network.program.is_bgr, network.notes = record["is_bgr"], ()
+def load_inference_model(folder: Path, record: dict[str, Any], source: ModelSource) -> Classifier:
+    source = replace(source, data=replace(source.data, classes=record["classes"]))
+    network = load_inference_file(source.with_settings(weights=folder / PROGRAM / Path(record["file"]).name))
+    assert network.inference_model is not None
+    network.inference_model.is_bgr, network.info.notes = record["is_bgr"], ()
     if record["order"]:
         network.keep_classes(record["order"])
     return network

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from stillroom.core.errors import StillroomError, did_you_mean, some
-from stillroom.core.models.dense import DenseNetwork
+from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.heads import Headed
 from stillroom.core.models.loaders.checkpoint_files import Checkpoint
 from stillroom.core.models.network import Network
@@ -34,7 +34,7 @@ class _Offer:
 
 
 def load_checkpoint(
-    network: Network,
+    network: Classifier,
     checkpoint: Checkpoint,
     key: str | None = None,
     dropped: Sequence[str] = (),
@@ -42,7 +42,7 @@ def load_checkpoint(
 ) -> None:
     """The weights decide the number of classes. Only a network that `will_train` may find no head among them."""
     where = f"{network.where}.weights"
-    offer, rivals = _best_offer(network, checkpoint, key)
+    offer, rivals = best_offer(network, checkpoint, key)
     weights = {name: value for name, value in offer.weights.items() if name.partition(".")[0] not in dropped}
     notes = []
     if rivals or offer.beside:
@@ -68,7 +68,7 @@ def load_checkpoint(
             notes.append(f"{where}: {some(spare, 3)} fit no head of the model, and are left out.")
     if stored is not None and stored.ndim > 1 and len(stored) != network.survey.width:
         network.renew_heads(len(stored))
-    _require_fit(network, weights, head if lacks_head else set(), where)
+    require_fit(network, weights, head if lacks_head else set(), where)
     if lacks_head and not will_train:
         raise headless(network, f"{where}: it has no weights for the head ({some(sorted(head), 3)})")
     if lacks_head:
@@ -76,31 +76,8 @@ def load_checkpoint(
     state = network.module.state_dict()  # It carries the layers' versions, without which MNASNet refuses to load.
     state.update(weights)
     network.module.load_state_dict(state, strict=False)
-    network.is_pretrained, network.names = True, ()
-    network.notes += (" ".join(notes),) if notes else ()
-
-
-def load_dense(
-    network: DenseNetwork, checkpoint: Checkpoint, key: str | None, dropped: Sequence[str], will_train: bool
-) -> None:
-    """Only a network that `will_train` may find heads for other classes among the weights."""
-    where, own = f"{network.where}.weights", network.stored.state_dict()
-    offer, _ = _best_offer(network, checkpoint, key)
-    weights = {name: value for name, value in offer.weights.items() if name.partition(".")[0] not in dropped}
-    heads = (name for name in own if name.rpartition(".")[0] in network.module.heads)
-    others = {name for name in heads if name in weights and weights[name].shape != own[name].shape}
-    weights = {name: value for name, value in weights.items() if name not in others}
-    _require_fit(network, weights, others, where)
-    if others and not will_train:
-        raise StillroomError(
-            f"{where}: they are for another number of classes than the data's {network.shapes.classes}. "
-            f"Fit them to yours: set {network.where}.finetune to true."
-        )
-    own.update(weights)
-    network.stored.load_state_dict(own, strict=False)
-    network.is_pretrained, network.names = True, ()
-    network.notes += (f'{where}: took "{offer.label}" from {checkpoint.path.name}.',) * bool(offer.label)
-    network.notes += (f"{where}: they are for other classes, so its head starts new.",) * bool(others)
+    network.info.is_pretrained, network.info.names = True, ()
+    network.info.notes += (" ".join(notes),) if notes else ()
 
 
 def headless(network: Network, finding: str) -> StillroomError:
@@ -109,7 +86,7 @@ def headless(network: Network, finding: str) -> StillroomError:
     )
 
 
-def _best_offer(network: Network, checkpoint: Checkpoint, key: str | None) -> tuple[_Offer, list[str]]:
+def best_offer(network: Network, checkpoint: Checkpoint, key: str | None) -> tuple[_Offer, list[str]]:
     """The offer that has most of the model, and the labels of others that have as much."""
     own = network.stored.state_dict()
     offers = list(_offers(network, checkpoint))
@@ -153,14 +130,14 @@ def _offers(network: Network, checkpoint: Checkpoint) -> Iterator[_Offer]:
                 yield _Offer(f"{route}.{prefix}".strip("."), weights, beside)
 
 
-def _head_places(network: Network) -> tuple[str, ...]:
+def _head_places(network: Classifier) -> tuple[str, ...]:
     """The prefixes of the heads' keys. A head's whole container counts, if no part of the backbone is in it."""
     backbone = [next(iter(network.module.state_dict()), ""), *(tap.name for tap in network.taps.maps)]
     taken = {name.partition(".")[0] for name in backbone}
     return tuple(f"{name if (top := name.partition('.')[0]) in taken else top}." for name in network.head_names)
 
 
-def _moved_head(network: Network, spare: dict[str, Tensor]) -> str | None:
+def _moved_head(network: Classifier, spare: dict[str, Tensor]) -> str | None:
     """The one linear layer that a checkpoint holds under another name, as after `fc = Sequential(Dropout, Linear)`."""
     matrices = [name for name, value in spare.items() if value.ndim > 1 and name.endswith(".weight")]
     wanted = network.heads[0].weight.shape
@@ -171,7 +148,7 @@ def _moved_head(network: Network, spare: dict[str, Tensor]) -> str | None:
     return layer if all(name.startswith(f"{layer}.") for name in spare if name.startswith(container)) else None
 
 
-def _require_fit(network: Network, weights: dict[str, Tensor], optional: set[str], where: str) -> None:
+def require_fit(network: Network, weights: dict[str, Tensor], optional: set[str], where: str) -> None:
     own = {key: value for key, value in network.stored.state_dict().items() if not key.endswith(_COUNTERS)}
     derived = {name for name, _ in network.stored.named_buffers()}
     problems = {

@@ -13,13 +13,14 @@ import torch
 from PIL import Image, ImageDraw
 from torch import Tensor
 
-from stillroom.core.contracts.dense import IGNORED, Adapter, DenseTask, Encoder
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import UNLABELED, Views, bootstrapped
 from stillroom.core.errors import StillroomError
 from stillroom.plugins.annotations import Boxes
+from stillroom.plugins.tasks.dense.adapter import Adapter, Encoder
 from stillroom.plugins.tasks.dense.answers import LEAST_PROBABILITY, MOST_BOXES, OVERLAP, boxes, suppressed
 from stillroom.plugins.tasks.dense.coco_scores import Evaluation, weighted_precision
+from stillroom.plugins.tasks.dense.task import IGNORED, DenseTask
 
 _DIVISOR = 32
 _LEAST_VISIBLE = 0.25

@@ -12,10 +12,10 @@ from torchvision.models.detection.image_list import ImageList
 from torchvision.models.detection.ssd import SSD
 from torchvision.ops import box_iou
 
-from stillroom.core.contracts.dense import Adapter, Encoder
 from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.errors import StillroomError
 from stillroom.core.models.taps import evaluating
+from stillroom.plugins.tasks.dense.adapter import Adapter, Encoder
 from stillroom.plugins.tasks.dense.pyramid import Pyramid
 
 _FINEST_STRIDE, _TAPPED_LEVELS = 8, 3

@@ -3,8 +3,8 @@
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from stillroom.core.contracts.dense import Encoder
 from stillroom.plugins.models.layers import conv
+from stillroom.plugins.tasks.dense.adapter import Encoder
 
 _DEEPEST_STRIDE = 32
 

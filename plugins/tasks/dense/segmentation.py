@@ -12,7 +12,6 @@ from PIL.PngImagePlugin import PngInfo
 from torch import Tensor
 from torch.nn import functional as F
 
-from stillroom.core.contracts.dense import IGNORED, DenseTask
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import UNLABELED, Views
 from stillroom.core.data.augment import sampling_grid
@@ -22,6 +21,7 @@ from stillroom.plugins.annotations import Mask
 from stillroom.plugins.tasks.dense import segmenters
 from stillroom.plugins.tasks.dense.answers import masks
 from stillroom.plugins.tasks.dense.segmenters import enlarged
+from stillroom.plugins.tasks.dense.task import IGNORED, DenseTask
 
 _DOUBTFUL_SHARE, _SOFTWARE = 1.5, "Stillroom"
 

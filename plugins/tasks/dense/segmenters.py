@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from stillroom.core.contracts.dense import Adapter, Encoder
 from stillroom.core.models.returns import Unsquasher, tensors_in
 from stillroom.core.models.taps import evaluating, trace
+from stillroom.plugins.tasks.dense.adapter import Adapter, Encoder
 from stillroom.plugins.tasks.dense.pyramid import Pyramid
 
 _FINEST_STRIDE = 4

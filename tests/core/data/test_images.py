@@ -50,14 +50,12 @@ def test_split_folders_are_found_and_labels_follow_names(train, validation, tmp_
     assert test.labels.tolist() == [1, 1, 1, 2, 2, 2]
 
 
-def test_missing_splits_are_made_stratified_and_seeded(tmp_path):
+def test_missing_splits_are_made_by_their_shares_and_seeded(tmp_path):
     photos = write_photos(tmp_path / "photos", size=(10, 14))
     data, test, summary = ingest(photos, tmp_path / "store")
-    assert [np.bincount(split.labels).tolist() for split in (data.train, data.validation, test)] == [
-        [14] * 3,
-        [2] * 3,
-        [4] * 3,
-    ]
+    counts = np.array([np.bincount(split.labels) for split in (data.train, data.validation, test)])
+    assert counts.sum(0).tolist() == [20] * 3
+    assert counts.sum(1).tolist() == pytest.approx([43, 5, 12], abs=4)
     assert (data.size, summary["warnings"]) == ((10, 14), [])
     assert (
         ingest(photos, tmp_path / "again")[0].digest
@@ -96,7 +94,7 @@ def test_images_in_both_train_and_test_are_counted(tmp_path):
 def test_unlabelled_images_come_last_and_never_repeat_a_held_out_one(tmp_path):
     write_photos(tmp_path / "more", numbers=range(25))
     data, _, _ = ingest(write_photos(tmp_path / "photos"), tmp_path / "store", unlabeled=tmp_path / "more")
-    assert (data.train.labeled, data.train.labels[42:].tolist()) == (42, [-1] * 15)
+    assert data.train.labels[data.train.labeled :].tolist() == [-1] * 15
 
 
 def test_an_enormous_image_is_refused_from_its_header(tmp_path):

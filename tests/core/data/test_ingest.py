@@ -1,5 +1,6 @@
 """The store is built through the task, whichever reader gave the labels."""
 
+import csv
 import json
 
 import numpy as np
@@ -9,6 +10,7 @@ from workshop import CLASSES, ROOT, ingest, picture, write_photos
 
 from stillroom import StillroomError
 from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.data.decode import decode
 from stillroom.core.data.ingest import build_store
 from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import open_data, open_test
@@ -32,12 +34,13 @@ def stored(labels, store, plugins=(), **settings):
 def test_tuples_of_names_make_a_multi_label_store(tmp_path):
     data, test, summary = stored([None, None, *TAGS], tmp_path / "store")
     facts = json.loads((tmp_path / "store/train/store.json").read_text())
-    assert (facts["version"], facts["task"], data.classes) == (2, "multi-label", ("a", "b", "c"))
-    assert (data.train.labeled, summary["unlabeled"], data.train.labels[-2:].tolist()) == (28, 2, [[-1] * 3] * 2)
+    assert (facts["version"], facts["task"], data.classes) == (3, "multi-label", ("a", "b", "c"))
+    assert (summary["unlabeled"], data.train.labels[data.train.labeled :].tolist()) == (2, [[-1] * 3] * 2)
     for split in (data.train, data.validation, test):
         for image, row in zip(split.images[: split.labeled], split.labels, strict=False):
             assert row.tolist() == [name in TAGS[image[0, 0, 0] - 2] for name in "abc"]
-    assert (len(test), test.labels[:, 2].sum()) == (8, 2)  # A fifth of all, and of the rarest class.
+    assert len(test) == pytest.approx(8, abs=4)
+    assert test.labels[:, 2].any()  # The rarest class.
 
 
 def test_the_setting_decides_the_task(tmp_path):
@@ -73,3 +76,25 @@ def test_a_survey_gives_the_size_before_any_reduction(tmp_path, registry):
     for path in tmp_path.glob("photos/*/*.png"):
         Image.fromarray(picture(0, 0)[..., 0]).save(path)
     assert survey(settings, registry).is_grey
+
+
+def test_an_image_keeps_its_split_as_others_come_and_go(tmp_path):
+    def splits(name):
+        ingest(tmp_path / "photos", tmp_path / name)
+        rows = csv.DictReader((tmp_path / name / "splits.csv").read_text().splitlines())
+        return {row["file"]: row["split"] for row in rows}
+
+    write_photos(tmp_path / "photos", numbers=range(60))
+    before = splits("before")
+    write_photos(tmp_path / "photos", numbers=range(60, 75))
+    (tmp_path / "photos/red/07.png").unlink()
+    del before["photos/red/07.png"]
+    assert before.items() < splits("after").items()
+    assert 20 < list(before.values()).count("test") < 55
+
+
+def test_each_stored_row_leads_back_to_its_original(tmp_path, registry):
+    data = ingest(write_photos(tmp_path / "photos"), tmp_path / "store")[0]
+    sources = Sources.open(DataSettings(source=str(tmp_path / "photos")), registry)
+    originals = dict(sources.originals(tmp_path / "store", "train"))
+    assert np.array_equal([decode(originals[row], data.size) for row in range(len(data.train))], data.train.images)

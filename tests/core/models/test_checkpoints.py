@@ -17,8 +17,9 @@ from torchvision import models
 
 from stillroom import StillroomError
 from stillroom.core.config.model_settings import TeacherSettings
-from stillroom.core.models.assemble import is_trained_here
 from stillroom.core.models.inputs import IMAGENET, DataSpec
+from stillroom.core.models.loading import is_trained_here
+from stillroom.core.models.source import ModelSource
 
 
 def state(prefix="", seed=0):
@@ -43,8 +44,8 @@ def test_a_lightning_checkpoint(tmp_path):
     callbacks = {"ModelCheckpoint": {"best_model_score": torch.tensor(0.5), "dirpath": Path("runs")}}
     network = loaded({"state_dict": weights, "hyper_parameters": options, "callbacks": callbacks}, tmp_path)
     torch.testing.assert_close(network.module.state_dict(), state())
-    assert 'took "state_dict.backbone"' in network.notes[0]
-    assert "Left out: criterion.weight" in network.notes[0]
+    assert 'took "state_dict.backbone"' in network.info.notes[0]
+    assert "Left out: criterion.weight" in network.info.notes[0]
 
 
 @pytest.mark.parametrize("is_zipped", [True, False])
@@ -54,7 +55,7 @@ def test_a_training_checkpoint_gives_its_averaged_weights_unless_told_otherwise(
     torch.save(content, path := tmp_path / "best.pth.tar", _use_new_zipfile_serialization=is_zipped)
     network = assembled(weights=path)
     torch.testing.assert_close(network.module.state_dict(), state(seed=1))
-    assert 'took "state_dict_ema.module" from best.pth.tar. It also holds "state_dict"' in network.notes[0]
+    assert 'took "state_dict_ema.module" from best.pth.tar. It also holds "state_dict"' in network.info.notes[0]
     torch.testing.assert_close(assembled(weights=path, weights_key="state_dict").module.state_dict(), state())
     with pytest.raises(StillroomError, match='Did you mean "state_dict"'):
         assembled(weights=path, weights_key="state_dic")
@@ -87,7 +88,7 @@ def test_googlenet_keeps_its_own_input_transform(tmp_path):
     with torch.no_grad():
         assert network(network.probe()).logits.equal(published.eval()(network.preprocess(network.probe())))
     assert (network.spec.mean, network.spec.std) == IMAGENET
-    assert reloaded(network, tmp_path / "saved", model="torchvision:googlenet").module.transform_input
+    assert reloaded(network, tmp_path / "saved").module.transform_input
 
 
 def test_a_timm_folder_brings_its_architecture_names_and_normalisation(tmp_path):
@@ -98,13 +99,13 @@ def test_a_timm_folder_brings_its_architecture_names_and_normalisation(tmp_path)
     (tmp_path / "config.json").write_text(json.dumps(config))
     network = assembled(weights=tmp_path)
     torch.testing.assert_close(logits(network), logits(first)[:, [1, 2, 0]])
-    reloaded(network, tmp_path / "saved", weights=tmp_path)
+    reloaded(network, tmp_path / "saved")
 
 
 def test_an_export_teaches_by_its_class_names(tmp_path):
     first = reloaded(assembled(True), tmp_path)
     torch.testing.assert_close(logits(assembled(names=("CAT", "ant"), weights=tmp_path)), logits(first)[:, [2, 0]])
-    assert "no class named Katze" in assembled(names=("ant", "bee", "Katze"), weights=tmp_path).doubts[0]
+    assert "no class named Katze" in assembled(names=("ant", "bee", "Katze"), weights=tmp_path).info.warnings[0]
     with pytest.raises(StillroomError, match="another order, but none named Katze"):
         assembled(names=("Katze", "ant", "bee"), weights=tmp_path)
 
@@ -151,9 +152,8 @@ def test_a_factory_whose_model_is_finished_is_not_trained_again(here, monkeypatc
 
     def trains(name, classes=3, **settings):
         data_spec = DataSpec(classes, (8, 8), (0.0,) * 3, (1.0,) * 3, NAMES)
-        return is_trained_here(
-            TeacherSettings(model=f"own_factories:{name}", **settings), data_spec, REGISTRY, "teacher"
-        )
+        named = TeacherSettings(model=f"own_factories:{name}", **settings)
+        return is_trained_here(ModelSource(named, data_spec, REGISTRY, "teacher"))
 
     assert not trains("finished")
     assert all(map(trains, ["fresh", "seeded", "new_head"]))

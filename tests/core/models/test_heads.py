@@ -20,8 +20,8 @@ def test_published_features_start_a_student_but_cannot_teach(tmp_path):
     network = assembled(True, **settings)
     for key, value in load_file(settings["weights"]).items():
         assert network.module.state_dict()[key].equal(value.to(network.module.state_dict()[key].dtype))
-    assert "has no head, so classifier.1 starts new" in network.notes[0]
-    assert (network.is_pretrained, network.published_size, network.shapes.classes) == (True, (224, 224), 3)
+    assert "has no head, so classifier.1 starts new" in network.info.notes[0]
+    assert (network.info.is_pretrained, network.info.published_size, network.shapes.classes) == (True, (224, 224), 3)
     assert looks_trained(network.module)
     with pytest.raises(StillroomError, match=r"no weights for the head.*teacher\.finetune"):
         assembled(**settings)
@@ -42,7 +42,7 @@ def test_a_backbone_gets_a_linear_head(settings, tmp_path):
     network = assembled(True, weights=tmp_path / "backbone.pt", **settings)
     torch.testing.assert_close(network.module.backbone.state_dict(), backbone.state_dict())
     assert (network.shapes.classes, network.head_names) == (3, ("head",))
-    assert reloaded(network, tmp_path / "saved", **settings).shapes == network.shapes
+    assert reloaded(network, tmp_path / "saved").shapes == network.shapes
     with pytest.raises(StillroomError, match=r"teacher\.finetune"):
         assembled(weights=tmp_path / "backbone.pt", **settings)
 
@@ -65,7 +65,7 @@ def test_every_head_is_replaced_and_can_be_written(settings, heads, is_linear, t
     with network.tapped():
         outputs = network(network.probe())
     assert torch.allclose(outputs.logits, outputs.embedding @ weight.T + bias, atol=1e-3) == is_linear
-    reloaded(network, tmp_path / "saved", **settings)
+    reloaded(network, tmp_path / "saved")
 
 
 def test_another_size_shares_the_module_and_has_its_own_taps():
@@ -78,10 +78,14 @@ def test_another_size_shares_the_module_and_has_its_own_taps():
 
 def test_the_task_and_its_decision_are_kept(tmp_path):
     network = assembled(True)
-    network.task, network.decision = "multi-label", {"thresholds": [0.1, 0.2, 0.3]}
+    network.info.task, network.info.decision = "multi-label", {"thresholds": [0.1, 0.2, 0.3]}
     again = reloaded(network, tmp_path)
-    assert (again.task, again.decision, again.is_pretrained) == ("multi-label", network.decision, True)
-    assert json.loads((tmp_path / "model.json").read_text())["version"] == 2
+    assert (again.info.task, again.info.decision, again.info.is_pretrained) == (
+        "multi-label",
+        network.info.decision,
+        True,
+    )
+    assert json.loads((tmp_path / "model.json").read_text())["version"] == 3
 
 
 def test_a_head_is_kept_unless_its_classes_are_known_to_be_others(tmp_path):

@@ -10,14 +10,18 @@ from torch import nn
 from stillroom import StillroomError
 from stillroom._specimens import SIZE, cnn, wrapped
 from stillroom.core.config.model_settings import ModelSettings
-from stillroom.core.kernels.convolutions import FastConvolution
-from stillroom.core.models.build import DataSpec, build_network
+from stillroom.core.kernels.convolutions import faster_kernels
+from stillroom.core.models.inputs import DataSpec
+from stillroom.core.models.loading import load_classifier
+from stillroom.core.models.source import ModelSource
+from stillroom.core.teacher.live import fold_batch_norm
 from stillroom.core.teacher.onnx_copy import OnnxCopy, packed_model
-from stillroom.core.teacher.teacher import fold_batch_norm
 
 
 def built(registry, **settings):
-    return build_network(ModelSettings(**settings), DataSpec(4, SIZE, (0.0,) * 3, (1.0,) * 3), registry, "teacher")
+    return load_classifier(
+        ModelSource(ModelSettings(**settings), DataSpec(4, SIZE, (0.0,) * 3, (1.0,) * 3), registry, "teacher")
+    )
 
 
 def prefixed(prefix):
@@ -46,6 +50,11 @@ def test_a_checkpoint_loads_whole(packed, save, registry, tmp_path):
     torch.testing.assert_close(
         built(registry, weights=tmp_path / "weights.bin").module.state_dict(), state, rtol=0, atol=0
     )
+
+
+def with_kernels(layer, images):
+    with faster_kernels(layer):
+        return layer(images)
 
 
 class Trap:
@@ -126,7 +135,7 @@ def test_winograd_agrees_with_the_direct_convolution(size):
     torch.manual_seed(0)
     layer, images = nn.Conv2d(64, 96, 3, padding=1), torch.randn(64, 64, *size)
     twin = copy.deepcopy(layer)
-    found, expected = FastConvolution(layer)(images), twin(images)
+    found, expected = with_kernels(layer, images), twin(images)
     for output in (found, expected):
         output.square().mean().backward()
     assert "Convolution" not in found.grad_fn.name()
@@ -162,7 +171,7 @@ def test_products_on_small_maps_agree_with_the_convolution(kernel, stride, size,
     torch.manual_seed(0)
     layer, maps = nn.Conv2d(8, 8, kernel, stride, kernel // 2, groups=groups), torch.randn(5, 8, *size).requires_grad_()
     with torch.autocast("cpu", torch.bfloat16, enabled=bf16):
-        found = FastConvolution(layer)(maps)
+        found = with_kernels(layer, maps)
     expected = layer(maps)
     assert "Permute" in found.grad_fn.name()
     results = [

@@ -16,7 +16,7 @@ from torch import nn
 from stillroom import StillroomError
 from stillroom.core.config.model_settings import TeacherSettings
 from stillroom.core.contracts.outputs import Shapes
-from stillroom.core.models.assemble import weights_files
+from stillroom.core.models.architecture import weights_files
 from stillroom.core.models.weights import weights_digest
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit.*", "ignore::torch.jit.TracerWarning")
@@ -95,7 +95,7 @@ def test_a_program_gives_its_logits_at_any_batch_size_and_is_saved(kind, tmp_pat
             found = logits(network, count)
         torch.testing.assert_close(found, expected(count), atol=1e-4, rtol=0)
     assert (network.shapes, network.footprint()[0]) == (Shapes(3, 0, ()), 9)
-    again = reloaded(copy.deepcopy(network), tmp_path / "saved", weights=path)
+    again = reloaded(copy.deepcopy(network), tmp_path / "saved")
     assert weights_digest(again.module) == weights_digest(network.module)
     assert set(weights_files(TeacherSettings(weights=path))) == set(path.parent.iterdir())
 
@@ -112,18 +112,18 @@ def test_a_program_that_takes_bytes_needs_no_normalisation(tmp_path):
     write_onnx(tmp_path / "t.onnx", (1, 32, 32, 3), kind=onnx.TensorProto.UINT8)
     network = assembled(weights=tmp_path / "t.onnx")
     torch.testing.assert_close(logits(network), expected(), atol=2e-3, rtol=0)
-    assert not network.guessed
+    assert not network.info.guessed
 
 
 def test_names_and_preprocessing_come_from_the_file_and_those_beside_it(tmp_path):
     write_onnx(path := tmp_path / "t.onnx", ("n", 3, "h", "w"), names=["cat", "dog", "ant"])
-    assert assembled(names=("ant", "cat"), weights=path).guessed == ("size", "normalisation")
+    assert assembled(names=("ant", "cat"), weights=path).info.guessed == ("size", "normalisation")
     processor = {"do_normalize": True, "image_mean": [0] * 3, "image_std": [0.5] * 3, "size": {"shortest_edge": 32}}
     (tmp_path / "preprocessor_config.json").write_text(json.dumps(processor))
     network = assembled(names=("ant", "cat"), weights=path, side=8)
-    assert not network.guessed
+    assert not network.info.guessed
     torch.testing.assert_close(logits(network), 2 * expected()[:, [2, 0]])
-    again = reloaded(network, tmp_path / "saved", ("ant", "cat"), weights=path)
+    again = reloaded(network, tmp_path / "saved", ("ant", "cat"))
     assert weights_digest(again.module) != weights_digest(assembled(names=("cat", "ant"), weights=path).module)
 
 
@@ -132,7 +132,7 @@ def test_names_and_preprocessing_come_from_the_file_and_those_beside_it(tmp_path
     [
         ({"size": 64}, "teacher.size: the file takes only 32x32"),
         ({"will_train": True, "finetune": True}, "cannot be trained"),
-        ({"names": ("a", "b")}, "3 classes, but the data has 2. A program cannot be fine-tuned"),
+        ({"names": ("a", "b")}, "3 classes, but the data has 2. A model that can only be run cannot be fine-tuned"),
     ],
 )
 def test_what_a_program_cannot_do_is_explained(settings, message, tmp_path):

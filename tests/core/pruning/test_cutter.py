@@ -66,7 +66,7 @@ def test_a_block_that_adds_nothing_is_the_first_to_go():
     teacher = wrapped(module).eval()
     assert find_blocks(teacher) == ["1", "2"]
     student = Cutter(teacher, VIEWS).derive(Cut(0.7))
-    assert student.cut == {"dropped": ["1"], "tensors": {}, "attributes": {}}
+    assert student.info.cut == {"dropped": ["1"], "tensors": {}, "attributes": {}}
 
 
 def test_channels_that_the_code_reorders_or_counts_are_left_whole():
@@ -81,7 +81,7 @@ def test_shapes_shrink_with_keep_down_to_the_smallest(saving):
     networks = [teacher, *(cutter.shape(Cut(keep, saving)) for keep in (1, 0.8, 0.5, 1e-9))]
     counts = [sum(parameter.numel() for parameter in network.parameters()) for network in networks]
     assert counts[0] == counts[1] > counts[2] > counts[3] > counts[4] == 8 * (3 * 16 + 1) + 9 * 10
-    assert Cutter(teacher).shape(Cut(0)).cut == networks[-1].cut
+    assert Cutter(teacher).shape(Cut(0)).info.cut == networks[-1].info.cut
 
 
 def test_cutting_repeats_exactly_and_leaves_the_teacher_and_the_random_state_alone():
@@ -91,7 +91,7 @@ def test_cutting_repeats_exactly_and_leaves_the_teacher_and_the_random_state_alo
     torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0)
     torch.testing.assert_close(teacher.state_dict(), before, rtol=0, atol=0)
     assert torch.equal(torch.get_rng_state(), state)
-    assert (teacher.training, teacher.cut, first.spec.size) == (True, None, (8, 12))
+    assert (teacher.training, teacher.info.cut, first.spec.size) == (True, None, (8, 12))
     assert all(parameter.requires_grad for parameter in first.parameters())
 
 

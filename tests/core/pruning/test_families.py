@@ -13,14 +13,15 @@ from torchvision import models
 from torchvision.models import convnext, efficientnet, mobilenetv3
 
 from stillroom._specimens import Specimen, images
-from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.export.formats import export
-from stillroom.core.models.build import DataSpec, build_network
+from stillroom.core.models.inputs import DataSpec
+from stillroom.core.models.loading import load_model
 from stillroom.core.models.saved import load_network, save_network
+from stillroom.core.models.source import ModelSource
 from stillroom.core.pruning.cutter import Cut, Cutter
-from stillroom.core.teacher.teacher import Teacher
+from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.training.loop import train
 
 CLASSES = list("abcdefghij")
@@ -95,7 +96,7 @@ def teacher_of(model, registry, monkeypatch):
     monkeypatch.setitem(sys.modules, "families", FACTORIES)
     with seeded(model):
         data_spec = DataSpec(10, (32, 32), (0.5,) * 3, (0.25,) * 3)
-        teacher = build_network(ModelSettings(model=model), data_spec, registry, "teacher")
+        teacher = load_model(ModelSource(ModelSettings(model=model), data_spec, registry, "teacher"))
         # As after training: no layer is zero, and the BatchNorms know their inputs.
         with torch.no_grad():
             for parameter in teacher.parameters():
@@ -109,8 +110,8 @@ def parameters(network):
     return sum(parameter.numel() for parameter in network.parameters())
 
 
-def reloaded(student, model, folder, registry):
-    save_network(student, folder, ModelSettings(model=model), CLASSES)
+def reloaded(student, folder, registry):
+    save_network(student, folder, CLASSES)
     loaded = load_network(folder, registry, "student")
     torch.testing.assert_close(loaded(VIEWS).logits, student.eval()(VIEWS).logits, rtol=0, atol=0)
     return loaded
@@ -122,18 +123,18 @@ def test_cut_train_reload_and_export(model, registry, monkeypatch, tmp_path):
     cutter = Cutter(teacher, VIEWS)
     student = cutter.derive(Cut(0.4))
     assert 0.2 < parameters(student) / parameters(teacher) < 0.45
-    assert student.cut == cutter.shape(Cut(0.4)).cut == json.loads(json.dumps(student.cut))
+    assert student.info.cut == cutter.shape(Cut(0.4)).info.cut == json.loads(json.dumps(student.info.cut))
     # The stream that runs through the whole network can be cut too, and not just the blocks' insides.
     assert cutter.shape(Cut(0)).shapes.embedding == 8
 
     before = {name: parameter.clone() for name, parameter in student.named_parameters()}
     job = Specimen("hinton", registry, count=16).job(build_student=lambda member, place: student)
-    job.teachers[:] = [Teacher(teacher, Runtime.choose(job.runtime))]
+    job.teachers[:] = [LiveTeacher(teacher, job.runtime)]
     student = train(job).network
     student.release()
     assert all(not torch.equal(value, before[name]) for name, value in student.named_parameters() if value.ndim > 1)
 
-    loaded = reloaded(student, model, tmp_path / "saved", registry)
+    loaded = reloaded(student, tmp_path / "saved", registry)
     assert export(loaded.release(), loaded.preprocess(VIEWS), tmp_path / "export") == {}
     for file in (tmp_path / "export").iterdir():
         for path in (tmp_path, Path(torch.__file__).parent.parent, Path(__file__).parent):
@@ -143,8 +144,8 @@ def test_cut_train_reload_and_export(model, registry, monkeypatch, tmp_path):
 @pytest.mark.parametrize("model", ["resnet14", "families:timm_vit"])
 def test_a_reloaded_student_is_cut_again_with_other_classes(model, registry, monkeypatch, tmp_path):
     first = Cutter(teacher_of(model, registry, monkeypatch), VIEWS).derive(Cut(0.6))
-    second = Cutter(reloaded(first, model, tmp_path / "first", registry), VIEWS).derive(Cut(0.3))
-    assert parameters(reloaded(second, model, tmp_path / "second", registry)) < 0.4 * parameters(first)
+    second = Cutter(reloaded(first, tmp_path / "first", registry), VIEWS).derive(Cut(0.3))
+    assert parameters(reloaded(second, tmp_path / "second", registry)) < 0.4 * parameters(first)
     second.renew_heads(3)
-    save_network(second, tmp_path / "third", ModelSettings(model=model), CLASSES[:3])
+    save_network(second, tmp_path / "third", CLASSES[:3])
     assert load_network(tmp_path / "third", registry, "student").shapes == second.shapes

@@ -6,7 +6,9 @@ import torch
 from stillroom._specimens import images
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import ModelSettings
-from stillroom.core.models.build import DataSpec, build_network
+from stillroom.core.models.inputs import DataSpec
+from stillroom.core.models.loading import load_classifier
+from stillroom.core.models.source import ModelSource
 from stillroom.core.pruning.inherit import can_inherit, inherit
 
 VIEWS, UNSEEN = images(96, 10).tensors[0].split([64, 32])
@@ -17,7 +19,9 @@ def build(registry):
     def network(model, mean=0.5, **options):
         with seeded(model):
             data_spec = DataSpec(10, (16, 24), (mean,) * 3, (0.25,) * 3)
-            made = build_network(ModelSettings(model=model, options=options), data_spec, registry, "model")
+            made = load_classifier(
+                ModelSource(ModelSettings(model=model, options=options), data_spec, registry, "model")
+            )
             for layer in made.modules():
                 if isinstance(layer, torch.nn.BatchNorm2d):
                     layer.momentum = 1

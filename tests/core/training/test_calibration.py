@@ -3,8 +3,8 @@ import torch
 from torch import nn
 
 from stillroom.core.config.model_settings import TapSettings
+from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.inputs import InputSpec
-from stillroom.core.models.network import Network
 from stillroom.core.training.calibration import rescale
 
 
@@ -13,6 +13,6 @@ def test_only_a_classifier_that_gives_the_logits_is_scaled(last, factor):
     torch.manual_seed(0)
     module = nn.Sequential(nn.Conv2d(1, 2, 3), nn.Flatten(), nn.Linear(8, 3), last)
     before = module[2].weight.clone()
-    network = Network(module, InputSpec((4, 4), (0.0,), (1.0,)), TapSettings(classifier="2"), "student")
+    network = Classifier(module, InputSpec((4, 4), (0.0,), (1.0,)), TapSettings(classifier="2"), "student")
     assert rescale(network, 4) == (factor == 4)
     assert torch.equal(module[2].weight, factor * before)

@@ -2,13 +2,15 @@ from dataclasses import replace
 
 import pytest
 import torch
+from networks import experiment_of
 from tensors import REGISTRY
 from torch import nn
 
-from stillroom._api.searching import run_trial
 from stillroom._specimens import Specimen, cnn, wrapped
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.significance import CLEAR, lead
+from stillroom.core.experiment.training import train_student
+from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.training.loop import train
 from stillroom.core.training.statistics import measure_statistics
 from stillroom.plugin import Trial
@@ -42,10 +44,14 @@ def test_neither_the_scores_nor_the_student_depend_on_the_momentum():
 
 
 def test_short_trials_of_a_slow_momentum_student_rank_a_working_recipe_above_a_broken_one(tmp_path):
-    builder = Specimen("alone", REGISTRY, classes=5, count=160, epochs=30).builder()
-    builder = replace(builder, own_student=student_with_momentum(0.001))
+    experiment = experiment_of(
+        Specimen("alone", REGISTRY, classes=5, count=160, epochs=30),
+    )
+    experiment = replace(experiment, modules={"student": student_with_momentum(0.001)(None, 0).module})
     # The specimen's teacher is untrained, so a recipe that only copies it cannot work.
     recipes = (load_recipe(spec, REGISTRY) for spec in ("alone", {"sources": {"hinton": 1}}))
-    working, broken = (run_trial(builder, Trial(recipe, 3), tmp_path) for recipe in recipes)
+    working, broken = (
+        train_student(experiment.trial(x), Workspace()).as_result(x) for x in (Trial(y, 3) for y in recipes)
+    )
     assert working.metrics["val_top1"] > 90 > 60 > broken.metrics["val_top1"]
     assert lead(working.image_losses, broken.image_losses) > CLEAR

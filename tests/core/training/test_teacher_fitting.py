@@ -8,9 +8,9 @@ from torch.utils.data import TensorDataset
 from stillroom._specimens import cnn, images
 from stillroom.core.config.settings import Settings
 from stillroom.core.data.tensors import dataset_data
+from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.registry import Registry
 from stillroom.core.teacher.probe import fit_linear
-from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
 from stillroom.core.training.teacher_fitting import fit_teacher, input_sizes
 from stillroom.plugin import Model, hookimpl
@@ -26,13 +26,13 @@ def fitted(module, data, folder, **teacher):
     torch.save(module.state_dict(), folder / "weights.pth")
     teacher |= {"model": "backbone", "weights": folder / "weights.pth", "finetune": True}
     settings = Settings.model_validate({"teacher": teacher, "data": {"augment": []}, "runtime": {"precision": "fp32"}})
-    builder, runs = JobBuilder(settings, Registry([Plugin()]), dataset_data(data, None, 0.3, 0, REGISTRY)), []
+    experiment, runs = Experiment(settings, Registry([Plugin()]), dataset_data(data, None, 0.3, 0, REGISTRY)), []
 
     def run(tuning):
         runs.append(tuning.name)
-        return train(tuning.job(builder))
+        return train(tuning.job())
 
-    result = fit_teacher(builder, 0, run)
+    result = fit_teacher(experiment.teacher_specs[0], run)
     right = result.network.eval()(data.tensors[0]).logits.argmax(1) == data.tensors[1]
     return result, runs, right.float().mean()
 

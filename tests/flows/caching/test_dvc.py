@@ -14,8 +14,8 @@ from stillroom._cli import main
 from stillroom.core.config.text import read_mapping
 from stillroom.core.contracts.options import merge
 from stillroom.core.files import dump_yaml
+from stillroom.core.fingerprints import code_files
 from stillroom.flows.caching.dvc_file import sync_dependencies
-from stillroom.flows.caching.fingerprints import code_files
 from stillroom.flows.pipeline import STAGES
 from stillroom.flows.project import Project
 

@@ -1,18 +1,32 @@
 """Steps outside a flow, as `dvc repro` runs them, and `stillroom clean`."""
 
 import errno
+import importlib
+import pickle
+import sys
 from dataclasses import asdict
 
 import pytest
 
 from stillroom._cli import main
 from stillroom.core.config.settings import Settings
+from stillroom.core.errors import StillroomError
 from stillroom.core.files import write_json, write_text
 from stillroom.flows.caching import steps
 from stillroom.flows.caching.cleaning import note_in_use
 from stillroom.flows.orchestration.lock import locked
 from stillroom.flows.project import Project
 from stillroom.flows.tracking.run_record import Run
+
+TRIES = {}
+
+
+def work(name, errors, files, workspace):
+    TRIES[name] += 1
+    write_text(workspace.scratch / "checkpoint", "c" * 300)
+    if TRIES[name] <= len(errors):
+        raise OSError(errors[TRIES[name] - 1], "trouble")
+    write_text(files / "result", "r" * 1000)
 
 
 @pytest.fixture
@@ -22,37 +36,29 @@ def step(here, monkeypatch):
     project = Project(Settings(), here, here / "artifacts", here / ".stillroom")
 
     def make(name, *errors):
-        def work(project, files, scratch):
-            made.tries += 1
-            write_text(scratch / "checkpoint", "c" * 300)
-            if made.tries <= len(errors):
-                raise OSError(errors[made.tries - 1], "trouble")
-            write_text(files / "result", "r" * 1000)
-
-        made = steps.Step(project, name, name, work)
-        made.tries = 0
-        return made
+        TRIES[name] = 0
+        return steps.Step(project, name, work, name, errors)
 
     return make
 
 
 def test_an_error_that_may_pass_is_retried_twice(step):
     (lucky := step("lucky", errno.ESTALE, errno.ECONNRESET)).run()
-    assert (lucky.tries, lucky.is_intact()) == (3, True)
+    assert (TRIES[lucky.name], lucky.is_intact()) == (3, True)
     for doomed, tries in ((step("unlucky", *[errno.EIO] * 3), 3), (step("full", errno.ENOSPC), 1)):
         with pytest.raises(OSError, match="trouble"):
             doomed.run()
-        assert (doomed.tries, doomed.is_intact()) == (tries, False)
+        assert (TRIES[doomed.name], doomed.is_intact()) == (tries, False)
 
 
 def test_a_hit_needs_both_prefects_record_and_the_files(step, here):
     (made := step("once")).run()
     made.run()
-    assert made.tries == 1
+    assert TRIES[made.name] == 1
     for tries, spoilt in enumerate((made.files / "result", here / ".stillroom/cache/records" / made.key), 2):
         spoilt.write_bytes(spoilt.read_bytes()[:20])
         made.run()
-        assert (made.tries, made.is_intact()) == (tries, True)
+        assert (TRIES[made.name], made.is_intact()) == (tries, True)
 
 
 def test_clean_frees_what_is_not_in_use_and_says_so(step, here, capsys):
@@ -80,3 +86,22 @@ def test_clean_frees_what_is_not_in_use_and_says_so(step, here, capsys):
     assert [each.is_intact() for each in (current, unsent, old)] == [True, True, False]
     assert all(path.exists() for path in (*kept, here / "artifacts/student/result"))
     assert [*state.glob("cache/*/scratch"), *state.glob("teacher-outputs/*")] == []
+
+
+def test_a_process_that_imported_older_code_refuses_the_step(here, monkeypatch):
+    """As a Dask worker does that was up before the edit."""
+
+    def imported(text):
+        (here / "own_work.py").write_text(f"def work(files, workspace): return {text}")
+        monkeypatch.delitem(sys.modules, "own_work", raising=False)
+        importlib.invalidate_caches()
+        return importlib.import_module("own_work")
+
+    project = Project(Settings(), here, here / "artifacts", here / ".stillroom")
+    new = steps.Step(project, "trial", imported("'the new code'").work)
+    sent = pickle.dumps(new)
+    old = steps.Step(project, "trial", imported("'old'").work)
+    (here / "own_work.py").write_text("def work(files, workspace): return 'the new code'")
+    assert steps.Step(project, "trial", old.work).key != new.key
+    with pytest.raises(StillroomError, match="Restart the workers"):
+        pickle.loads(sent).run()

@@ -92,7 +92,7 @@ def test_folders_that_could_be_splits_or_classes_are_refused_by_name(images, ope
 @pytest.mark.parametrize("held", ["test", "test/unknown", "test/test", "val/images"])
 def test_a_split_with_no_class_of_the_training_split_is_called_unlabelled(held, tmp_path):
     data, test, summary = ingest(write(tmp_path / "set", in_classes("train") + loose(held)), tmp_path / "store")
-    assert (data.classes, sorted(test.labels), sorted(data.validation.labels)) == (PETS, [0, 1], [0, 1])
+    assert (data.classes, set(test.labels), set(data.validation.labels)) == (PETS, {0, 1}, {0, 1})
     (line,) = summary["left_out"]
     assert "8 images are unlabelled" in line
 

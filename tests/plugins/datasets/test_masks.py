@@ -7,7 +7,7 @@ from scenes import COLOURS, save, scene, split_of, write_masks
 from workshop import ingest, write_photos
 
 from stillroom import StillroomError
-from stillroom.core.contracts.dense import IGNORED
+from stillroom.plugins.tasks.dense.task import IGNORED
 
 TRAINED = np.stack([scene(number)[1] for number in range(15) if split_of(number) == "train"])
 
@@ -64,7 +64,7 @@ def test_a_zip_without_splits_and_with_names_for_its_colours(tmp_path):
     root = write_masks(tmp_path / "set", "images/{n}.png", "masks/{n}.png", FORMS["colour"])
     save(root / "class_dict.csv", "name;r;g;b\r\nred;128;0;0\r\ngreen;0;128;0\r\nVoid;0;0;0\r\n", encoding="utf-16")
     data, test, summary = ingest(shutil.make_archive(str(root), "zip", root), tmp_path / "store")
-    assert (data.classes, len(data.train), len(test)) == (("red", "green"), 11, 3)
+    assert (data.classes, len(data.train) + len(data.validation) + len(test)) == (("red", "green"), 15)
     is_red = np.array(data.train.images)[..., 0] >= 160
     assert np.array_equal(data.train.labels == 0, is_red)
     assert set(data.train.labels[~is_red]) == {1, IGNORED}

@@ -2,6 +2,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from networks import experiment_of
 from tensors import REGISTRY, batch_for, loss, make, outputs, shapes_of
 
 from stillroom import StillroomError
@@ -27,7 +28,7 @@ DISTILLERS = st.builds(
     temperature=st.sampled_from([1, 4, 8]),
 )
 MAPS = st.tuples(st.integers(1, 7), st.integers(1, 9), st.integers(1, 9))
-CONTEXT = make_strategy(Specimen("alone", REGISTRY).builder(search={"strategy": "none"})).context
+CONTEXT = make_strategy(experiment_of(Specimen("alone", REGISTRY), search={"strategy": "none"}).search).context
 REASONS = ("Too large.", "Its loss or gradient", "Its gradient does not point")
 
 

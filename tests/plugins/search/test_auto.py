@@ -5,6 +5,7 @@ import zlib
 
 import numpy as np
 import pytest
+from networks import experiment_of
 from tensors import REGISTRY
 
 from stillroom._specimens import Specimen
@@ -26,8 +27,8 @@ def search(mean_loss, budget=2, noise=0.5, teachers=(1,), recipe=None, seed=0, *
         return TrialResult(trial, None, figures, image_losses=losses.tolist())
 
     specimen = Specimen(recipe or "alone", REGISTRY, count=1280, epochs=30, teacher_weights=teachers)
-    builder = specimen.builder(recipe=recipe, search={"budget": budget}, **settings)
-    choice, entries = run_search(make_strategy(builder), lambda trials: list(map(result, trials)))
+    experiment = experiment_of(specimen, recipe=recipe, search={"budget": budget}, **settings)
+    choice, entries = run_search(make_strategy(experiment.search), lambda trials: list(map(result, trials)))
     return choice, [entry.result.trial for entry in entries if not entry.result.rejection], entries
 
 

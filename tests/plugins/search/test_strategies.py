@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
+from networks import experiment_of
 from tensors import REGISTRY
 
 from stillroom import StillroomError
@@ -24,7 +25,9 @@ from stillroom.plugins.search.tuning import neighbours
 
 def strategy_for(name, budget, options=None, teachers=(1,)):
     job = Specimen("hinton" if teachers else "teacher-free", REGISTRY, count=640, epochs=30, teacher_weights=teachers)
-    return make_strategy(job.builder(search={"strategy": name, "budget": budget, "options": options or {}}))
+    return make_strategy(
+        experiment_of(job, search={"strategy": name, "budget": budget, "options": options or {}}).search
+    )
 
 
 def search(name, budget, accuracy, **settings):

@@ -11,8 +11,9 @@ import stillroom
 from stillroom import StillroomError
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import Settings
+from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.models.loading import load_model
 from stillroom.core.models.saved import load_network, save_network
-from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.loop import train
 
 SHORT = {"train": {"epochs": 0.5, "batch_size": 4, "lr": 1e-4}, "runtime": {"device": "cpu", "precision": "fp32"}}
@@ -27,8 +28,8 @@ def data(tmp_path_factory):
 
 
 @pytest.fixture
-def builder(data, registry):
-    return lambda kind, **values: JobBuilder(Settings.model_validate(SHORT | values), registry, data[kind])
+def experiment(data, registry):
+    return lambda kind, **values: Experiment(Settings.model_validate(SHORT | values), registry, data[kind])
 
 
 @pytest.mark.parametrize(
@@ -44,23 +45,25 @@ def builder(data, registry):
     ],
     ids=lambda value: value if isinstance(value, str) else value["model"],
 )
-def test_it_learns_from_another_family_and_reloads(kind, student, builder, registry, tmp_path):
-    own = builder(kind, student=student)
-    own = own.with_teachers([own.teacher_network(0)])
-    assert own.recipe.name == own.data.task
-    trained = train(own.job(own.recipe))
+def test_it_learns_from_another_family_and_reloads(kind, student, experiment, registry, tmp_path):
+    own = experiment(kind, student=student)
+    own = own.with_teachers([own.teacher_specs[0].network()])
+    assert own.search.recipe.name == own.data.task
+    trained = train(own.students.job(own.search.recipe))
     network = trained.network
     assert trained.metrics["loss/features.maps"] > 0
     assert len(network.shapes.maps) > network.shapes.neck > 0
-    save_network(network, tmp_path, own.settings.student, own.classes)
+    save_network(network, tmp_path, own.students.classes)
     assert torch.equal(
         load_network(tmp_path, registry, "student")(network.probe()).logits, network(network.probe()).logits
     )
 
 
 @pytest.mark.parametrize("name", ["torchvision:ssdlite320_mobilenet_v3_large", "scenes:fcos", "scenes:retinanet"])
-def test_a_detectors_loss_and_boxes_are_its_own(name, builder):
-    network = builder("boxes").network(Settings(student={"model": name, "size": 96}).student, "student", 2)
+def test_a_detectors_loss_and_boxes_are_its_own(name, experiment):
+    network = load_model(
+        experiment("boxes").setup.source(Settings(student={"model": name, "size": 96}).student, "student", 2)
+    )
     model, views = network.stored, network.probe()
     model.transform.image_mean, model.transform.image_std = network.spec.mean, network.spec.std
     model.transform.min_size, model.transform.max_size = (96,), 96
@@ -76,13 +79,13 @@ def test_a_detectors_loss_and_boxes_are_its_own(name, builder):
     assert rival.min() < 1e-2
 
 
-def test_weights_for_other_classes_need_fine_tuning(builder, tmp_path):
+def test_weights_for_other_classes_need_fine_tuning(experiment, tmp_path):
     published = torchvision.models.get_model("lraspp_mobilenet_v3_large", weights_backbone=None, num_classes=21)
     torch.save({"model": published.state_dict()}, tmp_path / "voc.pth")
     teacher = {"model": "torchvision:lraspp_mobilenet_v3_large", "weights": tmp_path / "voc.pth"}
     with pytest.raises(StillroomError, match=r"teacher\.finetune"):
-        builder("masks", teacher=teacher).teacher_network(0)
-    network = builder("masks", teacher=teacher | {"finetune": True}).teacher_network(0)
+        experiment("masks", teacher=teacher).teacher_specs[0].network()
+    network = experiment("masks", teacher=teacher | {"finetune": True}).teacher_specs[0].network()
     assert network.shapes.classes == 3
     assert torch.equal(network.stored.backbone["0"][0].weight, published.backbone["0"][0].weight)
 
@@ -97,11 +100,11 @@ def test_weights_for_other_classes_need_fine_tuning(builder, tmp_path):
         ("boxes", {"recipe": {"base": "pkd", "students": {"student": {"start": "teacher"}}}}, "cannot be cut"),
     ],
 )
-def test_what_does_not_suit_is_refused_before_training(kind, values, message, builder):
-    own = builder(kind, **values)
-    own = own.with_teachers([own.teacher_network(0)])
+def test_what_does_not_suit_is_refused_before_training(kind, values, message, experiment):
+    own = experiment(kind, **values)
+    own = own.with_teachers([own.teacher_specs[0].network()])
     with pytest.raises(StillroomError, match=message):
-        own.dry_run(load_recipe(values.get("recipe", "pkd"), own.registry))
+        own.students.dry_run(load_recipe(values.get("recipe", "pkd"), own.registry))
 
 
 def test_a_callers_own_segmenter_that_ends_in_a_sigmoid(tmp_path):

@@ -14,7 +14,6 @@ from sklearn.metrics import jaccard_score
 from torchvision.ops import batched_nms
 
 from stillroom.core.contracts.data_settings import DataSettings
-from stillroom.core.contracts.dense import IGNORED
 from stillroom.core.data.augment import Augmenter
 from stillroom.plugin import Context, Options, Outputs, Shapes
 from stillroom.plugins.annotations import Box, Boxes
@@ -25,6 +24,7 @@ from stillroom.plugins.tasks.dense.answers import suppressed
 from stillroom.plugins.tasks.dense.coco_scores import Evaluation, weighted_precision
 from stillroom.plugins.tasks.dense.detection import Detection
 from stillroom.plugins.tasks.dense.segmentation import Segmentation
+from stillroom.plugins.tasks.dense.task import IGNORED
 
 EVERY, NOTHING = np.arange(24), torch.empty(0)
 MASKS = np.stack([scene(number)[1] for number in EVERY]).astype(np.int8)

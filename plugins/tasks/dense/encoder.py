@@ -6,19 +6,19 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from stillroom.core.contracts.dense import Encoder
 from stillroom.core.errors import StillroomError
+from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.heads import Headed
-from stillroom.core.models.network import Network
 from stillroom.core.models.taps import evaluating, first_tensor, trace
+from stillroom.plugins.tasks.dense.adapter import Encoder
 
 
 class Stages(Encoder):
     """Takes the classifier's module over, and removes the weights that come after its last stage."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Classifier) -> None:
         super().__init__()
-        if network.program or not network.taps.maps:
+        if network.inference_model or not network.taps.maps:
             raise StillroomError(
                 f"{network.where}: a classifier can be built on only if it is a PyTorch module with stage maps. "
                 f"If it is a module, name its layers in {network.where}.taps.maps."

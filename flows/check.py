@@ -8,38 +8,41 @@ import torch
 
 from stillroom.core import cores
 from stillroom.core.compute.runtime import Runtime
+from stillroom.core.experiment.timing import stage_seconds
 from stillroom.core.files import read_json
 from stillroom.core.models.network import Network
-from stillroom.flows.checks.preflight import preflight
-from stillroom.flows.checks.timing import stage_seconds
+from stillroom.core.teacher.live import LiveTeacher
 from stillroom.flows.project import Project
 from stillroom.flows.stages.data import data_step
 
 
-def check(project: Project) -> Iterator[str]:
-    """Findings, a line at a time. The decoded images stay in the cache for the run that follows."""
+def findings(project: Project) -> Iterator[str]:
+    """A line at a time. The decoded images stay in the cache for the run that follows."""
     step = data_step(project)
     step.run()
     # The output folder belongs to real runs, so the store is read where it lies in the cache.
     project.store = step.files
-    builder, settings = preflight(project), project.settings
-    data, summary = builder.data, read_json(step.files / "summary.json")
+    experiment, settings = project.rehearsed, project.settings
+    students, recipe = experiment.students, experiment.search.recipe
+    data, summary = experiment.data, read_json(step.files / "summary.json")
     counts = ", ".join(f"{count:,} {name}" for name, count in summary["images"].items())
-    yield f"data: {counts} images of {data.channels}x{data.size[0]}x{data.size[1]}, in {len(builder.classes)} classes"
+    yield f"data: {counts} images of {data.channels}x{data.size[0]}x{data.size[1]}, in {len(students.classes)} classes"
     yield from (f"data: {line}" for line in summary["understood"])
     yield from (f"warning: {warning}" for warning in summary["warnings"])
-    for index, (teacher, described) in enumerate(zip(builder.teachers, settings.teachers, strict=True)):
-        yield f"teacher: {described.model}, {_described(teacher.network)}"
+    for spec in experiment.teacher_specs:
+        network, described = spec.network(), spec.settings
+        yield f"teacher: {described.model}, {_described(network)}"
         if described.finetune and not described.train:
             yield "teacher: it will be fitted to your classes, which takes longer than is said below if tuning pays."
-        elif not builder.trains_teacher(index):
-            yield from (f"warning: {doubt}" for doubt in teacher.doubts(data, builder.task))
+        elif not spec.is_trained:
+            doubts = LiveTeacher(network, settings.runtime).doubts(data, spec.setup.task)
+            yield from (f"warning: {doubt}" for doubt in [*network.info.warnings, *doubts])
     runtime = Runtime.choose(settings.runtime)
     name = "auto; the smallest that can be had has" if settings.student.is_chosen else f"{settings.student.model},"
-    yield f"student: {name} {_described(builder.dry_run(builder.recipe).students[0])}"
-    yield f"recipe: {builder.recipe.name}; search: {settings.search.strategy}; on {runtime}"
+    yield f"student: {name} {_described(students.dry_run(recipe).students[0])}"
+    yield f"recipe: {recipe.name}; search: {settings.search.strategy}; on {runtime}"
     with cores.shared(settings.runtime.threads):
-        seconds = stage_seconds(builder, summary["images"]["test"])
+        seconds = stage_seconds(experiment, summary["images"]["test"])
     parts = ", ".join(f"{name} {_duration(value)}" for name, value in seconds.items() if value)
     larger = ", and more for a larger student" * settings.student.is_chosen
     yield f"time: about {_duration(sum(seconds.values()))} ({parts}){larger}"

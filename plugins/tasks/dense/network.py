@@ -5,14 +5,12 @@ from typing import Any
 from torch import Tensor, nn
 
 from stillroom.core.config.model_settings import TapSettings
-from stillroom.core.contracts.dense import Adapter
 from stillroom.core.contracts.outputs import Shapes
 from stillroom.core.errors import StillroomError
 from stillroom.core.models.inputs import refusal
 from stillroom.core.models.network import Network
-from stillroom.core.models.returns import Reading
-from stillroom.core.models.survey import Survey
 from stillroom.core.models.taps import Taps, encoder_stages, evaluating, find_taps
+from stillroom.plugins.tasks.dense.adapter import Adapter
 
 
 class DenseNetwork(Network):
@@ -20,7 +18,7 @@ class DenseNetwork(Network):
 
     module: Adapter
 
-    def _look(self, classes: int) -> None:
+    def _inspect(self, classes: int) -> None:
         adapter, images = self.module, self.probe()
         try:
             with evaluating(adapter):
@@ -34,7 +32,6 @@ class DenseNetwork(Network):
         chosen = TapSettings(maps=[*stages, *self._neck])
         maps = find_taps(adapter, images, chosen, 0, (), self.where).maps
         self.taps = Taps(maps, None, maps[-1].shape[0] if maps else 0)
-        self.survey = Survey(Reading(), adapter.classes, (), (), False)
 
     @property
     def shapes(self) -> Shapes:
@@ -53,7 +50,7 @@ class DenseNetwork(Network):
     def new_layers(self) -> list[nn.Module]:
         """On an encoder with weights, all that was built on it."""
         model = self.module.model
-        if not (self.neck and self.is_pretrained):
+        if not (self.info.neck and self.info.is_pretrained):
             return [model.get_submodule(name) for name in self.module.heads]
         inside = set(model.get_submodule(self.module.encoder).modules())
         return [layer for layer in model.modules() if layer not in inside and not any(layer.children())]
@@ -62,11 +59,12 @@ class DenseNetwork(Network):
         """Its builder has given it the right number of classes."""
         for name in self.module.heads:
             nn.init.normal_(self.module.model.get_parameter(f"{name}.weight"), std=0.01)
-        self.names = ()
+        self.info.names = ()
 
     def keep_classes(self, places: list[int]) -> None:
         raise StillroomError(
-            f"{self.where}: its classes are {', '.join(self.names)}. List just those, in that order, in data.classes."
+            f"{self.where}: its classes are {', '.join(self.info.names)}. "
+            "List just those, in that order, in data.classes."
         )
 
     def _logits(self, images: Tensor) -> Tensor:

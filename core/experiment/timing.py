@@ -7,14 +7,15 @@ from functools import partial
 from itertools import islice
 
 from stillroom.core.compute.runtime import Runtime
+from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.models.network import Network
 from stillroom.core.search.baseline import matched_baseline
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
-from stillroom.core.training.job_builder import JobBuilder
 from stillroom.core.training.optimizers import Optimizers
-from stillroom.core.training.teacher_fitting import usual_course
+from stillroom.core.training.setup import Setup
+from stillroom.core.training.teacher_fitting import usual_tuning
 
 _WARM_STEPS, _TIMED_STEPS, _TIMED_IMAGES = 2, 5, 32
 _WITH_VALIDATION = 1.15
@@ -37,24 +38,24 @@ class _Whole:
         return self.feeding + self.learning
 
 
-def stage_seconds(builder: JobBuilder, test_images: int) -> dict[str, float]:
-    """`builder` has its teachers as they are before any training here."""
-    settings, seconds, networks = builder.settings, {"teacher": 0.0}, []
-    for index, described in enumerate(settings.teachers):
-        if described.finetune:
-            tuning, images = usual_course(builder, index)
-            networks.append(tuning.network(builder))
-            seconds["teacher"] += _whole(tuning.job(builder)).seconds + images * _image_seconds(builder, networks[-1])
+def stage_seconds(experiment: Experiment, test_images: int) -> dict[str, float]:
+    """`experiment` is a rehearsed one."""
+    settings, setup, seconds, networks = experiment.settings, experiment.setup, {"teacher": 0.0}, []
+    for spec in experiment.teacher_specs:
+        if spec.settings.finetune:
+            tuning, images = usual_tuning(spec)
+            networks.append(tuning.network())
+            seconds["teacher"] += _whole(tuning.job()).seconds + images * _image_seconds(setup, networks[-1])
         else:
-            networks.append(builder.teachers[index].unfolded())
-            seconds["teacher"] += _whole(builder.teacher_job(index)).seconds if builder.trains_teacher(index) else 0
-    testing = test_images * sum(_image_seconds(builder, network) for network in networks)
-    recipe, builder = builder.recipe, builder.with_teachers(networks)
-    shapes = partial(builder.student, shape_only=True)
-    if builder.data.train.labeled:
-        baseline = builder.baseline_job(matched_baseline(builder, recipe, next(iter(recipe.students))))
-        seconds["baseline"] = _whole(replace(baseline, build_student=shapes)).seconds
-    student = _whole(builder.job(recipe, build_student=shapes))
+            networks.append(spec.network())
+            seconds["teacher"] += _whole(spec.job()).seconds if spec.is_trained else 0
+    testing = test_images * sum(_image_seconds(setup, network) for network in networks)
+    recipe, students = experiment.search.recipe, experiment.with_teachers(networks).students
+    shapes = partial(students.build, shape_only=True)
+    if setup.data.train.labeled:
+        alone = matched_baseline(experiment.search, recipe, next(iter(recipe.students)))
+        seconds["baseline"] = _whole(students.baseline_job(alone, build_student=shapes)).seconds
+    student = _whole(students.job(recipe, build_student=shapes))
     if settings.search.strategy != "none":
         is_cached = settings.runtime.teacher_cache != "off"
         trials = _SPENT_OF_A_BUDGET * settings.search.budget
@@ -62,8 +63,8 @@ def stage_seconds(builder: JobBuilder, test_images: int) -> dict[str, float]:
     return seconds | {"distill": student.seconds, "evaluate": testing + _EXPORT_SECONDS}
 
 
-def _image_seconds(builder: JobBuilder, network: Network) -> float:
-    runtime, split, times = Runtime.choose(builder.settings.runtime), builder.data.train, []
+def _image_seconds(setup: Setup, network: Network) -> float:
+    runtime, split, times = Runtime.choose(setup.runtime), setup.data.train, []
     network.place(runtime.device)
     for _ in range(_WARM_STEPS):
         started = time.perf_counter()

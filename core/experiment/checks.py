@@ -1,0 +1,33 @@
+"""The mistakes in the settings that show without reading an image or building a network."""
+
+from collections.abc import Collection
+
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.config.settings import Settings
+from stillroom.core.contracts.options import validate
+from stillroom.core.errors import StillroomError
+from stillroom.core.models.architecture import architecture
+from stillroom.core.models.loaders.inference_files import PROGRAM
+from stillroom.core.registry import Registry
+
+
+def check_names(settings: Settings, registry: Registry, built: Collection[int | str] = ()) -> None:
+    """`built` has `student` and the places of the teachers, where they are modules already."""
+    strategy = registry.get("search", settings.search.strategy, "search.strategy")
+    validate(strategy.Options, settings.search.options, "search.options")
+    for role, model in [*(("student", each) for each in settings.students), *enumerate(settings.teachers)]:
+        where = "student" if role == "student" else "teacher"
+        if model.weights and not model.weights.exists():
+            raise StillroomError(f"{where}.weights: there is no file {model.weights}.")
+        if role not in built and (name := architecture(model)[0].model) != PROGRAM:
+            registry.factory(name, where)
+    recipe = settings.recipe and load_recipe(settings.recipe, registry)
+    if recipe and recipe.needs_teacher(registry) and not settings.teachers:
+        raise StillroomError(
+            f'recipe: "{recipe.name}" needs a teacher, and there is none. Give one, or set `recipe` to '
+            "null or to one that needs none, such as label-smoothing."
+        )
+    for target in settings.export.targets:
+        registry.get("exporters", target, "export.targets")
+    Runtime.choose(settings.runtime)

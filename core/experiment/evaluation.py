@@ -1,0 +1,128 @@
+"""The `evaluate` stage: the only reader of the test split. It also writes the export."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.config.export_settings import ExportSettings
+from stillroom.core.config.student_settings import Limit
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import Task
+from stillroom.core.data.store import Split, open_test
+from stillroom.core.experiment.records import RECORD_VERSION
+from stillroom.core.experiment.training import Outcome, best_baseline, loses
+from stillroom.core.export.delivery import INT8_FILE, Samples, deliver, file_outputs
+from stillroom.core.export.measure import latencies_of, outputs_on, size_of
+from stillroom.core.models.network import Network
+from stillroom.core.models.saved import save_network
+from stillroom.core.teacher.teacher import Teacher
+from stillroom.core.training.setup import Setup
+from stillroom.core.training.validation import reference_labels
+
+
+@dataclass(frozen=True)
+class Scored:
+    network: Network
+    figures: dict[str, float]
+    outputs: Outputs
+    labels: Tensor
+
+
+@dataclass(frozen=True)
+class Scorer:
+    setup: Setup
+    teachers: Sequence[Teacher]
+    """Their answers stand in where a split has no labels."""
+    test_folder: Path
+
+    @cached_property
+    def test(self) -> Split:
+        return open_test(self.test_folder.parent)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """Of each class in training."""
+        train = self.setup.data.train
+        return self.setup.task.counts(train.labels[: train.labeled], len(self.setup.classes(self.teachers)))
+
+    def labels(self, split: Split) -> Tensor:
+        return reference_labels(split, self.teachers, self.setup.task)
+
+    def score(self, networks: Mapping[str, Network]) -> dict[str, Scored]:
+        task, validation, runtime = self.setup.task, self.setup.data.validation, Runtime.choose(self.setup.runtime)
+        labels, scored = self.labels(self.test), {}
+        for name, network in networks.items():
+            outputs, info = outputs_on(network, self.test, runtime, task), network.info
+            if not info.decision and type(task).decision is not Task.decision:  # A teacher that came with its weights.
+                info.decision = task.decision(outputs_on(network, validation, runtime, task), self.labels(validation))
+            figures = task.test_scores(outputs, labels, info.decision, self.counts) | size_of(network)
+            scored[name] = Scored(network, figures, outputs, labels)
+        return scored
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    scorer: Scorer
+    teachers: Sequence[Callable[[], Network]]
+    student: Outcome
+    baselines: Sequence[Outcome]
+    yields_to_baseline: bool
+    limit: Limit
+    export: ExportSettings
+
+    @cached_property
+    def outcomes(self) -> dict[str, Outcome]:
+        """By role. `student` is the one that is exported."""
+        metric = self.scorer.setup.task.metric
+        if (baseline := best_baseline(self.baselines, metric)) is None:
+            return {"student": self.student}
+        if self.yields_to_baseline and loses(self.student, baseline, metric):
+            return {"baseline": baseline, "distilled": self.student, "student": baseline}
+        return {"baseline": baseline, "student": self.student}
+
+
+def evaluate(spec: Evaluation, export: Path) -> tuple[dict[str, Any], dict[str, Scored]]:
+    """The content of `metrics.json`, and each network's answers."""
+    scorer, task = spec.scorer, spec.scorer.setup.task
+    networks = {f"teacher_{i + 1}" if i else "teacher": load() for i, load in enumerate(spec.teachers)}
+    networks |= {role: outcome.network() for role, outcome in spec.outcomes.items() if outcome.network}
+    scored = scorer.score(networks)
+    metrics: dict[str, Any] = {"version": RECORD_VERSION, "task": scorer.setup.data.task, "metric": task.metric}
+    metrics |= dict.fromkeys(("teacher", "baseline", "student", "gain"))
+    metrics |= {name: each.figures for name, each in scored.items()}
+    for name, key in (("student", "gain"), ("distilled", "distilled_gain")):
+        if name in scored and "baseline" in scored:
+            metrics[key] = task.gain(scored[name].outputs, scored["baseline"].outputs, scored[name].labels)
+    metrics["exported"] = "baseline" if "distilled" in scored else "student"
+    metrics |= {"test_images": len(scorer.test), "scored_against": "labels" if scorer.test.labeled else "teacher"}
+    _export(spec, networks, scored["student"], metrics, export)
+    return metrics, scored
+
+
+def _export(
+    spec: Evaluation, networks: dict[str, Network], student: Scored, metrics: dict[str, Any], folder: Path
+) -> None:
+    """Write the student's files, and add to `metrics` what is measured on them."""
+    scorer, setup, network = spec.scorer, spec.scorer.setup, student.network
+    save_network(network, folder, setup.classes(scorer.teachers))
+    samples = Samples.of(setup.data, scorer.labels(setup.data.validation))
+    failures, quantized = deliver(network, samples, setup.task, folder, setup.registry, spec.export.targets)
+    if quantized:
+        outputs = file_outputs(folder / INT8_FILE, network, scorer.test, setup.task)
+        size = {"parameters": student.figures["parameters"], "size_mb": (folder / INT8_FILE).stat().st_size / 1e6}
+        metrics["int8"] = setup.task.test_scores(outputs, student.labels, network.info.decision, scorer.counts) | size
+        metrics["quantization"] = asdict(quantized)
+    written = {"student": folder / "model.onnx", "int8": folder / INT8_FILE}
+    files = {name: path for name, path in written.items() if path.exists()}
+    times, others = latencies_of(networks, files, {"student": spec.limit.latency_ms or math.inf})
+    for name, milliseconds in times.items():
+        metrics[name]["latency_ms"] = milliseconds
+    extras = {"not_exported": failures, "timed_without_onnx": others, "limit": spec.limit.bounds}
+    metrics |= {key: value for key, value in extras.items() if value}

@@ -1,0 +1,100 @@
+"""The stage that trains one student. The baseline, each trial, the final student and `compare` all use it."""
+
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.contracts.strategy import Trial, TrialResult
+from stillroom.core.errors import DivergedError
+from stillroom.core.experiment.records import record_of, write_record
+from stillroom.core.experiment.workspace import Workspace
+from stillroom.core.export.measure import costs
+from stillroom.core.files import read_json
+from stillroom.core.models.network import Network
+from stillroom.core.models.saved import save_network, saved_network
+from stillroom.core.registry import Registry
+from stillroom.core.search.driver import failure
+from stillroom.core.training.job import Job
+from stillroom.core.training.students import Students
+
+
+@dataclass(frozen=True)
+class Training:
+    students: Students
+    recipe: Recipe
+    seed: int = 0
+    """Added to the run's seed. The views stay the same, so all seeds share the teacher's outputs."""
+    start: Path | None = None
+    snapshots: int = 0
+    is_trial: bool = False
+    """A trial is validated only at its end, and may fail without ending the run."""
+    is_baseline: bool = False
+
+    def job(self) -> Job:
+        make = self.students.baseline_job if self.is_baseline else self.students.job
+        seed = self.students.setup.seed + self.seed
+        return make(self.recipe, seed=seed, start=self.start, snapshots=self.snapshots, is_trial=self.is_trial)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    record: dict[str, Any]
+    network: Callable[[], Network] | None = None
+    """None for a trial, and for a baseline that had no labels."""
+    snapshots: Mapping[int, Path] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, folder: Path, registry: Registry) -> "Outcome":
+        record = read_json(folder / "record.json")
+        network = saved_network(folder, registry, "student") if (folder / "model.json").exists() else None
+        epochs = [] if network else record.get("snapshots", [])
+        return cls(record, network, {epoch: folder / f"epoch-{epoch}.pt" for epoch in epochs})
+
+    def save(self, folder: Path, students: Students) -> None:
+        if self.network:
+            save_network(self.network(), folder, students.classes)
+        for epoch, path in self.snapshots.items():
+            shutil.copyfile(path, folder / f"epoch-{epoch}.pt")
+        write_record(folder, self.record, students.setup.task.metric)
+
+    def as_result(self, trial: Trial) -> TrialResult:
+        record = self.record
+        if "rejection" in record:
+            return TrialResult(trial, record["rejection"])
+        history = [epoch["members"][record["member"]] for epoch in record["history"]]
+        return TrialResult(trial, None, record["metrics"], history, self.snapshots, record["image_losses"])
+
+
+def train_student(training: Training, workspace: Workspace) -> Outcome:
+    if training.is_baseline and not training.students.setup.data.train.labeled:
+        return Outcome({"skipped": "No training image has a label."})
+    try:
+        trained = workspace.train(training.job)
+    except Exception as error:
+        if training.is_trial and (rejection := failure(error)):
+            return Outcome({"rejection": rejection})
+        if isinstance(error, DivergedError) and workspace.scratch and workspace.scratch.exists():
+            raise DivergedError(f"{error} The last good checkpoint is in {workspace.scratch}.") from None
+        raise
+    job = training.job()
+    used = job.settings.model_dump(include={"optimizer", "lr", "batch_size", "weight_decay", "schedule"})
+    record = record_of(trained) | {"settings": used | {"augment": job.augmentation.model_dump(exclude_defaults=True)}}
+    if not training.is_trial:
+        return Outcome(record, lambda: trained.network)
+    record |= {"image_losses": trained.image_losses, "metrics": trained.metrics | costs(trained.network)}
+    return Outcome(record, None, trained.snapshots)
+
+
+def best_baseline(baselines: Sequence[Outcome], metric: str) -> Outcome | None:
+    """On validation, among those that have the shape of the last, which is the student's."""
+    networks = [(outcome, outcome.network()) for outcome in baselines if outcome.network]
+    shapes = [(x.info.settings.model, x.info.settings.options, x.spec.size, x.info.cut) for _, x in networks]
+    rivals = [outcome for (outcome, _), shape in zip(networks, shapes, strict=True) if shape == shapes[-1]]
+    return max(rivals, key=lambda outcome: outcome.record["metrics"][f"val_{metric}"], default=None)
+
+
+def loses(student: Outcome, baseline: Outcome, metric: str) -> bool:
+    return student.record["metrics"][f"val_{metric}"] < baseline.record["metrics"][f"val_{metric}"]

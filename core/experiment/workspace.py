@@ -1,0 +1,43 @@
+"""What a stage is lent besides its inputs. Nothing here may change its result, so no cache key covers it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from stillroom.core.contracts.dataset import RawImage
+from stillroom.core.training.job import Job
+from stillroom.core.training.loop import EpochRecord, Trained, train
+
+RESOURCES = {"threads", "teacher_cache", "cache_gb", "scheduler"}
+"""The runtime settings that only say how much of the machine is used."""
+OnEpoch = Callable[[EpochRecord], None]
+
+
+def _train_here(make_job: Callable[[], Job], title: str, on_epoch: OnEpoch | None) -> Trained:
+    return train(make_job(), title, on_epoch)
+
+
+@dataclass(frozen=True)
+class Workspace:
+    resources: Mapping[str, Any] = field(default_factory=dict)
+    title: str = ""
+    scratch: Path | None = None
+    """For checkpoints, from which a killed stage goes on."""
+    cache: Path | None = None
+    """For teachers' outputs."""
+    on_epoch: OnEpoch | None = None
+    trainer: Callable[[Callable[[], Job], str, OnEpoch | None], Trained] = _train_here
+    originals: Callable[[str], Iterator[tuple[int, RawImage]]] | None = None
+    """Given a split's name, each row with the image that its id stands for."""
+
+    def train(self, make_job: Callable[[], Job], name: str = "", is_logged: bool = True) -> Trained:
+        """`make_job` may be pickled for other processes. `name` tells apart the trainings of one stage."""
+        placed = partial(_placed, make_job, self.resources, self.scratch and self.scratch / name, self.cache)
+        return self.trainer(placed, self.title, self.on_epoch if is_logged else None)
+
+
+def _placed(make_job: Callable[[], Job], resources: Mapping[str, Any], folder: Path | None, cache: Path | None) -> Job:
+    job = make_job()
+    return replace(job, runtime=job.runtime.model_copy(update=resources), folder=folder, cache=cache)

@@ -1,0 +1,52 @@
+"""What a search starts from."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+
+from stillroom.core.compute.seeds import seeded
+from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.config.settings import SearchSettings
+from stillroom.core.contracts.recipe import Member, Recipe
+from stillroom.core.errors import StillroomError
+from stillroom.core.training.students import Students
+
+_DEFAULT_RECIPES = 3
+_LEAST_SIDE_FOR_MAPS = 64
+"""On smaller images the teacher's maps double the time, and add nothing to a start from its weights."""
+
+
+@dataclass(frozen=True)
+class SearchSpec:
+    students: Students
+    settings: SearchSettings
+    named: Recipe | None
+    """The recipe that the user named."""
+    is_augment_stated: bool
+
+    @cached_property
+    def recipe(self) -> Recipe:
+        """The named one, or else the first of the task's that these networks and data allow.
+
+        By default, a relative of the teacher that has no weights of its own starts from the teacher's.
+        """
+        students, setup = self.students, self.students.setup
+        if self.named:
+            return students.placed(self.named)
+        names = (setup.task.taught if students.teachers else setup.task.untaught)[:_DEFAULT_RECIPES]
+        recipes = [load_recipe(name, setup.registry) for name in names]
+        if self._inherits():
+            recipes = [recipe.with_students({"start": "teacher"}) for recipe in recipes]
+            if min(setup.data.size) < _LEAST_SIDE_FOR_MAPS:
+                recipes.sort(key=lambda recipe: "maps" in recipe.needs(setup.registry))
+        for recipe in recipes[:-1]:
+            with suppress(StillroomError):
+                return students.dry_run(recipe).job.recipe
+        return students.placed(recipes[-1])
+
+    def _inherits(self) -> bool:
+        students, plain = self.students, Member(sources={})
+        if not students.can_inherit or students.settings.is_chosen or students.has_weights(plain):
+            return False
+        with seeded("weights"):
+            return students.pruner.is_relative(students.build(plain, 0))

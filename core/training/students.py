@@ -1,0 +1,127 @@
+"""Builds the students that a recipe names, and their jobs for the loop."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from torch import nn
+
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.compute.seeds import seeded
+from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.config.student_settings import StudentSettings
+from stillroom.core.contracts.recipe import Member, Recipe
+from stillroom.core.errors import StillroomError
+from stillroom.core.models.loading import load_model
+from stillroom.core.models.network import Network
+from stillroom.core.pruning.pruner import Pruner
+from stillroom.core.teacher.live import LiveTeacher
+from stillroom.core.teacher.teacher import Teacher
+from stillroom.core.training.cohort import Cohort
+from stillroom.core.training.job import Job
+from stillroom.core.training.setup import Setup
+
+_pruners: WeakKeyDictionary[Teacher, Pruner] = WeakKeyDictionary()
+
+
+def member_settings(student: StudentSettings, member: Member) -> ModelSettings:
+    sized = {"size": member.size} if member.size else {}
+    if member.model is None:
+        return student.model_copy(update={"options": student.options | member.options} | sized)
+    for listed in student.candidates:
+        if (listed.model, listed.options) == (member.model, member.options):
+            return listed.model_copy(update=sized)
+    return ModelSettings(model=member.model, options=member.options, size=member.size)
+
+
+@dataclass(frozen=True)
+class Students:
+    setup: Setup
+    settings: StudentSettings
+    teachers: Sequence[Teacher] = ()
+    module: nn.Module | None = None
+    """A caller's own student."""
+    fitting: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """The students that keep `student.limit`, likeliest first: by a short name, the keys of a recipe's student."""
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return self.setup.classes(self.teachers)
+
+    def placed(self, recipe: Recipe) -> Recipe:
+        """Under `student.model: auto`, with the likeliest student in the place of each that the recipe leaves open."""
+        first = next(iter(self.fitting.values()), None)
+        students = {name: first for name, member in recipe.students.items() if not (member.model or member.cut)}
+        return recipe.updated({"students": students}) if first and students else recipe
+
+    @property
+    def can_inherit(self) -> bool:
+        return bool(self.teachers) and isinstance(self.teachers[0], LiveTeacher) and not self.teachers[0].shapes.scores
+
+    @property
+    def pruner(self) -> Pruner:
+        """One for each teacher, so that the trials of a search share what it has learnt."""
+        if not self.teachers:
+            raise StillroomError(
+                "recipe: a student can be cut from a teacher or start from its weights only if there is one."
+            )
+        teacher: Any = self.teachers[0]
+        if not self.can_inherit:
+            raise StillroomError(
+                "student: it cannot be cut from this teacher or start from its weights, which only a live classifier "
+                "allows. Name a student, or list some in student.candidates."
+            )
+        if teacher not in _pruners:
+            _pruners[teacher] = Pruner(teacher.unfolded(), self.setup.data)
+        return _pruners[teacher]
+
+    def build(self, member: Member, place: int, shape_only: bool = False) -> Network:
+        """With `shape_only`, no time is spent on its weights."""
+        if member.cut:
+            make = self.pruner.shape if shape_only else self.pruner.cut if member.inherits else self.pruner.fresh
+            return make(member.cut, member.size)
+        module = None if member.model else self.module
+        source = self.setup.source(member_settings(self.settings, member), "student", len(self.classes), module)
+        with nullcontext() if module is None else seeded(self.setup.seed):
+            network: Any = load_model(source)
+        for layer in network.module.modules() if module is not None and place else ():
+            getattr(layer, "reset_parameters", lambda: None)()  # Twins would have nothing to teach each other.
+        # Even for a shape, a teacher that has nothing to hand down must be refused.
+        return self.pruner.inherited(network) if member.inherits and not (shape_only and self.can_inherit) else network
+
+    @cached_property
+    def _weighted(self) -> dict[str, bool]:
+        return {}
+
+    def has_weights(self, member: Member) -> bool:
+        """A factory or a caller's module may have them with no word of it in the settings."""
+        if member.cut:
+            return False
+        if (key := member.model_dump_json(include={"model", "options"})) not in self._weighted:
+            with seeded("weights"):
+                self._weighted[key] = self.build(member, 0, shape_only=True).info.is_pretrained
+        return self._weighted[key]
+
+    def job(self, recipe: Recipe, **changes: Any) -> Job:
+        recipe = self.placed(recipe)
+        is_pretrained = any(map(self.has_weights, recipe.students.values()))
+        return replace(
+            self.setup.job(recipe, self.build, teachers=self.teachers, is_pretrained=is_pretrained), **changes
+        )
+
+    def baseline_job(self, recipe: Recipe, **changes: Any) -> Job:
+        """On labels alone, for as many steps as a taught student takes on all the images."""
+        job = self.job(recipe, teachers=(), is_baseline=True, **changes)
+        taught_steps = max(1, len(job.data.train) // job.batch_size)
+        epochs = job.settings.epochs * (taught_steps / job.steps_per_epoch)
+        return replace(job, recipe=job.recipe.updated({"train": {"epochs": epochs}}))
+
+    def dry_run(self, recipe: Recipe) -> Cohort:
+        """Everything that the recipe would train, or the error that it would meet."""
+        job = self.job(recipe, build_student=partial(self.build, shape_only=True))
+        if not job.data.train.labeled and not job.is_taught:
+            raise StillroomError(f'recipe: "{recipe.name}" needs labels, and no training image has one.')
+        return Cohort(job, Runtime.choose(job.runtime))

@@ -1,1 +1,0 @@
-"""What is tried before any training."""

@@ -1,0 +1,5 @@
+version: 2
+name: label-smoothing
+sources:
+  cross-entropy:
+    smoothing: 0.1
