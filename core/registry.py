@@ -24,6 +24,7 @@ KINDS = {
     "search": "search strategy",
     "tasks": "task",
     "models": "model",
+    "encoders": "encoder",
     "datasets": "data set",
     "recipes": "recipe",
     "operations": "operation",

@@ -11,7 +11,7 @@ from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, DatasetReader
 from stillroom.core.contracts.exporter import Exporter
 from stillroom.core.contracts.knowledge import KnowledgeSource
-from stillroom.core.contracts.model import ModelFactory
+from stillroom.core.contracts.model import Encoder, ModelFactory
 from stillroom.core.contracts.strategy import SearchStrategy
 from stillroom.core.contracts.task import Task
 
@@ -43,6 +43,10 @@ class Hooks(Protocol):
     @hookspec
     def stillroom_models(self) -> Mapping[str, ModelFactory]:
         """Model factories by name. A name that ends in a colon, like `timm:`, serves all that start so."""
+
+    @hookspec
+    def stillroom_encoders(self) -> Mapping[str, Encoder]:
+        """The foundation models that `teacher.model: auto` chooses from, by a short name."""
 
     @hookspec
     def stillroom_datasets(self) -> Mapping[str, DatasetReader]:

@@ -1,6 +1,6 @@
 """What a model plugin is asked for, and what it may answer."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,6 +17,13 @@ class ModelRequest:
     pretrained: bool = False
     has_weights: bool = False
     """The user's weights file will be loaded into it."""
+    is_size_stated: bool = False
+    """`size` was set for this model, and is not just that of the stored images."""
+
+
+NameReader = Callable[[Sequence[Sequence[str]], Tensor], Tensor]
+"""From each class's texts and some images' embeddings, (N, D), to the weight of a zero-shot head, (classes, D).
+A class without texts has a row of zeros."""
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,26 @@ class Model:
     """Layers that it was built without, though a checkpoint may hold them."""
     weights: Mapping[str, Tensor] | None = None
     """For a segmenter or a detector: published weights, to be loaded into it as far as its classes allow."""
+    patch: int = 1
+    """The sides of its input are rounded to multiples of this."""
+    stretches: bool = False
+    """Its published weights saw whole images stretched to their size, and not crops."""
+    read_names: NameReader | None = None
+    """Its text tower, if it has one."""
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """A foundation model that `teacher.model: auto` may choose."""
+
+    model: str
+    """As `teacher.model` would name it."""
+    licence: str
+    download_mb: int
+    merits: Mapping[int, float]
+    """How good a teacher it is at each input side that is worth offering. The default encoder at its best has 100."""
+    reads_names: bool = False
+    """It has a text tower, and so can teach classes that have no labels."""
 
 
 ModelFactory = Callable[..., nn.Module | Model]

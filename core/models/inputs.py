@@ -75,6 +75,10 @@ def per_channel(values: tuple[float, ...], channels: int, where: str) -> tuple[f
     return values if len(values) == channels else (sum(values) / len(values),) * channels
 
 
+def rounded_to_patch(size: tuple[int, int], patch: int) -> tuple[int, int]:
+    return patch * max(1, round(size[0] / patch)), patch * max(1, round(size[1] / patch))
+
+
 def probe_for(module: nn.Module, channels: int, size: tuple[int, int]) -> Tensor:
     """Two fixed random images, on the module's device."""
     images = torch.rand(2, channels, *size, generator=torch.Generator().manual_seed(0))

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import logging
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -12,12 +13,12 @@ from torch import Tensor, nn
 
 
 @contextlib.contextmanager
-def quiet() -> Iterator[None]:
+def quiet(shows_progress: bool = False) -> Iterator[None]:
     """The exporters remark on their own internals, which a user can do nothing about."""
     disabled = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:
-        with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
+        with warnings.catch_warnings(), contextlib.redirect_stderr(sys.stderr if shows_progress else io.StringIO()):
             warnings.simplefilter("ignore")
             yield
     finally:

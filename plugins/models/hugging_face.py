@@ -1,8 +1,11 @@
 """Image classifiers and backbones of the transformers library."""
 
+import inspect
 import json
 from collections.abc import Mapping
-from contextlib import nullcontext, suppress
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,22 +17,33 @@ from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.models.loaders.metadata import Metadata, transformers_metadata
 from stillroom.core.models.onnx_export import quiet
+from stillroom.plugins.models.text_towers import TEXT_PADDING, name_weights
 
 
 def from_transformers(request: ModelRequest, **options: Any) -> Model:
     """The name is a folder, a hub's repository or a model type such as `vit`. Options change its configuration."""
-    try:
-        import transformers
-    except ImportError:
-        raise StillroomError("transformers is not installed. Install it: pip install transformers") from None
+    import transformers
 
+    is_saved = "config" in options
     try:
-        with quiet() if Path(request.name).is_dir() else nullcontext():
+        with quiet(shows_progress=not Path(request.name).is_dir()):
             if request.pretrained:
-                return _published(transformers, request.name, options)
-            return _untrained(transformers, request, options)
+                model = _published(transformers, request.name, options)
+            else:
+                model = _untrained(transformers, request, options)
     except (OSError, RuntimeError) as error:
         raise StillroomError(f"{error!s:.400}") from None
+    config: Any = model.module.config
+    side, patch = getattr(config, "image_size", None), getattr(config, "patch_size", 1)
+    can_interpolate = "interpolate_pos_encoding" in inspect.signature(model.module.forward).parameters
+    if can_interpolate and request.is_size_stated and request.size != (side, side):
+        model.module.register_forward_pre_hook(_interpolate_positions, with_kwargs=True)
+    # A saved network keeps the size that it was trained at.
+    return model if is_saved or not isinstance(patch, int) else replace(model, patch=patch)
+
+
+def _interpolate_positions(module: nn.Module, arguments: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    return arguments, keywords | {"interpolate_pos_encoding": True}
 
 
 def _commit(name: str, options: Mapping[str, Any]) -> str | None:
@@ -66,6 +80,7 @@ def _untrained(transformers: Any, request: ModelRequest, options: dict[str, Any]
 def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
     pinned = {"revision": revision} if (revision := _commit(name, options) or options.get("revision")) else {}
     config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False, **options | pinned)
+    has_text_tower = config.model_type in TEXT_PADDING and not _classifies(config)
     if is_backbone := not _classifies(config):
         config = getattr(config, "vision_config", config)
     kind = transformers.AutoModel if is_backbone else transformers.AutoModelForImageClassification
@@ -85,6 +100,8 @@ def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
     if module.main_input_name != "pixel_values":
         raise StillroomError(f"a {type(module).__name__} takes {module.main_input_name}, not images.")
     metadata = _preprocessing(transformers, name, pinned, transformers_metadata(config.to_dict(), {}))
+=======
+    metadata, stretches = _preprocessing(transformers, name, transformers_metadata(config.to_dict(), {}))
     if metadata.is_bgr:  # Its first layer can as well take the colours in the usual order.
         first = next(layer for layer in module.modules() if isinstance(layer, nn.Conv2d))
         with torch.no_grad():
@@ -103,10 +120,19 @@ def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
 
 def _preprocessing(transformers: Any, name: str, pinned: dict[str, str], metadata: Metadata) -> Metadata:
     """`metadata`, with what the model's own processor does to a black, a white and a red image."""
+=======
+        options={"config": _plain(config, is_backbone), "arguments": arguments},
+        stretches=stretches,
+        read_names=partial(name_weights, name, revision) if has_text_tower else None,
+    )
+
+
+def _preprocessing(transformers: Any, name: str, metadata: Metadata) -> tuple[Metadata, bool]:
+    """`metadata`, with what the model's own processor does to a black, a white and a red image, and whether it stretches."""
     try:
         processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False, **pinned)
     except (OSError, ValueError):  # It was saved without one.
-        return metadata
+        return metadata, False
     images = [Image.new("RGB", (metadata.size or (224, 224))[::-1], colour) for colour in ("black", "white", "red")]
     pixels = processor(images, return_tensors="pt")["pixel_values"].double()
     black, white, red = pixels[:, :, pixels.shape[2] // 2, pixels.shape[3] // 2]
@@ -114,7 +140,8 @@ def _preprocessing(transformers: Any, name: str, pinned: dict[str, str], metadat
     black, white = (black.flip(0), white.flip(0)) if is_bgr else (black, white)
     std = 1 / (white - black)
     mean, deviation = (tuple(float(f"{x:.6g}") + 0 for x in values.tolist()) for values in (-black * std, std))
-    return Metadata(mean, deviation, (pixels.shape[2], pixels.shape[3]), metadata.names, is_bgr)
+    stretches = bool(dict(getattr(processor, "size", None) or {}).get("height"))
+    return Metadata(mean, deviation, (pixels.shape[2], pixels.shape[3]), metadata.names, is_bgr), stretches
 
 
 def _classifies(config: Any) -> bool:

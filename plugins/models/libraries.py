@@ -5,6 +5,7 @@ from typing import Any
 
 from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.errors import StillroomError, did_you_mean
+from stillroom.core.models.inputs import rounded_to_patch
 from stillroom.core.models.loaders.metadata import described
 from stillroom.plugins.models import dense_libraries
 from stillroom.plugins.models.dense_libraries import no_download
@@ -54,22 +55,31 @@ def from_torchvision(request: ModelRequest, **options: Any) -> Model:
 
 
 def from_timm(request: ModelRequest, **options: Any) -> Model:
-    try:
-        import timm
-    except ImportError:
-        raise StillroomError("timm is not installed. Install it: pip install timm") from None
+    import timm
 
-    if not timm.is_model(request.name):
+    if not (request.name.startswith(("hf-hub:", "hf_hub:")) or timm.is_model(request.name)):
         raise StillroomError(f"timm has no such model. {did_you_mean(request.name, timm.list_models())}")
     usual = {} if request.pretrained else {"num_classes": request.classes}
-    try:
-        module = timm.create_model(request.name, pretrained=request.pretrained, **usual | options)
-    except (OSError, RuntimeError) as error:
-        raise no_download(error) if request.pretrained else StillroomError(str(error)) from None
+
+    def create(**more: Any) -> Any:
+        try:
+            return timm.create_model(request.name, pretrained=request.pretrained, **usual | options | more)
+        except (OSError, RuntimeError) as error:
+            raise no_download(error) if request.pretrained else StillroomError(str(error)) from None
+
+    module = create()
     model = described(module, with_names=request.pretrained)
     if getattr(module, "num_classes", None) == 0:
         model = replace(model, options={"num_classes": 0})
-    if module.pretrained_cfg.get("fixed_input_size"):
-        side: Any = options.get("img_size", model.published_size)
-        return replace(model, size=(side, side) if isinstance(side, int) else (side[0], side[1]))
-    return model
+    if not module.pretrained_cfg.get("fixed_input_size"):
+        return model
+    side: Any = options.get("img_size", model.published_size)
+    model = replace(model, size=(side, side) if isinstance(side, int) else (side[0], side[1]))
+    if not request.is_size_stated or request.size == model.size or options.keys() & {"img_size", "dynamic_img_size"}:
+        return model
+    patch = getattr(getattr(module, "patch_embed", None), "patch_size", (1,))[0]
+    size = rounded_to_patch(request.size, patch)
+    # timm interpolates the positions of published weights as it loads them, and those of a user's file as it runs.
+    is_dynamic = request.has_weights and hasattr(module, "dynamic_img_size")
+    sizing: dict[str, Any] = {"dynamic_img_size": True} if is_dynamic else {"img_size": list(size)}
+    return replace(model, module=create(**sizing), size=size, patch=patch, options={**model.options, **sizing})

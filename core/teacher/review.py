@@ -1,0 +1,44 @@
+"""Which images are most worth labelling next, and which labels look wrong."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import Task
+from stillroom.core.teacher.neighbours import nearest_neighbours
+
+_NEIGHBOURS = 6
+_KEPT_BY_NEIGHBOURS = 0.8
+"""The share of its doubt that an image keeps when one like it has been chosen."""
+_DOUBT_POWER = 4
+
+
+def most_useful(outputs: Outputs, task: Task, count: int) -> list[int]:
+    """Of unlabelled images, the `count` whose labels would tell most, the best first.
+
+    An image counts for the teacher's doubt about it and about its neighbours. Each choice lowers the doubt around
+    it, which spreads the list over the data.
+    """
+    if len(outputs.logits) < 2:
+        return list(range(len(outputs.logits)))
+    losses = task.image_losses(outputs, task.guess([outputs], [1]))
+    doubt = ((1 + losses.argsort(stable=True).argsort()) / len(losses)) ** _DOUBT_POWER
+    neighbours = nearest_neighbours(F.normalize(outputs.embedding - outputs.embedding.mean(0)), _NEIGHBOURS)[1]
+    chosen: list[int] = []
+    for _ in range(min(count, len(doubt))):
+        worth = doubt + doubt[neighbours].mean(1)
+        worth[chosen] = -1
+        chosen.append(best := int(worth.argmax()))
+        doubt[best] = 0
+        doubt[neighbours[best]] *= _KEPT_BY_NEIGHBOURS
+    return chosen
+
+
+def suspects(outputs: Outputs, labels: Tensor, task: Task) -> list[int]:
+    """The labelled images whose answers differ from their labels, the least likely label first."""
+    if not len(labels):
+        return []
+    differs = (task.guess([outputs], [1]) != labels).reshape(len(labels), -1).any(1)
+    order = torch.argsort(task.image_losses(outputs, labels), descending=True, stable=True)
+    return order[differs[order]].tolist()

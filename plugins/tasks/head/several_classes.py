@@ -1,0 +1,45 @@
+"""The head for any number of classes an image: a logistic regression for each, which corrects what its name says."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from stillroom.core.contracts.head import FittedHead, HeadData
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import UNLABELED, Task
+from stillroom.core.errors import StillroomError
+from stillroom.plugins.tasks.head.folds import folds
+from stillroom.plugins.tasks.head.regression import logistic_regression
+from stillroom.plugins.tasks.head.whitening import Whitening
+
+_NAME_WEIGHT = 0.5
+_PENALTY = 0.1
+
+
+def fit_several_classes(data: HeadData, task: Task) -> FittedHead:
+    strata = torch.from_numpy(np.asarray(task.strata(data.labels.numpy())))
+    is_given, whitening = strata != UNLABELED, Whitening(data.embeddings)
+    if is_given.sum() < 2:
+        raise StillroomError(
+            "data.source: where an image may show several classes, names cannot tell how many it shows. "
+            "Label some images of each class."
+        )
+    names = _NAME_WEIGHT * data.names
+    centre = (data.embeddings @ names.T).mean(0)
+
+    def fit(chosen: Tensor) -> tuple[Tensor, Tensor]:
+        targets = data.labels[chosen].float()
+        start = ((targets.sum(0) + 0.5) / (len(targets) + 1)).logit() - centre
+        offsets = F.linear(data.embeddings[chosen], names, start)
+        layer = logistic_regression(whitening.features[chosen], targets, offsets, _PENALTY, is_exclusive=False)
+        weight, bias = whitening.fold(*layer)
+        return weight + names, bias + start
+
+    weight, bias = fit(is_given)
+    out_of_fold = F.linear(data.embeddings, weight, bias)
+    for held in folds(strata, data.seed):
+        out_of_fold[held] = F.linear(data.embeddings[held], *fit(is_given & ~held))
+    outputs, truth = Outputs(out_of_fold[is_given], torch.empty(0)), data.labels[is_given]
+    scale = task.logit_scale(outputs, truth)
+    return FittedHead(scale * weight, scale * bias, scale * out_of_fold, task.scores(outputs, truth)[task.metric])
