@@ -1,12 +1,13 @@
 """The `data` section of the params file, which readers and tasks are given."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import (
     BeforeValidator,
     Field,
     NonNegativeInt,
     PositiveInt,
+    model_validator,
 )
 
 from stillroom.core.contracts.augment_settings import Augmentation, AugmentSettings
@@ -16,13 +17,21 @@ from stillroom.core.contracts.options import Options
 
 class DataSettings(Options):
     source: str = "mnist5k"
-    """A registered name, or the path of a folder or zip of images, a label table, Parquet files or an NPZ file."""
+    """A registered name, or the path of a folder or zip of images, an annotation file, Parquet files or an NPZ file."""
+    format: str = "auto"
+    """Which reader to use where several fit, such as `folders`, `table`, `coco`, `yolo` or `voc`."""
     task: str = "auto"
     """`classification`, `multi-label`, `segmentation`, `detection` or a plugin's. `auto` finds it from the labels."""
     root: Location | None = None
     """Where a named data set's files are, or are downloaded to. Default: `~/.cache/stillroom`."""
     unlabeled: Location | None = None
     """More training images, in any of the path formats. Their labels, if any, are ignored."""
+    labels: Location | None = None
+    """A table of images and labels, such as `stillroom review` saves. Its labels win over the source's."""
+    labeled_per_class: NonNegativeInt | None = None
+    """For experiments: keep so many training labels of each class, drawn by `seed`. Hides validation's labels too."""
+    labeled_images: NonNegativeInt | None = None
+    """Likewise, so many in all, for any task."""
     per_class: PositiveInt | None = None
     """Keep the first N training images of each class."""
     validation: float = Field(default=0.1, gt=0, le=0.5)
@@ -37,6 +46,8 @@ class DataSettings(Options):
     """Stored channels. Default: 1 if the images are all grey, else 3."""
     classes: list[Name] | None = None
     """Class names in the order of the teacher's outputs. Default: the source's own order, else sorted."""
+    descriptions: dict[Name, Annotated[list[Name], BeforeValidator(listed), Field(min_length=1)]] = {}
+    """For a class whose name says little, a text or a list of texts that say what it looks like."""
     ignore_index: Annotated[list[Name] | None, BeforeValidator(lambda x: x if x is None else listed(x))] = None
     """In masks, the values, `#rrggbb` colours or class names that count for nothing. Default: 255 and `void`."""
     image_column: str | None = None
@@ -58,3 +69,9 @@ class DataSettings(Options):
     augment: Augmentation = AugmentSettings(crop=0.125)
     """A list of names, such as `[crop, flip]`, or a mapping from names to strengths. Default: `crop`, or what
     the `auto` search chooses."""
+
+    @model_validator(mode="after")
+    def _one_label_limit(self) -> Self:
+        if self.labeled_per_class is not None and self.labeled_images is not None:
+            raise ValueError("set labeled_per_class or labeled_images, not both")
+        return self

@@ -37,6 +37,8 @@ class Collection:
     """Sentences that tell the user how the source was understood."""
     left_out: Sequence[str] = ()
     """Sentences that say what was not read, and why."""
+    warnings: Sequence[str] = ()
+    """Sentences about what was read, but may have been misread."""
 
 
 DatasetReader = Callable[[DataSettings], Collection]
