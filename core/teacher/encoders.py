@@ -1,0 +1,88 @@
+"""What `teacher.model` means: `auto`, an encoder's short name, or the name of published weights."""
+
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from stillroom.core.config.model_settings import ModelSettings, TeacherSettings
+from stillroom.core.contracts.model import Encoder
+from stillroom.core.contracts.task import Task
+from stillroom.core.data.store import Data
+from stillroom.core.errors import StillroomError, some
+from stillroom.core.models.architecture import is_unreachable
+from stillroom.core.registry import Registry
+
+log = logging.getLogger(__name__)
+
+_FINE_TUNED = "timm:resnet18.a1_in1k"
+"""What `auto` is for a task that cannot fit a head on embeddings."""
+
+
+def full_name(name: str, registry: Registry) -> str:
+    """`siglip`, `facebook/dinov2-small` and `timm/resnet18.a1_in1k`, with the library that loads them."""
+    if registry.has_model(name) or ":" in name:
+        return name
+    if name in registry.table("encoders"):
+        return str(registry.table("encoders")[name].model)
+    owner, slash, rest = name.partition("/")
+    return name if not slash else f"timm:{rest}" if owner == "timm" else f"transformers:{name}"
+
+
+def names_weights(name: str) -> bool:
+    """Whether a full name is a hub's repository or has one of timm's tags, and so is more than an architecture."""
+    library, _, rest = name.partition(":")
+    return library in ("timm", "transformers") and ("/" in rest or "." in rest)
+
+
+def listed_encoder(settings: ModelSettings, registry: Registry) -> Encoder | None:
+    encoders = registry.table("encoders").values()
+    return next((each for each in encoders if each.model == settings.model and settings.pretrained), None)
+
+
+def unlabelled_classes(data: Data, task: Task) -> list[str]:
+    counts = task.counts(data.train.labels[: data.train.labeled], len(data.classes))
+    return [name for name, count in zip(data.classes, counts, strict=True) if not count]
+
+
+def ranked_encoders(data: Data, registry: Registry) -> list[tuple[Encoder, int]]:
+    """Each with an input side, the best first. Those that read names lead if some class has no labels."""
+    needs_names = bool(unlabelled_classes(data, registry.task(data.task)))
+    encoders: Sequence[Encoder] = list(registry.table("encoders").values())
+    pairs = [(each, side) for each in encoders for side in each.merits if each.reads_names or data.train.labeled]
+    return sorted(pairs, key=lambda pair: (needs_names and not pair[0].reads_names, -pair[0].merits[pair[1]]))
+
+
+def chosen_teacher(settings: TeacherSettings, data: Data, registry: Registry, where: str) -> TeacherSettings:
+    """`settings` with a full name, and with what that name implies for the keys that were left unset."""
+    if settings.model != "auto" or registry.has_model("auto"):
+        return _named(settings, full_name(settings.model, registry), data, registry)
+    if not data.classes:
+        raise StillroomError(f"{where}.model: auto needs labels, or the names of the classes in data.classes.")
+    failed = []
+    for name in _automatic_names(data, registry):
+        if not is_unreachable(found := _named(settings, name, data, registry), registry):
+            if failed:
+                log.warning("%s: %s could not be downloaded, so %s teaches.", where, some(failed), name)
+            return found
+        failed.append(name)
+    raise StillroomError(
+        f"{where}.model: auto could not download {some(failed)}. Check the connection, or download the model "
+        f"elsewhere and set {where}.weights to its folder and {where}.finetune to head, in place of {where}.model."
+    )
+
+
+def _automatic_names(data: Data, registry: Registry) -> Iterator[str]:
+    if registry.task(data.task).can_fit_head:
+        yield from dict.fromkeys(encoder.model for encoder, _ in ranked_encoders(data, registry))
+    else:
+        yield _FINE_TUNED
+
+
+def _named(settings: TeacherSettings, name: str, data: Data, registry: Registry) -> TeacherSettings:
+    is_ours = name != settings.model
+    implied: Mapping[str, Any] = {}
+    if not settings.weights and (is_ours or (names_weights(name) and "pretrained" not in settings.model_fields_set)):
+        is_frozen = registry.task(data.task).can_fit_head and not settings.train
+        implied = {"pretrained": True, "finetune": bool(data.classes) and ("head" if is_frozen else True)}
+    unset = {key: value for key, value in implied.items() if key not in settings.model_fields_set}
+    return settings.model_copy(update={"model": name, **unset})

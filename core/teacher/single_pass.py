@@ -1,0 +1,182 @@
+"""Runs a frozen network once on each original image, and never again on an image that it has seen."""
+
+import itertools
+import logging
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from stillroom.core import cores
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.contracts.dataset import RawImage
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.data.decode import BadImageError, decode_with_id, to_grey
+from stillroom.core.data.store import Split
+from stillroom.core.data.transfer import to_view
+from stillroom.core.errors import StillroomError
+from stillroom.core.files import digest
+from stillroom.core.models.network import Network
+from stillroom.core.models.weights import weights_digest
+from stillroom.core.teacher.shards import SHARD_VERSION, Row, read_rows, stacked, write_rows
+
+log = logging.getLogger(__name__)
+
+_SHARD_SECONDS, _DECODERS = 20, 4
+_CHANGED = "data.source: its images have changed since they were read. Read them again: stillroom stage data"
+
+
+@dataclass(frozen=True)
+class ImageSource:
+    originals: Callable[[str], Iterable[tuple[int, RawImage]]] | None = None
+    """Given a split's name, each row with its image. Without this, the store's copies are used."""
+    cache: Path | None = None
+
+
+class SinglePass:
+    def __init__(self, network: Network, runtime: Runtime, source: ImageSource) -> None:
+        if network.shapes.scores:
+            raise StillroomError(
+                f"{network.where}.outputs: masks and boxes move with each view, so they cannot be stored. Set it to live."
+            )
+        self.network, self._runtime, self._source = network.eval(), runtime, source
+
+    @cached_property
+    def head(self) -> nn.Linear | None:
+        """The linear layer that alone makes the logits, if there is one. Then only embeddings are stored."""
+        if not isinstance(layer := self.network.classifier, nn.Linear):
+            return None
+        with torch.no_grad():
+            found = self.network.features(self.network.probe())
+            made = layer(found.embedding)
+        return layer if made.shape == found.logits.shape and torch.allclose(made, found.logits, atol=1e-4) else None
+
+    @cached_property
+    def _weights(self) -> str:
+        """Without the head, so that other labels and other classes find the same embeddings."""
+        head, module, name = self.head, self.network.module, str(self.network.taps.classifier)
+        if head is None:
+            return weights_digest(module)
+        module.set_submodule(name, nn.Identity())
+        try:
+            return weights_digest(module)
+        finally:
+            module.set_submodule(name, head)
+
+    def _folder(self, split: Split, size: tuple[int, int] | None = None) -> Path | None:
+        if split.ids is None or self._source.cache is None:
+            return None
+        spec = replace(self.network.spec, size=size or self.network.spec.size)
+        seen = self._framing(spec.size) if self._source.originals else split.images.shape[1:]
+        key = [SHARD_VERSION, self._weights, spec, seen, split.images.shape[3], str(self._runtime)]
+        return self._source.cache / "images" / digest(key)
+
+    def _framing(self, size: tuple[int, int]) -> tuple[tuple[int, int], bool]:
+        """The size that a file is decoded at, and whether it is stretched to that."""
+        framing = self.network.info.framing
+        height, width = framing.get("stored_size") or size
+        return (height, width), bool(framing.get("stretch"))
+
+    def missing(self, split: Split, size: tuple[int, int] | None = None) -> int:
+        """How many of the images it would have to run on, at its own input size or at `size`."""
+        ids, folder = set(_ids(split)), self._folder(split, size)
+        return len(ids) - len(read_rows(folder, ids) if folder else ())
+
+    def outputs(self, split: Split) -> Outputs:
+        ids, folder = _ids(split), self._folder(split)
+        rows = read_rows(folder, set(ids)) if folder else {}
+        if places := set({identity: place for place, identity in enumerate(ids) if identity not in rows}.values()):
+            stored = f"; {len(rows):,} more are stored already" * bool(rows)
+            log.info("%s: running on %s %s images%s.", self.network.where, f"{len(places):,}", split.name, stored)
+            for shard in self._shards(split, ids, places):
+                rows |= shard
+                if folder:
+                    write_rows(folder, shard)
+        if not rows.keys() >= set(ids):
+            raise StillroomError(_CHANGED)
+        found = stacked([rows[identity] for identity in ids])
+        with torch.no_grad():
+            return Outputs(self.head(found["embedding"]) if self.head else found["logits"], found["embedding"])
+
+    def image_seconds(self, split: Split) -> float:
+        """From a few of the store's copies."""
+        pixels, times = split.images[np.arange(min(len(split), self._batch_size // 4))], []
+        self.network.place(self._runtime.device)
+        for _ in range(2):
+            started = time.perf_counter()
+            self._run(pixels)
+            times.append((time.perf_counter() - started) / len(pixels))
+        self.network.release()
+        return min(times)
+
+    @property
+    def _batch_size(self) -> int:
+        return len(next(self._runtime.chunks(1 << 20, self.network)))
+
+    def _shards(self, split: Split, ids: list[bytes], places: set[int]) -> Iterator[dict[bytes, Row]]:
+        shard: dict[bytes, Row] = {}
+        done, started = 0, (written := time.monotonic())
+        self.network.place(self._runtime.device)
+        try:
+            for batch, pixels in self._batches(split, ids, places):
+                cores.pace()
+                found = self._run(pixels)
+                shard |= {ids[place]: {kind: x[at] for kind, x in found.items()} for at, place in enumerate(batch)}
+                done += len(batch)
+                if time.monotonic() - written > _SHARD_SECONDS and done < len(places):
+                    yield shard
+                    shard, written = {}, time.monotonic()
+                    left = (written - started) * (len(places) / done - 1) / 60
+                    log.info("%s: %d of %d images, %.1f minutes left", self.network.where, done, len(places), left)
+        finally:
+            self.network.release()
+        if shard:
+            yield shard
+
+    def _run(self, pixels: np.ndarray) -> dict[str, Tensor]:
+        is_linear = self.head is not None
+        with torch.no_grad(), self._runtime.autocast():
+            outputs = self.network.features(to_view(pixels, self._runtime.device))
+        found = {"embedding": outputs.embedding.reshape(len(pixels), -1 if outputs.embedding.numel() else 0)}
+        found |= {} if is_linear else {"logits": outputs.logits}
+        if not all(x.isfinite().all() for x in found.values()):
+            raise StillroomError(
+                f"{self.network.where}: its outputs are not finite. Its weights may be damaged, or it may need "
+                "runtime.precision: fp32."
+            )
+        return {kind: x.float().cpu() for kind, x in found.items()}
+
+    def _batches(self, split: Split, ids: list[bytes], places: set[int]) -> Iterator[tuple[list[int], np.ndarray]]:
+        """Rows with their pixels. The next batch is decoded while this one runs."""
+        count, (size, stretch) = self._batch_size, self._framing(self.network.spec.size)
+        if self._source.originals is None or split.ids is None:
+            for rows in np.array_split(sorted(places), -(-len(places) // count)):
+                yield rows.tolist(), split.images[rows]
+            return
+
+        def decoded(item: tuple[int, RawImage]) -> np.ndarray:
+            try:
+                pixels, identity = decode_with_id(item[1], size, stretch)
+            except BadImageError:
+                raise StillroomError(_CHANGED) from None
+            if identity != ids[item[0]]:
+                raise StillroomError(_CHANGED)
+            return to_grey(pixels) if split.images.shape[3] == 1 else pixels
+
+        pending = (item for item in self._source.originals(split.name) if item[0] in places)
+        with ThreadPoolExecutor(_DECODERS) as pool:
+            batches = iter(lambda: list(itertools.islice(pending, count)), [])
+            begun = (([place for place, _ in batch], pool.map(decoded, batch)) for batch in batches)
+            for (batch, images), _ in itertools.pairwise(itertools.chain(begun, [([], iter(()))])):
+                yield batch, np.stack(list(images))
+
+
+def _ids(split: Split) -> list[bytes]:
+    """Places stand in for the ids that a Dataset's images lack."""
+    return [bytes(row) for row in (np.arange(len(split))[:, None] if split.ids is None else split.ids)]

@@ -1,0 +1,17 @@
+"""The foundation models that `teacher.model: auto` chooses from."""
+
+from stillroom.core.contracts.model import Encoder
+
+ENCODERS = {
+    # Below 160 pixels its interpolated positions fail it: at 128 its zero-shot answers are little better than guesses.
+    "siglip": Encoder(
+        "transformers:google/siglip-base-patch16-224",
+        licence="Apache-2.0",
+        download_mb=813,
+        merits={224: 100, 192: 98, 176: 96, 160: 90},
+        reads_names=True,
+    ),
+    "dinov2": Encoder(
+        "transformers:facebook/dinov2-small", licence="Apache-2.0", download_mb=88, merits={224: 80, 168: 75, 112: 65}
+    ),
+}
