@@ -8,6 +8,7 @@ import torch
 
 from stillroom.core import cores
 from stillroom.core.compute.runtime import Runtime
+from stillroom.core.experiment.teacher import checked_network, origin_notes
 from stillroom.core.experiment.timing import stage_seconds
 from stillroom.core.files import read_json
 from stillroom.core.models.network import Network
@@ -30,9 +31,13 @@ def findings(project: Project) -> Iterator[str]:
     yield from (f"data: {line}" for line in summary["understood"])
     yield from (f"warning: {warning}" for warning in summary["warnings"])
     for spec in experiment.teacher_specs:
-        network, described = spec.network(), spec.settings
+        network, described = checked_network(spec), spec.settings
         yield f"teacher: {described.model}, {_described(network)}"
-        if described.finetune and not described.train:
+        yield from (f"teacher: {note}" for note in origin_notes(spec))
+        if spec.fits_head:
+            yield "teacher: it stays frozen, runs once on each image, and gets a head for your classes."
+            yield from (f"warning: {warning}" for warning in network.info.warnings)
+        elif described.finetune and not described.train:
             yield "teacher: it will be fitted to your classes, which takes longer than is said below if tuning pays."
         elif not spec.is_trained:
             doubts = LiveTeacher(network, settings.runtime).doubts(data, spec.setup.task)

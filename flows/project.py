@@ -20,6 +20,7 @@ from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import saved_network
 from stillroom.core.registry import Registry
+from stillroom.core.teacher.stored import OUTPUTS_FILE
 from stillroom.flows.orchestration.dvc_experiments import is_in_copy, outside_paths
 from stillroom.flows.orchestration.environment_variables import state_folder
 
@@ -106,4 +107,5 @@ class Project:
 
     @cached_property
     def taught(self) -> Experiment:
-        return self.untaught.with_teachers(self.teacher_networks)
+        files = [self.out / f"teacher/models/{index}" / OUTPUTS_FILE for index in range(len(self.teacher_networks))]
+        return self.untaught.with_teachers(self.teacher_networks, [file if file.exists() else None for file in files])

@@ -3,9 +3,10 @@
 from stillroom.core.contracts.aggregator import Aggregator, OnlineLoss
 from stillroom.core.contracts.dataset import Collection, Part
 from stillroom.core.contracts.exporter import Exporter, ExportRequest
+from stillroom.core.contracts.head import FittedHead, HeadData
 from stillroom.core.contracts.hooks import hookimpl
 from stillroom.core.contracts.knowledge import Batch, Context, KnowledgeSource
-from stillroom.core.contracts.model import Model, ModelRequest
+from stillroom.core.contracts.model import Encoder, Model, ModelRequest
 from stillroom.core.contracts.operation import Operation
 from stillroom.core.contracts.options import Options
 from stillroom.core.contracts.outputs import Outputs, Shapes
@@ -20,8 +21,11 @@ __all__ = [
     "Choice",
     "Collection",
     "Context",
+    "Encoder",
     "ExportRequest",
     "Exporter",
+    "FittedHead",
+    "HeadData",
     "KnowledgeSource",
     "Model",
     "ModelRequest",

@@ -1,5 +1,7 @@
 """The `teacher` and `student` sections of the params file."""
 
+from typing import Literal
+
 from pydantic import (
     Field,
     NonNegativeFloat,
@@ -42,21 +44,26 @@ class ModelSettings(Options):
 
 class TeacherSettings(ModelSettings):
     model: str = "convnet-large"
-    """As `student.model`."""
-    finetune: bool = False
-    """Train the loaded weights on your classes, with a new classifier if its own is missing or for others."""
+    """`auto` for a foundation model with a head fitted to your classes; an encoder or a hub's repository, such as
+    `siglip` or `facebook/dinov2-small`, for the same with that one; or as `student.model`."""
+    finetune: bool | Literal["head"] = False
+    """`head` fits a new last layer to your classes and leaves the rest frozen, which is what a hub's name gets by
+    default. `true` also trains the whole model, where validation shows that to pay."""
+    outputs: Literal["auto", "live", "stored"] = "auto"
+    """`stored` runs it once on each original image, and `live` on every augmented view. `auto` is `stored` for a
+    fitted head, unless `recipe` needs its maps or its weights."""
     train: Keywords = Field(default_factory=dict)
     """Changes to `train` for a teacher that is trained or fine-tuned."""
     weight: NonNegativeFloat = 1
     """This teacher's share among several."""
 
     @model_validator(mode="after")
-    def _has_weights_to_tune(self) -> "TeacherSettings":
-        if self.finetune and not (self.weights or self.pretrained or ":" in self.model):
-            raise ValueError("`finetune` needs `weights` or `pretrained: true` to start from.")
+    def _can_use_train(self) -> "TeacherSettings":
+        if self.finetune == "head" and self.train:
+            raise ValueError("`train` has no effect with `finetune: head`. Remove it, or set `finetune` to true.")
         return self
 
     @property
     def is_trained_here(self) -> bool:
         """As far as the settings tell. A user's factory may yet turn out to give a finished model."""
-        return self.finetune or not (self.weights or self.pretrained)
+        return bool(self.finetune) or not (self.weights or self.pretrained)

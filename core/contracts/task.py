@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
+from stillroom.core.contracts.head import FittedHead, HeadData
 from stillroom.core.contracts.outputs import Outputs
 
 UNLABELED = -1
@@ -125,6 +126,14 @@ class Task:
     def label_loss(self, outputs: Outputs, targets: Tensor) -> Tensor:
         """A scalar, to which images without a label add nothing."""
         raise NotImplementedError
+
+    def fit_head(self, data: HeadData) -> FittedHead:
+        """A linear head on a frozen encoder's embeddings. A task without this cannot have a foundation teacher."""
+        raise NotImplementedError
+
+    @property
+    def can_fit_head(self) -> bool:
+        return type(self).fit_head is not Task.fit_head
 
     def guess(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
         """The teachers' joint answer, encoded as labels are. It stands in where an image has none."""

@@ -4,15 +4,14 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
+from stillroom.core.data.labels import spelling
 from stillroom.core.errors import StillroomError, did_you_mean
 
 _TEMPLATE = "a photo of {}."
 # `101.`, `3)`, `007_` or a WordNet id before the name. A bare number may be part of it, as in `50_cent`.
 _INDEX = re.compile(r"^(\d+[.)]|0\d+[\s_-]|n\d{8}[\s_-])[\s_-]*(?=[^\W\d_])")
 _NUMBER = re.compile(r"^\d+ (?=\D)")
-_FILLERS = frozenset(
-    ("category", "class", "cls", "cluster", "code", "folder", "group", "item", "label", "part", "product", "sku", "type")
-)
+_FILLERS = {"category", "class", "cls", "cluster", "code", "folder", "group", "item", "label", "part", "product", "sku"}
 
 
 def tidy(name: str) -> str:
@@ -39,21 +38,21 @@ def is_code(name: str) -> bool:
     return all(map(is_empty, words))
 
 
-def prompts(classes: Sequence[str], descriptions: Mapping[str, str | Sequence[str]] | None = None) -> list[list[str]]:
-    """The texts that stand for each class: its descriptions, or else its name. A code without a description has none."""
-    descriptions = descriptions or {}
+def prompts(classes: Sequence[str], descriptions: Mapping[str, Sequence[str]]) -> list[list[str]]:
+    """The texts for each class: its descriptions, or else its name. A code without a description has none."""
+    descriptions = {spelling(name): texts for name, texts in descriptions.items()}
     for name in descriptions:
         if name not in classes:
             raise StillroomError(f'data.descriptions: there is no class "{name}". {did_you_mean(name, classes)}')
     found = []
-    for name, words in zip(classes, _unnumbered([tidy(name) for name in classes]), strict=True):
-        given = descriptions.get(name, ())
-        texts = [text.strip().rstrip(".") for text in ([given] if isinstance(given, str) else given) if text.strip()]
+    for name, words in zip(classes, tidy_all(classes), strict=True):
+        texts = [text.strip().rstrip(".") for text in descriptions.get(name, ()) if text.strip()]
         found.append([_TEMPLATE.format(text) for text in texts or ([] if is_code(name) else [words])])
     return found
 
 
-def _unnumbered(names: list[str]) -> list[str]:
-    """Numbers are a list's own where every name has one and the names differ without them."""
+def tidy_all(classes: Sequence[str]) -> list[str]:
+    """Bare numbers go too, where every name has one and the names differ without them."""
+    names = [tidy(name) for name in classes]
     bare = [_NUMBER.sub("", name) for name in names]
     return bare if len(set(bare) - set(names)) == len(names) else names

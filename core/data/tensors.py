@@ -94,10 +94,10 @@ class Datasets:
             for split, part in self.sources.main.splits.items()
         }
 
-        def split(name: str, positions: np.ndarray, draws: Iterator[int]) -> Split:
+        def split(role: str, name: str, positions: np.ndarray, draws: Iterator[int]) -> Split:
             size, channels = self._shapes[name]
             images = _DatasetImages(self._readers[name], positions, (len(positions), *size, channels), draws)
-            return Split(images, labels[name][positions])
+            return Split(images, labels[name][positions], role)
 
         judged = "validation" if "validation" in labels else "train"
         positions = np.argsort(task.strata(labels["train"]) == UNLABELED, kind="stable")
@@ -108,12 +108,12 @@ class Datasets:
             positions = positions[~np.isin(positions, held)]
         if not len(held):
             raise StillroomError("Too few images to make a validation split. Pass `validation`.")
-        train = split("train", positions, itertools.count())
+        train = split("train", "train", positions, itertools.count())
         mean, std = self._moments(train)
         return Data(
             train=train,
             # Always the same draw, so that epochs are compared on the same images.
-            validation=split(judged, np.random.default_rng(0).permutation(held), itertools.repeat(0)),
+            validation=split("validation", judged, np.random.default_rng(0).permutation(held), itertools.repeat(0)),
             classes=tuple(classes),
             mean=mean,
             std=std,

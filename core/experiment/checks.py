@@ -10,6 +10,7 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.models.architecture import architecture
 from stillroom.core.models.loaders.inference_files import PROGRAM
 from stillroom.core.registry import Registry
+from stillroom.core.teacher.encoders import is_published
 
 
 def check_names(settings: Settings, registry: Registry, built: Collection[int | str] = ()) -> None:
@@ -20,7 +21,8 @@ def check_names(settings: Settings, registry: Registry, built: Collection[int | 
         where = "student" if role == "student" else "teacher"
         if model.weights and not model.weights.exists():
             raise StillroomError(f"{where}.weights: there is no file {model.weights}.")
-        if role not in built and (name := architecture(model)[0].model) != PROGRAM:
+        name = architecture(model)[0].model
+        if role not in built and name != PROGRAM and not (where == "teacher" and is_published(name, registry)):
             registry.factory(name, where)
     recipe = settings.recipe and load_recipe(settings.recipe, registry)
     if recipe and recipe.needs_teacher(registry) and not settings.teachers:

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from stillroom.core.compute.runtime import Runtime
@@ -22,6 +23,8 @@ from stillroom.core.export.delivery import INT8_FILE, Samples, deliver, file_out
 from stillroom.core.export.measure import latencies_of, outputs_on, size_of
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import save_network
+from stillroom.core.teacher.single_pass import ImageSource
+from stillroom.core.teacher.stored import StoredTeacher
 from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.setup import Setup
 from stillroom.core.training.validation import reference_labels
@@ -55,13 +58,29 @@ class Scorer:
     def labels(self, split: Split) -> Tensor:
         return reference_labels(split, self.teachers, self.setup.task)
 
+    def with_test_outputs(self, images: ImageSource, networks: Mapping[str, Network]) -> "Scorer":
+        """Runs the stored teachers on the test split's originals. `networks` has those that are loaded, by role."""
+        runtime, teachers = Runtime.choose(self.setup.runtime), list(self.teachers)
+        for role, teacher in self.stored_teachers.items():
+            teachers[teachers.index(teacher)] = teacher.including(self.test, runtime, images, networks.get(role))
+        return replace(self, teachers=teachers)
+
+    @property
+    def stored_teachers(self) -> dict[str, StoredTeacher]:
+        return {_role(index): each for index, each in enumerate(self.teachers) if isinstance(each, StoredTeacher)}
+
+    def _outputs(self, role: str, network: Network, split: Split) -> Outputs:
+        if teacher := self.stored_teachers.get(role):
+            return Outputs(teacher.outputs(split, len(split)).logits, torch.empty(0))
+        return outputs_on(network, split, Runtime.choose(self.setup.runtime), self.setup.task)
+
     def score(self, networks: Mapping[str, Network]) -> dict[str, Scored]:
-        task, validation, runtime = self.setup.task, self.setup.data.validation, Runtime.choose(self.setup.runtime)
+        task, validation = self.setup.task, self.setup.data.validation
         labels, scored = self.labels(self.test), {}
         for name, network in networks.items():
-            outputs, info = outputs_on(network, self.test, runtime, task), network.info
+            outputs, info = self._outputs(name, network, self.test), network.info
             if not info.decision and type(task).decision is not Task.decision:  # A teacher that came with its weights.
-                info.decision = task.decision(outputs_on(network, validation, runtime, task), self.labels(validation))
+                info.decision = task.decision(self._outputs(name, network, validation), self.labels(validation))
             figures = task.test_scores(outputs, labels, info.decision, self.counts) | size_of(network)
             scored[name] = Scored(network, figures, outputs, labels)
         return scored
@@ -88,10 +107,14 @@ class Evaluation:
         return {"baseline": baseline, "student": self.student}
 
 
-def evaluate(spec: Evaluation, export: Path) -> tuple[dict[str, Any], dict[str, Scored]]:
+def _role(index: int) -> str:
+    return f"teacher_{index + 1}" if index else "teacher"
+
+
+def evaluate(spec: Evaluation, export: Path, images: ImageSource) -> tuple[dict[str, Any], dict[str, Scored]]:
     """The content of `metrics.json`, and each network's answers."""
-    scorer, task = spec.scorer, spec.scorer.setup.task
-    networks = {f"teacher_{i + 1}" if i else "teacher": load() for i, load in enumerate(spec.teachers)}
+    networks = {_role(index): load() for index, load in enumerate(spec.teachers)}
+    scorer, task = spec.scorer.with_test_outputs(images, networks), spec.scorer.setup.task
     networks |= {role: outcome.network() for role, outcome in spec.outcomes.items() if outcome.network}
     scored = scorer.score(networks)
     metrics: dict[str, Any] = {"version": RECORD_VERSION, "task": scorer.setup.data.task, "metric": task.metric}
@@ -121,7 +144,9 @@ def _export(
         metrics["quantization"] = asdict(quantized)
     written = {"student": folder / "model.onnx", "int8": folder / INT8_FILE}
     files = {name: path for name, path in written.items() if path.exists()}
-    times, others = latencies_of(networks, files, {"student": spec.limit.latency_ms or math.inf})
+    times, others = latencies_of(
+        networks, files, {"student": spec.limit.latency_ms or math.inf}, scorer.stored_teachers
+    )
     for name, milliseconds in times.items():
         metrics[name]["latency_ms"] = milliseconds
     extras = {"not_exported": failures, "timed_without_onnx": others, "limit": spec.limit.bounds}

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from torch import nn
@@ -13,6 +14,7 @@ from stillroom.core.config.student_settings import Limit
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.strategy import Trial
 from stillroom.core.data.store import Data
+from stillroom.core.experiment.teacher import checked_network
 from stillroom.core.experiment.training import Training
 from stillroom.core.experiment.workspace import RESOURCES
 from stillroom.core.models.network import Network
@@ -21,7 +23,9 @@ from stillroom.core.search.baseline import matched_baseline
 from stillroom.core.search.driver import make_strategy
 from stillroom.core.search.spec import SearchSpec
 from stillroom.core.search.students import smallest_students
+from stillroom.core.teacher.encoders import chosen_teacher, listed_encoder
 from stillroom.core.teacher.live import LiveTeacher
+from stillroom.core.teacher.stored import StoredOutputs, StoredTeacher
 from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.setup import Setup
 from stillroom.core.training.students import Students, member_settings
@@ -64,25 +68,47 @@ class Experiment:
     def teacher_specs(self) -> list[TeacherSpec]:
         specs = []
         for index, teacher in enumerate(teachers := self.settings.teachers):
-            setup = self.setup.for_stage([teacher], self.alone)
-            setup = setup if teacher.is_trained_here else replace(setup, train=TrainSettings())
-            where, own = (
-                "teacher" if len(teachers) == 1 else f"teacher.{index}",
-                teacher.model_copy(update={"weight": 1}),
-            )
-            specs.append(TeacherSpec(setup, own, index, where, self.alone, self.modules.get(index)))
+            where = "teacher" if len(teachers) == 1 else f"teacher.{index}"
+            own = teacher.model_copy(update={"weight": 1})
+            own = own if index in self.modules else chosen_teacher(own, self.data, self.registry, where)
+            setup = self.setup.for_stage([own], self.alone)
+            setup = setup if own.is_trained_here and own.finetune != "head" else replace(setup, train=TrainSettings())
+            known = self.settings.data.descriptions, listed_encoder(own, self.registry)
+            specs.append(TeacherSpec(setup, own, index, where, self.alone, self.modules.get(index), *known))
         return specs
 
-    def with_teachers(self, networks: Sequence[Network | Callable[[], Network]]) -> "Experiment":
-        pairs = zip(networks, self.settings.teachers, strict=True)
-        return replace(self, teachers=[LiveTeacher(x, self.settings.runtime, each.weight) for x, each in pairs])
+    def with_teachers(
+        self, networks: Sequence[Network | Callable[[], Network]], stored: Sequence[StoredOutputs | Path | None] = ()
+    ) -> "Experiment":
+        """`stored` has the outputs of those that were run once on each image."""
+        teachers: list[Teacher] = []
+        for network, each, outputs in zip(
+            networks, self.settings.teachers, stored or [None] * len(networks), strict=True
+        ):
+            if outputs is None or each.outputs == "live" or (each.outputs == "auto" and self._needs_live_teacher):
+                teachers.append(LiveTeacher(network, self.settings.runtime, each.weight))
+            else:
+                teachers.append(StoredTeacher(outputs, each.weight, network))
+        return replace(self, teachers=teachers)
+
+    def with_unrun_teachers(self, networks: Sequence[Network]) -> "Experiment":
+        """Random numbers stand in for the outputs that will be stored."""
+        pairs = zip(networks, self.teacher_specs, strict=True)
+        stored = [StoredOutputs.random(network, self.data) if spec.stores_outputs else None for network, spec in pairs]
+        return self.with_teachers(networks, stored)
+
+    @property
+    def _needs_live_teacher(self) -> bool:
+        if (recipe := self.search.named) is None:
+            return False
+        return "maps" in recipe.needs(self.registry) or any(x.cut or x.inherits for x in recipe.students.values())
 
     def rehearsed(self) -> "Experiment":
         """Builds all that a run will need, so that a mistake shows before any training.
 
         The teachers are as they are before any training here. Under a limit the student is the smallest.
         """
-        untrained = self.with_teachers([spec.network() for spec in self.teacher_specs])
+        untrained = self.with_unrun_teachers([checked_network(spec) for spec in self.teacher_specs])
         untrained = replace(untrained, fitting=smallest_students(untrained.students))
         make_strategy(untrained.search)
         return untrained

@@ -42,15 +42,21 @@ def stage_seconds(experiment: Experiment, test_images: int) -> dict[str, float]:
     """`experiment` is a rehearsed one."""
     settings, setup, seconds, networks = experiment.settings, experiment.setup, {"teacher": 0.0}, []
     for spec in experiment.teacher_specs:
-        if spec.settings.finetune:
+        if spec.fits_head:
+            networks.append(spec.network())
+        elif spec.settings.finetune:
             tuning, images = usual_tuning(spec)
             networks.append(tuning.network())
             seconds["teacher"] += _whole(tuning.job()).seconds + images * _image_seconds(setup, networks[-1])
         else:
             networks.append(spec.network())
             seconds["teacher"] += _whole(spec.job()).seconds if spec.is_trained else 0
+        if spec.stores_outputs:
+            seconds["teacher"] += (len(setup.data.train) + len(setup.data.validation)) * _image_seconds(
+                setup, networks[-1]
+            )
     testing = test_images * sum(_image_seconds(setup, network) for network in networks)
-    recipe, students = experiment.search.recipe, experiment.with_teachers(networks).students
+    recipe, students = experiment.search.recipe, experiment.with_unrun_teachers(networks).students
     shapes = partial(students.build, shape_only=True)
     if setup.data.train.labeled:
         alone = matched_baseline(experiment.search, recipe, next(iter(recipe.students)))

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from stillroom.core.contracts.dataset import RawImage
+from stillroom.core.teacher.single_pass import ImageSource
 from stillroom.core.training.job import Job
 from stillroom.core.training.loop import EpochRecord, Trained, train
 
@@ -31,6 +32,10 @@ class Workspace:
     trainer: Callable[[Callable[[], Job], str, OnEpoch | None], Trained] = _train_here
     originals: Callable[[str], Iterator[tuple[int, RawImage]]] | None = None
     """Given a split's name, each row with the image that its id stands for."""
+
+    @property
+    def images(self) -> ImageSource:
+        return ImageSource(self.originals, self.cache)
 
     def train(self, make_job: Callable[[], Job], name: str = "", is_logged: bool = True) -> Trained:
         """`make_job` may be pickled for other processes. `name` tells apart the trainings of one stage."""

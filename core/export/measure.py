@@ -61,17 +61,18 @@ def eager_latency(network: Network) -> float:
 
 
 def latencies_of(
-    networks: Mapping[str, Network], files: Mapping[str, Path], limits: Mapping[str, float]
+    networks: Mapping[str, Network], files: Mapping[str, Path], limits: Mapping[str, float], eager: Collection[str] = ()
 ) -> tuple[dict[str, float], list[str]]:
     """Milliseconds under ONNX Runtime for `files` and `networks`, and the networks that had to be timed as they are.
 
     A network that has a file under its name, or the architecture of one that has, is not exported again. Other work
     only ever adds time, so while one is over its entry in `limits`, all are timed again and the least is kept.
+    Those named in `eager` are too large to be worth an export.
     """
     kinds = {name: _architecture(network) for name, network in networks.items()}
     contents: dict[str, Path | bytes | None] = {kinds.get(name, name): path for name, path in files.items()}
     for name, network in networks.items():
-        if kinds[name] not in contents:
+        if kinds[name] not in contents and name not in eager:
             contents[kinds[name]] = _onnx(network)
     timed = {kind: content for kind, content in contents.items() if content}
     times = latencies(timed)

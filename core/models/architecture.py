@@ -44,6 +44,13 @@ def published_version(settings: ModelSettings, registry: Registry) -> str | None
     return version and version(settings.model.partition(":")[2], settings.options)
 
 
+def is_unreachable(settings: ModelSettings, registry: Registry) -> bool:
+    """Whether its published weights are on a hub that does not answer, and were never downloaded."""
+    can_tell = settings.pretrained and hasattr(registry.factory(settings.model, "model"), "version")
+    is_folder = Path(settings.model.partition(":")[2]).is_dir()
+    return can_tell and not is_folder and published_version(settings, registry) is None
+
+
 def plugins_of(settings: ModelSettings, registry: Registry) -> list[tuple[str, str]]:
     """The kind and name of each plugin that builds it."""
     built, head = architecture(settings)

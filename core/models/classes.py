@@ -1,10 +1,10 @@
 """Brings a network's classes into line with the data's, by name where its weights came with names."""
 
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 
+from stillroom.core.data.class_names import tidy, tidy_all
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.models.inputs import DataSpec
 from stillroom.core.models.network import Network
@@ -58,17 +58,22 @@ def match_classes(network: Network, data_spec: DataSpec, will_train: bool, has_o
 
 
 def _places(own: Sequence[str], names: Sequence[str]) -> list[int | None]:
-    """Where each of `names` is among `own`: as written, or else loosely, or as one synonym in "tench, Tinca tinca"."""
-    exact, loose, synonyms = (defaultdict[str, set[int]](set) for _ in range(3))
-    for place, name in enumerate(own):
+    """Where each of `names` is among `own`: as written, or else tidied, or as one synonym in "tench, Tinca tinca"."""
+    exact, tidied, synonyms = (defaultdict[str, set[int]](set) for _ in range(3))
+    for place, (name, words) in enumerate(zip(own, tidy_all(own), strict=True)):
         exact[name].add(place)
-        loose[_loose(name)].add(place)
-        for synonym in name.split(","):
-            synonyms[_loose(synonym)].add(place)
-    found = [exact.get(name) or loose.get(_loose(name)) or synonyms.get(_loose(name), set()) for name in names]
+        for spelling in (words, tidy(name)):
+            tidied[_squeezed(spelling)].add(place)
+            for synonym in spelling.split(","):
+                synonyms[_squeezed(synonym)].add(place)
+    found = []
+    for name, words in zip(names, tidy_all(names), strict=True):
+        matches = (table.get(_squeezed(key)) for key in (tidy(name), words) for table in (tidied, synonyms))
+        found.append(exact.get(name) or next(filter(None, matches), set()))
     places = [min(each) if len(each) == 1 else None for each in found]
     return places if len(set(places) - {None}) == len(places) - places.count(None) else [None] * len(places)
 
 
-def _loose(name: str) -> str:
-    return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFKC", name).casefold()).strip()
+def _squeezed(words: str) -> str:
+    """`GoldFish` is tidied to two words, and is still a goldfish."""
+    return words.casefold().replace(" ", "")

@@ -48,7 +48,8 @@ def load_model(source: ModelSource) -> Network:
     say_notes(network)
     network.info.settings, network.info.head = architecture(settings)
     network.info.framing = {"stretch": task.stretches, "stored_size": source.data.size}
-    if source.data.is_ready and source.data.is_measured and not (settings.mean or settings.std):
+    is_foundation = getattr(settings, "finetune", False) == "head"  # It knows only its own normalisation.
+    if source.data.is_ready and source.data.is_measured and not (settings.mean or settings.std or is_foundation):
         channels = network.spec.channels
         spec = InputSpec(network.spec.size, (0.0,) * channels, (1.0,) * channels)
         return network if spec == network.spec else network.rebuilt(spec=spec)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from stillroom.core.config.model_settings import ModelSettings, TapSettings
+from stillroom.core.contracts.model import NameReader
 from stillroom.core.contracts.outputs import Outputs, Shapes
 from stillroom.core.errors import StillroomError
 from stillroom.core.kernels.convolutions import faster_kernels
@@ -30,6 +31,10 @@ class ModelInfo:
     is_pretrained: bool = False
     published_size: tuple[int, int] | None = None
     """The input size of its published weights."""
+    stretches: bool = False
+    """Its published weights saw whole images stretched to that size, and not crops."""
+    read_names: NameReader | None = None
+    """Its text tower."""
     options: dict[str, Any] = field(default_factory=dict)
     """What its factory needs besides the user's options, to build it again without its first weights."""
     names: tuple[str, ...] = ()

@@ -9,7 +9,7 @@ from stillroom.core.contracts.model import Model
 from stillroom.core.errors import StillroomError
 from stillroom.core.models.classifier import Classifier, NoScoresError
 from stillroom.core.models.heads import Headed
-from stillroom.core.models.inputs import InputSpec, per_channel, probe_for, refusal, takes
+from stillroom.core.models.inputs import InputSpec, per_channel, probe_for, refusal, rounded_to_patch, takes
 from stillroom.core.models.network import Network
 from stillroom.core.models.source import ModelSource
 
@@ -52,6 +52,7 @@ def as_classifier(model: Model, source: ModelSource, add_head: bool | None = Non
 def note_origin(network: Network, model: Model, source: ModelSource) -> None:
     settings, data = source.settings, source.data
     network.info.published_size, network.info.options = model.published_size, dict(model.options)
+    network.info.stretches, network.info.read_names = model.stretches, model.read_names
     network.info.is_pretrained = settings.pretrained or model.is_pretrained
     is_published = model.mean is not None and network.spec.mean == model.mean
     is_stated = settings.mean or settings.std or (settings.pretrained if is_published else not data.is_measured)
@@ -75,7 +76,7 @@ def input_spec(model: Model, source: ModelSource) -> InputSpec:
     convolution = next((layer for layer in model.module.modules() if isinstance(layer, nn.Conv2d)), None)
     channels = convolution.in_channels if convolution and convolution.in_channels in (1, 3) else len(data.mean)
     return InputSpec(
-        size=settings.size or model.size or data.size,
+        size=rounded_to_patch(settings.size or model.size or data.size, model.patch),
         mean=per_channel(settings.mean or (published and model.mean) or data.mean, channels, f"{where}.mean"),
         std=per_channel(settings.std or (published and model.std) or data.std, channels, f"{where}.std"),
     )

@@ -1,15 +1,14 @@
 """What `teacher.model` means: `auto`, an encoder's short name, or the name of published weights."""
 
 import logging
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 from stillroom.core.config.model_settings import ModelSettings, TeacherSettings
 from stillroom.core.contracts.model import Encoder
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError, some
-from stillroom.core.models.architecture import is_unreachable
+from stillroom.core.models.architecture import architecture, is_unreachable
 from stillroom.core.registry import Registry
 
 log = logging.getLogger(__name__)
@@ -26,6 +25,11 @@ def full_name(name: str, registry: Registry) -> str:
         return str(registry.table("encoders")[name].model)
     owner, slash, rest = name.partition("/")
     return name if not slash else f"timm:{rest}" if owner == "timm" else f"transformers:{name}"
+
+
+def is_published(name: str, registry: Registry) -> bool:
+    """Whether it is one of the names that only a teacher may have, each of which stands for published weights."""
+    return name == "auto" or full_name(name, registry) != name
 
 
 def names_weights(name: str) -> bool:
@@ -54,8 +58,10 @@ def ranked_encoders(data: Data, registry: Registry) -> list[tuple[Encoder, int]]
 
 def chosen_teacher(settings: TeacherSettings, data: Data, registry: Registry, where: str) -> TeacherSettings:
     """`settings` with a full name, and with what that name implies for the keys that were left unset."""
-    if settings.model != "auto" or registry.has_model("auto"):
+    if architecture(settings)[0].model != "auto" or registry.has_model("auto"):
         return _named(settings, full_name(settings.model, registry), data, registry)
+    if settings.weights:
+        raise StillroomError(f"{where}.model: auto brings its own weights. Name the architecture of {where}.weights.")
     if not data.classes:
         raise StillroomError(f"{where}.model: auto needs labels, or the names of the classes in data.classes.")
     failed = []
@@ -79,10 +85,10 @@ def _automatic_names(data: Data, registry: Registry) -> Iterator[str]:
 
 
 def _named(settings: TeacherSettings, name: str, data: Data, registry: Registry) -> TeacherSettings:
-    is_ours = name != settings.model
-    implied: Mapping[str, Any] = {}
-    if not settings.weights and (is_ours or (names_weights(name) and "pretrained" not in settings.model_fields_set)):
-        is_frozen = registry.task(data.task).can_fit_head and not settings.train
-        implied = {"pretrained": True, "finetune": bool(data.classes) and ("head" if is_frozen else True)}
-    unset = {key: value for key, value in implied.items() if key not in settings.model_fields_set}
-    return settings.model_copy(update={"model": name, **unset})
+    """`pretrained: false` counts only beside a full name: the others can mean nothing but published weights."""
+    stated = settings.model_fields_set if name == settings.model else set()
+    if settings.weights or "pretrained" in stated or not (name != settings.model or names_weights(name)):
+        return settings.model_copy(update={"model": name})
+    is_frozen = registry.task(data.task).can_fit_head and not settings.train
+    usual = "finetune" not in stated and bool(data.classes) and ("head" if is_frozen else True)
+    return settings.model_copy(update={"model": name, "pretrained": True, "finetune": settings.finetune or usual})

@@ -26,6 +26,8 @@ class HeadFitting:
     data: Data
     task: Task
     descriptions: Mapping[str, Sequence[str]]
+    is_scale_open: bool
+    """No setting says how its input is normalised."""
 
     def check(self) -> list[str]:
         """Refuses what cannot be fitted, before any image is run. Returns warnings."""
@@ -34,6 +36,11 @@ class HeadFitting:
             raise StillroomError(
                 f"{where}.finetune: head needs a model with a linear last layer, and a task with classes for whole "
                 "images. Set it to true, which trains the whole model."
+            )
+        if data.is_ready and self.is_scale_open and data.train.images[np.arange(min(8, len(data.train)))].min() < 0:
+            raise StillroomError(
+                f"{where}: a frozen encoder normalises images in its own way, and this Dataset has normalised them "
+                f"already. Give it pixels from 0 to 1, or pass the folder; or set {where}.mean to 0 and std to 1."
             )
         named = dict(zip(data.classes, prompts(data.classes, self.descriptions), strict=True))
         bare = [] if self._knows_the_classes else unlabelled_classes(data, self.task)

@@ -43,7 +43,7 @@ class SinglePass:
     def __init__(self, network: Network, runtime: Runtime, source: ImageSource) -> None:
         if network.shapes.scores:
             raise StillroomError(
-                f"{network.where}.outputs: masks and boxes move with each view, so they cannot be stored. Set it to live."
+                f"{network.where}.outputs: masks and boxes move with each view, and cannot be stored. Use live."
             )
         self.network, self._runtime, self._source = network.eval(), runtime, source
 

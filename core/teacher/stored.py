@@ -1,39 +1,119 @@
 """A teacher whose outputs were stored, once for each image. Every view of an image is taught the same."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from safetensors import safe_open
+from safetensors.torch import save
+from torch import Tensor, nn
 
-from stillroom.core.compute.runtime import Kept
+from stillroom.core.compute.runtime import Kept, Runtime
 from stillroom.core.contracts.outputs import Outputs, Shapes
 from stillroom.core.contracts.task import Views
 from stillroom.core.data.augment import Augmenter
-from stillroom.core.data.store import Split
+from stillroom.core.data.store import Data, Split
+from stillroom.core.files import atomic, check_version
+from stillroom.core.models.network import Network
+from stillroom.core.teacher.single_pass import ImageSource, SinglePass
 from stillroom.core.teacher.teacher import Feed, Run, Teacher
+
+OUTPUTS_FILE, _OUTPUTS_VERSION = "outputs.safetensors", 1
+
+
+@dataclass(frozen=True)
+class StoredOutputs:
+    splits: Mapping[str, Outputs]
+    """Logits and embeddings by the split's name, with a row for each of its images."""
+    names: tuple[str, ...] = ()
+    head: nn.Linear | None = None
+    out_of_fold: Tensor | None = None
+    """Of a head that was fitted here: each training image's logits from a head that did not see its label."""
+
+    @classmethod
+    def random(cls, network: Network, data: Data) -> "StoredOutputs":
+        """With the shapes of that network's, for trying a recipe before the network has run."""
+        generator, widths = torch.Generator().manual_seed(0), (network.shapes.classes, network.shapes.embedding)
+        splits = {
+            split.name: Outputs(*(torch.randn(len(split), width, generator=generator) for width in widths), ())
+            for split in (data.train, data.validation)
+        }
+        head = network.classifier
+        return cls(splits, network.info.names, head if isinstance(head, nn.Linear) and not network.is_binary else None)
+
+    def save(self, path: Path) -> None:
+        tensors = {f"head.{key}": value for key, value in self.head.state_dict().items()} if self.head else {}
+        for name, outputs in self.splits.items():
+            tensors |= {f"{name}.logits": outputs.logits, f"{name}.embedding": outputs.embedding}
+        tensors |= {} if self.out_of_fold is None else {"out_of_fold": self.out_of_fold}
+        facts = json.dumps({"version": _OUTPUTS_VERSION, "splits": list(self.splits), "names": self.names})
+        with atomic(path) as scratch:
+            scratch.write_bytes(save({key: x.cpu().contiguous() for key, x in tensors.items()}, {"facts": facts}))
+
+    @classmethod
+    def load(cls, path: Path) -> "StoredOutputs":
+        with safe_open(path, "pt") as file:
+            facts, keys = json.loads(file.metadata()["facts"]), file.keys()
+            check_version(facts.get("version"), _OUTPUTS_VERSION, path)
+            tensors = {key: file.get_tensor(key) for key in keys}
+        splits = {name: Outputs(tensors[f"{name}.logits"], tensors[f"{name}.embedding"]) for name in facts["splits"]}
+        head = None
+        if state := {key.removeprefix("head."): value for key, value in tensors.items() if key.startswith("head.")}:
+            head = nn.Linear(state["weight"].shape[1], len(state["weight"]), "bias" in state, device="meta")
+            head.load_state_dict(state, assign=True)
+        return cls(splits, tuple(facts["names"]), head and head.requires_grad_(False), tensors.get("out_of_fold"))
 
 
 class StoredTeacher(Teacher):
-    def __init__(self, splits: Mapping[str, Outputs], weight: float = 1) -> None:
-        """`splits` has logits and embeddings by the split's name, with a row for each of its images."""
+    def __init__(
+        self, source: StoredOutputs | Path, weight: float = 1, network: Network | Callable[[], Network] | None = None
+    ) -> None:
+        """`network` gave the outputs, and is loaded only for a split that they lack."""
         super().__init__(weight)
-        self._splits = splits
+        self._source, self._network = source, network
 
     def key_parts(self) -> Any:
-        return self._splits, self.weight
+        return self._source, self.weight, self._network
+
+    def __reduce__(self) -> Any:
+        return StoredTeacher, self.key_parts()
+
+    @cached_property
+    def stored(self) -> StoredOutputs:
+        return StoredOutputs.load(self._source) if isinstance(self._source, Path) else self._source
 
     @property
     def shapes(self) -> Shapes:
-        outputs = self._splits["train"]
+        outputs = self.stored.splits["train"]
         return Shapes(outputs.logits.shape[1], outputs.embedding.shape[-1], ())
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.stored.names
+
+    @property
+    def classifier(self) -> nn.Module | None:
+        return self.stored.head
+
+    def including(
+        self, split: Split, runtime: Runtime, images: ImageSource, network: Network | None
+    ) -> "StoredTeacher":
+        """With the outputs of one more split. `network` is its own, if that is loaded already."""
+        source = network or self._network
+        assert source is not None
+        found = SinglePass(source if isinstance(source, Network) else source(), runtime, images).outputs(split)
+        return StoredTeacher(replace(self.stored, splits={**self.stored.splits, split.name: found}), self.weight)
+
     def feed(self, stages: Mapping[int, tuple[int, int]], embedding: bool, views: Augmenter, run: Run) -> Feed:
-        return _StoredFeed(self._splits["train"])
+        return _StoredFeed(self.stored.splits["train"])
 
     def outputs(self, split: Split, count: int, embeddings: bool = False, kept: Kept | None = None) -> Outputs:
-        stored = self._splits[split.name]
+        stored = self.stored.splits[split.name]
         logits = kept(stored.logits[:count], np.arange(count)) if kept else stored.logits[:count]
         return Outputs(logits, stored.embedding[:count])
 

@@ -20,6 +20,7 @@ from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.recipe import Phase, resolve_source
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.models.network import Network
+from stillroom.core.teacher.stored import StoredTeacher
 from stillroom.core.training.job import Job
 
 
@@ -120,6 +121,8 @@ class Cohort(nn.Module):
                                 f'recipe: the source "{label}" needs the {side}\'s {need}, and none were found. '
                                 "Choose a recipe that needs only logits"
                                 f"; or, if the {side} is a PyTorch module, name its layers in {side}.taps.{tap}."
+                                + " Stored outputs have no maps: set teacher.outputs to live."
+                                * isinstance(guide, StoredTeacher)
                             )
                 context = Context(
                     student=student.shapes,

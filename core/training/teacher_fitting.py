@@ -81,14 +81,18 @@ def fit_teacher(spec: TeacherSpec, run: Callable[[Tuning], Trained]) -> Fitted:
     notes: list[str] = []
     with seeded(spec.setup.seed, "probe"):
         start = _probed(spec, notes)
+    metric = f"val_{spec.setup.task.metric}"
     if spec.settings.train:
         trained = run(start)
-        return Fitted(trained.network, [*notes, "It was fine-tuned as teacher.train says."], trained)
+        if start.probe is None or trained.metrics[metric] >= start.probe.metric:
+            return Fitted(trained.network, [*notes, "It was fine-tuned as teacher.train says."], trained)
+        found = f"Fine-tuned as teacher.train says, it scored only {trained.metrics[metric]:.1f}%"
+        return Fitted(start.network().eval(), [*notes, f"{found}, so the features stay frozen."], trained)
     whole = replace(start, epochs=_whole_epochs(spec))
     if start.probe is None:
         trained = run(whole)
         return Fitted(trained.network, ["It has no linear classifier to fit, so it was fine-tuned whole."], trained)
-    metric, frozen = f"val_{spec.setup.task.metric}", Fitted(start.network().eval(), notes)
+    frozen = Fitted(start.network().eval(), notes)
     try:
         trial = run(_trial(whole))
         if _lead(trial, start.probe) < 1:

@@ -1,13 +1,14 @@
 """All that one teacher is made from."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from torch import nn
 
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import TeacherSettings
+from stillroom.core.contracts.model import Encoder
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.models.loading import is_trained_here, load_model
 from stillroom.core.models.network import Network
@@ -25,6 +26,19 @@ class TeacherSpec:
     """What trains it, if it is trained here."""
     module: nn.Module | None = None
     """A caller's own."""
+    descriptions: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    encoder: Encoder | None = None
+    """Its entry in the list of foundation models."""
+
+    @property
+    def fits_head(self) -> bool:
+        """Fine-tuning is judged on validation, so without labels there it stops at the head."""
+        settings, is_unjudged = self.settings, not self.setup.data.validation.labeled and self.setup.task.can_fit_head
+        return settings.finetune == "head" or bool(settings.finetune and is_unjudged and not settings.train)
+
+    @property
+    def stores_outputs(self) -> bool:
+        return self.fits_head or self.settings.outputs == "stored"
 
     @cached_property
     def is_trained(self) -> bool:
@@ -34,11 +48,18 @@ class TeacherSpec:
         """As it is before any training here."""
         classes = len(self.setup.classes()) if self.is_trained else None
         with seeded(self.setup.seed, "teacher", self.index):
-            return load_model(self.setup.source(self.settings, self.where, classes, self.module))
+            network = load_model(self.setup.source(self.settings, self.where, classes, self.module))
+        published = network.info.published_size
+        if self.fits_head and published and "size" in network.info.guessed:
+            network = network.with_size(published) or network
+        if self.fits_head or (self.stores_outputs and not self.is_trained):
+            # It has never seen the store's copies, so it gets the originals at its own size.
+            network.info.framing = {"stretch": network.info.stretches, "stored_size": None}
+        return network
 
     def job(self, build: Callable[[], Network] | None = None) -> Job:
         train = self.setup.train.updated(self.settings.train, "teacher.train")
-        is_pretrained = self.settings.finetune or self.module is not None
+        is_pretrained = bool(self.settings.finetune) or self.module is not None
         return self.setup.job(
             self.alone, lambda *_: (build or self.network)(), train=train, is_pretrained=is_pretrained
         )

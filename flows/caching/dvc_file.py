@@ -144,7 +144,7 @@ def _inputs(project: Project, root: Path, stage: str) -> list[Path]:
 def _model_files(project: Project, models: Iterable[ModelSettings]) -> list[Path]:
     files = []
     for model in models:
-        if (name := architecture(model)[0].model) != PROGRAM and not project.registry.has_model(name):
+        if ":" in (name := architecture(model)[0].model) and name != PROGRAM and not project.registry.has_model(name):
             code = code_files(project.registry.factory(name, "student"))
             files += [file for file in code if _is_users(file, project.folder)]
         files += weights_files(model)

@@ -63,6 +63,7 @@ def run(pipeline: PipelineRun, recipes: dict[str, Recipe | None], seeds: int) ->
 
 
 def _work(scorer: Scorer, outcomes: Mapping[tuple[str, int], Outcome], files: Path, workspace: Workspace) -> None:
+    scorer = scorer if scorer.test.labeled else scorer.with_test_outputs(workspace.images, {})
     metric, runs = scorer.setup.task.metric, list[dict[str, Any]]()
     title, validated = scorer.setup.task.titles[metric], f"val_{metric}"
     for (name, seed), outcome in outcomes.items():

@@ -10,6 +10,7 @@ from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.files import write_json
 from stillroom.core.models.saved import save_network
 from stillroom.core.teacher.live import LiveTeacher
+from stillroom.core.teacher.stored import OUTPUTS_FILE
 from stillroom.core.training.teacher_spec import TeacherSpec
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
@@ -37,9 +38,11 @@ def run(pipeline: PipelineRun) -> None:
 
 
 def _work(specs: Sequence[TeacherSpec], metric: str, files: Path, workspace: Workspace) -> None:
-    networks, record = prepare_teachers(specs, workspace)
+    prepared = prepare_teachers(specs, workspace)
     write_json(files / "models" / "count.json", len(specs))
-    for spec, network in zip(specs, networks, strict=True):
+    for spec, network, stored in zip(specs, prepared.networks, prepared.stored, strict=True):
         classes = spec.setup.classes([LiveTeacher(network, spec.setup.runtime)])
-        save_network(network, files / "models" / str(spec.index), classes)
-    write_record(files, record, metric)
+        save_network(network, folder := files / "models" / str(spec.index), classes)
+        if stored:
+            stored.save(folder / OUTPUTS_FILE)
+    write_record(files, prepared.record, metric)

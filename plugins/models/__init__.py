@@ -3,9 +3,10 @@
 from functools import partial
 
 from stillroom.core.contracts.hooks import hookimpl
-from stillroom.core.contracts.model import ModelFactory
+from stillroom.core.contracts.model import Encoder, ModelFactory
 from stillroom.plugins.models import (
     dense_libraries,
+    encoders,
     hugging_face,
     libraries,
     mobilenet,
@@ -35,6 +36,11 @@ def stillroom_models() -> dict[str, ModelFactory]:
         "torchvision:": libraries.from_torchvision,
         "timm:": libraries.from_timm,
     }
+
+
+@hookimpl
+def stillroom_encoders() -> dict[str, Encoder]:
+    return encoders.ENCODERS
 
 
 @hookimpl(specname="stillroom_models", trylast=True)

@@ -99,9 +99,7 @@ def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
         raise StillroomError(f"its weights lack {some(missing, 3)}.")
     if module.main_input_name != "pixel_values":
         raise StillroomError(f"a {type(module).__name__} takes {module.main_input_name}, not images.")
-    metadata = _preprocessing(transformers, name, pinned, transformers_metadata(config.to_dict(), {}))
-=======
-    metadata, stretches = _preprocessing(transformers, name, transformers_metadata(config.to_dict(), {}))
+    metadata, stretches = _preprocessing(transformers, name, pinned, transformers_metadata(config.to_dict(), {}))
     if metadata.is_bgr:  # Its first layer can as well take the colours in the usual order.
         first = next(layer for layer in module.modules() if isinstance(layer, nn.Conv2d))
         with torch.no_grad():
@@ -115,20 +113,13 @@ def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
         names=metadata.names,
         is_backbone=is_backbone,
         options={"config": _plain(config, is_backbone), "arguments": arguments} | pinned,
-    )
-
-
-def _preprocessing(transformers: Any, name: str, pinned: dict[str, str], metadata: Metadata) -> Metadata:
-    """`metadata`, with what the model's own processor does to a black, a white and a red image."""
-=======
-        options={"config": _plain(config, is_backbone), "arguments": arguments},
         stretches=stretches,
         read_names=partial(name_weights, name, revision) if has_text_tower else None,
     )
 
 
-def _preprocessing(transformers: Any, name: str, metadata: Metadata) -> tuple[Metadata, bool]:
-    """`metadata`, with what the model's own processor does to a black, a white and a red image, and whether it stretches."""
+def _preprocessing(transformers: Any, name: str, pinned: dict[str, str], metadata: Metadata) -> tuple[Metadata, bool]:
+    """`metadata` with what the model's processor does to a black, a white and a red image, and whether it stretches."""
     try:
         processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False, **pinned)
     except (OSError, ValueError):  # It was saved without one.

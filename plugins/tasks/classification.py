@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from stillroom.core.contracts.head import FittedHead, HeadData
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import UNLABELED, Task, Views
 from stillroom.core.errors import StillroomError, some
 from stillroom.plugins.tasks.accuracy import class_accuracy, long_tail_accuracy, paired_gain
 from stillroom.plugins.tasks.answers import top_class
+from stillroom.plugins.tasks.head.one_class import fit_one_class
 
 _SCALES = [2 ** (step / 8) for step in range(-24, 65)]
 
@@ -62,6 +64,9 @@ class Classification(Task):
 
     def label_loss(self, outputs: Outputs, targets: Tensor) -> Tensor:
         return -(targets * outputs.logits.log_softmax(1)).sum(1).mean()
+
+    def fit_head(self, data: HeadData) -> FittedHead:
+        return fit_one_class(data)
 
     def guess(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
         votes = [weight * outputs.logits.softmax(1) for outputs, weight in zip(teachers, weights, strict=True)]

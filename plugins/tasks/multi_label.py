@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from stillroom.core.contracts.head import FittedHead, HeadData
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import UNLABELED, Task, Views
 from stillroom.plugins.tasks.answers import classes_over_threshold
+from stillroom.plugins.tasks.head.several_classes import fit_several_classes
 
 _SCALES = [2 ** (step / 4) for step in range(-8, 13)]
 # With fewer validation images of a class, a threshold of its own would be noise. It takes the one for all classes.
@@ -80,6 +82,9 @@ class MultiLabel(Task):
         """Summed over the classes, so that it is about as large as a cross-entropy."""
         losses = F.binary_cross_entropy_with_logits(outputs.logits, targets.clamp_min(0), reduction="none")
         return (losses * (targets >= 0)).sum(1).mean()
+
+    def fit_head(self, data: HeadData) -> FittedHead:
+        return fit_several_classes(data, self)
 
     def guess(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
         votes = [weight * outputs.logits.sigmoid() for outputs, weight in zip(teachers, weights, strict=True)]

@@ -89,10 +89,10 @@ def distill(
 def _with_teachers(experiment: Experiment, workspace: Workspace) -> Experiment:
     if any(spec.is_trained for spec in experiment.teacher_specs):
         experiment.rehearsed()
-    networks, record = prepare_teachers(experiment.teacher_specs, replace(workspace, title="teacher"))
-    for warning in record["warnings"]:
+    prepared = prepare_teachers(experiment.teacher_specs, replace(workspace, title="teacher"))
+    for warning in prepared.record["warnings"]:
         warnings.warn(warning, stacklevel=3)
-    experiment = experiment.with_teachers(networks)
+    experiment = experiment.with_teachers(prepared.networks, prepared.stored)
     smallest_students(experiment.students)
     is_chosen = experiment.settings.student.is_chosen
     return replace(experiment, fitting=fitting_students(experiment.candidates)) if is_chosen else experiment

@@ -19,6 +19,7 @@ from stillroom.core.models.inputs import DataSpec
 from stillroom.core.models.loading import load_model
 from stillroom.core.models.source import ModelSource
 from stillroom.core.registry import Registry
+from stillroom.core.teacher.encoders import full_name, is_published, names_weights
 
 _PHOTOGRAPH_SIDE, _THUMBNAIL_SIDE = 64, 32
 _SIDE_ON_A_GPU = 224
@@ -32,7 +33,7 @@ class Suggestion:
     teacher: str | None = "convnet-large"
     weights: str | None = None
     pretrained: bool = False
-    finetune: bool = False
+    finetune: bool | str = False
     student: str = "convnet"
     options: dict[str, Any] = field(default_factory=dict)
     limit: dict[str, Any] | None = None
@@ -60,13 +61,18 @@ def suggest(
     chosen.source = _relative(data, folder) if data else chosen.source
     if teacher or weights:
         chosen.teacher, chosen.weights = teacher, _relative(weights, folder) if weights else None
-        chosen.pretrained = not weights and str(teacher).startswith(_LIBRARIES)
+        name = full_name(str(teacher), registry)
+        is_encoder = is_published(str(teacher), registry) or (name.startswith("transformers:") and names_weights(name))
+        chosen.pretrained = not weights and (is_encoder or name.startswith(_LIBRARIES))
         chosen.finetune = _needs_fitting(teacher, weights, seen, registry) if weights else chosen.pretrained
+        if chosen.pretrained and is_encoder and registry.task(seen.task).can_fit_head:
+            chosen.finetune = "head"
     if student or limit:
         chosen.student, chosen.options, chosen.limit = student or "auto", {}, limit or None
     origin = "its published weights" if chosen.pretrained else chosen.weights or "no weights, so it is trained here"
     chosen.notes += [
-        f"teacher: {chosen.teacher or 'a file'}, with {origin}{', to be fitted to your classes' * chosen.finetune}",
+        f"teacher: {chosen.teacher or 'a file'}, with {origin}"
+        + ", to be fitted to your classes" * bool(chosen.finetune),
         f"student: {chosen.student}" + "".join(f", {key} at most {value}" for key, value in limit.items()),
     ]
     return chosen

@@ -94,3 +94,47 @@ def test_one_revision_gives_the_classes_the_weights_and_the_mean(tmp_path, monke
     network = assembled(names=(), **settings)
     assert (network.info.names[0], network.classifier.bias[0], network.spec.mean[0]) == ("old 0", 2, 0.5)
     assert network.info.options["revision"] == published_version(ModelSettings(**settings), REGISTRY) == commits["old"]
+
+
+@pytest.mark.parametrize(("stated", "taken"), [(16, 16), (46, 48)])
+def test_another_size_is_rounded_to_the_patch_and_its_positions_are_interpolated(stated, taken, tmp_path):
+    (model := vit()[0].eval()).save_pretrained(tmp_path / "given")
+    network = assembled(weights=tmp_path / "given", size=stated)
+    expected = model(network.preprocess(network.probe()), interpolate_pos_encoding=True).logits[:, [1, 3, 0]]
+    torch.testing.assert_close(network(network.probe()).logits, expected)
+    assert network.shapes.maps[-1][1:] == (taken // 8, taken // 8)
+    assert reloaded(network, tmp_path / "saved").spec.size == (taken, taken)
+
+
+@pytest.mark.parametrize("has_weights", [False, True])
+def test_a_timm_transformer_takes_another_size(has_weights, tmp_path):
+    tiny = {"model": "timm:vit_small_patch14_dinov2", "options": {"embed_dim": 12, "depth": 2}}
+    if has_weights:
+        torch.save(assembled(True, **tiny).module.state_dict(), tmp_path / "own.pth")
+    network = assembled(not has_weights, **tiny, size=64, weights=tmp_path / "own.pth" if has_weights else None)
+    assert (network.spec.size, network.shapes.maps[-1][1:]) == ((70, 70), (5, 5))
+    reloaded(network, tmp_path / "saved")
+
+
+@pytest.mark.parametrize("kind", ["CLIP", "Siglip"])
+def test_names_give_the_models_own_zero_shot_logits(kind, tmp_path, monkeypatch):
+    from tokenizers import Tokenizer, models, pre_tokenizers
+
+    monkeypatch.setattr("stillroom.plugins.models.text_towers.native_half", lambda device: None)
+    torch.manual_seed(0)
+    words = Tokenizer(models.WordLevel({"pad": 0, "ant": 1, "bee": 3, "end": 4}, "pad"))
+    words.pre_tokenizer = pre_tokenizers.Whitespace()
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=words, pad_token="pad")
+    text = TINY | {"vocab_size": 5, "max_position_embeddings": 4, "eos_token_id": 4, "bos_token_id": 2}
+    config = getattr(transformers, f"{kind}Config")(vision_config=VISION, text_config=text)
+    model = getattr(transformers, f"{kind}Model")(config).eval()
+    for part in (model, tokenizer):
+        part.save_pretrained(tmp_path)
+    network, texts = assembled(True, weights=tmp_path, finetune="head"), ["ant end", "bee bee end"]
+    image = network.probe()[:1]
+    embedding = network.features(image).embedding.detach()
+    weight = network.info.read_names([texts[:1], [], texts[1:]], embedding)
+    tokens = tokenizer(texts, padding="max_length", max_length=4, return_tensors="pt")["input_ids"]
+    expected = model(tokens, network.preprocess(image)).logits_per_image - getattr(model, "logit_bias", 0)
+    torch.testing.assert_close(embedding @ weight[[0, 2]].T, expected, atol=1e-4, rtol=1e-4)
+    assert not weight[1].any()

@@ -74,7 +74,8 @@ def _called(source: ModelSource, channels: int | None) -> Any:
         options = {item.name: offered[item.name] for item in parameters if item.name in offered} | options
     else:
         name, size = settings.model.partition(":")[2] or settings.model, settings.size or data.size
-        arguments = [ModelRequest(name, classes, channels, size, settings.pretrained, settings.weights is not None)]
+        has_weights, is_stated = settings.weights is not None, settings.size is not None
+        arguments = [ModelRequest(name, classes, channels, size, settings.pretrained, has_weights, is_stated)]
     options = _checked(options, parameters[len(arguments) :], f"{where}.options")
     try:
         return factory(*arguments, **options)

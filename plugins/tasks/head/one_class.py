@@ -42,7 +42,7 @@ class _Regression:
         labels, classes = labels.masked_fill(left_out, UNLABELED), len(self.is_named)
         targets = F.one_hot(labels.clamp(min=0), classes) * (is_given & ~left_out)[:, None].float()
         is_known = self.is_named | (targets.sum(0) > 0)
-        if not is_given.all() and is_known.any():
+        if not is_given.all() and is_known.any() and len(labels) > 1:
             prior = self.name_logits.masked_fill(~is_known, -torch.inf)
             targets = torch.where(is_given[:, None], targets, _UNLABELLED_WEIGHT * self.propagation(labels, prior))
         features, offsets = self.whitening.features[~left_out], self.name_logits[~left_out]

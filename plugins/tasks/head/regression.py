@@ -1,7 +1,6 @@
 """Logistic regression on soft targets, as a correction to given logits, and temperature scaling."""
 
 import torch
-from scipy.optimize import minimize_scalar
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -40,6 +39,7 @@ def logistic_regression(
 
 def best_scale(logits: Tensor, targets: Tensor, highest: float) -> float:
     """The factor from 0 to `highest` that gives the logits the least cross-entropy (Guo et al. 2017)."""
+    from scipy.optimize import minimize_scalar
 
     def loss(scale: float) -> float:
         return -float((targets * (scale * logits).log_softmax(1)).sum())

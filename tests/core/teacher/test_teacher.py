@@ -17,7 +17,7 @@ from stillroom.core.contracts.options import merge
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.models.classifier import Classifier
 from stillroom.core.registry import Registry
-from stillroom.core.teacher.stored import StoredTeacher
+from stillroom.core.teacher.stored import StoredOutputs, StoredTeacher
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.loop import train
@@ -176,7 +176,8 @@ def test_a_teacher_that_does_not_know_the_data_is_flagged_with_its_accuracy(expe
 def test_stored_outputs_teach_as_the_live_network_does_on_plain_images(experiment):
     live = experiment(data={"augment": []})
     data, teacher = live.data, live.teachers[0]
-    stored = StoredTeacher({x.name: teacher.outputs(x, len(x), embeddings=True) for x in (data.train, data.validation)})
+    splits = {x.name: teacher.outputs(x, len(x), embeddings=True) for x in (data.train, data.validation)}
+    stored = StoredTeacher(StoredOutputs(splits))
     recipe = load_recipe({"sources": {"hinton": 1, "rkd": 1}, "train": {"optimizer": "sgd"}}, live.registry)
     expected, found = (train(live.students.job(recipe, teachers=[each])) for each in (teacher, stored))
     torch.testing.assert_close(found.network.state_dict(), expected.network.state_dict(), rtol=0.01, atol=1e-3)

@@ -86,3 +86,11 @@ def test_the_probe_agrees_with_scikit_learn(monkeypatch):
 )
 def test_input_sizes(stored, published, expected):
     assert input_sizes(stored, published) == expected
+
+
+def test_a_stated_fine_tuning_that_does_harm_does_not_teach(tmp_path):
+    torch.manual_seed(0)
+    harm = {"epochs": 0.2, "optimizer": "sgd", "lr": 300, "warmup": 0}
+    result, _, accuracy = fitted(cnn(1000, 16, 2), images(120, 4), tmp_path, train=harm)
+    assert accuracy == 1
+    assert "stay frozen" in result.notes[-1]

@@ -1,0 +1,170 @@
+from itertools import islice
+
+import encoders
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from workshop import picture, write_photos
+
+from stillroom import StillroomError
+from stillroom.core.config.settings import Settings
+from stillroom.core.contracts.options import merge, validate
+from stillroom.core.data.ingest import build_store
+from stillroom.core.data.sources import Sources
+from stillroom.core.data.store import open_data
+from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.teacher import prepare_teachers
+from stillroom.core.experiment.teacher_options import teacher_options
+from stillroom.core.experiment.workspace import Workspace
+from stillroom.core.models.weights import save_weights
+from stillroom.core.registry import Registry
+from stillroom.core.teacher.live import LiveTeacher
+from stillroom.core.teacher.stored import StoredOutputs, StoredTeacher
+from stillroom.plugin import Encoder, hookimpl
+
+REGISTRY = Registry([encoders])
+
+
+@pytest.fixture
+def opened(tmp_path):
+    write_photos(tmp_path / "photos", size=(24, 24))
+
+    def experiment(registry=REGISTRY, source="photos", **changes):
+        usual = {"data": {"source": str(tmp_path / source), "size": 8}, "runtime": {"precision": "fp32"}}
+        settings = validate(Settings, merge(usual | {"teacher": {"model": "auto"}}, changes))
+        sources, store = Sources.open(settings.data, registry), tmp_path / "store"
+        build_store(sources, settings.data, store)
+        workspace = Workspace(cache=tmp_path / "cache", originals=lambda split: sources.originals(store, split))
+        return Experiment(settings, registry, open_data(store)), workspace
+
+    return experiment
+
+
+def prepared(experiment, workspace):
+    """With the photographs that the encoder ran on. The loaders' probes are no whole numbers of 255ths."""
+    encoders.SEEN.clear()
+    result = prepare_teachers(experiment.teacher_specs, workspace)
+    pixels = [(image * 0.5 + 0.5) * 255 for batch in encoders.SEEN for image in batch]
+    return result, [x.round().permute(1, 2, 0).byte().numpy() for x in pixels if (x - x.round()).abs().max() < 0.01]
+
+
+def loose(folder):
+    folder.mkdir()
+    for number in range(45):
+        Image.fromarray(picture(number % 3, number, (24, 24))).save(folder / f"{number}.png")
+
+
+def test_auto_runs_once_on_each_original_and_later_only_on_new_ones(opened, tmp_path):
+    experiment, workspace = opened()
+    first, seen = prepared(experiment, workspace)
+    originals = {picture(label, number, (24, 24)).tobytes() for label in range(3) for number in range(20)}
+    assert len(seen) == len(experiment.data.train) + len(experiment.data.validation)
+    assert {x.tobytes() for x in seen} <= originals
+    assert first.stored[0].splits["validation"].logits.argmax(1).tolist() == experiment.data.validation.labels.tolist()
+    assert "MIT licence" in first.record["notes"][0]
+
+    (tmp_path / "photos/red").rename(tmp_path / "photos/a red one")
+    write_photos(tmp_path / "extra", ["new"], range(100, 107), (24, 24))
+    changed = opened(
+        data={"size": 12, "unlabeled": str(tmp_path / "extra"), "classes": ["a red one", "green", "blue", "x"]}
+    )
+    assert len(prepared(*changed)[1]) == 7
+
+
+def test_a_kill_or_a_damaged_shard_loses_only_that_shard(opened, tmp_path, monkeypatch):
+    monkeypatch.setattr("stillroom.core.teacher.single_pass._SHARD_SECONDS", -1)
+    monkeypatch.setattr("stillroom.core.teacher.single_pass.SinglePass._batch_size", 8)
+    experiment, workspace = opened()
+
+    def killed(split):
+        for count, item in enumerate(workspace.originals(split)):
+            if count == 30:
+                raise KeyboardInterrupt
+            yield item
+
+    with pytest.raises(KeyboardInterrupt):
+        prepared(experiment, Workspace(cache=workspace.cache, originals=killed))
+    kept, cut = sorted(workspace.cache.glob("images/*/*"))
+    cut.write_bytes(cut.read_bytes()[:-9])
+    resumed, seen = prepared(experiment, workspace)
+    assert len(seen) == len(experiment.data.train) + len(experiment.data.validation) - 8
+    fresh, _ = prepared(experiment, Workspace(originals=workspace.originals))
+    torch.testing.assert_close(resumed.stored[0].splits["train"].logits, fresh.stored[0].splits["train"].logits)
+    assert kept.exists()
+
+
+def test_a_file_that_changed_after_it_was_read_is_refused(opened, tmp_path):
+    experiment, workspace = opened()
+    for file in (tmp_path / "photos/red").iterdir():
+        Image.new("RGB", (24, 24)).save(file)
+    with pytest.raises(StillroomError, match="images have changed"):
+        prepared(experiment, workspace)
+
+
+def test_names_alone_teach_and_codes_need_descriptions(opened, tmp_path):
+    loose(tmp_path / "loose")
+    classes = ["001.Red_Thing", "SKU-17", "BlueThing"]
+    with pytest.raises(StillroomError, match=r"SKU-17 does not say.*data\.descriptions"):
+        prepared(*opened(source="loose", data={"classes": classes}))
+    experiment, workspace = opened(source="loose", data={"classes": classes, "descriptions": {"SKU-17": "green"}})
+    logits = prepared(experiment, workspace)[0].stored[0].splits["validation"].logits
+    assert logits.argmax(1).tolist() == np.mean(experiment.data.validation.images, (1, 2)).argmax(1).tolist()
+    with pytest.raises(StillroomError, match="cannot read class names"):
+        prepared(*opened(source="loose", data={"classes": classes}, teacher={"model": "mute"}))
+    with pytest.raises(StillroomError, match=r"auto needs labels, or .*data\.classes"):
+        prepared(*opened(source="loose"))
+
+
+def test_an_encoder_that_cannot_be_downloaded_is_passed_over_with_a_warning(opened, logged):
+    class Better:
+        @hookimpl
+        def stillroom_encoders(self):
+            return {"best": Encoder("colours:offline", "MIT", 1, {24: 999})}
+
+    assert opened(Registry([encoders, Better()]))[0].teacher_specs[0].settings.model == "colours:reader"
+    assert "colours:offline could not be downloaded" in logged[0]
+
+
+def test_options_come_best_first_and_stored_images_cost_no_time(opened):
+    experiment, workspace = opened()
+
+    def options(experiment):
+        found = teacher_options(experiment, [experiment.data.train], workspace.images)
+        return [(x.settings.model, x.settings.size[0], x.seconds["train"] > 0) for x in islice(found, 3)]
+
+    prepared(experiment, workspace)
+    # The two encoders have the same weights, and so share their embeddings.
+    expected = [("colours:reader", 24, False), ("colours:mute", 24, False), ("colours:reader", 12, True)]
+    assert options(experiment) == expected
+    assert options(opened(teacher={"model": "colours"})[0]) == expected[::2]
+    assert options(opened(teacher={"model": "colours", "size": 16})[0]) == [("colours:reader", 16, True)]
+    assert options(opened(teacher={"model": "convnet"})[0]) == []
+
+
+def test_an_own_teacher_stores_what_it_would_answer_live(opened, tmp_path):
+    save_weights(
+        opened(teacher={"model": "convnet"})[0].teacher_specs[0].network().module, tmp_path / "own.safetensors"
+    )
+    own = {"model": "convnet", "weights": tmp_path / "own.safetensors", "mean": 0.5, "std": 0.2, "outputs": "stored"}
+    experiment, workspace = opened(teacher=own)
+    result, _ = prepared(experiment, workspace)
+    result.stored[0].save(tmp_path / "outputs")
+    (stored,) = experiment.with_teachers(result.networks, [tmp_path / "outputs"]).teachers
+    (live,), train = experiment.with_teachers(result.networks).teachers, experiment.data.train
+    found, expected = (teacher.outputs(train, len(train), True) for teacher in (stored, live))
+    torch.testing.assert_close((found.logits, found.embedding), (expected.logits, expected.embedding))
+    torch.testing.assert_close(stored.classifier(found.embedding), expected.logits)
+    assert isinstance(stored, StoredTeacher)
+
+
+@pytest.mark.parametrize(
+    ("changes", "kind"),
+    [({}, StoredTeacher), ({"recipe": "attention"}, LiveTeacher), ({"teacher": {"outputs": "live"}}, LiveTeacher)],
+)
+def test_a_fitted_head_teaches_live_where_that_is_needed_or_asked_for(opened, changes, kind):
+    experiment, _ = opened(**changes)
+    network = experiment.teacher_specs[0].network()
+    assert (
+        type(experiment.with_teachers([network], [StoredOutputs.random(network, experiment.data)]).teachers[0]) is kind
+    )
