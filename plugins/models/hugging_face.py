@@ -26,7 +26,7 @@ def from_transformers(request: ModelRequest, **options: Any) -> Model:
 
     is_saved = "config" in options
     try:
-        with quiet(shows_progress=not Path(request.name).is_dir()):
+        with quiet(shows_progress=request.pretrained and _must_download(request.name)):
             if request.pretrained:
                 model = _published(transformers, request.name, options)
             else:
@@ -40,6 +40,14 @@ def from_transformers(request: ModelRequest, **options: Any) -> Model:
         model.module.register_forward_pre_hook(_interpolate_positions, with_kwargs=True)
     # A saved network keeps the size that it was trained at.
     return model if is_saved or not isinstance(patch, int) else replace(model, patch=patch)
+
+
+def _must_download(name: str) -> bool:
+    from huggingface_hub import try_to_load_from_cache
+
+    with suppress(ValueError):  # It is no repository's name.
+        return not Path(name).is_dir() and not isinstance(try_to_load_from_cache(name, "model.safetensors"), str)
+    return False
 
 
 def _interpolate_positions(module: nn.Module, arguments: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
