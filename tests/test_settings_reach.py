@@ -59,6 +59,7 @@ CHANGES = {
     "data.std": (0.3, ALL),
     "data.augment": (["flip"], ALL),
     "teacher.finetune": ({"finetune": True, "weights": "artifacts/baseline"}, TEACHER),
+    "teacher.outputs": ("stored", TEACHER),
     "teacher.train": ({"epochs": 1}, TEACHER),
     "teacher.weight": (2, {"search", "distill", "evaluate"}),
     "student.limit.parameters": (10**6, SEARCH | EVALUATE),

@@ -64,7 +64,7 @@ def chosen_teacher(settings: TeacherSettings, data: Data, registry: Registry, wh
         raise StillroomError(f"{where}.model: auto brings its own weights. Name the architecture of {where}.weights.")
     if not data.classes:
         raise StillroomError(f"{where}.model: auto needs labels, or the names of the classes in data.classes.")
-    failed = []
+    failed: list[str] = []
     for name in _automatic_names(data, registry):
         if not is_unreachable(found := _named(settings, name, data, registry), registry):
             if failed:

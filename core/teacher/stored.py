@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -38,9 +38,9 @@ class StoredOutputs:
     @classmethod
     def random(cls, network: Network, data: Data) -> "StoredOutputs":
         """With the shapes of that network's, for trying a recipe before the network has run."""
-        generator, widths = torch.Generator().manual_seed(0), (network.shapes.classes, network.shapes.embedding)
+        draw, shapes = partial(torch.randn, generator=torch.Generator().manual_seed(0)), network.shapes
         splits = {
-            split.name: Outputs(*(torch.randn(len(split), width, generator=generator) for width in widths), ())
+            split.name: Outputs(draw(len(split), shapes.classes), draw(len(split), shapes.embedding))
             for split in (data.train, data.validation)
         }
         head = network.classifier

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from torch.utils.data import TensorDataset
 from workshop import picture, write_photos
 
-from stillroom import StillroomError
+from stillroom import StillroomError, distill
 from stillroom.core.config.settings import Settings
 from stillroom.core.contracts.options import merge, validate
 from stillroom.core.data.ingest import build_store
@@ -168,3 +169,13 @@ def test_a_fitted_head_teaches_live_where_that_is_needed_or_asked_for(opened, ch
     assert (
         type(experiment.with_teachers([network], [StoredOutputs.random(network, experiment.data)]).teachers[0]) is kind
     )
+
+
+def test_distill_takes_a_dataset_unless_it_is_normalised_already():
+    pixels = torch.stack([torch.from_numpy(picture(n % 3, n)).permute(2, 0, 1) / 255 for n in range(30)])
+    labels, options = torch.arange(30) % 3, {"recipe": {"sources": {"hinton": 1}}, "plugins": [encoders]}
+    student = torch.nn.Sequential(torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten(), torch.nn.Linear(3, 3))
+    result = distill("auto", student, TensorDataset(pixels, labels), settings={"train": {"lr": 0.2}}, **options)
+    assert result.metrics["val_top1"] == 100
+    with pytest.raises(StillroomError, match="has normalised them already"):
+        distill("auto", student, TensorDataset(pixels - 0.5, labels), **options)
