@@ -13,6 +13,7 @@ from stillroom.flows.orchestration.lock import locked
 from stillroom.flows.orchestration.prefect_server import connected
 from stillroom.flows.orchestration.stop_signals import listen_in_flow
 from stillroom.flows.project import Project
+from stillroom.flows.review.files import check_reviewable, write_review
 from stillroom.flows.stages import compare, data, evaluate, search, students, teacher
 from stillroom.flows.tracking.pipeline_run import PipelineRun, open_pipeline_run
 
@@ -56,6 +57,14 @@ def run_comparison(project: Project, specs: Sequence[str], seeds: int) -> dict[s
             return compare.run(pipeline, recipes, seeds)
 
     return run_flow("stillroom-compare", project, body, "compare")
+
+
+def run_review(project: Project) -> str:
+    """Brings the data and the teacher up to date first. That needs no server."""
+    check_reviewable(project)
+    with locked(project.state), open_pipeline_run(project, "review") as pipeline:
+        run_stages(pipeline, ["data", "teacher"])
+        return write_review(project)
 
 
 def run_stage(project: Project, name: str) -> None:

@@ -23,6 +23,7 @@ for _command in (
     running.run,
     running.stage,
     running.compare,
+    running.review,
     running.schedule,
     running.clean,
     inspecting.predict,

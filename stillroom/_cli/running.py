@@ -91,6 +91,14 @@ def compare(
     print(f"Table and plot: {project.out / 'compare'}")
 
 
+def review(*, params: Params = None, overrides: Overrides = None, out: Out = _ARTIFACTS) -> None:
+    """List the images most worth labelling and the labels that look wrong, with a page to decide them on."""
+    from stillroom.flows.pipeline import run_review
+    from stillroom.flows.project import Project
+
+    print(run_review(Project.open(params, overrides or [], out)))
+
+
 def schedule(
     *,
     cron: str,

@@ -1,0 +1,54 @@
+"""The teacher's advice on labels: the images most worth labelling, and the labels that it doubts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import Task
+from stillroom.core.data.store import Data, Split
+from stillroom.core.teacher.review import most_useful, suspects
+from stillroom.core.teacher.teacher import Teacher
+
+MOST_TO_LABEL = 2000
+_CHOICES = 5
+
+
+@dataclass(frozen=True)
+class Advice:
+    split: str
+    row: int
+    answer: Sequence[str]
+    """The teacher's."""
+    choices: Sequence[int]
+    """Its likeliest classes."""
+    given: Sequence[str] | None
+    """The label that the image has, if it has one."""
+
+
+def advise(
+    data: Data, task: Task, teacher: Teacher, classes: Sequence[str], out_of_fold: Tensor | None
+) -> tuple[list[Advice], list[Advice]]:
+    """The unlabelled training images, and the suspects among the training and validation labels. The best first."""
+    train, held = data.train, data.validation
+    found = teacher.outputs(train, len(train), embeddings=True).apply(Tensor.cpu)
+    logits = found.logits if out_of_fold is None else out_of_fold
+
+    def advice(split: Split, row: int, scores: Tensor) -> Advice:
+        answer = task.describe(task.guess([Outputs(scores[None], scores[None])], [1])[0].numpy(), classes)
+        given = task.describe(split.labels[row], classes) if row < labeled[split.name] else None
+        return Advice(split.name, row, answer, scores.argsort(descending=True)[:_CHOICES].tolist(), given)
+
+    labeled = {split.name: split.labeled for split in (train, held)}
+    first = labeled[train.name]
+    # A model that can only be run has no embedding, and its logits tell which images are alike.
+    unlabelled = Outputs(logits[first:], (found.embedding if found.embedding.numel() else logits)[first:])
+    to_label = [advice(train, first + x, logits[first + x]) for x in most_useful(unlabelled, task, MOST_TO_LABEL)]
+    places = [(split, row) for split in (train, held) for row in range(labeled[split.name])]
+    judged = [logits[:first], *([teacher.outputs(held, held.labeled).logits.cpu()] if held.labeled else [])]
+    scores = torch.cat(judged)
+    labels = torch.from_numpy(np.concatenate([train.labels[:first], held.labels[: labeled[held.name]]]))
+    return to_label, [advice(*places[x], scores[x]) for x in suspects(Outputs(scores, scores), labels, task)]
