@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from PIL import Image, ImageOps
@@ -78,10 +78,26 @@ def image_files(folder: Path) -> Iterator[str]:
                 yield os.path.join(parent, name)
 
 
-def upright_size(raw: RawImage | Image.Image) -> tuple[int, int]:
+class Geometry(NamedTuple):
+    size: tuple[int, int]
+    """Height and width, upright."""
+    turn: Image.Transpose | None
+    """What its EXIF tag does to the saved pixels."""
+
+    @property
+    def saved_size(self) -> tuple[int, int]:
+        return self.size[::-1] if self.turn in map(_TO_UPRIGHT.get, _QUARTER_TURNS) else self.size
+
+
+def geometry(raw: RawImage | Image.Image) -> Geometry:
     with _opened(raw) as image:
-        turned = _orientation(image) in _QUARTER_TURNS
-        return image.size if turned else (image.height, image.width)
+        orientation = _orientation(image)
+        size = image.size if orientation in _QUARTER_TURNS else (image.height, image.width)
+        return Geometry(size, _TO_UPRIGHT.get(orientation))
+
+
+def upright_size(raw: RawImage | Image.Image) -> tuple[int, int]:
+    return geometry(raw).size
 
 
 def decode(raw: RawImage | Image.Image, size: tuple[int, int], stretch: bool = False) -> np.ndarray:

@@ -73,7 +73,7 @@ def build_store(sources: Sources, settings: DataSettings, store: Path, with_test
             "skipped_images": len(spool.skipped),
             "skipped": spool.skipped[:_LISTED_SKIPS],
             "skipped_classes": skipped_classes,
-            "warnings": _warnings(splits, spool, sources.task, classes),
+            "warnings": [*sources.main.warnings, *_warnings(splits, spool, sources.task, classes)],
         }
         write_json(folder / "summary.json", summary)
     return summary

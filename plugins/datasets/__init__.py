@@ -5,10 +5,12 @@ from pathlib import Path
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, DatasetReader
 from stillroom.core.contracts.hooks import hookimpl
-from stillroom.core.errors import StillroomError
-from stillroom.plugins.datasets import dense, label_tables, layouts, named, npz, parquet
+from stillroom.plugins.datasets import label_tables, layouts, named, npz, parquet, recognition
 from stillroom.plugins.datasets.archive import Zip
-from stillroom.plugins.datasets.tree import Folder, Tree
+from stillroom.plugins.datasets.listing import Listing
+from stillroom.plugins.datasets.tree import Folder
+
+_INDEX_FILES = (".json", ".xml", ".yaml", ".yml")
 
 
 @hookimpl
@@ -26,31 +28,19 @@ def stillroom_yielding_datasets() -> dict[str, DatasetReader]:
 def stillroom_open_data(path: Path, settings: DataSettings) -> Collection | None:
     suffix = path.suffix.lower()
     wants_labels = path != settings.unlabeled or path == Path(settings.source)
-    if files := parquet.files_at(path):
+    if not wants_labels:
+        settings = settings.model_copy(update={"format": "auto"})
+    if settings.format in ("auto", "parquet") and (files := parquet.files_at(path)):
         return parquet.read(path, files, settings, wants_labels)
     if path.is_dir() or suffix == ".zip":
-        return _read_tree(Folder(path) if path.is_dir() else Zip(path), settings, wants_labels)
-    if suffix == ".json":
-        # A COCO file often lies in a folder beside the images' own.
-        root = path.parent if Folder(path.parent).has_images("") else path.parent.parent
-        return dense.read(Folder(root), settings, path.relative_to(root).as_posix())
-    if suffix in (".yaml", ".yml"):
-        return dense.read(Folder(path.parent), settings)
-    if suffix in (".csv", ".tsv", ".txt", ".jsonl"):
+        tree = Folder(path) if path.is_dir() else Zip(path)
+        layouts.require_images(tree)
+        return recognition.read(Listing(tree, settings)) if wants_labels else layouts.read_unlabeled(tree, settings)
+    if suffix in layouts.GIVEN_TABLES and not wants_labels:
         return label_tables.read_one(Folder(path.parent), path.name, settings, wants_labels)
+    if suffix in _INDEX_FILES + layouts.GIVEN_TABLES:
+        # A COCO file often lies in a folder beside the images' own.
+        is_apart = suffix in (".json", ".xml") and not Folder(path.parent).has_images("")
+        root = path.parent.parent if is_apart else path.parent
+        return recognition.read(Listing(Folder(root), settings, path.relative_to(root).as_posix()))
     return npz.read(path) if suffix == ".npz" else None
-
-
-def _read_tree(tree: Tree, settings: DataSettings, wants_labels: bool) -> Collection | None:
-    """Masks and boxes are looked for where the task names them, or where no classes are found."""
-    if wants_labels and settings.task in dense.TASKS:
-        return dense.read(tree, settings)
-    if not wants_labels or settings.task != "auto":
-        return layouts.read(tree, settings, wants_labels)
-    try:
-        plain = layouts.read(tree, settings, wants_labels)
-    except StillroomError:
-        if found := dense.read(tree, settings):
-            return found
-        raise
-    return plain if dense.has_classes(plain) else dense.read(tree, settings) or plain

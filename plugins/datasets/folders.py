@@ -8,6 +8,7 @@ from stillroom.core.contracts.dataset import Collection, Part
 from stillroom.core.data.decode import has_image_suffix
 from stillroom.core.data.labels import spelling
 from stillroom.core.errors import StillroomError, some
+from stillroom.plugins.datasets.listing import means_unlabeled
 from stillroom.plugins.datasets.split_names import Fit, by_split, reading, split_named
 from stillroom.plugins.datasets.tree import Tree
 
@@ -19,15 +20,29 @@ def read(tree: Tree, settings: DataSettings) -> Collection:
     notes += [] if places else _doubts(tree, root)
     splits: dict[str, Part] = {}
     classes: set[str] = set()
-    read_from = []
+    read_from, trained = [], list[str]()
+    listed = set(map(spelling, settings.classes or ()))
     for split, outer in (places or {"train": root}).items():
         place = _unwrapped(tree, outer, classes)
-        names = {name: name for name in tree.entries(place)[0]}  # One string for each class.
+        inner = tree.entries(place)[0]
+        # One folder that is none of the listed classes only holds the images.
+        is_holder = listed and len(inner) == 1 and not classes
+        unlabeled = [x for x in inner if spelling(x) not in listed and (is_holder or means_unlabeled(x))]
+        notes += [f"The images in {join(place, name)}/ are unlabelled." for name in unlabeled]
+        names = {name: name for name in inner if name not in unlabeled}  # One string for each class.
         images, start = list(tree.images(place)), len(join(place, ""))
         labels = [names.get(image[start:].partition("/")[0]) for image in images]
         splits[split] = tree.part(labels, images, place and f"{place}/")
         classes |= set(map(spelling, names)) if images else set()
         read_from.append(place)
+        trained += images if split == "train" else []
+    if places and trained and (pools := [join(root, name) for name in tree.entries(root)[0] if means_unlabeled(name)]):
+        more = [image for pool in pools for image in tree.images(pool)]
+        splits["train"] = tree.part(
+            [*splits["train"].labels, *[None] * len(more)], trained + more, splits["train"].origin
+        )
+        notes += [f"The images in {pool}/ are unlabelled, and join the training split." for pool in pools]
+        read_from += pools
     left_out = []
     if others := _passed_over(tree, read_from):
         left_out.append(f"Left out {some(others)}: not a split or a class. More images can go in data.unlabeled.")
@@ -72,6 +87,7 @@ def _split_folders(tree: Tree, root: str, settings: DataSettings) -> dict[str, s
         paired = readings
     found = by_split(paired.items())
     chosen = [name for group in found.values() for name in group]
+    names = [name for name in names if not means_unlabeled(name)]
     others = [name for name in names if name not in chosen and tree.has_images(join(root, name))]
     if nested.isdisjoint(chosen):
         is_clear = len(chosen) == len(names) and all(paired[name].fit == Fit.EXACT for name in chosen)

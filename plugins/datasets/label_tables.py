@@ -46,23 +46,44 @@ def read_one(tree: Tree, name: str, settings: DataSettings, wants_labels: bool =
     return _collection(tree, sheets, settings, own and own.split, may_guess=True if wants_labels else None)
 
 
-def read_beside(tree: Tree, names: Sequence[str], settings: DataSettings, may_guess: bool = True) -> Collection | None:
-    """None if no table names these images. Without `may_guess`, only a usual title marks a column of labels."""
-    finders = {folder: Finder(tree, folder) for folder in map(posixpath.dirname, names)}
-    sheets = {}
-    for name in names:
-        finder = finders[posixpath.dirname(name)]
-        table = None if "submission" in name.lower() else table_files.read(tree, name, finder, settings)
-        if table and any(finder.at(cell) or finder.matches(cell) for cell in table.images[:FIRST_ROWS]):
-            sheets[name] = _Sheet(table, finder, None)
-    chosen = _choose(list(sheets), tree)
-    if not chosen:
-        return None
-    used = [sheets[name]._replace(split=split) for name, split in chosen.items()]
-    found = _collection(tree, used, settings, None, may_guess, by_folder=True)
+class Beside:
+    """The tables among `names` that name the images around them."""
+
+    def __init__(self, tree: Tree, names: Sequence[str], settings: DataSettings) -> None:
+        self._tree, self._settings = tree, settings
+        self._sheets: dict[str, _Sheet] = {}
+        self._errors: dict[str, StillroomError] = {}
+        finders = {folder: Finder(tree, folder) for folder in map(posixpath.dirname, names)}
+        for name in (name for name in names if "submission" not in name.lower()):
+            finder = finders[posixpath.dirname(name)]
+            try:
+                table = table_files.read(tree, name, finder, settings)
+            except StillroomError as error:
+                self._errors[name] = error
+                continue
+            if table and any(finder.at(cell) or finder.matches(cell) for cell in table.images[:FIRST_ROWS]):
+                self._sheets[name] = _Sheet(table, finder, None)
+        self.names = [*self._sheets, *self._errors]
+
+    def chosen(self) -> dict[str, str | None]:
+        """The tables to read, each with its split."""
+        for error in self._errors.values():
+            raise error
+        return _choose(list(self._sheets), self._tree)
+
+    def read(self, may_guess: bool) -> Collection:
+        """Without `may_guess`, only a usual title marks a column of labels."""
+        # Reading takes the column of splits out of a table.
+        sheets = [
+            _Sheet(replace(sheet.table, columns=dict(sheet.table.columns)), sheet.finder, split)
+            for sheet, split in ((self._sheets[name], split) for name, split in self.chosen().items())
+        ]
+        found = _collection(self._tree, sheets, self._settings, None, may_guess, by_folder=True)
+        return _with_unlisted(found, self._tree)
+
+
+def _with_unlisted(found: Collection, tree: Tree) -> Collection:
     left_out = list(found.left_out)
-    if unused := [name for name in names if name not in chosen]:
-        left_out.append(f"Left out {some(unused)}: not the labels of a split's images.")
     listed = {name for part in found.splits.values() for name in part.names}
     unlisted = Counter(posixpath.dirname(name) for name in tree.images("") if tree.shown(name) not in listed)
     if unlisted:
@@ -72,13 +93,12 @@ def read_beside(tree: Tree, names: Sequence[str], settings: DataSettings, may_gu
 
 
 def _choose(names: list[str], tree: Tree) -> dict[str, str | None]:
-    """The tables to read, each with its split."""
     groups: dict[Any, list[str]] = {}
     groups |= by_split((name, path_reading(posixpath.splitext(name)[0])) for name in names)
     if "train" not in groups:
         groups[None] = [name for name in names if not path_reading(posixpath.splitext(name)[0])]
         if not groups[None]:
-            return {}
+            raise StillroomError(f"{tree.root} has {some(names)}, but no table of training labels.")
     for split, group in groups.items():
         groups[split] = [name for name in group if _USUAL_NAME.search(posixpath.basename(name))] or group
         if len(groups[split]) > 1:

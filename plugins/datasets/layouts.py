@@ -1,56 +1,104 @@
-"""Decides where the labels of a folder or a zip are: in the names of its folders, or in tables beside the images."""
+"""The two plain layouts of classes: in the names of folders, and in tables beside the images."""
 
 import re
 from collections import defaultdict
-from dataclasses import replace
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
 from posixpath import join
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection
+from stillroom.core.data.decode import has_image_suffix
 from stillroom.core.errors import StillroomError, some
 from stillroom.plugins.datasets import folders, label_tables
+from stillroom.plugins.datasets.claims import CLASSES, Certainty, Claim, wanted_kind
+from stillroom.plugins.datasets.formats import box_table
+from stillroom.plugins.datasets.listing import Listing, folder_reading
 from stillroom.plugins.datasets.split_names import path_reading, split_named
 from stillroom.plugins.datasets.tree import Tree
 
 _TABLES = (".csv", ".tsv", ".jsonl")
+GIVEN_TABLES = (*_TABLES, ".txt")
 _PACKED = (".zip", ".tar", ".gz", ".tgz", ".7z", ".rar", ".parquet", ".npz")
 _SHARD = re.compile(r"(?i)(?<![a-z])(images?|imgs?|part|batch|shard)(?![a-z])")
 _MAX_WRAPPERS = 8
 
 
-def read(tree: Tree, settings: DataSettings, wants_labels: bool) -> Collection:
-    if not tree.has_images(""):
+def require_images(tree: Tree) -> None:
+    if not tree.has_images("") and not any(name.endswith((".yaml", ".yml")) for name in tree.entries("")[1]):
         packed = [name for name in tree.entries("")[1] if name.lower().endswith(_PACKED)]
         hint = f" It has {some(packed)}: give the one with the images, or unpack them." if packed else ""
         raise StillroomError(f"{tree.root} has no training images.{hint}")
-    if not wants_labels and not any(map(split_named, tree.entries("")[0])):
-        images = list(tree.images(""))
-        part = tree.part([None] * len(images), images, "")
-        return Collection({"train": part}, files=tree.files(part.names))
-    tables = _tables(tree) if wants_labels else []
+
+
+def read_unlabeled(tree: Tree, settings: DataSettings) -> Collection:
+    if any(map(split_named, tree.entries("")[0])):
+        return folders.read(tree, settings)
+    images = list(tree.images(""))
+    part = tree.part([None] * len(images), images, "")
+    return Collection({"train": part}, files=tree.files(part.names))
+
+
+def recognize_folders(listing: Listing) -> Claim | None:
+    if listing.given:
+        return None
+    read = cache(partial(folders.read, listing.tree, listing.settings))
+    return Claim(Certainty.FOLDER_NAMES if _finds_classes(read) else Certainty.IMAGES, [CLASSES], [], read)
+
+
+def recognize_tables(listing: Listing) -> Claim | None:
+    tree, settings = listing.tree, listing.settings
+    names = listing.index_files(*GIVEN_TABLES) if listing.given else _tables(tree)
+    if wanted_kind(listing) != CLASSES and settings.format != "table":
+        names = [name for name in names if not box_table.has_boxes(listing, name)]
+    if not names:
+        return None
+    if listing.given:
+        listing.used += names
+        return Claim(Certainty.INDEX, [CLASSES], names, partial(label_tables.read_one, tree, names[0], settings))
+    tables = label_tables.Beside(tree, names, settings)
+    if not tables.names:
+        return None
+    reading = cache(tables.read)
+    certainty = _table_certainty(listing, tables.names, reading)
+
+    def read() -> Collection:
+        listing.used += tables.chosen()
+        return reading(certainty != Certainty.INDEX)
+
+    return Claim(certainty, [CLASSES], tables.names, read)
+
+
+def _table_certainty(listing: Listing, names: list[str], read: Callable[[bool], Collection]) -> Certainty:
+    """Class folders give way only to a table of a usual name whose labels cut across them."""
+    is_titled = _finds_classes(partial(read, False))
+    with suppress(StillroomError):
+        plain = folders.read(listing.tree, listing.settings)
+        if _has_classes(plain) and not listing.settings.label_column:
+            if all(map(_SHARD.search, plain.classes or ())):
+                return Certainty.INDEX if is_titled else Certainty.TABLE
+            if not (is_titled and any(map(label_tables.is_usual_name, names)) and _cuts_across(read(False), plain)):
+                return Certainty.HINT
+    if is_titled and all(len(set(part.names)) == len(part.names) for part in read(False).splits.values()):
+        return Certainty.INDEX
+    return Certainty.TABLE if _finds_classes(partial(read, True)) else Certainty.HINT
+
+
+def _finds_classes(read: Callable[[], Collection]) -> bool:
+    """If not for an error, that is raised when nothing else can read the source."""
     try:
-        plain = folders.read(tree, settings)
+        return _has_classes(read())
     except StillroomError:
-        if listed := label_tables.read_beside(tree, tables, settings):
-            return listed
-        raise
-    if not tables:
-        return plain
-    classes = {label for label in plain.splits["train"].labels if label} if "train" in plain.splits else set()
-    why = "the labels are the names of the class folders. To read a table instead, give it as data.source"
-    if len(classes) < 2 or all(map(_SHARD.search, classes)) or settings.label_column:
-        if listed := label_tables.read_beside(tree, tables, settings):
-            return listed
-        why = "no image here is named in the first rows"
-    else:
-        try:
-            usual = list(filter(label_tables.is_usual_name, tables))
-            listed = label_tables.read_beside(tree, usual, settings, may_guess=False)
-            if listed and _cuts_across(listed, plain):
-                return listed
-        except StillroomError as error:
-            why = f"the labels are the names of the class folders, since a table could not be read. {error}"
-    return replace(plain, left_out=[*plain.left_out, f"Left out {some(tables)}: {why.rstrip('.')}."])
+        return False
+
+
+def _has_classes(collection: Collection) -> bool:
+    """True classes, and not folders such as `images` or the names of masks."""
+    labels = {label for part in collection.splits.values() for label in part.labels if label is not None}
+    readings = [folder_reading(label) if isinstance(label, str) else (None, None) for label in labels]
+    is_layout = all(map(any, readings)) or {"images", "masks"} <= {kind for _, kind in readings}
+    return len(labels) > 1 and not is_layout and not all(has_image_suffix(str(label)) for label in labels)
 
 
 def _tables(tree: Tree, folder: str = "", depth: int = 0) -> list[str]:

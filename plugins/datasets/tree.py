@@ -1,8 +1,10 @@
 """Files below a root, be that a folder or a zip. Each is named by its path from the root, with forward slashes."""
 
 import os
+import posixpath
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,13 @@ class Tree(ABC):
     def shown(self, name: str) -> str:
         """The whole path, for messages."""
         return os.path.normpath(os.path.join(self.root, name))
+
+    def name_of(self, path: str) -> str:
+        """The name for a path that starts at the root, or is absolute. It may lead out of a folder."""
+        if os.path.isabs(path):
+            with suppress(ValueError):  # On Windows it may be on another drive.
+                path = os.path.relpath(path, self.root).replace(os.sep, "/")
+        return "" if (name := posixpath.normpath(path)) == "." else name
 
     @abstractmethod
     def entries(self, folder: str) -> tuple[list[str], list[str]]:
@@ -50,8 +59,8 @@ class Folder(Tree):
         return sorted(x for x in folders if not is_clutter(x)), sorted(x for x in files if not is_clutter(x))
 
     def images(self, folder: str) -> Iterator[str]:
-        start = len(os.path.join(self.shown(""), ""))
-        return (path[start:].replace(os.sep, "/") for path in image_files(Path(self.shown(folder))))
+        start = len(os.path.join(self.shown(folder), ""))
+        return (posixpath.join(folder, x[start:].replace(os.sep, "/")) for x in image_files(Path(self.shown(folder))))
 
     def has(self, name: str) -> bool:
         return os.path.isfile(self.shown(name))

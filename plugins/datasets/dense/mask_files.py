@@ -8,9 +8,9 @@ from PIL import Image
 from stillroom.core.contracts.dataset import RawImage
 from stillroom.core.data.decode import BadImageError, as_saved
 from stillroom.plugins.datasets.dense.class_lists import colour_value
+from stillroom.plugins.datasets.dense.mask_checks import black_and_white
 
 MOST_VALUES = 1000
-_JPEG_BLUR, _LEAST_PURE_SHARE = 32, 0.9
 
 
 @dataclass(frozen=True)
@@ -32,12 +32,9 @@ def _palette(image: Image.Image) -> np.ndarray:
     return _colours(np.pad(entries, ((0, 256 - len(entries)), (0, 0))))
 
 
-def _values(image: Image.Image) -> np.ndarray:
-    if image.format == "JPEG":
-        levels = np.asarray(image.convert("L"))
-        if np.mean((levels < _JPEG_BLUR) | (levels > 255 - _JPEG_BLUR)) < _LEAST_PURE_SHARE:
-            raise BadImageError("JPEG has blurred its classes into each other. Save it as PNG from its origin")
-        return np.where(levels > 127, 255, 0)
+def _values(image: Image.Image, is_smoothed: bool) -> np.ndarray:
+    if is_smoothed or image.format == "JPEG":
+        return black_and_white(np.asarray(image.convert("L")))
     if image.mode in ("1", "LA"):
         return np.asarray(image.convert("L"))
     if len(image.getbands()) > 1:
@@ -47,18 +44,23 @@ def _values(image: Image.Image) -> np.ndarray:
     return values.astype(np.int32)
 
 
-def contents(raw: RawImage) -> Contents:
-    values = _values(image := as_saved(raw))
+def contents(raw: RawImage, is_smoothed: bool = False) -> Contents:
+    values = _values(image := as_saved(raw), is_smoothed)
     found = np.flatnonzero(np.bincount(values.ravel())) if values.max() < 1 << 16 else np.unique(values)
     if len(found) > MOST_VALUES:
         raise BadImageError(f"it has {len(found):,} values, so it is a picture, or a mask that was smoothed")
-    palette = dict(zip(found.tolist(), _palette(image)[found].tolist(), strict=True)) if image.mode == "P" else None
+    has_palette = image.mode == "P" and not is_smoothed
+    palette = dict(zip(found.tolist(), _palette(image)[found].tolist(), strict=True)) if has_palette else None
     return Contents((image.height, image.width), tuple(found.tolist()), palette)
 
 
-def pixel_values(raw: RawImage, by_colour: bool) -> np.ndarray:
-    values = _values(image := as_saved(raw))
-    return _palette(image)[values] if by_colour and image.mode == "P" else values
+def pixel_values(
+    raw: RawImage, by_colour: bool = False, is_smoothed: bool = False, turn: Image.Transpose | None = None
+) -> np.ndarray:
+    """`turn` is for a mask that was drawn before its image's EXIF rotation."""
+    values = _values(image := as_saved(raw), is_smoothed)
+    values = _palette(image)[values] if by_colour and image.mode == "P" and not is_smoothed else values
+    return values if turn is None else np.asarray(Image.fromarray(values.astype(np.int32)).transpose(turn))
 
 
 def is_colour(value: int) -> bool:

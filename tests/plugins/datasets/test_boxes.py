@@ -9,7 +9,8 @@ from scenes import save, scene, size_of, split_of, voc_text, write_boxes
 from workshop import SHARED, ingest, needs_shared
 
 from stillroom import StillroomError
-from stillroom.plugins.datasets.dense import box_files
+from stillroom.plugins.datasets.dense.shapes import BadFileError
+from stillroom.plugins.datasets.formats import voc, yolo_lines
 
 
 @pytest.mark.parametrize("form", ["coco", "voc", "yolo"])
@@ -65,17 +66,18 @@ def test_a_fault_in_a_coco_file_names_the_image_too(tmp_path):
     st.sampled_from(["\n", "\r\n", " \n\n"]),
 )
 def test_boxes_read_the_same_however_they_were_saved(boxes, encoding, end):
-    sheet = box_files.voc(voc_text(boxes, (5, 6)).replace("><", f">{end}<").encode(encoding))
-    assert [box.corners for box in sheet.boxes] == [box[1:] for box in boxes]
-    sheet = box_files.yolo(end.join("\t".join(map(str, box)) for box in boxes).encode(encoding))
-    assert [(box.name, box.corners[2] - box.corners[0]) for box in sheet.boxes] == [(x[0], x[3]) for x in boxes]
+    sheet = voc.parse(voc_text(boxes, (5, 6)).replace("><", f">{end}<").encode(encoding))
+    assert [box.corners for box in sheet.shapes] == [box[1:] for box in boxes]
+    rows = yolo_lines.parse(end.join("\t".join(map(str, box)) for box in boxes).encode(encoding))
+    assert rows == boxes
 
 
 @given(st.binary(max_size=40) | st.text("01 .-e\n<>/a", max_size=40).map(str.encode))
 def test_any_content_is_read_or_refused(content):
-    for parse in (box_files.voc, box_files.yolo):
-        with suppress(box_files.BadFileError):
-            assert np.isfinite([box.corners for box in parse(content).boxes]).all()
+    with suppress(BadFileError):
+        assert np.isfinite([box.corners for box in voc.parse(content).shapes]).all()
+    with suppress(BadFileError):
+        assert np.isfinite([yolo_lines.shape(row, False).corners for row in yolo_lines.parse(content)]).all()
 
 
 @needs_shared

@@ -1,8 +1,10 @@
+import io
 import shutil
 
 import numpy as np
 import pytest
-from PIL import Image
+from labelling_tools import labels_of, opened
+from PIL import Image, ImageFilter
 from scenes import COLOURS, save, scene, split_of, write_masks
 from workshop import ingest, write_photos
 
@@ -121,3 +123,73 @@ def test_classes_that_are_named_like_masks_stay_classes(tmp_path):
     assert ingest(root, tmp_path / "store")[0].task == "classification"
     with pytest.raises(StillroomError, match="has no boxes"):
         ingest(root, tmp_path / "store", task="detection")
+
+
+def discs(root, spoil, suffix="png", inner=255):
+    """Binary masks, or with `inner` a third class. Returns them as they were before `spoil`."""
+    rows, columns = np.mgrid[:64, :64]
+    distances = [np.hypot(rows - 28 - number, columns - 30) for number in range(4)]
+    masks = [np.select([each < 9, each < 20], [inner, 255]).astype(np.uint8) for each in distances]
+    for number, mask in enumerate(masks):
+        save(root / f"images/{number}.png", np.zeros((64, 64), np.uint8))
+        save(root / f"masks/{number}.{suffix}", spoil(Image.fromarray(mask)))
+    return masks
+
+
+def through_jpeg(image):
+    image.save(content := io.BytesIO(), "JPEG", quality=75)
+    return Image.open(content)
+
+
+SPOILT = {
+    "blurred": (lambda image: image.filter(ImageFilter.GaussianBlur(1.5)), "png"),
+    "resized": (lambda image: image.resize((32, 32), Image.Resampling.BOX).resize((64, 64)), "png"),
+    "once a JPEG": (lambda image: through_jpeg(image).convert("RGB"), "png"),
+    "a JPEG": (lambda image: image, "jpg"),
+}
+
+
+@pytest.mark.parametrize("way", SPOILT)
+def test_smoothed_masks_have_two_classes_or_are_refused_for_a_third(way, tmp_path):
+    masks, found = discs(tmp_path, *SPOILT[way]), opened(tmp_path)
+    assert found.classes == ["0", "255"]
+    assert np.mean([label.values() for label in found.splits["train"].labels] == np.array(masks)) > 0.99
+    discs(tmp_path, *SPOILT[way], inner=128)
+    with pytest.raises(StillroomError, match="blurred its classes into each other"):
+        opened(tmp_path)
+
+
+def test_thin_lines_are_classes_and_not_blends(tmp_path):
+    def lined(image):
+        pixels = np.zeros((64, 64), np.uint8)
+        pixels[10:60:10] = np.array([[20], [70], [120], [170], [220]])
+        return pixels
+
+    discs(tmp_path, lined)
+    assert opened(tmp_path).classes == ["0", "20", "70", "120", "170", "220"]
+
+
+@pytest.mark.parametrize(
+    ("file", "text"),
+    [
+        ("class_dict.csv", "b,g,r,name\n0,0,0,none\n0,128,0,green\n0,0,128,red"),
+        ("class_dict.csv", "name,red,green,blue,id\nnone,0,0,0,0\ngreen,0,128,0,1\nred,128,0,0,2"),
+        ("classes.csv", "color,class\n#000000,none\n#008000,green\n#800000,red"),
+        ("classes.csv", 'label,rgb\nnone,"(0, 0, 0)"\ngreen,"(0, 128, 0)"\nred,"(128, 0, 0)"'),
+        ("colors.txt", "none #000000\ngreen #008000\nred #800000"),
+    ],
+)
+def test_the_header_of_a_table_of_colours_decides(file, text, tmp_path):
+    save(write_masks(tmp_path, form=FORMS["colour"], count=2) / file, text)
+    names = np.array(["none", "green", "red"])
+    assert labels_of(opened(tmp_path))["train", "000"] == names[scene(0)[1]].tolist()
+
+
+def test_masks_that_number_objects_are_warned_of(tmp_path):
+    assert not opened(write_masks(tmp_path, count=5)).warnings
+    for number, path in enumerate(sorted(tmp_path.glob("masks/*/*.png"))):
+        pixels = np.zeros((32, 48), np.uint8)
+        for value in range(1, number + 3):
+            pixels[4:20, 6 * value : 6 * value + 5] = value
+        save(path, pixels)
+    assert "number objects, and not classes" in opened(tmp_path).warnings[0]

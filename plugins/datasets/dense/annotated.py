@@ -1,0 +1,193 @@
+"""Collects the sheets of any format, and turns them into the labels that the task wants."""
+
+import posixpath
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import filterfalse
+from typing import Any
+
+from stillroom.core.contracts.dataset import Collection
+from stillroom.core.data.cells import simplest
+from stillroom.core.errors import StillroomError, some
+from stillroom.plugins.datasets.claims import BOXES, CLASSES, MASKS, wanted_kind
+from stillroom.plugins.datasets.dense.boxes import as_boxes
+from stillroom.plugins.datasets.dense.class_lists import numbered_classes
+from stillroom.plugins.datasets.dense.outlines import Painter
+from stillroom.plugins.datasets.dense.placing import Placer
+from stillroom.plugins.datasets.dense.shapes import BadFileError, Shape, Sheet
+from stillroom.plugins.datasets.findings import Findings
+from stillroom.plugins.datasets.listing import is_preview, is_set_aside, kind_of, split_of, stem_of
+from stillroom.plugins.datasets.split_names import reading
+
+_LARGEST_SHARE = 2
+"""Where no coordinate is larger, they are not pixels."""
+
+
+def split_files(files: Sequence[str]) -> dict[str, str | None]:
+    """Index files with the splits that their names or folders give. One for training replaces those with none."""
+    splits = {file: each.split if (each := reading(stem_of(file))) else split_of(file) for file in files}
+    return {file: split for file, split in splits.items() if split or "train" not in splits.values()}
+
+
+@dataclass
+class Annotated(Findings):
+    title: str = ""
+    sheets: dict[str, tuple[str, Sheet | None]] = field(default_factory=dict)
+    """By image: the file of its annotations, and what that says. None if the image is not labelled yet."""
+    stated: dict[str, str] = field(default_factory=dict)
+    """The splits that the files give."""
+    classes: list[str] = field(default_factory=list)
+    """In the files' own order."""
+    numbered: tuple[str, dict[int, str]] | None = None
+    """The names of classes that shapes give by number, and where those are from."""
+    spoilt: set[str] = field(default_factory=set)
+    """Images whose annotations are at fault: without one of its objects, an image would teach that as empty."""
+    is_indexed: bool = True
+    """Whether a file lists many images, and not one."""
+
+    def add(self, file: str, written: str, sheet: Sheet | None, split: str | None) -> None:
+        """One entry of an index file."""
+        if not (image := self.index.listed(written, file, split)):
+            self.fault(file, f"it lists {written}, and there is no such image")
+        elif image not in self.sheets:
+            self.sheets[image] = file, sheet
+            self.stated |= {image: split} if split else {}
+        elif (first := self.sheets[image][0]) != file:
+            raise StillroomError(f"{image} is listed in {first} and again in {file}. Keep one.")
+        else:
+            self.fault(file, f"it lists the image {image} more than once")
+            self.spoilt.add(image)
+
+    def pair(self, suffix: str) -> dict[str, str]:
+        """By image, the file of its name. Files that lack their image are named."""
+        found: dict[str, str] = {}
+        paired = {file: self.index.paired(stem_of(file), file) for file in self.listing.named(f".*\\{suffix}")}
+        for file, image in paired.items():
+            if image and found.setdefault(image, file) != file:
+                raise StillroomError(f"{self.listing.tree.shown(image)} has both {found[image]} and {file}. Keep one.")
+        folders = set(map(posixpath.dirname, found.values())) - {""}
+        orphans = [file for file, image in paired.items() if not image and posixpath.dirname(file) in folders]
+        if orphans := [file for file in orphans if stem_of(file) != "classes"]:
+            self.left_out.append(f"Left out {some(orphans, 3)}, for which there is no image.")
+            self.listing.used += orphans
+        return found
+
+    def parsed(self, files: Mapping[str, str], parse: Callable[[bytes], Any]) -> Iterator[tuple[str, str, Any]]:
+        """Each image with its own file, and what that says if it can be read."""
+        self.is_indexed = False
+        self.listing.used += files.values()
+        for (image, file), content in zip(files.items(), self.listing.contents(list(files.values())), strict=True):
+            try:
+                yield image, file, parse(content)
+            except BadFileError as error:
+                self.fault(file, str(error))
+                self.sheets[image] = file, None
+                self.spoilt.add(image)
+
+    def photographs(self) -> list[str]:
+        """The source's images, without a tool's previews and masks."""
+        others = [x for x in self.listing.images if x not in self.sheets and (is_preview(x) or kind_of(x) == "masks")]
+        if others:
+            self.left_out.append(f"Left out {len(others):,} preview(s) or mask(s): {some(others, 3)}.")
+        return [*filterfalse(set(others).__contains__, self.listing.images)]
+
+    def finish(self, kind: str | None = None, images: Sequence[str] | None = None, bare: Any = None) -> Collection:
+        """`kind` is the format's usual one. Of `images`, those that no file annotates have the sheet `bare`."""
+        kind = wanted_kind(self.listing) or kind or self._commonest_kind()
+        self.notes.insert(0, f"Layout: images with {kind}, in the {self.title} format.")
+        others = [image for image in (self.listing.images if images is None else images) if image not in self.sheets]
+        pool = self.set_aside(list(filter(is_set_aside, others)))
+        if images is None:
+            images = sorted(self.sheets)
+            if unlisted := [image for image in others if image not in pool]:
+                self.left_out.append(f"Left out {len(unlisted):,} image(s) that are not listed: {some(unlisted, 3)}.")
+        splits = self.splits([image for image in images if image not in pool], "Main", self.stated)
+        if self.listing.given and "train" not in splits.values():  # It is for training, whatever it is called.
+            splits = dict.fromkeys(splits, "train")
+        annotated = {splits[image] for image in splits if image in self.sheets}
+        sheets = {
+            image: self.sheets.get(image, (image, bare if split in annotated else None))
+            for image, split in splits.items()
+            if image not in self.spoilt
+        }
+        if empty := [image for image, (_, sheet) in sheets.items() if sheet and image not in self.sheets]:
+            self.notes.append(f"{len(empty):,} image(s) have no annotations, and count as empty: {some(empty, 3)}.")
+        sheets |= {image: (image, None) for image in pool}
+        splits |= pool
+        self._name_passed_over(kind)
+        labels, classes = self._tags(sheets, splits) if kind == CLASSES else self._shapes(sheets, kind)
+        collection = self.collection(splits, labels, classes)
+        if not classes:
+            raise StillroomError(f"data.source: no image in {self.listing.tree.root} has {kind}.")
+        return collection
+
+    def _all_shapes(self) -> Iterator[Shape]:
+        return (shape for _, sheet in self.sheets.values() if sheet for shape in sheet.shapes)
+
+    def _commonest_kind(self) -> str:
+        counts = Counter(MASKS if x.has_outline and not x.is_turned_box else BOXES for x in self._all_shapes())
+        if counts[MASKS] > counts[BOXES]:
+            self.notes.append("Most shapes are outlines. For the boxes around them, set data.task to detection.")
+            return MASKS
+        return BOXES if counts else CLASSES
+
+    def _name_passed_over(self, kind: str) -> None:
+        counts: Counter[str] = Counter()
+        for _, sheet in self.sheets.values():
+            if sheet:
+                counts.update(sheet.passed_over)
+                counts.update(["shape"] * len(sheet.shapes) if kind == CLASSES else ["tag"] * len(sheet.tags))
+        if counts:
+            listed = some(f"{count:,} of the kind {name}" for name, count in counts.items())
+            self.left_out.append(f"Left out annotations that give no {kind}: {listed}.")
+
+    def _ordered(self, used: set[str]) -> list[str]:
+        return [name for name in dict.fromkeys([*self.classes, *sorted(used)]) if name in used]
+
+    def _tags(
+        self, sheets: Mapping[str, tuple[str, Sheet | None]], splits: Mapping[str, str]
+    ) -> tuple[dict[str, Any], list[str]]:
+        """Where images have one class at most, one without any is not labelled yet."""
+        tags = [sheet and tuple(dict.fromkeys(sheet.tags)) for _, sheet in sheets.values()]
+        if self.listing.settings.task != "multi-label" and all(len(each) < 2 for each in tags if each):
+            tags = [each or None for each in tags]
+        labels = simplest(tags, [splits[image] for image in sheets])
+        return dict(zip(sheets, labels, strict=True)), self._ordered({name for each in tags for name in each or ()})
+
+    def _shapes(self, sheets: Mapping[str, tuple[str, Sheet | None]], kind: str) -> tuple[dict[str, Any], list[str]]:
+        if kind == MASKS and not any(shape.has_outline for shape in self._all_shapes()):
+            raise StillroomError(f"data.task is segmentation, but {self.listing.tree.root} has only boxes.")
+        numbers = {shape.name for shape in self._all_shapes() if isinstance(shape.name, int)}
+        origin, names = self.numbered or (numbered_classes(self.listing, numbers) if numbers else ("", {}))
+        placer, placed = Placer(self, origin, names), {}
+        in_shares = self._files_in_shares()
+        for (image, (file, sheet)), geometry in zip(sheets.items(), self.listing.geometries([*sheets]), strict=True):
+            if sheet and (file if self.is_indexed else "") in in_shares:
+                sheet = replace(sheet, in_pixels=False)
+            try:
+                placed[image] = sheet and placer.place(sheet, geometry, image, f" of {image}" * self.is_indexed)
+            except BadFileError as error:
+                self.fault(file, str(error))
+        placer.report()
+        used = {str(shape.name) for each in placed.values() if each for shape in each.shapes}
+        classes = list(dict.fromkeys(names.values())) if names and used else self._ordered(used)
+        if kind == BOXES:
+            return as_boxes(placed, self), classes
+        if boxes := sum(not shape.has_outline for shape in self._all_shapes()):
+            self.warnings.append(f"{boxes:,} object(s) have a box and no outline, and fill their box in the masks.")
+        painter = Painter(classes, self)
+        return {image: each and painter.mask(each) for image, each in placed.items()}, painter.classes
+
+    def _files_in_shares(self) -> set[str]:
+        """The files, or "" for all, whose format wants pixels and whose coordinates cannot be."""
+        largest: dict[str, float] = {}
+        for file, sheet in self.sheets.values():
+            for shape in sheet.shapes if sheet and sheet.in_pixels else ():
+                key = file if self.is_indexed else ""
+                largest[key] = max(largest.get(key, 0), *shape.corners)
+        found = {file for file, value in largest.items() if 0 < value < _LARGEST_SHARE}
+        if found:
+            where = some(sorted(found)) or "the annotations"
+            self.notes.append(f"The coordinates in {where} run from 0 to 1, and are read as shares of the sides.")
+        return found
