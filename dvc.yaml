@@ -3,7 +3,7 @@
 stages:
   data:
     cmd: stillroom stage data
-    params: [data, plugins]
+    params: [seed, data, plugins]
     deps:
       - core
       - flows

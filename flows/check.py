@@ -10,10 +10,11 @@ from stillroom.core import cores
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.experiment.teacher import checked_network, origin_notes
 from stillroom.core.experiment.timing import stage_seconds
-from stillroom.core.files import read_json
+from stillroom.core.files import read_json, write_text
 from stillroom.core.models.network import Network
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.flows.project import Project
+from stillroom.flows.report.data_page import data_page
 from stillroom.flows.stages.data import data_step
 
 
@@ -30,6 +31,8 @@ def findings(project: Project) -> Iterator[str]:
     yield f"data: {counts} images of {data.channels}x{data.size[0]}x{data.size[1]}, in {len(students.classes)} classes"
     yield from (f"data: {line}" for line in summary["understood"])
     yield from (f"warning: {warning}" for warning in summary["warnings"])
+    write_text(page := project.state / "check.html", data_page(step.files, experiment.setup.task))
+    yield f"page: open {page} to see the images and labels as they were read"
     for spec in experiment.teacher_specs:
         network, described = checked_network(spec), spec.settings
         yield f"teacher: {described.model}, {_described(network)}"

@@ -49,6 +49,8 @@ TRAIN |= {"weight_decay": 0.1, "schedule": "step", "warmup": 0.3, "milestones": 
 STORE = {"source": "more", "task": "multi-label", "unlabeled": "more", "per_class": 5, "validation": 0.3, "test": 0.3}
 STORE |= {"split_seed": 1, "size": 8, "channels": 1, "classes": ["red", "green", "blue"], "ignore_index": 7}
 STORE |= {"image_column": "x", "label_column": "y", "label_delimiter": "|", "encoding": "cp1251", "skip_bad": True}
+STORE |= {"format": "folders", "labels": "labels.csv", "pixel_range": [0, 9]}
+STORE |= {"labeled_per_class": 2, "labeled_images": 4}
 CHANGES = {
     **{f"data.{key}": (value, DATA) for key, value in STORE.items()},
     **{f"teacher.{key}": (value, TEACHER) for key, value in MODEL.items()},
@@ -83,6 +85,7 @@ CHANGES = {
     "runtime.cache_gb": (1, set()),
     "runtime.scheduler": ("127.0.0.1:1", set()),
     "data.root": ("more", set()),
+    "data.descriptions": ({"red": "a red square"}, set()),
     "data.workers": (0, set()),
     "version": (1, set()),
 }
@@ -151,6 +154,7 @@ def usual(tmp_path_factory):
         for split, numbers in (("train", range(12)), ("val", range(12, 16)), ("test", range(16, 20))):
             write_photos(folder / "photos" / split, numbers=numbers)
         write_photos(folder / "more", numbers=range(30, 33))
+        (folder / "labels.csv").write_text("path,label\nphotos/train/red/00.png,blue\n")
         (folder / "mine.py").write_text(PLUGIN)
         (folder / "params.yaml").write_text(dump_yaml(USUAL | {"data": {"source": "photos"}}))
         run_here(stages=["data", "teacher", "baseline", "search", "distill"])

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import (
     BeforeValidator,
     Field,
+    FiniteFloat,
     NonNegativeInt,
     PositiveInt,
     model_validator,
@@ -44,6 +45,8 @@ class DataSettings(Options):
     """Stored size, one number or [height, width]. Default: the images' usual size, reduced if it is large."""
     channels: Literal[1, 3] | None = None
     """Stored channels. Default: 1 if the images are all grey, else 3."""
+    pixel_range: tuple[FiniteFloat, FiniteFloat] | None = None
+    """The values of 16-bit or float pixels that become black and white. Default: measured, if they need it."""
     classes: list[Name] | None = None
     """Class names in the order of the teacher's outputs. Default: the source's own order, else sorted."""
     descriptions: dict[Name, Annotated[list[Name], BeforeValidator(listed), Field(min_length=1)]] = {}
@@ -71,7 +74,9 @@ class DataSettings(Options):
     the `auto` search chooses."""
 
     @model_validator(mode="after")
-    def _one_label_limit(self) -> Self:
+    def _agree(self) -> Self:
         if self.labeled_per_class is not None and self.labeled_images is not None:
             raise ValueError("set labeled_per_class or labeled_images, not both")
+        if self.pixel_range and self.pixel_range[0] >= self.pixel_range[1]:
+            raise ValueError("pixel_range is [low, high], with low under high")
         return self

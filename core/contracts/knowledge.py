@@ -46,10 +46,16 @@ class Batch:
     phase: str = "main"
     task: Task | None = None
     """The run's task. Under any but classification, `labels` and `targets` are as it encodes them."""
+    offsets: Tensor | None = None
+    """(classes,): added to the logits in the label loss, so that rare classes are learnt. None if none is rare."""
+
+    def adjusted(self, logits: Tensor) -> Tensor:
+        """Logit adjustment (Menon et al. 2021)."""
+        return logits if self.offsets is None else logits + self.offsets
 
     def cross_entropy(self, logits: Tensor) -> Tensor:
         """The label loss, to which images without a label add nothing."""
-        return -(self.targets * logits.log_softmax(1)).sum(1).mean()
+        return -(self.targets * self.adjusted(logits).log_softmax(1)).sum(1).mean()
 
 
 class KnowledgeSource(nn.Module):

@@ -9,15 +9,18 @@ import os
 import struct
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image, ImageOps, TiffImagePlugin
 
 RawImage = str | Path | bytes | np.ndarray
 """A file's path, a file's content, or uint8 pixels of shape (H, W) or (H, W, C)."""
+
+PixelRange = tuple[float, float]
+"""The values of 16-bit or float pixels that become black and white."""
 
 MAX_PIXELS = 120_000_000
 MAX_FILE_BYTES = 512 << 20
@@ -39,6 +42,7 @@ _SUFFIXES = {
 }
 _SUFFIXES |= {".heic", ".heif", ".avif"}
 _CLUTTER = {"__macosx", "__pycache__", "@eadir", "$recycle.bin"}
+_TIFF_BITS, _TIFF_BANDS, _MOST_BANDS = 258, 277, 6
 _EXIF_ORIENTATION, _QUARTER_TURNS = 0x0112, (5, 6, 7, 8)
 _TO_UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
@@ -90,7 +94,7 @@ class Geometry(NamedTuple):
 
 
 def geometry(raw: RawImage | Image.Image) -> Geometry:
-    with _opened(raw) as image:
+    with opened(raw) as image:
         orientation = _orientation(image)
         size = image.size if orientation in _QUARTER_TURNS else (image.height, image.width)
         return Geometry(size, _TO_UPRIGHT.get(orientation))
@@ -100,26 +104,32 @@ def upright_size(raw: RawImage | Image.Image) -> tuple[int, int]:
     return geometry(raw).size
 
 
-def decode(raw: RawImage | Image.Image, size: tuple[int, int], stretch: bool = False) -> np.ndarray:
+def decode(
+    raw: RawImage | Image.Image, size: tuple[int, int], stretch: bool = False, pixel_range: PixelRange | None = None
+) -> np.ndarray:
     """(H, W, 3) uint8. An image of other proportions is stretched, or scaled to cover `size` and cut at the centre."""
-    with _opened(raw) as image:
-        return _fitted(_drafted(image, size) if image is not raw else _to_rgb(_upright(image)), size, stretch)
+    with opened(raw) as image:
+        upright = _drafted(image, size) if image is not raw else _upright(image)
+        return _fitted(_to_rgb(upright, pixel_range), size, stretch)
 
 
-def decode_with_id(raw: RawImage, size: tuple[int, int], stretch: bool) -> tuple[np.ndarray, bytes]:
+def decode_with_id(
+    raw: RawImage, size: tuple[int, int], stretch: bool, pixel_range: PixelRange | None = None
+) -> tuple[np.ndarray, bytes]:
     """With 16 bytes that name the image whatever its file is called: a hash of a JPEG's file, or else of its pixels."""
-    with _opened(raw) as image:
-        rgb = _drafted(image, size)
+    with opened(raw) as image:
+        rgb = _to_rgb(upright := _drafted(image, size), pixel_range)
         if image.format in ("JPEG", "MPO") and not isinstance(raw, np.ndarray):
             content = raw if isinstance(raw, bytes) else Path(raw).read_bytes()
         else:
-            content = repr(rgb.size).encode() + rgb.tobytes()
+            deep = deep_values(upright) if pixel_range else None  # The range depends on the other images.
+            content = repr(rgb.size).encode() + (deep[0] if deep else rgb).tobytes()
         return _fitted(rgb, size, stretch), hashlib.sha256(content).digest()[:16]
 
 
 def _drafted(image: Image.Image, size: tuple[int, int]) -> Image.Image:
     image.draft(None, (2 * max(size), 2 * max(size)))  # A large JPEG decodes faster at a fraction of its size.
-    return _to_rgb(_upright(image))
+    return _upright(image)
 
 
 def _fitted(rgb: Image.Image, size: tuple[int, int], stretch: bool) -> np.ndarray:
@@ -130,7 +140,7 @@ def _fitted(rgb: Image.Image, size: tuple[int, int], stretch: bool) -> np.ndarra
 
 def as_saved(raw: RawImage) -> Image.Image:
     """Upright, with its own size, mode and format."""
-    with _opened(raw) as image:
+    with opened(raw) as image:
         upright = _upright(image).copy()
         upright.format = image.format
         return upright
@@ -154,14 +164,16 @@ def to_grey(pixels: np.ndarray) -> np.ndarray:
 
 def network_input(raw: RawImage, card: Mapping[str, Any]) -> np.ndarray:
     """(C, H, W) float32, sized and normalised as `model.json` says."""
-    stored = decode(raw, tuple(card.get("stored_size") or card["size"]), card.get("stretch", False))
+    size = tuple(card.get("stored_size") or card["size"])
+    stored = decode(raw, size, card.get("stretch", False), card.get("pixel_range"))
     pixels = _fitted(Image.fromarray(stored), tuple(card["size"]), stretch=True)
     scaled = (to_grey(pixels) if card["channels"] == 1 else pixels) / 255
     return ((scaled - card["mean"]) / card["std"]).astype(np.float32).transpose(2, 0, 1)
 
 
 @contextmanager
-def _opened(raw: RawImage | Image.Image) -> Iterator[Image.Image]:
+def opened(raw: RawImage | Image.Image) -> Iterator[Image.Image]:
+    """As it was saved, within the limits. Whatever is wrong with it becomes a `BadImageError`."""
     try:
         with ExitStack() as stack:
             if isinstance(raw, Image.Image):
@@ -188,6 +200,8 @@ def _opened(raw: RawImage | Image.Image) -> Iterator[Image.Image]:
 def _open_file(file: BinaryIO) -> Image.Image:
     start = file.read(32)
     file.seek(0)
+    if start[:4] in (b"II*\0", b"MM\0*", b"II+\0"):
+        return _open_tiff(file, start)
     if start[4:8] != b"ftyp":
         return Image.open(file, formats=_FORMATS)
     if b"avif" in start or b"avis" in start:
@@ -203,6 +217,21 @@ def _open_file(file: BinaryIO) -> Image.Image:
     return photograph.to_pillow()
 
 
+def _open_tiff(file: BinaryIO, start: bytes) -> Image.Image:
+    tags = TiffImagePlugin.ImageFileDirectory_v2(start[: 16 if start[2:3] == b"+" else 8])
+    file.seek(tags.next)
+    tags.load(file)
+    file.seek(0)
+    if (bands := tags.get(_TIFF_BANDS, 1)) <= _MOST_BANDS:  # Of more, Pillow would also write to the log.
+        with suppress(Image.UnidentifiedImageError):
+            return Image.open(file, formats=["TIFF"])
+    if _TIFF_BITS not in tags:
+        raise Image.UnidentifiedImageError
+    raise BadImageError(
+        f"it has {bands} band(s) of {np.max(tags[_TIFF_BITS])} bits. Save one band of up to 32 bits, or three of 8"
+    )
+
+
 def _check_size(size: tuple[int, int]) -> None:
     if size[0] * size[1] > MAX_PIXELS:
         raise BadImageError(_TOO_LARGE)
@@ -216,12 +245,25 @@ def _orientation(image: Image.Image) -> int:
         return 1
 
 
-def _to_rgb(image: Image.Image) -> Image.Image:
-    if image.mode.startswith("I") or image.mode == "F":
-        # Pillow would clip these at 255 instead of scaling them.
-        pixels = np.asarray(image, dtype=np.float32) * (255 if image.mode == "F" else 1 / 257)
-        image = Image.fromarray(pixels.round().clip(0, 255).astype(np.uint8))
-    if image.has_transparency_data:
+def deep_values(image: Image.Image) -> tuple[np.ndarray, float] | None:
+    """The pixels of a 16-bit, 32-bit or float image, and the value that is white if no range is given."""
+    is_deep = image.mode.startswith("I") or image.mode == "F"
+    return (np.asarray(image, dtype=np.float32), 1 if image.mode == "F" else 65535) if is_deep else None
+
+
+def has_fourth_band(image: Image.Image) -> bool:
+    """One such as infrared. It may be tagged as alpha, but then most pixels are neither clear nor opaque."""
+    if image.mode == "RGBA":
+        return 2 * sum(image.getchannel("A").histogram()[1:255]) > image.width * image.height
+    return image.mode != "CMYK" and getattr(image, "tag_v2", {}).get(_TIFF_BANDS, 1) > 3
+
+
+def _to_rgb(image: Image.Image, pixel_range: PixelRange | None) -> Image.Image:
+    if deep := deep_values(image):  # Pillow would clip these at 255 instead of scaling them.
+        low, high = pixel_range or (0, deep[1])
+        shares = (np.nan_to_num(deep[0], nan=low).clip(low, high) - low) / (high - low)
+        image = Image.fromarray((255 * shares).round().astype(np.uint8))
+    if image.has_transparency_data and not has_fourth_band(image):
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     return image.convert("RGB")
 

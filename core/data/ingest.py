@@ -3,130 +3,76 @@
 import hashlib
 import os
 import tempfile
-from collections import Counter
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from stillroom.core.contracts.data_settings import DataSettings
-from stillroom.core.contracts.dataset import Part
-from stillroom.core.contracts.task import UNLABELED, Task
+from stillroom.core.data.bands import find_bands
+from stillroom.core.data.data_warnings import data_warnings
 from stillroom.core.data.decode import to_grey
-from stillroom.core.data.labels import class_numbers, find_classes, names_in
+from stillroom.core.data.labels import find_classes
+from stillroom.core.data.partition import Partition, Rows
 from stillroom.core.data.sources import Sources
-from stillroom.core.data.splits import first_of_each_class, hold_out_by_id
 from stillroom.core.data.spool import Spool
 from stillroom.core.data.store import STORE_VERSION
-from stillroom.core.data.survey import usual_size
-from stillroom.core.errors import StillroomError, some
+from stillroom.core.data.survey import SIZED_FROM, cropped_share, sample, sizes_in, usual_among
+from stillroom.core.errors import some
 from stillroom.core.files import atomic, csv_text, write_array, write_json, write_text
 
 _LISTED_SKIPS = 100
 _LISTED_CLASSES = 20
+_MOST_CROPPED = 0.1
 
 
-@dataclass(frozen=True)
-class _Rows:
-    """Images in the spool, with their encoded labels and the classes by which splits are balanced."""
-
-    rows: np.ndarray
-    labels: np.ndarray
-    strata: np.ndarray
-    origins: np.ndarray
-    """(N, 2): the place of its part among the sources' parts, and its own within that."""
-
-    def __getitem__(self, chosen: np.ndarray) -> "_Rows":
-        return _Rows(self.rows[chosen], self.labels[chosen], self.strata[chosen], self.origins[chosen])
-
-    def __add__(self, other: "_Rows") -> "_Rows":
-        return _Rows(*map(np.concatenate, zip(vars(self).values(), vars(other).values(), strict=True)))
-
-    @property
-    def is_labeled(self) -> np.ndarray:
-        return self.strata != UNLABELED
-
-
-def build_store(sources: Sources, settings: DataSettings, store: Path, with_test: bool = True) -> dict[str, Any]:
-    """Write the store, and return its summary."""
-    classes, skipped_classes = find_classes(sources.main, sources.task, settings)
-    size = settings.size or sources.task.stored_size(usual_size(sources.main.splits["train"]))
+def build_store(
+    sources: Sources, settings: DataSettings, store: Path, with_test: bool = True, seed: int = 0
+) -> dict[str, Any]:
+    """Write the store, and return its summary. `seed` draws the labels that are kept, if the settings hide some."""
+    task, train = sources.task, sources.main.splits["train"]
+    classes, skipped_classes = find_classes(sources.main, task, settings)
+    sizes, bands = sizes_in(train), find_bands(sample(train, SIZED_FROM), settings.pixel_range)
+    size = settings.size or task.stored_size(usual_among(sizes))
     with atomic(store) as folder:
         folder.mkdir()
         with tempfile.TemporaryFile(dir=folder) as scratch:
-            spool = Spool(scratch, size, settings.skip_bad, sources.task.stretches)
-            splits = _decode_and_split(sources, settings, classes, spool, with_test)
-            channels = settings.channels or (1 if spool.is_grey else 3)
+            spool = Spool(scratch, size, settings.skip_bad, task.stretches, bands.pixel_range)
+            partition = Partition(sources, settings, classes, spool, seed).make(with_test)
+            splits, channels = partition.splits, settings.channels or (1 if spool.is_grey else 3)
             _write(folder, splits, spool, sources.task_name, classes, channels)
             _list_splits(folder / "splits.csv", splits, spool, sources)
         left_out = list(sources.main.left_out)
         left_out += [f"data.unlabeled: {line}" for line in (sources.unlabeled.left_out if sources.unlabeled else ())]
         if skipped_classes:
             left_out.append(f"Left out the class {some(skipped_classes)}, which has no images.")
+        warnings = [*sources.main.warnings, *bands.warnings, *data_warnings(partition, spool, task, classes)]
+        if not task.stretches and (share := cropped_share(sizes, size)) > _MOST_CROPPED:
+            warnings.append(
+                f"About {share:.0%} of the images lose over half of their area when they are cut to "
+                f"{size[0]}x{size[1]}. Set data.size to [height, width] in their proportions."
+            )
+        understood = _understood(sources, settings, splits, classes, spool)
         summary = {
             "version": STORE_VERSION,
-            "images": {name: len(split.rows) for name, split in splits.items()},
+            "images": {name: len(split) for name, split in splits.items()},
             "unlabeled": int((~splits["train"].is_labeled).sum()),
-            "understood": _understood(sources, settings, splits, classes, spool) + left_out,
+            "class_counts": {
+                name: task.counts(split.labels[split.is_labeled], len(classes)).tolist()
+                for name, split in splits.items()
+            },
+            "understood": understood + partition.notes + bands.notes + left_out,
             "left_out": left_out,
             "skipped_images": len(spool.skipped),
             "skipped": spool.skipped[:_LISTED_SKIPS],
             "skipped_classes": skipped_classes,
-            "warnings": [*sources.main.warnings, *_warnings(splits, spool, sources.task, classes)],
+            "warnings": warnings,
         }
         write_json(folder / "summary.json", summary)
     return summary
 
 
-def _decode_and_split(
-    sources: Sources, settings: DataSettings, classes: list[str], spool: Spool, with_test: bool
-) -> dict[str, _Rows]:
-    task, parts = sources.task, sources.main.splits
-
-    def decoded(part: Part, given: Any, name: str) -> _Rows:
-        numbers = class_numbers(names_in(given, task), classes)
-        labels = task.placed(given, numbers, len(classes), spool.size)
-        strata = task.strata(labels)
-        # Where any image has a label, only labelled ones can score a model.
-        wanted = (strata != UNLABELED) | (name not in ("validation", "test")) | (strata == UNLABELED).all()
-        if name == "train" and settings.per_class and {"validation", "test"} <= set(parts) and not settings.skip_bad:
-            wanted = first_of_each_class(strata, settings.per_class)
-        rows = spool.add(part, wanted, name)
-        place = next(place for place, each in enumerate(sources.parts) if each is part)
-        return _Rows(rows, labels, strata, np.column_stack([np.full(len(rows), place), np.arange(len(rows))]))[
-            rows >= 0
-        ]
-
-    present: list[str] = [name for name in ("train", "validation", "test") if name in parts and len(parts[name].labels)]
-    splits = {name: decoded(parts[name], parts[name].labels, name) for name in present}
-    train = splits["train"]
-    if not with_test:
-        splits["test"] = train[np.arange(0)]
-    pool = train[train.is_labeled] if train.is_labeled.any() else train
-    extra = train[~np.isin(train.rows, pool.rows)]
-    for offset, (name, share) in enumerate({"test": settings.test, "validation": settings.validation}.items()):
-        if name not in splits:
-            held = hold_out_by_id(pool.strata, spool.ids[pool.rows], share, settings.split_seed + offset)
-            splits[name], pool = pool[held], pool[~held]
-        if not len(splits[name].rows) and (with_test or name != "test"):
-            raise StillroomError(f"data.source: too few images for a {name} split. A class needs three or more.")
-    if settings.per_class:
-        pool = pool[first_of_each_class(pool.strata, settings.per_class)]
-    if sources.unlabeled:
-        part = sources.unlabeled.splits["train"]
-        more = decoded(part, [None] * len(part.labels), "unlabelled")
-        # A copy of a held-out image would leak it into training, and one of a labelled image adds nothing.
-        known = np.concatenate([split.rows for split in (pool, splits["validation"], splits["test"])])
-        # Rows of boxes are as long as their split needs.
-        more = replace(more, labels=np.full((len(more.rows), *pool.labels.shape[1:]), UNLABELED, pool.labels.dtype))
-        extra += more[~np.isin(spool.hashes[more.rows], spool.hashes[known])]
-    # Shuffled, so that the first images are a fair sample.
-    order = np.random.default_rng(0).permutation(len(splits["validation"].rows))
-    return {"train": pool + extra, "validation": splits["validation"][order], "test": splits["test"]}
-
-
-def _write(folder: Path, splits: dict[str, _Rows], spool: Spool, task: str, classes: list[str], channels: int) -> None:
+def _write(folder: Path, splits: dict[str, Rows], spool: Spool, task: str, classes: list[str], channels: int) -> None:
     hasher, histogram = hashlib.sha256(repr((spool.size, channels)).encode()), np.zeros((channels, 256))
     for name, split in splits.items():
         place = folder / ("test" if name == "test" else "train")
@@ -146,11 +92,12 @@ def _write(folder: Path, splits: dict[str, _Rows], spool: Spool, task: str, clas
     mean = shares @ levels
     std = np.sqrt((shares @ levels**2 - mean**2).clip(min=1e-4))
     facts = {"version": STORE_VERSION, "task": task, "classes": classes, "size": spool.size, "channels": channels}
+    facts |= {"pixel_range": spool.pixel_range}
     facts |= {"mean": mean.round(4).tolist(), "std": std.round(4).tolist(), "digest": hasher.hexdigest()[:32]}
     write_json(folder / "train" / "store.json", facts)
 
 
-def _list_splits(path: Path, splits: dict[str, _Rows], spool: Spool, sources: Sources) -> None:
+def _list_splits(path: Path, splits: dict[str, Rows], spool: Spool, sources: Sources) -> None:
     """Files are named from the folder that holds the source, so that the list is the same on every machine."""
     roots = [os.path.join(os.path.dirname(root), "") for root in sources.roots if os.path.isabs(root)]
     names = [next((x.removeprefix(root) for root in roots if x.startswith(root)), x) for x in spool.names]
@@ -160,7 +107,7 @@ def _list_splits(path: Path, splits: dict[str, _Rows], spool: Spool, sources: So
 
 
 def _understood(
-    sources: Sources, settings: DataSettings, splits: dict[str, _Rows], classes: list[str], spool: Spool
+    sources: Sources, settings: DataSettings, splits: dict[str, Rows], classes: list[str], spool: Spool
 ) -> list[str]:
     why = "as data.task says" if settings.task != "auto" else "found from the labels" if classes else "by default"
     lines = [*sources.main.notes, f"Task: {sources.task_name}, {why}."]
@@ -178,23 +125,3 @@ def _understood(
     if spool.skipped:
         lines.append(f"Left out {len(spool.skipped):,} unreadable image(s), as data.skip_bad allows.")
     return lines
-
-
-def _warnings(splits: dict[str, _Rows], spool: Spool, task: Task, classes: list[str]) -> list[str]:
-    warnings, hashes = [], spool.hashes
-    for name in ("validation", "test"):
-        if count := np.isin(hashes[splits[name].rows], hashes[splits["train"].rows]).sum():
-            warnings.append(
-                f"{count} of the {name} images {'is' if count == 1 else 'are'} also in the training split "
-                "(duplicates), which flatters accuracy."
-            )
-    trained = splits["train"].labels[splits["train"].is_labeled]
-    counts = task.counts(trained, len(classes))
-    if len(trained) and (untrained := [name for name, count in zip(classes, counts, strict=True) if not count]):
-        warnings.append(f"No labelled training image of the class {some(untrained)}.")
-    spellings = Counter(name.casefold() for name in classes)
-    if alike := [name for name in classes if spellings[name.casefold()] > 1]:
-        warnings.append(f"The classes {some(alike)} differ only in letter case, and are kept apart. Is one mistyped?")
-    if spool.skipped:
-        warnings.append(f"Skipped {len(spool.skipped)} unreadable image(s): {some(spool.skipped, 3)}.")
-    return warnings

@@ -10,6 +10,7 @@ import numpy as np
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, Part, RawImage
 from stillroom.core.contracts.task import Task
+from stillroom.core.data.corrections import corrected
 from stillroom.core.data.labels import choose_task, names_in, spelling
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.fingerprints import Files
@@ -24,7 +25,9 @@ def open_collection(source: str | Path, settings: DataSettings, registry: Regist
         raise StillroomError(f"{where}: there is no file or folder {path}.")
     collection = registry.hook.stillroom_open_data(path=path, settings=settings)
     if collection is None:
-        raise StillroomError(f"{where}: {path} is not a folder or zip of images, a label table, Parquet or NPZ.")
+        raise StillroomError(
+            f"{where}: {path} is not a folder or zip of images, a file of annotations, Parquet or NPZ."
+        )
     if "train" not in collection.splits or not collection.splits["train"].labels:
         raise StillroomError(f"{where}: {path} has no training images.")
     return collection
@@ -46,9 +49,11 @@ class Sources:
 
     @classmethod
     def of(cls, main: Collection, settings: DataSettings, registry: Registry) -> "Sources":
-        name = choose_task([part.labels for part in main.splits.values()], settings, registry)
-        task, extra = registry.task(name), settings.unlabeled
+        extra = settings.unlabeled
         unlabeled = open_collection(extra, settings, registry, "data.unlabeled") if extra else None
+        main = corrected(main, unlabeled, settings) if settings.labels else main
+        name = choose_task([part.labels for part in main.splits.values()], settings, registry)
+        task = registry.task(name)
         named = registry.table("datasets").get(settings.source)
         readers = [named, settings.source] if named else []
         if extra or not named:
@@ -58,7 +63,7 @@ class Sources:
 
     def key_parts(self) -> Any:
         read = [
-            (each.classes, each.notes, each.left_out, Files(root, each.files))
+            (each.classes, each.notes, each.left_out, each.warnings, Files(root, each.files))
             for root, each in zip(self.roots, filter(None, (self.main, self.unlabeled)), strict=True)
         ]
         return read, self.task_name, self.task, self.readers

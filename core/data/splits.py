@@ -7,18 +7,39 @@ import numpy as np
 _FEW = 10
 
 
+def draws(ids: np.ndarray, seed: int) -> np.ndarray:
+    """A random number from 0 to 1 for each image, which depends on no other."""
+    hashes = b"".join(hashlib.sha256(b"%d %s" % (seed, each.tobytes())).digest()[:4] for each in ids)
+    return np.frombuffer(hashes, "<u4") / 2**32
+
+
+def hold_out_groups(labels: np.ndarray, ids: np.ndarray, groups: np.ndarray, share: float, seed: int) -> np.ndarray:
+    """Like `hold_out_by_id`, but a group goes whole, as its image with the lowest id does.
+
+    A group is parted if it has over a third of the images, or all those of a class: they could not be held out.
+    """
+    is_parted = np.bincount(groups)[groups] > len(groups) / 3
+    for members in _by_class(labels):
+        is_parted[members] |= len(np.unique(groups[members])) == 1
+    by_id = np.unique(ids, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(by_id, kind="stable")
+    _, first, places = np.unique(np.where(is_parted, -1 - by_id, groups)[order], return_index=True, return_inverse=True)
+    held = np.empty(len(labels), bool)
+    held[order] = hold_out_by_id(labels[order[first]], ids[order[first]], share, seed)[places]
+    return held
+
+
 def hold_out_by_id(labels: np.ndarray, ids: np.ndarray, share: float, seed: int) -> np.ndarray:
     """A mask of about `share` of the images. Each decides by its own id, so it keeps its split as others come and go.
 
     Only chance is corrected: every class keeps an image, a class of few gives one, and some image is held out.
     """
-    hashes = b"".join(hashlib.sha256(b"%d %s" % (seed, each.tobytes())).digest()[:4] for each in ids)
-    draws = np.frombuffer(hashes, "<u4") / 2**32
-    held = draws < share
+    drawn = draws(ids, seed)
+    held = drawn < share
     is_empty = not held.any()
     for members in _by_class(labels):
-        held[members[draws[members].argmin()]] |= is_empty or len(members) < _FEW
-        held[members[draws[members].argmax()]] &= not held[members].all()
+        held[members[drawn[members].argmin()]] |= is_empty or len(members) < _FEW
+        held[members[drawn[members].argmax()]] &= not held[members].all()
     return held
 
 

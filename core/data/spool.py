@@ -12,20 +12,23 @@ from typing import BinaryIO
 import numpy as np
 
 from stillroom.core.contracts.dataset import Part
-from stillroom.core.data.decode import BadImageError, RawImage, decode_with_id, is_grey
+from stillroom.core.data.decode import BadImageError, PixelRange, RawImage, decode_with_id, is_grey
+from stillroom.core.data.near_copies import THUMBNAIL_SIDE, thumbnail
 from stillroom.core.errors import StillroomError
 
 _CHUNK_BYTES = 8 << 20
 
 
 class Spool:
-    def __init__(self, file: BinaryIO, size: tuple[int, int], skip_bad: bool, stretch: bool) -> None:
+    def __init__(
+        self, file: BinaryIO, size: tuple[int, int], skip_bad: bool, stretch: bool, pixel_range: PixelRange | None
+    ) -> None:
         self.size, self._file, self._skip_bad, self._stretch = size, file, skip_bad, stretch
-        self.is_grey = True
+        self.pixel_range, self.is_grey = pixel_range, True
         self.skipped: list[str] = []
         self.names: list[str] = []
         """Of each row, as an error or a table calls it."""
-        self._hashes, self._ids = array("Q"), bytearray()
+        self._hashes, self._ids, self._thumbnails = array("Q"), bytearray(), bytearray()
         self._image_bytes = size[0] * size[1] * 3
         self._chunk = min(256, max(1, _CHUNK_BYTES // self._image_bytes))
 
@@ -38,6 +41,10 @@ class Spool:
     def ids(self) -> np.ndarray:
         """(rows, 16) bytes, of each row's original image."""
         return np.array(self._ids, np.uint8).reshape(-1, 16)
+
+    @property
+    def thumbnails(self) -> np.ndarray:
+        return np.array(self._thumbnails, np.uint8).reshape(-1, THUMBNAIL_SIDE**2)
 
     def add(self, part: Part, wanted: np.ndarray, split: str) -> np.ndarray:
         """Decode the wanted images. Returns each image's row, or -1 for one left out."""
@@ -72,13 +79,14 @@ class Spool:
         results: list[tuple[np.ndarray, bytes] | BadImageError] = []
         for _, raw in task:
             try:
-                results.append(decode_with_id(raw, self.size, self._stretch))
+                results.append(decode_with_id(raw, self.size, self._stretch, self.pixel_range))
             except BadImageError as error:
                 results.append(error)
         return results
 
     def _append(self, pixels: np.ndarray, identity: bytes, name: str) -> int:
         self._ids += identity
+        self._thumbnails += thumbnail(pixels)
         self.names.append(name)
         content = pixels.tobytes()
         self._file.write(content)

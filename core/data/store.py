@@ -2,7 +2,7 @@
 
 A store is a folder:
 
-    train/store.json   version, task, classes, size, channels, mean, std, and a digest of this folder's arrays
+    train/store.json   version, task, classes, size, channels, mean, std, pixel range, and a digest of the arrays
     train/train.images.npy, train.labels.npy, validation.images.npy, validation.labels.npy
     test/test.images.npy, test.labels.npy
     SPLIT.ids.npy      beside each split's images: 16 bytes that name each original image (since version 3)
@@ -14,7 +14,7 @@ Images are uint8 (N, H, W, C), and labels are as the task encodes them. Images w
 and come after all the others. The test split has its own folder so that no training stage depends on it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -24,6 +24,7 @@ from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.files import check_version, read_json
 
 STORE_VERSION = 3
+_MOST_STANDING_IN = 512
 
 
 class Images(Protocol):
@@ -71,6 +72,15 @@ class Data:
     is_ready: bool = False
     """Whether the images are a `Dataset`'s tensors, which the networks take as they come."""
     store: Path | None = None
+    pixel_range: tuple[float, float] | None = None
+    """The values of deep pixels that were stored as black and white."""
+
+    def for_scoring(self, has_teachers: bool) -> "Data":
+        """Where neither labels nor teachers can score the validation split, labelled training images stand in."""
+        if has_teachers or self.validation.labeled or not (count := self.train.labeled):
+            return self
+        rows = np.random.default_rng(0).permutation(count)[:_MOST_STANDING_IN]
+        return replace(self, validation=Split(self.train.images[rows], self.train.labels[rows]), store=None)
 
     def key_parts(self) -> Any:
         arrays = self.store / "train" if self.store else (self.train, self.validation)
@@ -102,6 +112,7 @@ def open_data(store: Path) -> Data:
         digest=facts["digest"],
         task=facts.get("task", "classification"),  # Version 1 knew no other.
         store=store,
+        pixel_range=facts.get("pixel_range") and tuple(facts["pixel_range"]),
     )
 
 

@@ -15,6 +15,7 @@ from stillroom.core.data.sources import Sources
 from stillroom.core.registry import Registry
 
 SIZED_FROM = 200
+_STRIP = 2
 _COLOURED_FROM, _THUMBNAIL = 32, (32, 32)
 _WITHIN_THE_FIRST = 10_000  # Readers stream, so a sample from further on would cost a whole pass.
 
@@ -32,9 +33,9 @@ class Survey:
 
 
 def survey(settings: DataSettings, registry: Registry) -> Survey:
-    sources = Sources.open(settings.model_copy(update={"unlabeled": None}), registry)
+    sources = Sources.open(settings.model_copy(update={"unlabeled": None, "labels": None}), registry)
     train, greys = sources.main.splits["train"], []
-    for raw in _sample(train, _COLOURED_FROM):
+    for raw in sample(train, _COLOURED_FROM):
         with suppress(BadImageError):
             greys.append(is_grey(decode(raw, _THUMBNAIL)))
     classes, _ = find_classes(sources.main, sources.task, settings)
@@ -42,20 +43,35 @@ def survey(settings: DataSettings, registry: Registry) -> Survey:
 
 
 def usual_size(part: Part) -> tuple[int, int]:
+    return usual_among(sizes_in(part))
+
+
+def sizes_in(part: Part) -> list[tuple[int, int]]:
+    """Of a sample."""
     sizes = []
-    for raw in _sample(part, SIZED_FROM):
+    for raw in sample(part, SIZED_FROM):
         with suppress(BadImageError):  # It is reported by name when it is decoded.
             sizes.append(upright_size(raw))
-    return usual_among(sizes or [_THUMBNAIL])
+    return sizes or [_THUMBNAIL]
 
 
 def usual_among(sizes: Sequence[tuple[int, int]]) -> tuple[int, int]:
-    """The size that most have, or else a square of the median shorter side."""
+    """The size that most have. Or else the median shorter side: of a strip if most are long one way, or of a square."""
     size, count = Counter(sizes).most_common(1)[0]
-    side = statistics.median_low(map(min, sizes))
-    return size if count > len(sizes) / 2 else (side, side)
+    if count > len(sizes) / 2:
+        return size
+    side, ratio = statistics.median_low(map(min, sizes)), statistics.median(height / width for height, width in sizes)
+    if max(ratio, 1 / ratio) < _STRIP:
+        return side, side
+    return (round(side * ratio), side) if ratio > 1 else (side, round(side / ratio))
 
 
-def _sample(part: Part, count: int) -> Iterator[RawImage]:
+def cropped_share(sizes: Sequence[tuple[int, int]], stored: tuple[int, int]) -> float:
+    """The share of these images that lose over half of their area when they are cut to the proportions of `stored`."""
+    ratios = (height / width * stored[1] / stored[0] for height, width in sizes)
+    return sum(max(ratio, 1 / ratio) > _STRIP for ratio in ratios) / len(sizes)
+
+
+def sample(part: Part, count: int) -> Iterator[RawImage]:
     stride = max(1, min(len(part.labels), _WITHIN_THE_FIRST) // count)
     return itertools.islice(part.images(), 0, stride * count, stride)

@@ -142,8 +142,9 @@ class Datasets:
                 "The Dataset's (C, H, W) tensors are uint8, and are used as they come, from 0 to 255. If the networks "
                 "expect normalised input, normalise them, or return PIL images or uint8 arrays."
             )
-        if not self.is_storable and (settings.unlabeled or settings.per_class):
-            yield "data.unlabeled and data.per_class do not apply to a Dataset of tensors, or with random transforms."
+        keys = ("unlabeled", "per_class", "labeled_per_class", "labeled_images")
+        if not self.is_storable and (unused := [f"data.{key}" for key in keys if getattr(settings, key) is not None]):
+            yield f"{' and '.join(unused)} cannot apply to a Dataset of tensors, or with random transforms."
 
 
 def _shape(facts: Counter[Facts], settings: DataSettings) -> tuple[tuple[int, int], int]:

@@ -75,7 +75,7 @@ class Scorer:
         return outputs_on(network, split, Runtime.choose(self.setup.runtime), self.setup.task)
 
     def score(self, networks: Mapping[str, Network]) -> dict[str, Scored]:
-        task, validation = self.setup.task, self.setup.data.validation
+        task, validation = self.setup.task, self.setup.data.for_scoring(bool(self.teachers)).validation
         labels, scored = self.labels(self.test), {}
         for name, network in networks.items():
             outputs, info = self._outputs(name, network, self.test), network.info
@@ -102,7 +102,12 @@ class Evaluation:
         metric = self.scorer.setup.task.metric
         if (baseline := best_baseline(self.baselines, metric)) is None:
             return {"student": self.student}
-        if self.yields_to_baseline and loses(self.student, baseline, metric):
+        # Without validation labels the baseline was scored on its training images, which proves nothing.
+        if (
+            self.yields_to_baseline
+            and self.scorer.setup.data.validation.labeled
+            and loses(self.student, baseline, metric)
+        ):
             return {"baseline": baseline, "distilled": self.student, "student": baseline}
         return {"baseline": baseline, "student": self.student}
 
@@ -125,6 +130,9 @@ def evaluate(spec: Evaluation, export: Path, images: ImageSource) -> tuple[dict[
             metrics[key] = task.gain(scored[name].outputs, scored["baseline"].outputs, scored[name].labels)
     metrics["exported"] = "baseline" if "distilled" in scored else "student"
     metrics |= {"test_images": len(scorer.test), "scored_against": "labels" if scorer.test.labeled else "teacher"}
+    if scorer.test.labeled:
+        by_class = task.class_scores(scored["student"].outputs, scored["student"].labels)
+        metrics["never_found"] = [scorer.setup.classes(scorer.teachers)[n] for n in np.flatnonzero(by_class == 0)]
     _export(spec, networks, scored["student"], metrics, export)
     return metrics, scored
 
@@ -135,7 +143,8 @@ def _export(
     """Write the student's files, and add to `metrics` what is measured on them."""
     scorer, setup, network = spec.scorer, spec.scorer.setup, student.network
     save_network(network, folder, setup.classes(scorer.teachers))
-    samples = Samples.of(setup.data, scorer.labels(setup.data.validation))
+    data = setup.data.for_scoring(bool(scorer.teachers))
+    samples = Samples.of(data, scorer.labels(data.validation))
     failures, quantized = deliver(network, samples, setup.task, folder, setup.registry, spec.export.targets)
     if quantized:
         outputs = file_outputs(folder / INT8_FILE, network, scorer.test, setup.task)

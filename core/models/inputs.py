@@ -34,6 +34,7 @@ class DataSpec:
     """`mean` and `std` are those of the images, and not the user's choice."""
     is_ready: bool = False
     """The images are a Dataset's tensors, which are normalised only where the settings say so."""
+    pixel_range: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Span
 
 T = TypeVar("T")
+_HARMLESS_RATIO = 5
 
 
 def ahead(fetch: Callable[[int], T], steps: Iterable[int]) -> Iterator[T]:
@@ -34,11 +35,20 @@ def ahead(fetch: Callable[[int], T], steps: Iterable[int]) -> Iterator[T]:
             yield waiting.result()
 
 
+def rarity_offsets(counts: np.ndarray) -> np.ndarray | None:
+    """For each class, the log of how much rarer it is than the commonest, beyond an imbalance that does no harm."""
+    shares = np.where(counts > 0, _HARMLESS_RATIO * counts / max(1, counts.max()), 1).clip(max=1)
+    return np.log(shares).astype(np.float32) if shares.min() < 1 else None
+
+
 class Batches:
     def __init__(self, cohort: Cohort) -> None:
         self._job = job = cohort.job
         self._device, self._classes = cohort.runtime.device, cohort.students[0].shapes.classes
         self._labeled = job.data.train.labeled
+        known = job.data.train.labels[: self._labeled]
+        offsets = rarity_offsets(job.task.counts(known, self._classes)) if known.ndim == 1 else None
+        self._offsets = None if offsets is None else sent(offsets, self._device)
         # A run that goes on from another would repeat that one's first views, which only a teacher's cache repays.
         seed = derive_seed(job.seed, "continued") if job.start and not job.is_taught else job.view_seed
         self._views = Augmenter(
@@ -77,4 +87,5 @@ class Batches:
             targets = sent(job.task.targets(labels, views, self._classes), self._device)
             span = next(span for span in job.spans if step in span.steps)
             places, progress = sent(indices, self._device), step / job.steps
-            yield step, span, Batch(views.images, own, targets, places, progress, span.phase.name, job.task), taught
+            batch = Batch(views.images, own, targets, places, progress, span.phase.name, job.task, self._offsets)
+            yield step, span, batch, taught

@@ -72,6 +72,7 @@ class Setup:
             task=data.task,
             is_measured=not (self.mean or self.std),
             is_ready=data.is_ready,
+            pixel_range=data.pixel_range,
         )
         return ModelSource(settings, spec, self.registry, where, classes is not None, module)
 

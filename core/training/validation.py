@@ -35,15 +35,16 @@ class Validation:
 
     def __init__(self, cohort: Cohort) -> None:
         self._cohort, self._job = cohort, cohort.job
-        self.labels = reference_labels(self._job.data.validation, self._job.teachers, self._job.task)
+        self._split = self._job.data.for_scoring(bool(self._job.teachers)).validation
+        self.labels = reference_labels(self._split, self._job.teachers, self._job.task)
 
     def outputs(self, member: int, count: int | None = None, embeddings: bool = False) -> Outputs:
         """As deployed: through the head that a source gave the student, if one did."""
         cohort = self._cohort
         term = cohort.head_term(member)
         head = term.source.head() if term else None
-        images, count = self._job.data.validation.images, count or len(self.labels)
-        kept = reducer(self._job.task, self._job.data.validation)
+        images, count = self._split.images, count or len(self.labels)
+        kept = reducer(self._job.task, self._split)
         outputs = cohort.runtime.infer(cohort.students[member], images, count, embeddings or head is not None, kept)
         if head is not None:
             with evaluating(head):

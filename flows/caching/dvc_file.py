@@ -158,8 +158,9 @@ def _is_users(file: Path, folder: Path) -> bool:
 def _data_files(project: Project, root: Path) -> list[Path]:
     data = project.settings.data
     roots = {path for path in (Path(data.source), data.unlabeled) if path and path.is_absolute()}
+    corrections = [data.labels] if data.labels else []
     if all(path.is_dir() for path in roots):
-        return list(roots)
+        return [*roots, *(file for file in corrections if not any(map(file.is_relative_to, roots)))]
     # A table lists images elsewhere: depend on the widest folders that do not hold the project itself.
     inside = tuple(os.path.join(path, "") for path in roots)
     for file in project.sources.files:

@@ -2,8 +2,15 @@
 
 from typing import Any
 
+from stillroom.core.errors import some
+
 
 def verdict(metrics: dict[str, Any]) -> str:
+    missed = metrics.get("never_found")
+    return _outcome(metrics) + (f" It never found the class {some(missed)} in the test images." if missed else "")
+
+
+def _outcome(metrics: dict[str, Any]) -> str:
     metric = metrics["metric"]
     student = metrics["student"][metric]
     if metrics["gain"] is None:

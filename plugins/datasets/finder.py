@@ -6,8 +6,10 @@ import unicodedata
 from collections import defaultdict
 from functools import cached_property
 
+from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.data.decode import has_image_suffix
 from stillroom.core.data.labels import spelling
+from stillroom.core.data.tables import MAX_TABLE_BYTES, Table, parse_table
 from stillroom.plugins.datasets.split_names import Fit, Reading, path_reading
 from stillroom.plugins.datasets.tree import Tree
 
@@ -20,6 +22,10 @@ class Finder:
     def __init__(self, tree: Tree, folder: str) -> None:
         self._tree, self._folder = tree, folder
         self._readings: dict[str, Reading | None] = {}
+
+    def table(self, name: str, settings: DataSettings) -> Table | None:
+        """None if its first rows name no image."""
+        return parse_table(self._tree.content(name, MAX_TABLE_BYTES), name, self._tree.shown(name), self, settings)
 
     def written(self, cell: str) -> str:
         return posixpath.normpath(posixpath.join(self._folder, cell.replace("\\", "/")))

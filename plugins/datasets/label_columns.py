@@ -7,9 +7,9 @@ from typing import Any
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.data.cells import class_name, from_lists, simplest
+from stillroom.core.data.columns import CAPTION_NAMES, LABEL_NAMES, NEVER_LABELS, TAG_NAMES, find_column, plain
 from stillroom.core.data.labels import numeric_order
 from stillroom.core.errors import StillroomError, some
-from stillroom.plugins.datasets.columns import CAPTION_NAMES, LABEL_NAMES, NEVER_LABELS, TAG_NAMES, find_column, plain
 from stillroom.plugins.datasets.delimiters import is_certain, is_doubtful, parts_of, possible_delimiter
 
 MULTI_LABEL = "multi-label"

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection
+from stillroom.core.data.columns import RARE_SPLIT_NAMES, SPLIT_NAMES, plain
+from stillroom.core.data.tables import FIRST_ROWS, Table
 from stillroom.core.errors import StillroomError, some
-from stillroom.plugins.datasets import table_files
-from stillroom.plugins.datasets.columns import RARE_SPLIT_NAMES, SPLIT_NAMES, plain
 from stillroom.plugins.datasets.finder import Finder
 from stillroom.plugins.datasets.label_columns import MULTI_LABEL, read_labels
 from stillroom.plugins.datasets.split_names import Fit, by_split, path_reading, split_named
-from stillroom.plugins.datasets.table_files import FIRST_ROWS, Table
 from stillroom.plugins.datasets.tree import Tree
 
 _USUAL_NAME = re.compile(r"(?i)label|metadata|_classes|annotation|ground.?truth")
@@ -35,7 +34,7 @@ def is_usual_name(name: str) -> bool:
 
 def read_one(tree: Tree, name: str, settings: DataSettings, wants_labels: bool = True) -> Collection:
     finder = Finder(tree, "")
-    table = table_files.read(tree, name, finder, settings)
+    table = finder.table(name, settings)
     if table is None:
         raise StillroomError(
             f"{tree.shown(name)}: its first rows name no image, by a path such as photos/cat.jpg or by the name of "
@@ -57,7 +56,7 @@ class Beside:
         for name in (name for name in names if "submission" not in name.lower()):
             finder = finders[posixpath.dirname(name)]
             try:
-                table = table_files.read(tree, name, finder, settings)
+                table = finder.table(name, settings)
             except StillroomError as error:
                 self._errors[name] = error
                 continue

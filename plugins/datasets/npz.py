@@ -35,17 +35,18 @@ def _collection(path: Path, archive: np.lib.npyio.NpzFile) -> Collection:
     names = archive[named[0]].astype(str).tolist() if named else None
     labels: list[Any] = []
     splits: list[str] = []
-    images = {}
+    low, peak = 0.0, 0.0
     for split, key in image_keys.items():
-        count, peak = 0, 0.0
+        count = 0
         for image in _stream(path, key):
-            count, peak = count + 1, max(peak, float(image.max()))
+            count, low, peak = count + 1, min(low, float(image.min())), max(peak, float(image.max()))
         values = archive[label_keys[split]] if split in label_keys else np.full(count, -1)
         own = _labels(values, names, path)
         if len(own) != count:
             raise StillroomError(f"{path}: {key} has {count} images, but {label_keys[split]} has {len(own)} labels.")
-        labels, splits, images[split] = labels + own, splits + [split] * count, partial(_pixels, path, key, peak)
+        labels, splits = labels + own, splits + [split] * count
     labels = simplest(labels, splits)
+    images = {split: partial(_pixels, path, key, low, peak) for split, key in image_keys.items()}
     parts = {
         split: Part([label for label, own in zip(labels, splits, strict=True) if own == split], images[split], key)
         for split, key in image_keys.items()
@@ -101,12 +102,18 @@ def _stream(path: Path, key: str) -> Iterator[np.ndarray]:
                 yield np.frombuffer(file.read(math.prod(shape[1:]) * dtype.itemsize), dtype).reshape(shape[1:])
 
 
-def _pixels(path: Path, key: str, peak: float) -> Iterator[np.ndarray]:
+def _pixels(path: Path, key: str, low: float, peak: float) -> Iterator[np.ndarray]:
+    """`low` and `peak` are those of all splits. One deep band stays deep, and is scaled as a file's is."""
     for image in _stream(path, key):
         if image.ndim == 3 and image.shape[2] not in (1, 3, 4):
             image = image.transpose(1, 2, 0)
-        if image.dtype != np.uint8:
+        if image.ndim == 3 and image.shape[2] not in (1, 3, 4):
+            raise StillroomError(f"{path}: {key} has images of {min(image.shape)} bands. Save one, or three.")
+        if image.shape[2:] in ((), (1,)) and image.dtype != np.uint8 and (low < 0 or peak > 255 or peak <= 1):
+            image = image.astype(np.float32)
+        elif image.dtype != np.uint8:
             if not image.min() >= 0:
                 raise StillroomError(f"{path}: {key} has negative or NaN pixels. Save them as 0..255 or 0..1.")
-            image = (image * (255.0 if peak <= 1 else 1.0 if peak <= 255 else 1 / 257)).round().astype(np.uint8)
+            white = 1 if peak <= 1 else 2 ** max(8, math.ceil(math.log2(peak + 1))) - 1
+            image = (image * (255 / white)).round().astype(np.uint8)
         yield image

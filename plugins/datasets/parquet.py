@@ -9,9 +9,9 @@ from typing import Any
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, Part
+from stillroom.core.data.columns import IMAGE_NAMES, find_column
 from stillroom.core.data.decode import RawImage, is_clutter
 from stillroom.core.errors import StillroomError, some
-from stillroom.plugins.datasets.columns import IMAGE_NAMES, find_column
 from stillroom.plugins.datasets.label_columns import read_labels
 from stillroom.plugins.datasets.split_names import by_split, path_reading
 

@@ -28,4 +28,4 @@ class CrossEntropy(KnowledgeSource):
             return {"loss": batch.task.label_loss(student, targets)}
         if share:
             targets = (1 - share) * targets + share * targets.mean(1, keepdim=True)
-        return {"loss": F.cross_entropy(student.logits, targets)}
+        return {"loss": F.cross_entropy(batch.adjusted(student.logits), targets)}

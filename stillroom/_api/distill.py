@@ -77,7 +77,8 @@ def distill(
         experiment = _with_teachers(experiment, workspace)
         outcome, used, notes = _search_and_train(experiment, workspace, Path(folder))
         task, classes = experiment.setup.task, experiment.students.classes
-        samples = Samples.of(data, reference_labels(data.validation, experiment.teachers, task))
+        scored = data.for_scoring(bool(experiment.teachers))
+        samples = Samples.of(scored, reference_labels(scored.validation, experiment.teachers, task))
     assert outcome.network
     network, figures = outcome.network(), (outcome.record["metrics"], outcome.record["history"])
     exporter, spec = Exporter(network, classes, samples, task, registry, chosen.export.targets), network.spec
@@ -116,7 +117,7 @@ def _search_and_train(experiment: Experiment, workspace: Workspace, scratch: Pat
         run(experiment.training(recipe, start=choice.start), recipe.name),
         [choice.reason] * bool(choice.reason),
     )
-    if not (choice.yields_to_baseline and experiment.data.train.labeled):
+    if not (choice.yields_to_baseline and experiment.data.train.labeled and experiment.data.validation.labeled):
         return student, recipe, notes
     earlier = entries[-1].cost * experiment.settings.train.epochs if choice.start else None
     usual = None if experiment.settings.student.is_chosen else experiment.baseline()

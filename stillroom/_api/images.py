@@ -46,7 +46,9 @@ def _opened(
     if validation is not None and is_path(train) != is_path(validation):
         raise StillroomError("`train` and `validation` must both be paths or both be Datasets.")
     if is_path(train):
-        return _stored(_sources(train, validation, settings.data, registry), settings.data, folder / "data", stack)
+        return _stored(
+            _sources(train, validation, settings.data, registry), settings.data, settings.seed, folder / "data", stack
+        )
     workers = stack.enter_context(ExitStack())
     datasets = Datasets(train, validation, settings.data, registry, settings.seed, workers)
     _warn(datasets.warnings)
@@ -54,7 +56,7 @@ def _opened(
         _warn(datasets.sources.main.left_out)
         return datasets.data(), None
     with workers:
-        return _stored(datasets.sources, datasets.settings, folder / "data", stack)
+        return _stored(datasets.sources, datasets.settings, settings.seed, folder / "data", stack)
 
 
 def _sources(train: Any, validation: Any, settings: DataSettings, registry: Registry) -> Sources:
@@ -66,12 +68,17 @@ def _sources(train: Any, validation: Any, settings: DataSettings, registry: Regi
     if validation is not None:
         other = opened(validation, "validation")
         part = replace(other.splits["train"], origin=os.fspath(validation))
-        main = replace(main, splits=main.splits | {"validation": part}, left_out=[*main.left_out, *other.left_out])
+        main = replace(
+            main,
+            splits=main.splits | {"validation": part},
+            left_out=[*main.left_out, *other.left_out],
+            warnings=[*main.warnings, *other.warnings],
+        )
     return Sources.of(main, settings.model_copy(update={"source": os.path.abspath(train)}), registry)
 
 
-def _stored(sources: Sources, settings: DataSettings, store: Path, stack: ExitStack) -> Opened:
-    summary = build_store(sources, settings, store, with_test=False)
+def _stored(sources: Sources, settings: DataSettings, seed: int, store: Path, stack: ExitStack) -> Opened:
+    summary = build_store(sources, settings, store, with_test=False, seed=seed)
     for line in summary["understood"]:
         log.info("%s", line)
     _warn(summary["left_out"] + summary["warnings"])

@@ -2,7 +2,7 @@
 stages:
   data:
     cmd: stillroom stage data
-    params: [data, plugins]
+    params: [seed, data, plugins]
     outs: [artifacts/data]
   teacher:
     cmd: stillroom stage teacher

@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import Any
 
 from stillroom.core.config.text import parse_yaml
+from stillroom.core.data.columns import plain
 from stillroom.core.errors import StillroomError
-from stillroom.plugins.datasets.columns import plain
 from stillroom.plugins.datasets.dense.shapes import BadFileError, class_named
 from stillroom.plugins.datasets.listing import Listing
 

@@ -10,10 +10,10 @@ from functools import partial
 from typing import Any
 
 from stillroom.core.contracts.dataset import Collection
+from stillroom.core.data.columns import LABEL_NAMES, SPLIT_NAMES, TAG_NAMES, find_column, plain
+from stillroom.core.data.tables import Table
 from stillroom.core.errors import StillroomError, some
-from stillroom.plugins.datasets import table_files
 from stillroom.plugins.datasets.claims import BOXES, Certainty, Claim
-from stillroom.plugins.datasets.columns import LABEL_NAMES, SPLIT_NAMES, TAG_NAMES, find_column, plain
 from stillroom.plugins.datasets.dense import shapes
 from stillroom.plugins.datasets.dense.annotated import Annotated, split_files
 from stillroom.plugins.datasets.dense.documents import structure
@@ -21,7 +21,6 @@ from stillroom.plugins.datasets.dense.shapes import BadFileError, Corners, Shape
 from stillroom.plugins.datasets.finder import Finder
 from stillroom.plugins.datasets.listing import Listing
 from stillroom.plugins.datasets.split_names import split_named
-from stillroom.plugins.datasets.table_files import Table
 
 _CORNERS, _SIZED, _CENTRED = "left, top, right and bottom", "left, top, width and height", "centre, width and height"
 _READINGS: dict[str, Callable[[Iterable[float]], Corners]] = {
@@ -79,7 +78,7 @@ def _read(listing: Listing, files: list[str]) -> Collection:
     found, names = Annotated(listing, title="box table"), _open_images_names(listing)
     for file, split in split_files(files).items():
         listing.used.append(file)
-        table = table_files.read(listing.tree, file, Finder(listing.tree, ""), listing.settings)
+        table = Finder(listing.tree, "").table(file, listing.settings)
         if table is None:
             raise StillroomError(f"{listing.tree.shown(file)}: its first rows name none of the images around it.")
         _add(found, table, split, names)

@@ -7,15 +7,13 @@ import json
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from stillroom.core.config.text import decode_table
 from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.data.columns import ID_NAMES, IMAGE_NAMES, LABEL_NAMES, find_column, plain
 from stillroom.core.data.decode import has_image_suffix
 from stillroom.core.errors import StillroomError
-from stillroom.plugins.datasets.columns import ID_NAMES, IMAGE_NAMES, LABEL_NAMES, find_column, plain
-from stillroom.plugins.datasets.finder import Finder
-from stillroom.plugins.datasets.tree import Tree
 
 MAX_TABLE_BYTES = 512 << 20
 FIRST_ROWS = 30
@@ -32,6 +30,16 @@ class Table:
     notes: list[str]
 
 
+class Finder(Protocol):
+    """Its answers are true where it finds an image."""
+
+    def at(self, cell: str) -> Any:
+        """At this very path."""
+
+    def matches(self, cell: str) -> Any:
+        """By its name."""
+
+
 class _Layout(NamedTuple):
     delimiter: str
     header: list[str]
@@ -39,10 +47,9 @@ class _Layout(NamedTuple):
     image: int
 
 
-def read(tree: Tree, name: str, finder: Finder, settings: DataSettings) -> Table | None:
+def parse_table(content: bytes, name: str, where: str, finder: Finder, settings: DataSettings) -> Table | None:
     """None if its first rows name no image."""
-    where = tree.shown(name)
-    text, guessed = decode_table(tree.content(name, MAX_TABLE_BYTES), where, settings.encoding)
+    text, guessed = decode_table(content, where, settings.encoding)
     notes = [f'{name} is not Unicode, and was read as Windows-1252. If "{guessed}" is wrong, set data.encoding.']
     if name.lower().endswith(".jsonl"):
         return _json_lines(text, name, where, settings, notes if guessed else [])

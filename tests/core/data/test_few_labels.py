@@ -1,0 +1,114 @@
+"""Labels that are corrected, hidden or scarce."""
+
+import csv
+
+import numpy as np
+import pytest
+from scenes import write_boxes, write_masks
+from workshop import CLASSES, ingest, write_photos
+
+from stillroom import StillroomError
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.data.ingest import build_store
+from stillroom.core.data.sources import Sources
+from stillroom.core.data.store import open_data
+from stillroom.core.files import csv_text
+
+
+@pytest.fixture(scope="module")
+def photos(tmp_path_factory):
+    return write_photos(tmp_path_factory.mktemp("few") / "photos")
+
+
+def corrected(photos, folder, registry, rows, **settings):
+    """The labels that differ from the folders' names, and the collection."""
+    (folder / "labels.csv").write_text(csv_text([{"path": x, "label": y} for x, y in rows], ("path", "label")), "utf-8")
+    main = Sources.open(DataSettings(source=str(photos), labels=folder / "labels.csv", **settings), registry).main
+    pairs = zip(main.splits["train"].names, main.splits["train"].labels, strict=True)
+    return {"/".join(name.split("/")[-2:]): x for name, x in pairs if x != name.split("/")[-2]}, main
+
+
+@pytest.mark.parametrize("path", ["{}/red/03.png", "red/03.png", "photos/red/03.png", r"D:\mine\photos\red\03.png"])
+def test_a_correction_wins(path, photos, tmp_path, registry):
+    changes, main = corrected(photos, tmp_path, registry, [(path.format(photos), "Blue "), ("red/04.png", "")])
+    assert (changes, main.classes, main.files[-1]) == ({"red/03.png": "blue"}, list(CLASSES), tmp_path / "labels.csv")
+
+
+def test_new_classes_and_several_at_once(photos, tmp_path, registry):
+    changes, main = corrected(photos, tmp_path, registry, [("red/03.png", "=1+1"), ("red/04.png", "red|blue")])
+    assert changes == {"red/03.png": "=1+1", "red/04.png": ("red", "blue")}
+    assert main.warnings == ["labels.csv adds the class =1+1. Is it mistyped?"]
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        (("03.png", "red"), 'line 2: "03.png" could be any of'),
+        (("mauve/03.png", "red"), 'line 2: data.source has no image "mauve/03.png"'),
+        (("red/03.png", "mauve"), "mauve, which is not in data.classes"),
+    ],
+)
+def test_a_bad_correction_is_named(row, message, photos, tmp_path, registry):
+    with pytest.raises(StillroomError, match=message):
+        corrected(photos, tmp_path, registry, [row], classes=list(CLASSES))
+
+
+def test_an_image_of_data_unlabeled_can_be_given_a_label(photos, tmp_path):
+    write_photos(tmp_path / "more", numbers=[40])
+    (tmp_path / "labels.csv").write_text("path,label\nmore/red/40.png,red")
+    _, _, summary = ingest(photos, tmp_path / "store", unlabeled=tmp_path / "more", labels=tmp_path / "labels.csv")
+    assert (sum(x[2] for x in summary["class_counts"].values()), summary["unlabeled"]) == (21, 2)
+
+
+def test_loose_images_with_a_few_labels_keep_all_for_training(tmp_path):
+    write_photos(tmp_path, ["flat"], range(40))
+    data, test, _ = ingest(tmp_path / "flat", tmp_path / "store", classes=["a", "b"])
+    assert (data.classes, data.train.labeled, len(data.train) + len(data.validation) + len(test)) == (("a", "b"), 0, 40)
+    (tmp_path / "labels.csv").write_text("path,label\n" + "".join(f"{n:02}.png,{'ab'[n % 2]}\n" for n in range(8)))
+    data, test, _ = ingest(tmp_path / "flat", tmp_path / "again", labels=tmp_path / "labels.csv")
+    assert (data.train.labeled, data.validation.labeled, test.labeled) == (8, 0, 0)
+    assert not {*map(bytes, data.train.ids)} & {*map(bytes, [*data.validation.ids, *test.ids])}
+
+
+@pytest.mark.parametrize(("count", "tested"), [(1, 0), (2, 3)])
+def test_one_or_two_images_of_a_class(count, tested, tmp_path):
+    data, test, summary = ingest(write_photos(tmp_path / "photos", numbers=range(count)), tmp_path / "store")
+    assert (sorted(data.train.labels), data.validation.labeled, test.labeled) == ([0, 1, 2], 0, tested)
+    assert "too few images for a validation split" in summary["warnings"][0]
+    assert sorted(data.for_scoring(has_teachers=False).validation.labels) == [0, 1, 2]
+
+
+def test_so_many_labels_of_each_class_are_drawn_by_the_seed(photos, tmp_path, registry):
+    def stored(seed):
+        settings = DataSettings(source=str(photos), labeled_per_class=2)
+        summary = build_store(Sources.open(settings, registry), settings, tmp_path / str(seed), seed=seed)
+        counts = summary["class_counts"]
+        assert (counts["train"], counts["validation"], sum(summary["images"].values())) == ([2] * 3, [0] * 3, 60)
+        assert sum(counts["test"]) == summary["images"]["test"]
+        train = open_data(tmp_path / str(seed)).train
+        assert (2 - train.images[:6].mean((1, 2)).argmax(1)).tolist() == train.labels[:6].tolist()
+        return {*map(bytes, train.ids[:6])}, {*map(bytes, train.ids)}
+
+    (first, images), (second, same) = stored(0), stored(1)
+    assert (first != second, images) == (True, same)
+
+
+@pytest.mark.parametrize("count", [0, 4])
+@pytest.mark.parametrize("write", [write_masks, lambda root: write_boxes(root, "yolo")])
+def test_so_many_labelled_images_in_any_task(write, count, tmp_path):
+    data, test, _ = ingest(write(tmp_path / "set"), tmp_path / "store", labeled_images=count)
+    assert (len(data.train), data.train.labeled, data.validation.labeled, test.labeled) == (9, count, 0, 3)
+
+
+@pytest.mark.parametrize("task", ["auto", "multi-label"])
+def test_a_hidden_label_reaches_nothing(task, photos, tmp_path):
+    files = sorted(photos.glob("*/*"))
+
+    def training_files(name, labels):
+        with (tmp_path / f"{name}.csv").open("w") as table:
+            csv.writer(table).writerows([("path", "label"), *zip(files, labels, strict=True)])
+        ingest(tmp_path / f"{name}.csv", tmp_path / name, labeled_per_class=0, task=task)
+        return {path.name: path.read_bytes() for path in (tmp_path / name / "train").iterdir()}
+
+    skewed = np.random.default_rng(0).permutation(["blue"] * 56 + ["green"] * 3 + ["red"])
+    assert training_files("true", [file.parent.name for file in files]) == training_files("skewed", skewed)
