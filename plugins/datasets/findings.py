@@ -99,16 +99,19 @@ class Findings:
             members["train"] = sorted(set(members["train"]).difference(members.get("validation", ())))
         return self.separated(members, "The lists of splits") if members.get("train") else {}
 
-    def collection(
-        self, splits: Mapping[str, str], labels: Mapping[str, Any], classes: Sequence[str] | None
-    ) -> Collection:
-        """Of the images in `labels`, unless something was at fault."""
+    def settle_faults(self) -> None:
         if self._faults and not self.listing.settings.skip_bad:
             shown = "\n".join(f"  {fault}." for fault in self._faults[:10])
             more = f"\n  and {len(self._faults) - 10:,} more." * (len(self._faults) > 10)
             raise StillroomError(f"data.source: mend these, or set data.skip_bad to true:\n{shown}{more}")
         if self._faults:
             self.left_out.append(f"Left out, as data.skip_bad allows: {some(self._faults, 3)}.")
+
+    def collection(
+        self, splits: Mapping[str, str], labels: Mapping[str, Any], classes: Sequence[str] | None
+    ) -> Collection:
+        """Of the images in `labels`, unless something was at fault."""
+        self.settle_faults()
         tree, parts = self.listing.tree, {}
         for split in SPLITS:
             if images := [image for image in labels if splits[image] == split]:

@@ -12,8 +12,12 @@ from stillroom.core.contracts.dataset import Collection, Part
 from stillroom.core.data.columns import IMAGE_NAMES, find_column
 from stillroom.core.data.decode import RawImage, is_clutter
 from stillroom.core.errors import StillroomError, some
-from stillroom.plugins.datasets.label_columns import read_labels
+from stillroom.plugins.datasets.findings import Findings
+from stillroom.plugins.datasets.formats import parquet_boxes
+from stillroom.plugins.datasets.label_columns import Labels, read_labels
+from stillroom.plugins.datasets.listing import Listing
 from stillroom.plugins.datasets.split_names import by_split, path_reading
+from stillroom.plugins.datasets.tree import Folder
 
 _ROWS_AT_A_TIME = 64
 _SHARD_NUMBER = re.compile(r"[-_.]?\d+(-of-\d+.*)?$")
@@ -44,7 +48,13 @@ def read(root: Path, files: list[Path], settings: DataSettings, wants_labels: bo
             if image_column not in (table := _open(file)).schema_arrow.names:
                 raise StillroomError(f"{file} has no column {image_column}.")
             splits += [split] * table.metadata.num_rows
-    read = read_labels(_Columns(files, titles), splits, settings, str(files[0]), _class_names(schema))
+    columns, findings = _Columns(files, titles), Findings(Listing(Folder(root), settings))
+    if parquet_boxes.COLUMN in titles and settings.task in ("auto", "detection") and _has_boxes(schema):
+        classes = parquet_boxes.class_names(_features(schema).get(parquet_boxes.COLUMN)) or settings.classes
+        cells, images = columns[parquet_boxes.COLUMN], _images(files, image_column)
+        read = Labels(*parquet_boxes.read_boxes(cells, images, classes, findings), findings.notes)
+    else:
+        read = read_labels(columns, splits, settings, str(files[0]), _class_names(schema))
     parts = {
         split: Part(
             [label for label, own in zip(read.labels, splits, strict=True) if own == split],
@@ -55,7 +65,7 @@ def read(root: Path, files: list[Path], settings: DataSettings, wants_labels: bo
     }
     linked = [] if image_column in binary else [raw for raw in _images(files, image_column) if isinstance(raw, Path)]
     notes = [f'Layout: Parquet, with images in the column "{image_column}".', *read.notes]
-    return Collection(parts, read.classes, [*files, *linked], notes, left_out)
+    return Collection(parts, read.classes, [*files, *linked], notes, left_out + findings.left_out, findings.warnings)
 
 
 def _shards(root: Path, files: list[Path]) -> tuple[dict[str, list[Path]], list[str]]:
@@ -76,9 +86,17 @@ def _shards(root: Path, files: list[Path]) -> tuple[dict[str, list[Path]], list[
     return groups, [f"Left out the Parquet files of {some(unknown)}: {why}."] if unknown else []
 
 
+def _has_boxes(schema: Any) -> bool:
+    return "bbox" in str(schema.field(parquet_boxes.COLUMN).type)
+
+
+def _features(schema: Any) -> dict[str, Any]:
+    return json.loads((schema.metadata or {}).get(b"huggingface", "{}")).get("info", {}).get("features", {})
+
+
 def _class_names(schema: Any) -> dict[str, list[str]]:
     """Of each column that holds a `ClassLabel`, or a list of them."""
-    features = json.loads((schema.metadata or {}).get(b"huggingface", "{}")).get("info", {}).get("features", {})
+    features = _features(schema)
     inner = {
         title: each[0] if isinstance(each, list) else each.get("feature", each) for title, each in features.items()
     }

@@ -12,6 +12,8 @@ from typing import NamedTuple
 from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
 from PIL import Image
 from pycocotools import mask as coco_masks
 from scenes import save
@@ -274,6 +276,24 @@ def hugging_face(root, items):
         )
         lines = (json.dumps({"file_name": item.file, "objects": each}) for item, each in zip(own, objects, strict=True))
         put_text(root / f"{split}/metadata.jsonl", "\n".join(lines))
+
+
+def parquet(root, items):
+    """As the Hugging Face Hub holds it."""
+    put_images(root, items, "{split}/{file}")
+    names = names_of(items)
+    features = {"objects": {"feature": {"category": {"names": names, "_type": "ClassLabel"}}}}
+    for split, own in by_split(items):
+        objects = [
+            {"bbox": [sized(*x[1:]) for x in item.boxes], "category": [names.index(x[0]) for x in item.boxes]}
+            for item in own
+        ]
+        images = [{"bytes": (root / split / item.file).read_bytes()} for item in own]
+        table = pa.table(
+            {"image": images, "objects": objects},
+            metadata={"huggingface": json.dumps({"info": {"features": features}})},
+        )
+        pq.write_table(table, root / f"{split}-00000-of-00001.parquet")
 
 
 def box_table(root, items):

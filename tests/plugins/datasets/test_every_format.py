@@ -80,3 +80,12 @@ def test_every_format_is_read_the_same(kind, data):
             found = opened(Path(shutil.make_archive(source, "zip", source)) if is_zipped else source, **chosen)
             assert labels_of(found) == expected(items, kind), (write.__name__, options)
             assert (found.left_out, list(found.warnings)) == ([], []), (write.__name__, options)
+
+
+@settings(max_examples=10)
+@given(data_sets(may_be_empty=True))
+def test_parquet_whose_images_have_no_names_is_read_the_same(items):
+    with tempfile.TemporaryDirectory() as folder:
+        tools.parquet(Path(folder), items)
+        found = [tools.plain(label) for part in opened(Path(folder)).splits.values() for label in part.labels]
+    assert found == list(expected(items, "boxes").values())
