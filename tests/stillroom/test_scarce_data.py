@@ -39,5 +39,6 @@ def test_one_deep_image_of_each_class_trains_and_the_export_has_their_range(tmp_
             tmp_path / f"set/{label}/0.png",
             np.linspace(1000, 1500 + 500 * label, 256).reshape(16, 16).astype(np.uint16),
         )
-    distill("auto", "auto", tmp_path / "set", settings=SETTINGS).export(tmp_path / "export")
+    student = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(256, 3))
+    distill("auto", student, tmp_path / "set", settings=SETTINGS).export(tmp_path / "export")
     assert json.loads((tmp_path / "export/model.json").read_text())["pixel_range"] == [1000, 2500]
