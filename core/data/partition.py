@@ -68,13 +68,14 @@ class Partition:
         self.groups = copy_groups(spool.thumbnails, spool.hashes, spool.size, in_sequence=not self._hides)
         if not with_test:
             self.splits["test"] = train[np.arange(0)]
-        more = more[~np.isin(spool.hashes[more.rows], spool.hashes[train[train.is_labeled].rows])].hidden(train)
-        if train.is_labeled.any():
-            pool, extra = self._hold_out(train[train.is_labeled], train[~train.is_labeled] + more, with_test)
-        else:
-            pool, extra = self._hold_out(train, more, with_test)
+        pool = train[train.is_labeled] if train.is_labeled.any() else train
+        # A copy adds nothing, unless `per_class` leaves its original out.
+        kept = pool[first_of_each_class(pool.strata, settings.per_class)] if settings.per_class else pool
+        more = more[~np.isin(spool.hashes[more.rows], spool.hashes[kept.rows])].hidden(train)
+        pool, extra = self._hold_out(pool, train[~np.isin(train.rows, pool.rows)] + more, with_test)
         if settings.per_class:
             pool = pool[first_of_each_class(pool.strata, settings.per_class)]
+            extra = extra[~np.isin(spool.hashes[extra.rows], spool.hashes[pool.rows])]
         # A copy of a held-out image would leak it into training.
         held = np.concatenate([split.rows for split in self.splits.values()])
         is_leak = np.isin(spool.hashes[extra.rows], spool.hashes[held])
@@ -120,7 +121,7 @@ class Partition:
         is_scarce = (
             pool.is_labeled.any() and np.median(sizes) < _FEW_LABELS and len(extra) >= max(len(pool), _FEW_LABELS)
         )
-        spares_labels = is_scarce and not self._hides
+        spares_labels = is_scarce and not self._hides and not settings.per_class
         for offset, (name, share) in enumerate({"test": settings.test, "validation": settings.validation}.items()):
             if name in self.splits:
                 if not len(self.splits[name]) and (with_test or name != "test"):

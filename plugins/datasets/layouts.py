@@ -49,7 +49,9 @@ def recognize_folders(listing: Listing) -> Claim | None:
 
 def recognize_tables(listing: Listing) -> Claim | None:
     tree, settings = listing.tree, listing.settings
-    names = listing.index_files(*GIVEN_TABLES) if listing.given else _tables(tree)
+    names = (
+        listing.index_files(*GIVEN_TABLES) if listing.given else [x for x in _tables(tree) if x != listing.corrections]
+    )
     if wanted_kind(listing) != CLASSES and settings.format != "table":
         names = [name for name in names if not box_table.has_boxes(listing, name)]
     if not names:

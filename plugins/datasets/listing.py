@@ -82,7 +82,12 @@ class Listing:
 
     @cached_property
     def files(self) -> list[str]:
-        return list(self._below("", 0))
+        return [name for name in self._below("", 0) if name != self.corrections]
+
+    @cached_property
+    def corrections(self) -> str | None:
+        """The name of `data.labels`, which may lie in the source and is no part of it."""
+        return self.tree.name_of(str(self.settings.labels)) if self.settings.labels else None
 
     @cached_property
     def images(self) -> list[str]:

@@ -69,7 +69,7 @@ def _choose(listing: Listing, claims: dict[str, Claim]) -> str:
 
 def _unused(listing: Listing, claims: dict[str, Claim], chosen: Claim) -> list[str]:
     """A line for each format's files that were passed over, and one for those that only look like annotations."""
-    lines, seen = [], set(listing.used)
+    lines, seen = [], {*listing.used, listing.corrections}
     for name, claim in claims.items():
         if claim is not chosen:
             if files := [file for file in claim.files if file not in seen]:

@@ -60,12 +60,17 @@ def test_an_image_of_data_unlabeled_can_be_given_a_label(photos, tmp_path):
     assert (sum(x[2] for x in summary["class_counts"].values()), summary["unlabeled"]) == (21, 2)
 
 
+def test_images_that_per_class_leaves_out_can_come_back_unlabelled(photos, tmp_path):
+    data, _, summary = ingest(photos, tmp_path / "store", per_class=2, unlabeled=photos)
+    assert (data.train.labeled, sum(summary["images"].values())) == (6, 60)
+
+
 def test_loose_images_with_a_few_labels_keep_all_for_training(tmp_path):
     write_photos(tmp_path, ["flat"], range(40))
     data, test, _ = ingest(tmp_path / "flat", tmp_path / "store", classes=["a", "b"])
     assert (data.classes, data.train.labeled, len(data.train) + len(data.validation) + len(test)) == (("a", "b"), 0, 40)
-    (tmp_path / "labels.csv").write_text("path,label\n" + "".join(f"{n:02}.png,{'ab'[n % 2]}\n" for n in range(8)))
-    data, test, _ = ingest(tmp_path / "flat", tmp_path / "again", labels=tmp_path / "labels.csv")
+    (tmp_path / "flat/labels.csv").write_text("path,label\n" + "".join(f"{n:02}.png,{'ab'[n % 2]}\n" for n in range(8)))
+    data, test, _ = ingest(tmp_path / "flat", tmp_path / "again", labels=tmp_path / "flat/labels.csv")
     assert (data.train.labeled, data.validation.labeled, test.labeled) == (8, 0, 0)
     assert not {*map(bytes, data.train.ids)} & {*map(bytes, [*data.validation.ids, *test.ids])}
 
