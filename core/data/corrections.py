@@ -13,6 +13,7 @@ from typing import Any
 from stillroom.core.config.text import read_bytes
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, Part
+from stillroom.core.contracts.task import Task
 from stillroom.core.data.columns import LABEL_NAMES, find_column
 from stillroom.core.data.labels import spelling
 from stillroom.core.data.tables import MAX_TABLE_BYTES, parse_table
@@ -37,8 +38,8 @@ def likeness_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
 
 
-def corrected(main: Collection, unlabeled: Collection | None, settings: DataSettings) -> Collection:
-    """An image of `unlabeled` that gets a label joins the training split."""
+def corrected(main: Collection, unlabeled: Collection | None, settings: DataSettings, task: Task | None) -> Collection:
+    """An image of `unlabeled` that gets a label joins the training split. `task` is the one that the settings name."""
     assert settings.labels
     known = [label for part in main.splits.values() for label in part.labels if label is not None]
     if not all(isinstance(label, str | tuple) for label in known):
@@ -47,8 +48,8 @@ def corrected(main: Collection, unlabeled: Collection | None, settings: DataSett
     classes = list(settings.classes or main.classes or sorted(shown))
     parts = main.splits | ({_UNLABELLED: unlabeled.splits["train"]} if unlabeled else {})
     cells, notes, left_out = _read(settings.labels, _Images(parts, settings.labels.parent), settings)
-    has_lists = settings.task == "multi-label" or any(isinstance(label, tuple) for label in known)
-    given = _labels(cells, classes, has_lists, settings)
+    has_lists = bool(task and not task.has_one_class) or any(isinstance(label, tuple) for label in known)
+    given = _labels(cells, classes, has_lists, may_split=not (task and task.has_one_class))
     labels = {
         split: [given.get((split, n), x) for n, x in enumerate(part.labels)] for split, part in main.splits.items()
     }
@@ -128,7 +129,7 @@ def _read(path: Path, images: _Images, settings: DataSettings) -> tuple[dict[Pla
         raise StillroomError(
             f'data.labels: {path} needs a column called "label", and has {some(titles) or "no other"}.'
         )
-    cells, missing = {}, []
+    cells, missing = dict[Place, Any](), []
     for line, name, cell in zip(table.lines, table.images, table.columns[titles[place]], strict=True):
         found = images.matches(name)
         if len(paths := {"/".join(parts) for parts, _ in found}) > 1:
@@ -145,9 +146,7 @@ def _read(path: Path, images: _Images, settings: DataSettings) -> tuple[dict[Pla
     return cells, table.notes, left_out
 
 
-def _labels(
-    cells: Mapping[Place, Any], classes: list[str], has_lists: bool, settings: DataSettings
-) -> dict[Place, Any]:
+def _labels(cells: Mapping[Place, Any], classes: list[str], has_lists: bool, may_split: bool) -> dict[Place, Any]:
     """An empty cell changes nothing, unless images can show several classes or none."""
     usual = {likeness_key(name): name for name in classes} | {spelling(name): name for name in classes}
 
@@ -159,7 +158,7 @@ def _labels(
     for place, cell in cells.items():
         if cell is None or (cell == "" and not has_lists):
             continue
-        is_whole = not isinstance(cell, list) and (named(cell) in usual or settings.task == "classification")
+        is_whole = not isinstance(cell, list) and (named(cell) in usual or not may_split)
         parts = [cell] if is_whole else cell if isinstance(cell, list) else str(cell).split("|")
         names = tuple(dict.fromkeys(filter(None, map(named, parts))))
         found[place] = names[0] if len(names) == 1 and not has_lists else names

@@ -51,7 +51,10 @@ class Sources:
     def of(cls, main: Collection, settings: DataSettings, registry: Registry) -> "Sources":
         extra = settings.unlabeled
         unlabeled = open_collection(extra, settings, registry, "data.unlabeled") if extra else None
-        main = corrected(main, unlabeled, settings) if settings.labels else main
+        if settings.labels:
+            main = corrected(
+                main, unlabeled, settings, None if settings.task == "auto" else registry.task(settings.task)
+            )
         name = choose_task([part.labels for part in main.splits.values()], settings, registry)
         task = registry.task(name)
         named = registry.table("datasets").get(settings.source)

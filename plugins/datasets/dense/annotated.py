@@ -14,7 +14,7 @@ from stillroom.plugins.datasets.claims import BOXES, CLASSES, MASKS, wanted_kind
 from stillroom.plugins.datasets.dense.boxes import as_boxes
 from stillroom.plugins.datasets.dense.class_lists import numbered_classes
 from stillroom.plugins.datasets.dense.outlines import Painter
-from stillroom.plugins.datasets.dense.placing import Placer
+from stillroom.plugins.datasets.dense.placing import Placed, Placer
 from stillroom.plugins.datasets.dense.shapes import BadFileError, Shape, Sheet
 from stillroom.plugins.datasets.findings import Findings
 from stillroom.plugins.datasets.listing import is_preview, is_set_aside, kind_of, split_of, stem_of
@@ -160,13 +160,15 @@ class Annotated(Findings):
             raise StillroomError(f"data.task is segmentation, but {self.listing.tree.root} has only boxes.")
         numbers = {shape.name for shape in self._all_shapes() if isinstance(shape.name, int)}
         origin, names = self.numbered or (numbered_classes(self.listing, numbers) if numbers else ("", {}))
-        placer, placed = Placer(self, origin, names), {}
+        placer, placed = Placer(self, origin, names), dict[str, Placed | None]()
         in_shares = self._files_in_shares()
         for (image, (file, sheet)), geometry in zip(sheets.items(), self.listing.geometries([*sheets]), strict=True):
             if sheet and (file if self.is_indexed else "") in in_shares:
                 sheet = replace(sheet, in_pixels=False)
             try:
-                placed[image] = sheet and placer.place(sheet, geometry, image, f" of {image}" * self.is_indexed)
+                placed[image] = (
+                    placer.place(sheet, geometry, image, f" of {image}" * self.is_indexed) if sheet else None
+                )
             except BadFileError as error:
                 self.fault(file, str(error))
         placer.report()

@@ -10,7 +10,7 @@ from stillroom.core.errors import StillroomError
 from stillroom.plugins.annotations import Boxes
 from stillroom.plugins.datasets.dense.boxes import as_boxes
 from stillroom.plugins.datasets.dense.documents import structure
-from stillroom.plugins.datasets.dense.placing import Placer
+from stillroom.plugins.datasets.dense.placing import Placed, Placer
 from stillroom.plugins.datasets.dense.shapes import BadFileError, Sheet
 from stillroom.plugins.datasets.findings import Findings
 from stillroom.plugins.datasets.formats.box_cells import CENTRED, CORNERS, SIZED, settle, shapes_in
@@ -42,7 +42,7 @@ def read_boxes(
     in_pixels = any(max(shape.corners) >= 2 for shape in shapes)
     numbers = sorted({shape.name for shape in shapes if isinstance(shape.name, int)})
     names = dict(enumerate(classes)) if classes else {number: str(number) for number in numbers}
-    placer, placed = Placer(findings, "its list of classes", names), {}
+    placer, placed = Placer(findings, "its list of classes", names), dict[str, Placed | None]()
     for number, (cell, sheet, own) in enumerate(zip(cells, sheets, geometries, strict=True), 1):
         placed[row := f"row {number}"] = None
         try:
