@@ -1,6 +1,7 @@
 """Chooses which images go to which split."""
 
 import hashlib
+import math
 
 import numpy as np
 
@@ -32,13 +33,16 @@ def hold_out_groups(labels: np.ndarray, ids: np.ndarray, groups: np.ndarray, sha
 def hold_out_by_id(labels: np.ndarray, ids: np.ndarray, share: float, seed: int) -> np.ndarray:
     """A mask of about `share` of the images. Each decides by its own id, so it keeps its split as others come and go.
 
-    Only chance is corrected: every class keeps an image, a class of few gives one, and some image is held out.
+    Only chance is corrected: every class keeps an image, a class of few gives one and at most its share rounded up,
+    and some image is held out.
     """
     drawn = draws(ids, seed)
     held = drawn < share
     is_empty = not held.any()
     for members in _by_class(labels):
         held[members[drawn[members].argmin()]] |= is_empty or len(members) < _FEW
+        if len(members) < _FEW:
+            held[members[drawn[members].argsort()[math.ceil(share * len(members)) :]]] = False
         held[members[drawn[members].argmax()]] &= not held[members].all()
     return held
 
