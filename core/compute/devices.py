@@ -21,12 +21,17 @@ _FIRST_TENSOR_CORES = (7, 0)
 def cpu_has(feature: str) -> bool:
     if hasattr(torch.cpu, "get_capabilities"):
         return bool(torch.cpu.get_capabilities().get(feature))
-    return getattr(torch.cpu, _OLD_PROBES[feature])()
+    return feature in _OLD_PROBES and getattr(torch.cpu, _OLD_PROBES[feature])()
+
+
+def has_vnni() -> bool:
+    """Servers have it as a part of AVX-512, and recent laptops without."""
+    return cpu_has("avx512_vnni") or cpu_has("avx_vnni")
 
 
 def int8_sums_saturate() -> bool:
     """Without VNNI, an x86 CPU adds pairs of int8 products in 16 bits, which only weights of 7 bits cannot overflow."""
-    return torch.backends.cpu.get_cpu_capability().startswith("AVX") and not cpu_has("avx512_vnni")
+    return torch.backends.cpu.get_cpu_capability().startswith("AVX") and not has_vnni()
 
 
 def native_half(device: torch.device) -> torch.dtype | None:

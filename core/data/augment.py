@@ -54,6 +54,14 @@ def sampling_grid(affine: np.ndarray, height: int, width: int, device: torch.dev
     return torch.stack([row[..., axis] + column[..., axis] for axis in range(2)], 3)
 
 
+def _resampled(batch: Tensor, grid: Tensor, repeats_border: bool) -> Tensor:
+    if repeats_border and batch.device.type not in ("cpu", "cuda"):
+        # MPS has no border padding in torch 2.9. Sampling no further out than the last pixels' centres is the same.
+        x, y = 1 - 1 / batch.shape[3], 1 - 1 / batch.shape[2]
+        grid, repeats_border = torch.stack([grid[..., 0].clamp(-x, x), grid[..., 1].clamp(-y, y)], 3), False
+    return F.grid_sample(batch, grid, padding_mode="border" if repeats_border else "zeros", align_corners=False)
+
+
 @dataclass(frozen=True)
 class Fetched:
     """Stored pixels on the host: of the views' own images, and of any partners to be mixed in."""
@@ -120,8 +128,8 @@ class Augmenter:
             if settings.trivial_augment:
                 warp = warp @ self._skew(change - len(colour.CHANGES), strength, batch.shape[2] / batch.shape[3])
             grid = sampling_grid(warp, batch.shape[2], batch.shape[3], self.device)
-            padding = "zeros" if settings.rotation or settings.trivial_augment else "border"
-            batch, placement = F.grid_sample(batch, grid, padding_mode=padding, align_corners=False), placement @ warp
+            repeats_border = not (settings.rotation or settings.trivial_augment)
+            batch, placement = _resampled(batch, grid, repeats_border), placement @ warp
         for number, apply in enumerate(colour.CHANGES):
             if len(rows := np.flatnonzero(change == number)):
                 batch[rows] = apply(batch[rows], self._column(strength[rows]))

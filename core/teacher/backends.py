@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.flop_counter import FlopCounterMode
 
-from stillroom.core.compute.devices import cpu_has
+from stillroom.core.compute.devices import cpu_has, has_vnni
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.settings import RuntimeSettings
@@ -44,7 +44,7 @@ def allowed_backends(settings: RuntimeSettings) -> tuple[Backend, ...]:
     if settings.teacher_int8 == "on":
         return ("forced int8", *floats)
     # Without VNNI int8 is no faster than fp32, and with AMX bf16 is fast already.
-    gains = cpu_has("avx512_vnni") and not cpu_has("amx_tile")
+    gains = has_vnni() and not cpu_has("amx_tile")
     return ("int8", *floats) if gains and settings.teacher_int8 == settings.precision == "auto" else floats
 
 

@@ -61,13 +61,16 @@ class Optimizers:
             for group, peak in zip(optimizer.param_groups, peaks, strict=True):
                 group["lr"] = peak * factor
         # The scaler refuses an optimizer that has no gradient, as a source's has none outside its phase.
-        active = [one for one in self._all if any(p.grad is not None for g in one.param_groups for p in g["params"])]
+        active = [optimizer for optimizer in self._all if _gradients(optimizer)]
         for optimizer in active:
             scaler.unscale_(optimizer)
-        if train.clip:
-            self._cohort.clip(train.clip)
+        # The scaler skips only the optimizer whose gradients overflowed, but clipping would spread NaN to the others.
+        if not (scaler.is_enabled() and len(active) > 1 and _has_overflowed(active)):
+            if train.clip:
+                self._cohort.clip(train.clip)
+            for optimizer in active:
+                scaler.step(optimizer)
         for optimizer in active:
-            scaler.step(optimizer)
             optimizer.zero_grad()
         scaler.update()
 
@@ -77,6 +80,15 @@ class Optimizers:
     def load_state_dict(self, states: list[dict[str, Any]]) -> None:
         for optimizer, state in zip(self._all, states, strict=True):
             optimizer.load_state_dict(state)
+
+
+def _gradients(optimizer: torch.optim.Optimizer) -> list[Tensor]:
+    return [p.grad for group in optimizer.param_groups for p in group["params"] if p.grad is not None]
+
+
+def _has_overflowed(optimizers: list[torch.optim.Optimizer]) -> bool:
+    gradients = [gradient for optimizer in optimizers for gradient in _gradients(optimizer)]
+    return not nn.utils.get_total_norm(gradients, math.inf).isfinite()
 
 
 def _with_muon(cohort: Cohort, parameters: list[nn.Parameter], train: Any) -> list[torch.optim.Optimizer]:

@@ -11,6 +11,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import torch
+
 from stillroom.core import cores
 from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.errors import StillroomError
@@ -112,6 +114,8 @@ class Step:
 def _execute(step: Step) -> str:
     """Returns the hash of its files."""
     keep_freed_memory()  # Dask's workers and scheduled runs do not start from the command line.
+    # cuDNN then picks kernels by timing them, so two runs may round differently. Fixed threads ask for exact repeats.
+    torch.backends.cudnn.benchmark = step.project.settings.runtime.threads is None
     if code_in(step.work) != step._code:
         raise StillroomError(f"{step.name}: a Dask worker runs other code than this process does. Restart the workers.")
     project, fresh = step.project, step._folder / "unfinished"

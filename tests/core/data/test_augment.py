@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
+from other_device import other_device
 from torchvision.transforms import functional as transforms
 from workshop import picture
 
@@ -72,3 +75,17 @@ def test_changes_of_colour_are_torchvisions(name):
     images = to_view(IMAGES, CPU)
     expected = getattr(transforms, f"adjust_{name}")(images, 0.6)
     torch.testing.assert_close(getattr(colour, name)(images, torch.tensor(-0.4)), expected, rtol=0, atol=1e-3)
+
+
+def test_resized_crops_are_the_same_on_a_device_without_border_padding(monkeypatch):
+    def like_mps(batch, grid, padding_mode, real=torch.nn.functional.grid_sample, **named):
+        if padding_mode == "border":
+            raise RuntimeError("MPS: Unsupported Border padding mode")
+        return real(batch, grid, padding_mode=padding_mode, **named)
+
+    views = augmenter(["resized_crop"])
+    expected = views(0, EVERY).images
+    monkeypatch.setattr(torch.nn.functional, "grid_sample", like_mps)
+    with other_device(monkeypatch) as device:
+        found = replace(views, device=device)(0, EVERY).images.cpu()
+    torch.testing.assert_close(found, expected)

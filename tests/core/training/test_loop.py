@@ -6,12 +6,14 @@ from tensors import FOR_MASKS, REGISTRY
 
 from stillroom import StillroomError
 from stillroom._specimens import Specimen
+from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import RuntimeSettings, TrainSettings
 from stillroom.core.registry import Registry
 from stillroom.core.training.checkpoints import load_checkpoint
+from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.loop import train
-from stillroom.core.training.optimizers import rate_factor
+from stillroom.core.training.optimizers import Optimizers, rate_factor
 from stillroom.plugin import KnowledgeSource, hookimpl
 
 
@@ -151,3 +153,20 @@ def test_fp16_scales_its_loss_and_resumes_with_the_same_scale(tmp_path):
     assert_same(resumed, train(job("fp16")))
     losses = [each.history[-1]["members"]["student"]["train_loss"] for each in (resumed, train(job("fp32")))]
     assert losses[0] == pytest.approx(losses[1], rel=0.01)
+
+
+@pytest.mark.parametrize("overflowing", [0, -1])
+@pytest.mark.parametrize("value", [torch.inf, torch.nan])
+def test_an_fp16_overflow_makes_every_optimizer_skip_the_step(overflowing, value):
+    """`gendd` has an optimizer of its own, and clipping joins its gradients with the student's."""
+    settings, runtime = TrainSettings(optimizer="sgd", clip=1), RuntimeSettings(device="cpu", precision="fp16")
+    job = Specimen("gendd", REGISTRY).job(train=settings, runtime=runtime)
+    cohort = Cohort(job, Runtime.choose(runtime))
+    optimizers, (own,) = Optimizers(cohort, job.spans[0]), cohort.own_optimizers()
+    weights = [next(cohort.students[0].parameters()), own.param_groups[0]["params"][0]]
+    before, scale = [weight.clone() for weight in weights], optimizers.scaler.get_scale()
+    optimizers.learn(sum(weight.sum() for weight in weights) + value * weights[overflowing].sum(), 0)
+    assert all(map(torch.equal, weights, before))
+    assert optimizers.scaler.get_scale() == scale / 2
+    optimizers.learn(sum(weight.sum() for weight in weights), 1)
+    assert all((weight < old).all() for weight, old in zip(weights, before, strict=True))

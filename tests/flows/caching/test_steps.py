@@ -7,11 +7,12 @@ import sys
 from dataclasses import asdict
 
 import pytest
+import torch
 
 from stillroom._cli import main
 from stillroom.core.config.settings import Settings
 from stillroom.core.errors import StillroomError
-from stillroom.core.files import write_json, write_text
+from stillroom.core.files import read_json, write_json, write_text
 from stillroom.flows.caching import steps
 from stillroom.flows.caching.cleaning import note_in_use
 from stillroom.flows.orchestration.lock import locked
@@ -105,3 +106,15 @@ def test_a_process_that_imported_older_code_refuses_the_step(here, monkeypatch):
     assert steps.Step(project, "trial", old.work).key != new.key
     with pytest.raises(StillroomError, match="Restart the workers"):
         pickle.loads(sent).run()
+
+
+def note_benchmark_mode(files, workspace):
+    write_json(files / "mode.json", torch.backends.cudnn.benchmark)
+
+
+@pytest.mark.parametrize(("threads", "expected"), [(None, True), (1, False)])
+def test_cudnn_times_its_kernels_unless_the_run_must_repeat(threads, expected, here, monkeypatch):
+    monkeypatch.setattr(torch.backends.cudnn, "benchmark", not expected)
+    project = Project(Settings(runtime={"threads": threads}), here, here / "artifacts", here / ".stillroom")
+    (made := steps.Step(project, "trial", note_benchmark_mode)).run()
+    assert read_json(made.files / "mode.json") is expected
