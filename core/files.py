@@ -1,18 +1,23 @@
 """Atomic writes and content hashes."""
 
 import csv
+import errno
 import hashlib
 import io
 import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from stillroom.core.errors import StillroomError
+
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
+PARTIAL = f".partial-{'[0-9a-f]' * 8}-"
+"""A glob for how the names of `atomic`'s scratch paths begin."""
 
 
 @contextmanager
@@ -29,6 +34,10 @@ def atomic(path: Path) -> Iterator[Path]:
             remove(old)
         else:
             os.replace(scratch, path)
+    except OSError as error:
+        if error.errno in DISK_FULL:
+            error.filename = str(path)  # A failed write names no file, or only the scratch one.
+        raise
     finally:
         remove(scratch)
 
@@ -38,6 +47,16 @@ def remove(path: Path) -> None:
         shutil.rmtree(path)
     else:
         path.unlink(missing_ok=True)
+
+
+def copy_folder(source: Path, target: Path, copy: Callable[[Path, Path], object] = shutil.copyfile) -> None:
+    """Unlike `shutil.copytree`, it stops at the first error and keeps its `errno`."""
+    target.mkdir(parents=True, exist_ok=True)
+    for path in source.iterdir():
+        if path.is_dir():
+            copy_folder(path, target / path.name, copy)
+        else:
+            copy(path, target / path.name)
 
 
 def write_text(path: Path, text: str) -> None:

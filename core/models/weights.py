@@ -4,7 +4,7 @@ import hashlib
 from pathlib import Path
 
 import torch
-from safetensors.torch import save_file
+from safetensors.torch import save
 from torch import nn
 
 from stillroom.core.files import atomic
@@ -14,11 +14,8 @@ def save_weights(module: nn.Module, path: Path) -> None:
     # Copies, because safetensors refuses tied weights.
     state = {key: value.detach().cpu().contiguous().clone() for key, value in module.state_dict().items()}
     with atomic(path) as scratch:
-        # safetensors makes its files private, whatever the umask.
-        scratch.touch()
-        mode = scratch.stat().st_mode
-        save_file(state, scratch)
-        scratch.chmod(mode)
+        # Not `save_file`, which ignores the umask and reports a full disk with an error of its own.
+        scratch.write_bytes(save(state))
 
 
 def weights_digest(module: nn.Module) -> str:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from stillroom.core.errors import StillroomError, some
-from stillroom.core.files import atomic, check_version, read_json, remove, write_json
+from stillroom.core.files import PARTIAL, atomic, check_version, copy_folder, read_json, remove, write_json
 from stillroom.core.fingerprints import LITTER, content_digest
 
 _LEDGER_VERSION = 1
@@ -23,7 +23,7 @@ def publish(source: Path, target: Path, state: Path) -> None:
         ledger["outputs"][name] = sorted(known | new)
         write_json(state / "outputs.json", ledger)
     target = target.resolve()  # It may be a link to another disk.
-    for leftover in target.parent.glob(f".partial-{'?' * 8}-{target.name}*"):  # Of a copy that was killed.
+    for leftover in target.parent.glob(f"{PARTIAL}{target.name}*"):  # Of a copy that was killed.
         remove(leftover)
     if target.is_dir() and content_digest(target, state) == content_digest(source, state):
         return
@@ -34,7 +34,7 @@ def publish(source: Path, target: Path, state: Path) -> None:
             "Move that elsewhere and run again, or choose another --out."
         )
     with atomic(target) as scratch:
-        shutil.copytree(source, scratch, copy_function=_link_or_copy)
+        copy_folder(source, scratch, _link_or_copy)
         for file in filter(Path.is_file, (target / each for each in LITTER)):
             shutil.copyfile(file, scratch / file.name)
 
@@ -57,7 +57,7 @@ def _names(folder: Path) -> set[str]:
     return {path.relative_to(folder).as_posix() for path in found if path.name not in LITTER}
 
 
-def _link_or_copy(source: str, target: str) -> None:
+def _link_or_copy(source: Path, target: Path) -> None:
     if os.path.getsize(source) >= _LINKED_FROM_BYTES:
         with suppress(OSError):
             return os.link(source, target)

@@ -17,7 +17,7 @@ from stillroom.core import cores
 from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.workspace import RESOURCES, Workspace
-from stillroom.core.files import remove
+from stillroom.core.files import DISK_FULL, remove
 from stillroom.core.fingerprints import code_in, content_digest, fingerprint
 from stillroom.flows.caching.outputs import publish
 from stillroom.flows.orchestration.torchrun import train_together
@@ -147,4 +147,4 @@ def _should_retry(task: Any, run: Any, state: Any) -> bool:
 
 def _may_pass(error: object) -> bool:
     """Retry what a network or a shared disk can cause. Anything else would only fail again."""
-    return isinstance(error, OSError) and error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EACCES)
+    return isinstance(error, OSError) and error.errno not in (*DISK_FULL, errno.EACCES)

@@ -1,6 +1,5 @@
 """The `baseline` and `distill` stages: the student trained on labels alone, and with the chosen recipe."""
 
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,7 @@ from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.experiment.records import write_record
 from stillroom.core.experiment.workspace import Workspace
-from stillroom.core.files import read_json
+from stillroom.core.files import copy_folder, read_json
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.stages.training import training_params, training_step
 from stillroom.flows.tracking.pipeline_run import PipelineRun
@@ -47,8 +46,8 @@ def run_distill(pipeline: PipelineRun) -> None:
 
 
 def _join(student: Path, baseline: Path, files: Path, workspace: Workspace) -> None:
-    shutil.copytree(student, files, dirs_exist_ok=True)
-    shutil.copytree(baseline, files / "baseline")
+    copy_folder(student, files)
+    copy_folder(baseline, files / "baseline")
 
 
 def _run(pipeline: PipelineRun, step: Step, recipe: Recipe | None) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The `model.*` files of every export, which take a normalised batch and return logits."""
 
+import io
 from collections.abc import Callable
 from pathlib import Path
 
@@ -26,7 +27,9 @@ class Program(StandardExporter):
     file = "model.pt2"
 
     def write(self, request: ExportRequest, path: Path) -> None:
-        torch.export.save(request.program, path)
+        # Through memory, because torch's own writer aborts the process when the disk is full.
+        torch.export.save(request.program, content := io.BytesIO())
+        path.write_bytes(content.getbuffer())
 
     def load(self, path: Path) -> Callable[[np.ndarray], np.ndarray]:
         module = torch.export.load(path).module()

@@ -1,8 +1,8 @@
 """The command line. Commands import what they need when they run, so that `--help` is quick."""
 
-import errno
 import logging
 import os
+import sqlite3
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -14,6 +14,7 @@ import stillroom
 from stillroom._cli import inspecting, running, scaffold
 from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.errors import StillroomError
+from stillroom.core.files import DISK_FULL
 from stillroom.flows.orchestration import environment_variables, stop_signals
 
 app = App(name="stillroom", help="Distil a small vision model from a large one.", version=stillroom.__version__)
@@ -65,11 +66,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            _fail("The disk is full. Free some space and run the same command again; finished work is kept.")
+        if error.errno in DISK_FULL:
+            _fail_on_full_disk(error.filename)
         if error.filename is None:
             raise
         _fail(f"{error.filename}: {error.strerror}.")
+    except sqlite3.OperationalError as error:
+        if error.sqlite_errorcode != sqlite3.SQLITE_FULL:
+            raise
+        _fail_on_full_disk(environment_variables.state_folder())
     except KeyboardInterrupt:
         print("Stopped. Run the same command again to go on from here.", file=sys.stderr)
         sys.exit(130)
@@ -84,6 +89,14 @@ def _launch(command: Callable[[], None], flags: Mapping[str, Any]) -> None:
         lead_or_follow(command, settings.runtime.device)
     else:
         command()
+
+
+def _fail_on_full_disk(path: object) -> None:
+    where = f", so {path} could not be written" if path else ""
+    _fail(
+        f"The disk is full{where}. Free some space, for example with `stillroom clean`, and run the same command "
+        "again. Finished work is kept."
+    )
 
 
 def _fail(message: str) -> None:

@@ -310,7 +310,7 @@ def test_a_full_disk_is_explained_and_spoils_nothing(rerun, here, monkeypatch, c
         patch.setattr("pathlib.Path.write_bytes", write_to_a_full_disk)
         with pytest.raises(SystemExit, match="2"):
             main(["stage", "baseline", "-s", "seed=3"])
-    assert "The disk is full" in capsys.readouterr().err
+    assert re.search(r"The disk is full, so .*checkpoint.pt could not be written", capsys.readouterr().err)
     assert (here / "artifacts/baseline/model.safetensors").read_bytes() == before
     assert not list(here.rglob(".partial*"))
     assert rerun("seed=3", stages=["baseline"]) == ["baseline"]
