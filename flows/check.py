@@ -23,7 +23,7 @@ def findings(project: Project) -> Iterator[str]:
     step = data_step(project)
     step.run()
     # The output folder belongs to real runs, so the store is read where it lies in the cache.
-    project.store = step.files
+    project.cached_outputs["data"] = step.files
     experiment, settings = project.rehearsed, project.settings
     students, recipe = experiment.students, experiment.search.recipe
     data, summary = experiment.data, read_json(step.files / "summary.json")

@@ -8,6 +8,7 @@ from typing import Any
 
 from stillroom.core.errors import StillroomError, did_you_mean
 from stillroom.flows.caching.cleaning import note_in_use
+from stillroom.flows.caching.outputs import publish
 from stillroom.flows.orchestration.dask_cluster import task_runner
 from stillroom.flows.orchestration.lock import locked
 from stillroom.flows.orchestration.prefect_server import connected
@@ -35,6 +36,13 @@ def run_stages(pipeline: PipelineRun, names: Sequence[str] = tuple(STAGES)) -> N
     for name in names:
         with _noting_steps(pipeline.project, name):
             STAGES[name](pipeline)
+    _restore_outputs(pipeline.project)
+
+
+def _restore_outputs(project: Project) -> None:
+    """A `dvc repro` during the run is refused, but only after DVC has deleted a stage's outputs."""
+    for name, files in project.cached_outputs.items():
+        publish(files, project.out / name, project.state)
 
 
 @contextmanager

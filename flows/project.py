@@ -43,13 +43,14 @@ class Project:
 
     def __init__(self, settings: Settings, folder: Path, out: Path, state: Path) -> None:
         self.settings, self.folder, self.out, self.state = settings, folder, out, state
-        self.store: Path | None = None
+        self.cached_outputs: dict[str, Path] = {}
+        """By name, where the outputs that this command has made lie in the cache."""
         self.on_epoch: Callable[[dict[str, Any]], None] | None = None
         self.steps_used: list[str] = []
         _make_importable(folder)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Project, (self.settings, self.folder, self.out, self.state)
+        return Project, (self.settings, self.folder, self.out, self.state), {"cached_outputs": self.cached_outputs}
 
     @classmethod
     def open(cls, params: Path | None, overrides: Sequence[str] = (), out: Path = Path("artifacts")) -> "Project":
@@ -85,16 +86,17 @@ class Project:
         return Sources.open(self.settings.data, self.registry)
 
     def artifact(self, name: str) -> Path:
-        """An earlier stage's output."""
-        path = self.out / name
+        """An earlier stage's output. If possible it is read from the cache, since DVC may delete the output folder."""
+        output, _, rest = name.partition("/")
+        path = self.cached_outputs.get(output, self.out / output) / rest
         if not path.exists():
-            raise StillroomError(f"{path} is missing. Make it first: stillroom stage {_MADE_BY[name.split('/')[0]]}")
+            raise StillroomError(f"{path} is missing. Make it first: stillroom stage {_MADE_BY[output]}")
         return path
 
     @cached_property
     def untaught(self) -> Experiment:
         """Without teachers."""
-        return Experiment(self.settings, self.registry, open_data(self.store or self.artifact("data/train").parent))
+        return Experiment(self.settings, self.registry, open_data(self.artifact("data/train").parent))
 
     @cached_property
     def rehearsed(self) -> Experiment:

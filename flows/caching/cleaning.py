@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from stillroom.core.files import digest, read_json, remove, write_json
+from stillroom.core.files import PARTIAL, digest, read_json, remove, write_json
 from stillroom.core.fingerprints import files_in, forget_missing_files
 from stillroom.flows.caching.outputs import open_ledger
 
@@ -21,6 +21,13 @@ def note_in_use(state: Path, out: Path, stage: str, keys: Iterable[str]) -> None
     write_json(state / "cache" / "in-use" / f"{digest([place, stage])}.json", {"out": place, "steps": sorted(keys)})
 
 
+def sweep(state: Path) -> int:
+    """Needs the lock. Deletes what killed commands left half written, and returns the bytes freed."""
+    folders = (".", "outbox", "refused", "cache/in-use", "teacher-outputs/*", "cache/*/scratch/**")
+    partial = [path for folder in folders for path in state.glob(f"{folder}/{PARTIAL}*")]
+    return _delete([*partial, *(step / "unfinished" for step in _keyed(state / "cache"))])
+
+
 def prune(state: Path, needed: Iterable[Path]) -> dict[str, int]:
     """Needs the lock. Steps that hold any of the `needed` paths stay too. Returns the bytes freed, by kind."""
     open_ledger(state)  # The first one learns from the cache.
@@ -32,7 +39,7 @@ def prune(state: Path, needed: Iterable[Path]) -> dict[str, int]:
         else:
             path.unlink()
     freed = {
-        "checkpoints": _delete(step / part for step in _keyed(cache) for part in ("scratch", "unfinished")),
+        "checkpoints": sweep(state) + _delete(step / "scratch" for step in _keyed(cache)),
         "unused steps": _delete(path for path in (*_keyed(cache / "records"), *_keyed(cache)) if path.name not in kept),
         "teacher outputs": _delete(_keyed(state / "teacher-outputs")),
     }

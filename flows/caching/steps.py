@@ -75,6 +75,7 @@ class Step:
     def publish(self, name: str, part: str = "") -> None:
         """Make the output folder `name` a copy of its files, or of the folder `part` among them."""
         publish(self.files / part, self.project.out / name, self.project.state)
+        self.project.cached_outputs[name] = self.files / part
 
     def _store(self) -> Any:
         from prefect.filesystems import LocalFileSystem
@@ -129,7 +130,7 @@ def _execute(step: Step) -> str:
         cache=project.state / "teacher-outputs",
         on_epoch=project.on_epoch,
         trainer=train_together,
-        originals=lambda split: project.sources.originals(project.store or project.artifact("data"), split),
+        originals=lambda split: project.sources.originals(project.artifact("data"), split),
     )
     with cores.shared(project.settings.runtime.threads):
         step.work(fresh, workspace)

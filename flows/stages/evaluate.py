@@ -66,7 +66,7 @@ def run(pipeline: PipelineRun) -> None:
         tracked.artifacts += map(str, sorted((step.files / "evaluation").iterdir()))
         pipeline.parent.artifacts += [
             str(step.files / "evaluation/report.html"),
-            str(project.out / "search/recipe.yaml"),
+            str(recipe),
         ]
         pipeline.parent.model = str(step.files / "export")
     for warning in verdict.shortfalls(metrics):

@@ -34,7 +34,7 @@ def run_distill(pipeline: PipelineRun) -> None:
     """A recipe that changes what needs no teacher, such as the rate, gets a second baseline with the same changes."""
     project, experiment = pipeline.project, pipeline.project.taught
     recipe = load_recipe(project.artifact("search/recipe.yaml"), project.registry)
-    start = path if (path := project.out / "search/start/state.pt").exists() else None
+    start = path if (path := project.artifact("search") / "start/state.pt").exists() else None
     step = training_step(project, "distill", experiment.training(recipe, start=start))
     member = _run(pipeline, step, recipe)["member"]
     earlier = read_json(start.with_name("epochs.json")) if start else None

@@ -8,6 +8,7 @@ from typing import Any
 
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import read_json, write_json
+from stillroom.flows.caching.cleaning import sweep
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.orchestration.stop_signals import raise_if_asked
 from stillroom.flows.project import Project
@@ -86,6 +87,7 @@ def _log_epoch(run: Run, record: dict[str, Any]) -> None:
 @contextmanager
 def open_pipeline_run(project: Project, name: str, stage: str | None = None) -> Iterator[PipelineRun]:
     """Needs the lock. The `stage` commands of one `dvc repro` share one parent run."""
+    sweep(project.state)
     parent = Run(name)
     if stage:
         _join_earlier_stages(parent, project, stage)

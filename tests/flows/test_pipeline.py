@@ -8,6 +8,7 @@ import logging
 import re
 import shutil
 import sys
+from functools import partial
 
 import mlflow
 import pytest
@@ -30,6 +31,7 @@ from workshop import (
 
 from stillroom import StillroomError
 from stillroom.core.export.predict import predict
+from stillroom.core.files import write_text
 from stillroom.core.models.saved import load_network
 from stillroom.core.registry import Registry
 from stillroom.flows.pipeline import STAGES
@@ -230,6 +232,33 @@ def test_a_trial_that_ran_out_of_memory_is_warned_of_and_tried_again(rerun, logg
         rerun("search.options.recipes=[dist, rkd]", stages=["search"])
     assert [any(words in line for line in logged) for words in ("out of memory", "every trial failed")] == [True, True]
     assert rerun("search.options.recipes=[dist, rkd]", stages=["search"]) == ["trial 1: dist", "trial 2: rkd", "search"]
+
+
+def test_a_run_finishes_though_its_outputs_are_deleted_meanwhile(rerun, here, monkeypatch):
+    """As DVC does before it starts a stage, which the lock then refuses."""
+
+    def then_deleted(stage, pipeline):
+        stage(pipeline)
+        shutil.rmtree(here / "artifacts")
+
+    def names():
+        return sorted(here.glob("artifacts/**/*"))
+
+    before = names()
+    for name, stage in STAGES.items():
+        monkeypatch.setitem(STAGES, name, partial(then_deleted, stage))
+    assert "distill" in rerun("seed=5", stages=STAGES)
+    assert names() == before
+
+
+def test_what_a_kill_left_half_written_is_swept_by_the_next_run(rerun, here):
+    step, name = "cache/" + "a" * 32, ".partial-0123abcd-0.npy"
+    left = [name, f"teacher-outputs/{'b' * 32}/{name}", f"{step}/scratch/0/{name}", f"{step}/unfinished/model.json"]
+    kept = [f"{step}/scratch/0/checkpoint.pt", ".partial-notes"]
+    for path in left + kept:
+        write_text(here / ".stillroom" / path, "x")
+    rerun(stages=["data"])
+    assert [path for path in left + kept if (here / ".stillroom" / path).exists()] == kept
 
 
 def test_a_hit_whose_files_changed_is_a_miss(rerun, here):
