@@ -82,6 +82,7 @@ def train_student(training: Training, workspace: Workspace) -> Outcome:
     job = training.job()
     used = job.settings.model_dump(include={"optimizer", "lr", "batch_size", "weight_decay", "schedule"})
     record = record_of(trained) | {"settings": used | {"augment": job.augmentation.model_dump(exclude_defaults=True)}}
+    record["train"] = job.settings.model_dump(mode="json")
     if not training.is_trial:
         return Outcome(record, lambda: trained.network)
     record |= {"image_losses": trained.image_losses, "metrics": trained.metrics | costs(trained.network)}

@@ -31,7 +31,7 @@ def _work(sources: Sources, settings: DataSettings, seed: int, files: Path, work
 
 def run(pipeline: PipelineRun) -> None:
     project = pipeline.project
-    with pipeline.child("data", project.settings.data.model_dump(mode="json")) as tracked:
+    with pipeline.child("data", project.settings.data.model_dump(mode="json", exclude={"augment"})) as tracked:
         step = data_step(project)
         pipeline.run(step, tracked)
         step.publish("data")

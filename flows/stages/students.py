@@ -36,9 +36,10 @@ def run_distill(pipeline: PipelineRun) -> None:
     recipe = load_recipe(project.artifact("search/recipe.yaml"), project.registry)
     start = path if (path := project.artifact("search") / "start/state.pt").exists() else None
     step = training_step(project, "distill", experiment.training(recipe, start=start))
-    member = _run(pipeline, step, recipe)["member"]
+    record = _run(pipeline, step, recipe)
+    pipeline.parent.log_training(record)
     earlier = read_json(start.with_name("epochs.json")) if start else None
-    if matched := experiment.matched_baseline(recipe, member, earlier):
+    if matched := experiment.matched_baseline(recipe, record["member"], earlier):
         _run(pipeline, baseline := training_step(project, "matched baseline", matched), matched.recipe)
         step = Step(project, "student and baseline", _join, step.files, baseline.files)
         step.run()

@@ -25,7 +25,7 @@ def _train(training: Training, files: Path, workspace: Workspace) -> None:
 
 
 def training_params(project: Project, recipe: Recipe | None) -> dict[str, Any]:
-    values = project.settings.model_dump(mode="json", include={"student", "train", "seed"})
+    values = project.settings.model_dump(mode="json", include={"student", "seed"})
     return values | {"recipe": recipe.plain() if recipe else {"name": "alone"}}
 
 

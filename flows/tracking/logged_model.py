@@ -3,6 +3,10 @@
 import inspect
 import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from http import HTTPStatus
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -10,6 +14,7 @@ from typing import Any
 import mlflow.pyfunc
 import numpy as np
 from mlflow.entities import LoggedModelOutput
+from mlflow.exceptions import MlflowException
 from mlflow.models import Model
 from mlflow.types import ColSpec, DataType, Schema
 from mlflow.types.schema import Array
@@ -29,28 +34,45 @@ def log_student(client: Any, experiment: str, run: str, export: Path, registry: 
     answers = registry.task(card.get("task") or "classification").answers
     files = {"card": export / "model.json", "decode": Path(decode.__file__), "answers": Path(inspect.getfile(answers))}
     mark = digest([file_digest(path) for path in (export / "model.safetensors", _CODE, *files.values())])
-    known = client.search_logged_models([experiment], f"tags.export = '{mark}'")
+    saved = partial(_saved_model, files | {"onnx": export / "model.onnx"}, answers, card)
+    try:
+        known = client.search_logged_models([experiment], f"tags.export = '{mark}'")
+    except MlflowException as error:
+        if error.get_http_status_code() not in (HTTPStatus.NOT_FOUND, HTTPStatus.NOT_IMPLEMENTED):
+            raise
+        # MLflow 2 and Azure ML have no logged models. There a model is a folder among a run's files.
+        with saved(run_id=run, artifact_path="student") as folder:
+            client.log_artifacts(run, folder, "student")
+        client.set_tag(run, "stillroom.model_uri", f"runs:/{run}/student")
+        return
     model = next((model for model in known if str(model.status) == "READY"), None)
     if model is None:
         model = client.create_logged_model(experiment, "student", run, {"export": mark})
-        # MLflow would like the inputs to be of one type, and says so past any filter.
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True):
-            described = Model(run_id=run, model_id=model.model_id, artifact_path=model.artifact_location)
-            mlflow.pyfunc.save_model(
-                f"{folder}/model",
-                python_model=str(_CODE),
-                artifacts={name: str(path) for name, path in (files | {"onnx": export / "model.onnx"}).items()},
-                model_config={"answers": answers.__name__},
-                pip_requirements=[f"{name}=={version(name)}" for name in ("mlflow", "numpy", "onnxruntime", "pillow")],
-                mlflow_model=described,
-            )
-            # The signature came from type hints, which cannot know the task.
-            described.signature.outputs = _output_schema(answers, card)
-            described.save(f"{folder}/model/MLmodel")
-            client.log_model_artifacts(model.model_id, f"{folder}/model")
+        with saved(run_id=run, model_id=model.model_id, artifact_path=model.artifact_location) as folder:
+            client.log_model_artifacts(model.model_id, folder)
         client.finalize_logged_model(model.model_id, "READY")
     client.log_outputs(run, [LoggedModelOutput(model.model_id, 0)])
     client.set_tag(run, "stillroom.model_uri", model.model_uri)
+
+
+@contextmanager
+def _saved_model(files: dict[str, Path], answers: Any, card: dict[str, Any], **identity: str) -> Iterator[str]:
+    """A temporary folder with the model in MLflow's format."""
+    # MLflow would like the inputs to be of one type, and says so past any filter.
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True):
+        described = Model(**identity)
+        mlflow.pyfunc.save_model(
+            f"{folder}/model",
+            python_model=str(_CODE),
+            artifacts={name: str(path) for name, path in files.items()},
+            model_config={"answers": answers.__name__},
+            pip_requirements=[f"{name}=={version(name)}" for name in ("mlflow", "numpy", "onnxruntime", "pillow")],
+            mlflow_model=described,
+        )
+        # The signature came from type hints, which cannot know the task.
+        described.signature.outputs = _output_schema(answers, card)
+        described.save(f"{folder}/model/MLmodel")
+        yield f"{folder}/model"
 
 
 def _output_schema(answers: Any, card: dict[str, Any]) -> Schema | None:

@@ -4,8 +4,10 @@ import logging
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
+from stillroom.core.config.settings import Settings
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import read_json, write_json
 from stillroom.flows.caching.cleaning import sweep
@@ -52,6 +54,7 @@ class PipelineRun:
         record = read_json(path) if path.exists() else {}
         for epoch in [] if seen else record.get("history", []):
             _log_epoch(run, epoch)
+        run.log_training(record)
         run.log_metrics({"kept": record.get("metrics", {})})
         run.tags |= {"stillroom.key": step.key, "stillroom.cached": str(was_done).lower()}
         run.artifacts += [str(file) for file in sorted(step.files.iterdir()) if file.suffix in _LOGGED_SUFFIXES]
@@ -88,14 +91,27 @@ def _log_epoch(run: Run, record: dict[str, Any]) -> None:
 def open_pipeline_run(project: Project, name: str, stage: str | None = None) -> Iterator[PipelineRun]:
     """Needs the lock. The `stage` commands of one `dvc repro` share one parent run."""
     sweep(project.state)
-    parent = Run(name)
+    parent = Run(_title(name, project.settings), tags={"stillroom.command": name})
     if stage:
         _join_earlier_stages(parent, project, stage)
     else:
-        parent.log_params(project.settings.model_dump(mode="json"))
+        _log_settings(parent, project.settings)
     tracker = Tracker(project.state, project.registry)
     with tracker.run(parent):
         yield PipelineRun(project, tracker, parent)
+
+
+def _title(command: str, settings: Settings) -> str:
+    """Such as "pipeline: resnet56 to resnet20 on photos, 2026-03-01 14:05:09"."""
+    teachers = " and ".join(teacher.model or Path(teacher.weights or "").name for teacher in settings.teachers)
+    student = settings.student.model or Path(settings.student.weights or "").name
+    models = f"{teachers} to {student}" if teachers else student
+    return f"{command}: {models} on {Path(settings.data.source).name}, {time.strftime('%Y-%m-%d %H:%M:%S')}"
+
+
+def _log_settings(parent: Run, settings: Settings) -> None:
+    """Without those that a recipe or the search may change. The `distill` stage adds them."""
+    parent.log_params(settings.model_dump(mode="json", exclude={"train": True, "data": {"augment"}}))
 
 
 def _join_earlier_stages(parent: Run, project: Project, stage: str) -> None:
@@ -107,5 +123,5 @@ def _join_earlier_stages(parent: Run, project: Project, stage: str) -> None:
             current = last
     parent.id = str(current["id"])
     if not current["stages"]:
-        parent.log_params(settings)
+        _log_settings(parent, project.settings)
     write_json(path, current | {"stages": [*current["stages"], stage]})

@@ -50,7 +50,13 @@ class Run:
     version: int = _OUTBOX_VERSION
 
     def log_params(self, values: Mapping[str, Any]) -> None:
-        self.params |= {key: str(value)[:_MAX_VALUE] for key, value in _flattened(values)}
+        """MLflow never changes a param, so one that is unset is left for whoever learns its value."""
+        self.params |= {key: str(value)[:_MAX_VALUE] for key, value in _flattened(values) if value is not None}
+
+    def log_training(self, record: Mapping[str, Any]) -> None:
+        """The settings that a training really used, from its `record.json`."""
+        if "train" in record:
+            self.log_params({"train": record["train"], "data.augment": record["settings"]["augment"] or "none"})
 
     def log_metrics(self, values: Mapping[str, Any], step: int = 0) -> None:
         numbers = ((key, value) for key, value in _flattened(values) if isinstance(value, int | float))

@@ -37,6 +37,15 @@ class Result:
     """What a search chose, and on what evidence."""
     _write: Callable[[Path], dict[str, str]] | None = field(default=None, repr=False, compare=False)
 
+    def __repr__(self) -> str:
+        """Short, because a notebook shows it. The module's own would list every layer."""
+        parameters = sum(parameter.numel() for parameter in self.student.parameters())
+        scores = "".join(f", {key}={value:.4g}" for key, value in self.metrics.items() if key.startswith("val_"))
+        return (
+            f"<Result: {type(self.student).__name__} with {parameters:,} parameters, {len(self.classes)} classes, "
+            f"recipe {self.recipe.get('name')!r}, {len(self.history)} epochs{scores}>"
+        )
+
     def export(self, folder: str | os.PathLike[str]) -> None:
         """Write the files of the pipeline's export into `folder`. One that this model rules out gets a warning."""
         if self._write is None:

@@ -2,13 +2,17 @@
 
 import base64
 import csv
+import http.client
 import importlib
 import json
 import logging
 import re
 import shutil
 import sys
+import threading
+from contextlib import closing, contextmanager
 from functools import partial
+from wsgiref.simple_server import make_server
 
 import mlflow
 import pytest
@@ -166,8 +170,24 @@ def test_mlflow_has_one_parent_with_its_stages_and_trials(finished):
         3,
         4,
     ]
+    assert re.fullmatch(r"pipeline: convnet to convnet on photos, [-\d]+ [:\d]+", parent.info.run_name)
+    assert not any("None" in run.data.params.values() for run in (parent, *children))
+    assert (parent.data.params["train.optimizer"], parent.data.params["train.weight_decay"]) == ("adamw", "0.01")
     assert "loss/mine.acc_1" in named["trial 1: =1+1"].data.metrics
     assert {file.path for file in client.list_artifacts(parent.info.run_id)} == {"report.html", "recipe.yaml"}
+
+
+def test_mlflow_has_what_a_recipe_changed_and_not_what_it_replaced(rerun, here):
+    recipe = "recipe={sources: {hinton: 1}, train: {optimizer: sgd, batch_size: 4, epochs: 1}, augment: [flip]}"
+    rerun(recipe, "search={strategy: none}")
+    runs = tracked_runs(here)[1]
+    parent = [run for run in runs if "stillroom.command" in run.data.tags][-1]
+    for run in (parent, [run for run in runs if run.info.run_name == "distill"][-1]):
+        used = {key: value for key, value in run.data.params.items() if key.startswith("data.augment")}
+        assert used == {"data.augment.flip": "0.5"}
+        assert [run.data.params[f"train.{key}"] for key in ("optimizer", "lr", "batch_size")] == ["sgd", "0.05", "4"]
+        assert float(run.data.params["train.epochs"]) == 1
+    assert not list(here.glob(".stillroom/refused/*"))
 
 
 def test_the_logged_model_is_registered_and_served(finished):
@@ -345,7 +365,31 @@ def test_a_full_disk_is_explained_and_spoils_nothing(rerun, here, monkeypatch, c
     assert rerun("seed=3", stages=["baseline"]) == ["baseline"]
 
 
-def test_records_wait_while_mlflow_is_away(rerun, here, monkeypatch):
+@contextmanager
+def without_logged_models(uri):
+    """The address of a front for the server at `uri` that answers 404 for logged models, as MLflow 2 does."""
+
+    def front(environ, respond):
+        path, method = environ["PATH_INFO"], environ["REQUEST_METHOD"]
+        if "logged-models" in path or path.endswith("runs/outputs"):
+            respond("404 Not Found", [])
+            return [b"<h1>Not Found</h1>"]
+        body = environ["wsgi.input"].read(int(environ["CONTENT_LENGTH"] or 0))
+        server = http.client.HTTPConnection(uri.removeprefix("http://"))
+        server.request(method, f"{path}?{environ['QUERY_STRING']}", body, {"Content-Type": environ["CONTENT_TYPE"]})
+        with closing(server), server.getresponse() as answer:
+            respond(f"{answer.status} {answer.reason}", [])
+            return [answer.read()]
+
+    with make_server("127.0.0.1", 0, front) as server:
+        threading.Thread(target=server.serve_forever).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
+
+
+def test_records_wait_while_mlflow_is_away_and_an_old_server_gets_the_model_as_files(rerun, here, monkeypatch):
     port = free_port()
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri := f"http://127.0.0.1:{port}")
     assert rerun("seed=4", stages=["baseline"]) == ["baseline"]
@@ -355,6 +399,16 @@ def test_records_wait_while_mlflow_is_away(rerun, here, monkeypatch):
         client, runs = tracked_runs(here, uri)
         late = [run for run in runs if run.info.run_name == "baseline" and run.data.params["seed"] == "4"]
         assert [len(client.get_metric_history(run.info.run_id, "train_loss")) for run in late] == [4]
+
+        monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "old")
+        with without_logged_models(uri) as old:
+            monkeypatch.setenv("MLFLOW_TRACKING_URI", old)
+            rerun(stages=STAGES)
+        experiment = client.get_experiment_by_name("old").experiment_id
+        (parent,) = client.search_runs([experiment], "tags.`stillroom.command` = 'pipeline'")
+        assert parent.data.tags["stillroom.model_uri"] == f"runs:/{parent.info.run_id}/student"
+        model = mlflow.pyfunc.load_model(client.download_artifacts(parent.info.run_id, "student", here))
+        assert (model.predict([picture(1, 0)]), parent.info.status) == ([NAMES[1]], "FINISHED")
     assert not list(here.glob(".stillroom/outbox/*"))
     assert all(run.info.status == "FINISHED" for run in runs)
 

@@ -31,6 +31,9 @@ def test_the_result_is_a_plain_module_and_the_callers_are_untouched(teacher, her
     before, random_state = copy.deepcopy([teacher.state_dict(), student.state_dict()]), torch.get_rng_state()
     result = stillroom.distill(teacher, student, DATA, recipe="review", epochs=8, **QUICK)
     assert accuracy(result.student) > 0.9
+    assert len(repr(result)) < 300
+    assert "3 classes, recipe 'review', 8 epochs, " in repr(result)
+    assert f"val_top1={result.metrics['val_top1']:.4g}" in repr(result)
     assert result.student.state_dict().keys() == student.state_dict().keys()
     for layer in (*result.student.modules(), *teacher.modules()):
         assert not any([layer._forward_hooks, layer._forward_pre_hooks, "forward" in vars(layer)])
