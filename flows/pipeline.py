@@ -2,8 +2,9 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import dropwhile
 from typing import Any
 
 from stillroom.core.errors import StillroomError, did_you_mean
@@ -34,9 +35,13 @@ def run_stages(pipeline: PipelineRun, names: Sequence[str] = tuple(STAGES)) -> N
     if views := pipeline.project.settings.runtime.views:
         log.warning("runtime.views: each image has only %d views, which can cost accuracy.", views)
     for name in names:
-        with _noting_steps(pipeline.project, name):
-            STAGES[name](pipeline)
+        _run_stage(name, pipeline)
     _restore_outputs(pipeline.project)
+
+
+def _run_stage(name: str, pipeline: PipelineRun) -> None:
+    STAGES[name](pipeline)
+    _note_steps(pipeline.project, name)
 
 
 def _restore_outputs(project: Project) -> None:
@@ -45,24 +50,33 @@ def _restore_outputs(project: Project) -> None:
         publish(files, project.out / name, project.state)
 
 
-@contextmanager
-def _noting_steps(project: Project, stage: str) -> Iterator[None]:
-    """The steps run within this are those of `stage` that `stillroom clean` keeps."""
-    project.steps_used.clear()
-    yield
+def _note_steps(project: Project, stage: str) -> None:
+    """The steps run since the last call are those of `stage` that `stillroom clean` keeps."""
     note_in_use(project.state, project.out, stage, project.steps_used)
+    project.steps_used.clear()
 
 
 def run_pipeline(project: Project) -> None:
-    run_flow("stillroom", project, run_stages, "pipeline")
+    """A server of our own is started only once a stage has work to do. The user's server sees every stage."""
+    if os.environ.get("PREFECT_API_URL") or project.settings.runtime.scheduler:
+        run_flow("stillroom", project, run_stages, "pipeline")
+        return
+    with locked(project.state), open_pipeline_run(project, "pipeline") as pipeline:
+        left = list(dropwhile(lambda name: pipeline.replay(partial(_run_stage, name)), STAGES))
+        if left:
+            with connected(project.state):
+                as_flow("stillroom", project, lambda: run_stages(pipeline, left))
+        else:
+            run_stages(pipeline, left)
 
 
 def run_comparison(project: Project, specs: Sequence[str], seeds: int) -> dict[str, Any]:
     recipes = compare.load_recipes(project, specs)
 
     def body(pipeline: PipelineRun) -> dict[str, Any]:
-        with _noting_steps(project, "compare"):
-            return compare.run(pipeline, recipes, seeds)
+        comparison = compare.run(pipeline, recipes, seeds)
+        _note_steps(project, "compare")
+        return comparison
 
     return run_flow("stillroom-compare", project, body, "compare")
 

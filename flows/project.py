@@ -47,6 +47,8 @@ class Project:
         """By name, where the outputs that this command has made lie in the cache."""
         self.on_epoch: Callable[[dict[str, Any]], None] | None = None
         self.steps_used: list[str] = []
+        self.is_cached_only = False
+        """While this is set, a step that would have to run raises `CacheMissError`."""
         _make_importable(folder)
 
     def __reduce__(self) -> tuple[Any, ...]:

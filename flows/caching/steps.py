@@ -29,6 +29,10 @@ _CACHE_VERSION = 3
 _RETRIES, _RETRY_SECONDS = 2, 2
 
 
+class CacheMissError(Exception):
+    pass
+
+
 class Step:
     """`work(*inputs, files, workspace)`, where `files` is the folder for its results.
 
@@ -60,6 +64,8 @@ class Step:
         elif FlowRunContext.get():
             self._task()(self)
         elif not self.is_intact():
+            if self.project.is_cached_only:
+                raise CacheMissError(self.name)
             self._store().write(obj=self._execute_with_retries(), key=self.key)
         remove(self._folder / "scratch")
         self.project.steps_used.append(self.key)

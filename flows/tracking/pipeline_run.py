@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from stillroom.core.config.settings import Settings
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import read_json, write_json
 from stillroom.flows.caching.cleaning import sweep
-from stillroom.flows.caching.steps import Step
+from stillroom.flows.caching.steps import CacheMissError, Step
 from stillroom.flows.orchestration.stop_signals import raise_if_asked
 from stillroom.flows.project import Project
 from stillroom.flows.tracking.calling_process import caller
@@ -26,13 +26,33 @@ _LOGGED_SUFFIXES = (".json", ".yaml", ".csv", ".html", ".svg")
 class PipelineRun:
     def __init__(self, project: Project, tracker: Tracker, parent: Run) -> None:
         self.project, self.tracker, self.parent = project, tracker, parent
+        self._held: list[Run] = []
+        self._announced: set[tuple[str, str]] = set()
+
+    def replay(self, stage: Callable[["PipelineRun"], None]) -> bool:
+        """Run `stage` if all its steps are cached. If one is not, return False, having told MLflow nothing."""
+        self.project.is_cached_only, self._held = True, []
+        try:
+            stage(self)
+        except CacheMissError:
+            return False
+        finally:
+            self.project.is_cached_only = False
+        for run in self._held:
+            with self.tracker.run(run):
+                pass
+        return True
 
     @contextmanager
     def child(self, name: str, params: Mapping[str, Any]) -> Iterator[Run]:
         run = Run(name, self.parent.id)
         run.log_params(params)
-        with self.tracker.run(run):
+        if self.project.is_cached_only:
+            self._held.append(run)
             yield run
+        else:
+            with self.tracker.run(run):
+                yield run
 
     def run(self, step: Step, run: Run, note: str = "", future: Any = None) -> dict[str, Any]:
         """Run `step`, or wait for its `future`, and log and return its `record.json`. `note` ends its log line."""
@@ -65,7 +85,9 @@ class PipelineRun:
             score = f", validation {record['metrics'][f'val_{self.project.untaught.setup.task.metric}']:.1f}%"
         outcome = f", rejected: {record['rejection']}" if "rejection" in record else score
         state = "cached" if was_done else f"done in {time.time() - run.started / 1000:.0f} s"
-        log.info("%s: %s%s%s", run.name, state, outcome, note and f", {note}")
+        if (run.name, step.key) not in self._announced:  # A replay that failed may have got this far.
+            self._announced.add((run.name, step.key))
+            log.info("%s: %s%s%s", run.name, state, outcome, note and f", {note}")
         return record
 
     def run_all(self, steps: Sequence[tuple[Step, Mapping[str, Any]]]) -> list[dict[str, Any]]:

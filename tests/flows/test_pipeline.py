@@ -38,7 +38,8 @@ from stillroom.core.export.predict import predict
 from stillroom.core.files import write_text
 from stillroom.core.models.saved import load_network
 from stillroom.core.registry import Registry
-from stillroom.flows.pipeline import STAGES
+from stillroom.flows.pipeline import STAGES, run_pipeline
+from stillroom.flows.project import Project
 
 pytestmark = pytest.mark.xdist_group("pipeline")
 NAMES = ("<b>x<", "=1+1", "acc@1 猫")
@@ -215,6 +216,27 @@ def test_nothing_reruns_and_deleted_outputs_come_back(rerun, here):
     assert rerun(stages=STAGES) == []
     assert (here / "artifacts/export/model.onnx").read_bytes() == before
     assert json.loads((here / "artifacts/student/model.json").read_text("utf-8"))["version"] == 3
+
+
+def test_a_server_is_started_only_for_a_stage_that_has_work(rerun, here, monkeypatch):
+    def start_server(state):
+        raise ConnectionError
+
+    def children():
+        runs = tracked_runs(here)[1]
+        last = [run for run in runs if "stillroom.command" in run.data.tags][-1].info.run_id
+        return {run.info.run_name: run.info.status for run in runs if run.data.tags.get("mlflow.parentRunId") == last}
+
+    monkeypatch.setattr("stillroom.flows.pipeline.connected", start_server)
+    shutil.rmtree(here / "artifacts")
+    run_pipeline(Project.open(None))
+    assert (here / "artifacts/export/model.onnx").is_file()
+    assert children() == dict.fromkeys([*STAGES, "trial 1: =1+1", "trial 2: dkd"], "FINISHED")
+
+    (here / "mine.py").write_text(PLUGIN.replace("1.0", "2.0"))
+    with pytest.raises(ConnectionError):
+        run_pipeline(Project.open(None))
+    assert children() == dict.fromkeys(["data", "teacher", "baseline"], "FINISHED")
 
 
 def test_a_change_reruns_just_what_it_touches(rerun, here):
