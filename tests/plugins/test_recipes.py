@@ -24,19 +24,24 @@ def plain(width):
 
 
 @pytest.fixture(scope="module")
-def digits():
+def all_digits():
     part = REGISTRY.get("datasets", "mnist5k", "test")(DataSettings()).splits["train"]
     images = (torch.from_numpy(np.stack(list(part.images())))[:, None] / 255 - 0.13) / 0.31
     return TensorDataset(images, torch.tensor([int(label) for label in part.labels]))
 
 
 @pytest.fixture(scope="module")
-def teacher(digits):
-    return stillroom.distill(None, plain(16), digits, recipe="alone", epochs=6, batch_size=64, settings=FP32).student
+def digits(all_digits):
+    return TensorDataset(*all_digits[::3])
+
+
+@pytest.fixture(scope="module")
+def teacher(all_digits):
+    return stillroom.distill(None, plain(16), all_digits, None, "alone", 6, batch_size=64, settings=FP32).student
 
 
 def trained(recipe, teacher, digits, epochs):
-    return stillroom.distill(teacher, plain(8), digits, recipe=recipe, epochs=epochs, batch_size=64, settings=FP32)
+    return stillroom.distill(teacher, plain(8), digits, recipe=recipe, epochs=epochs, batch_size=32, settings=FP32)
 
 
 # The paper's GenDD head is too large to train here; test_gendd.py runs that preset at a smaller width.
@@ -53,8 +58,9 @@ SOURCES = {
 
 
 @pytest.mark.parametrize("recipe", RECIPES, ids=lambda recipe: recipe.name)
-def test_it_learns(recipe, teacher, digits):
-    result = trained(recipe, teacher, digits, 3)
+def test_it_learns(recipe, teacher, digits, all_digits):
+    # A diffusion head needs more steps than a classifier.
+    result = trained(recipe, teacher, all_digits if recipe.name == "gendd" else digits, 3)
     assert result.metrics["val_top1"] > 75
     assert (result.student(digits.tensors[0]).argmax(1) == digits.tensors[1]).float().mean() > 0.75
 
@@ -63,7 +69,7 @@ def test_it_learns(recipe, teacher, digits):
 def test_each_source_teaches_with_no_help_from_cross_entropy(name, teacher, digits):
     """The recipes above would pass on their labels alone. Here a dead source leaves the student as it was."""
     recipe = load_recipe({"sources": SOURCES[name], "train": {"weight_decay": 0, "keep": "last"}}, REGISTRY)
-    result = trained(recipe, teacher, TensorDataset(*digits[::3]), 4)
+    result = trained(recipe, teacher, TensorDataset(*digits[::2]), 4)
     first, *_, last = (
         sum(value for key, value in epoch["members"]["student"].items() if key.startswith("loss/"))
         for epoch in result.history

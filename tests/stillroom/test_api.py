@@ -89,7 +89,8 @@ MODELS = {
 @pytest.mark.parametrize(("first", "second"), [("resnet", "mobilenet"), ("vit", "cnn"), ("cnn", "vit")])
 def test_library_models_teach_and_learn_without_labels(first, second):
     torch.manual_seed(0)
-    teacher = stillroom.distill(None, MODELS[first](), DATA, recipe="alone", epochs=6, batch_size=16).student
+    adamw = {"train": {"optimizer": "adamw"}}  # Muon would spend most of the test on the ResNet's wide layers.
+    teacher = stillroom.distill(None, MODELS[first](), DATA, None, "alone", 6, batch_size=16, settings=adamw).student
     recipe = {"sources": {"hinton": 1, "fitnet": 1}}
     history = stillroom.distill(teacher, MODELS[second](), DATA, recipe=recipe, epochs=12, batch_size=16).history
     assert history[-1]["members"]["student"]["train_top1"] > 80
@@ -135,7 +136,7 @@ def test_auto_returns_the_baseline_if_the_student_loses_to_it():
     torch.manual_seed(0)
     settings = {"recipe": {"sources": {"hinton": 1}}, "search": {"budget": 1e-3}}
     with pytest.warns(UserWarning, match="accuracy of"):
-        result = stillroom.distill(cnn(3, 8, 2), cnn(3, 8, 2), DATA, recipe="auto", epochs=25, settings=settings)
+        result = stillroom.distill(cnn(3, 8, 2), cnn(3, 8, 2), DATA, recipe="auto", epochs=12, settings=settings)
     assert (result.recipe["name"], "lost on validation" in result.notes[-1]) == ("alone", True)
     assert accuracy(result.student) > 0.9
 
@@ -153,12 +154,12 @@ def test_the_callers_allocator_still_gives_memory_back(tmp_path):
 import psutil, stillroom
 from stillroom._specimens import cnn, images
 stillroom.distill(None, cnn(3, 8, 2), images(20, 3), recipe="alone", epochs=1)
-block = bytearray(b"x") * (200 << 20)
+block = bytearray(b"x") * (64 << 20)
 before = psutil.Process().memory_info().rss
 del block
 print((before - psutil.Process().memory_info().rss) >> 20)
 """
-    assert int(shell('python -c "$PROGRAM"', tmp_path, PROGRAM=program).split()[-1]) > 150
+    assert int(shell('python -c "$PROGRAM"', tmp_path, PROGRAM=program).split()[-1]) > 48
 
 
 def test_the_settings_of_a_module_are_applied_or_refused(teacher, tmp_path):

@@ -5,9 +5,11 @@ import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 import urllib.request
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -69,9 +71,26 @@ def ingest(source, store, **settings):
     return open_data(store), open_test(store), summary
 
 
+@cache
+def _empty_mlflow_database():
+    from mlflow import MlflowClient
+
+    with tempfile.TemporaryDirectory() as folder:
+        MlflowClient(f"sqlite:///{folder}/mlflow.db")
+        return Path(folder, "mlflow.db").read_bytes()
+
+
+def give_mlflow_database(folder):
+    """MLflow takes seconds to create its tables. test_outbox.py and the tests of whole commands still have it do so."""
+    if not (database := folder / ".stillroom/mlflow.db").exists():
+        database.parent.mkdir(exist_ok=True)
+        database.write_bytes(_empty_mlflow_database())
+
+
 def run_here(*overrides, stages=tuple(STAGES), params=None):
     """Run stages on the working folder's project, in this process and with no server."""
     project = Project.open(params, overrides)
+    give_mlflow_database(Path())
     with open_pipeline_run(project, "pipeline") as pipeline:
         run_stages(pipeline, stages)
     return project
