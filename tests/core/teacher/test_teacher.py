@@ -167,10 +167,8 @@ def test_a_teacher_that_does_not_know_the_data_is_flagged_with_its_accuracy(expe
     for parameter in good.classifier.parameters():
         parameter.data = parameter.data.roll(1, 0)
     (doubt,) = untrained.with_teachers([good]).teachers[0].doubts(untrained.data, Registry().task("classification"))
-    assert (
-        f"accuracy of 0.0% on {len(untrained.data.validation)} validation images, but 100.0% with its classes in another order"
-        in doubt
-    )
+    count = len(untrained.data.validation)
+    assert f"accuracy of 0.0% on {count} validation images, but 100.0% with its classes in another order" in doubt
 
 
 def test_stored_outputs_teach_as_the_live_network_does_on_plain_images(experiment):
