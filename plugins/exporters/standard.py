@@ -20,7 +20,7 @@ class Weights(StandardExporter):
     def write(self, request: ExportRequest, path: Path) -> None:
         """Without the wrappers that get logits from it, so that the stored keys are the architecture's own."""
         module = request.module.get_submodule("model")
-        save_weights(module.model if getattr(module, "wraps_model", False) else module, path)
+        save_weights(module.get_submodule("model") if getattr(module, "wraps_model", False) else module, path)
 
 
 class Program(StandardExporter):

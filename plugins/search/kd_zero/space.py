@@ -52,9 +52,8 @@ class Space:
         self.inputs += ["embedding"] * all(s.embedding for s in both) + ["map"] * all(s.maps for s in both)
         # A dense network's knowledge is in its maps, and the calibrations are those of a classifier.
         self.inputs = ["map"] if context.student.scores else self.inputs or ["logits"]
-        calibrations = [
-            x for x in CALIBRATIONS if Distiller.suits(context.task_name, DistillerOptions(input="map", calibration=x))
-        ]
+        weighed = (DistillerOptions.model_validate({"input": "map", "calibration": x}) for x in CALIBRATIONS)
+        calibrations = [options.calibration for options in weighed if Distiller.suits(context.task_name, options)]
         self._stages = range(-min(len(shapes.maps) for shapes in both), 0) or range(-1, 0)
         # `no` gets a third of the draws, or nearly every distiller would have three transforms.
         transforms = [*self._operations, *["no"] * (len(self._operations) // 2)]
