@@ -20,6 +20,7 @@ def init(
     /,
     *,
     data: Path | None = None,
+    classes: str | None = None,
     teacher: str | None = None,
     weights: Path | None = None,
     student: str | None = None,
@@ -33,6 +34,8 @@ def init(
         Where to put it.
     data
         Your images: class folders, a label table, Parquet, NPZ or a zip. Default: the built-in digits.
+    classes
+        Names with commas between them, or a file with one on each line. With these, images need no labels.
     teacher
         A built-in name, torchvision:NAME, timm:NAME or package.module:factory. Default: one that suits the images.
     weights
@@ -42,6 +45,7 @@ def init(
     limit
         parameters=N, size_mb=N or latency_ms=N. Repeat it for more.
     """
+    from stillroom._cli.class_option import listed_classes
     from stillroom._cli.suggestions import suggest
     from stillroom.core.config.text import parse_yaml
     from stillroom.core.files import write_text
@@ -56,7 +60,9 @@ def init(
             raise StillroomError(f"{flag}: there is no file or folder {path}.")
     limits = {key: parse_yaml(text, "--limit") for key, _, text in (item.partition("=") for item in limit or [])}
     sys.path.append(os.getcwd())
-    chosen = suggest(folder, data, teacher, weights, student, limits)
+    chosen = suggest(
+        folder, data, teacher, weights, student, limits, None if classes is None else listed_classes(classes)
+    )
     write_text(folder / "params.yaml", chosen.params())
     try:
         project = Project.open(folder / "params.yaml")

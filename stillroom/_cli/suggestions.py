@@ -29,6 +29,7 @@ _LIBRARIES = ("torchvision:", "timm:")
 @dataclass
 class Suggestion:
     source: str = "mnist5k"
+    classes: list[str] | None = None
     size: list[int] | None = None
     teacher: str | None = "convnet-large"
     weights: str | None = None
@@ -54,11 +55,15 @@ def suggest(
     weights: Path | None,
     student: str | None,
     limit: dict[str, Any],
+    classes: list[str] | None,
 ) -> Suggestion:
-    registry, chosen = Registry(), Suggestion()
-    seen = survey(DataSettings(source=str(data.resolve()) if data else chosen.source), registry)
+    registry, chosen = Registry(), Suggestion(classes=classes)
+    seen = survey(DataSettings(source=str(data.resolve()) if data else chosen.source, classes=classes), registry)
     _suit_images(chosen, seen, registry.task(seen.task))
     chosen.source = _relative(data, folder) if data else chosen.source
+    if not (teacher or weights):
+        teacher = "auto" if classes else None
+        chosen.notes += [] if seen.classes else ["data: no image has a label. Name the classes with --classes."]
     if teacher or weights:
         chosen.teacher, chosen.weights = teacher, _relative(weights, folder) if weights else None
         name = full_name(str(teacher), registry)

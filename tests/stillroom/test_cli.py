@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 import torchvision
-from workshop import shell, write_photos, write_project
+from workshop import CLASSES, shell, write_photos, write_project
 
 from stillroom._cli import main
 from stillroom.core.config.text import read_mapping
@@ -57,6 +57,7 @@ def test_check_estimates_and_writes_no_outputs(here, capsys):
         ("compare", "at least one recipe"),
         ("schedule --cron sometimes", "not a cron expression"),
         ("init .", "exists already"),
+        ("init new --data photos --classes absent.txt", "Cannot read absent.txt"),
         ("ui", "no runs"),
     ],
 )
@@ -97,8 +98,8 @@ def initialised(here, monkeypatch):
     (here / "project/.dvc").mkdir(parents=True)
     monkeypatch.setattr("stillroom.flows.caching.dvc_file.sync_dependencies", lambda *arguments: None)
 
-    def init(arguments, size):
-        write_photos(here / "photos", numbers=range(4), size=size)
+    def init(arguments, size, folders=CLASSES):
+        write_photos(here / "photos", folders, range(4), size=size)
         main(["init", "project", "--data", "photos", *arguments.split()])
         return Project.open(here / "project/params.yaml").settings
 
@@ -132,3 +133,11 @@ def test_init_leaves_nothing_behind_after_a_misspelt_model(initialised, here, ca
         initialised("--student resnet2O", (16, 16))
     assert 'Did you mean "resnet20"' in capsys.readouterr().err
     assert not (here / "project/params.yaml").exists()
+
+
+@pytest.mark.parametrize("value", ["007,no,é", "names.txt"])
+def test_init_takes_class_names_for_loose_images(value, initialised, here):
+    (here / "names.txt").write_text("007\r\nno \r\n\r\né\r\n", "utf-8-sig")
+    settings = initialised(f"--classes {value}", (16, 16), folders=[""])
+    assert settings.data.classes == ["007", "no", "é"]
+    assert (settings.teacher.model, settings.teacher.finetune) == ("auto", "head")
