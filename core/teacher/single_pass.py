@@ -17,7 +17,7 @@ from stillroom.core import cores
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.contracts.dataset import RawImage
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.data.decode import BadImageError, decode_with_id, to_grey
+from stillroom.core.data.decode import BadImageError, PixelRange, decode_with_id, to_grey
 from stillroom.core.data.store import Split
 from stillroom.core.data.transfer import to_view
 from stillroom.core.errors import StillroomError
@@ -74,7 +74,7 @@ class SinglePass:
             return None
         spec = replace(self.network.spec, size=size or self.network.spec.size)
         seen = self._framing(spec.size) if self._source.originals else split.images.shape[1:]
-        key = [SHARD_VERSION, self._weights, spec, seen, split.images.shape[3], str(self._runtime)]
+        key = [SHARD_VERSION, self._weights, spec, seen, self._pixel_range, split.images.shape[3], str(self._runtime)]
         return self._source.cache / "images" / digest(key)
 
     def _framing(self, size: tuple[int, int]) -> tuple[tuple[int, int], bool]:
@@ -82,6 +82,10 @@ class SinglePass:
         framing = self.network.info.framing
         height, width = framing.get("stored_size") or size
         return (height, width), bool(framing.get("stretch"))
+
+    @property
+    def _pixel_range(self) -> PixelRange | None:
+        return self.network.info.framing.get("pixel_range")
 
     def missing(self, split: Split, size: tuple[int, int] | None = None) -> int:
         """How many of the images it would have to run on, at its own input size or at `size`."""
@@ -162,7 +166,7 @@ class SinglePass:
 
         def decoded(item: tuple[int, RawImage]) -> np.ndarray:
             try:
-                pixels, identity = decode_with_id(item[1], size, stretch)
+                pixels, identity = decode_with_id(item[1], size, stretch, self._pixel_range)
             except BadImageError:
                 raise StillroomError(_CHANGED) from None
             if identity != ids[item[0]]:

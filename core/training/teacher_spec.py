@@ -54,7 +54,7 @@ class TeacherSpec:
             network = network.with_size(published) or network
         if self.fits_head or (self.stores_outputs and not self.is_trained):
             # It has never seen the store's copies, so it gets the originals at its own size.
-            network.info.framing = {"stretch": network.info.stretches, "stored_size": None}
+            network.info.framing |= {"stretch": network.info.stretches, "stored_size": None}
         return network
 
     def job(self, build: Callable[[], Network] | None = None) -> Job:

@@ -179,3 +179,12 @@ def test_distill_takes_a_dataset_unless_it_is_normalised_already():
     assert result.metrics["val_top1"] == 100
     with pytest.raises(StillroomError, match="has normalised them already"):
         distill("auto", student, TensorDataset(pixels - 0.5, labels), **options)
+
+
+def test_the_encoder_sees_deep_pixels_by_the_data_sets_range(opened, tmp_path):
+    for number in range(24):
+        (folder := tmp_path / "deep" / "ab"[number % 2]).mkdir(parents=True, exist_ok=True)
+        Image.fromarray(picture(0, number, (24, 24))[..., 0].astype(np.uint16) + 7000).save(folder / f"{number}.png")
+    for high, brightest in ((7255, 119), (7119, 255)):
+        seen = prepared(*opened(source="deep", data={"pixel_range": [7000, high]}))[1]
+        assert (np.min(seen), np.max(seen)) == (0, brightest)
