@@ -111,5 +111,5 @@ class Project:
 
     @cached_property
     def taught(self) -> Experiment:
-        files = [self.out / f"teacher/models/{index}" / OUTPUTS_FILE for index in range(len(self.teacher_networks))]
+        files = [self.artifact(f"teacher/models/{n}") / OUTPUTS_FILE for n in range(len(self.teacher_networks))]
         return self.untaught.with_teachers(self.teacher_networks, [file if file.exists() else None for file in files])

@@ -38,8 +38,13 @@ def likeness_key(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
 
 
-def corrected(main: Collection, unlabeled: Collection | None, settings: DataSettings, task: Task | None) -> Collection:
-    """An image of `unlabeled` that gets a label joins the training split. `task` is the one that the settings name."""
+def corrected(
+    main: Collection, unlabeled: Collection | None, settings: DataSettings, task: Task | None
+) -> tuple[Collection, dict[str, str]]:
+    """With the table's rows, as they would be written in any folder.
+
+    An image of `unlabeled` that gets a label joins the training split. `task` is the one that the settings name.
+    """
     assert settings.labels
     known = [label for part in main.splits.values() for label in part.labels if label is not None]
     if not all(isinstance(label, str | tuple) for label in known):
@@ -47,7 +52,7 @@ def corrected(main: Collection, unlabeled: Collection | None, settings: DataSett
     shown = _classes_in(known)
     classes = list(settings.classes or main.classes or sorted(shown))
     parts = _parts(main, unlabeled)
-    cells, notes, left_out = _read(settings.labels, _Images(parts, settings.labels.parent), settings)
+    cells, missing, notes = _read(settings.labels, _Images(parts, settings.labels.parent), settings)
     has_lists = bool(task and not task.has_one_class) or any(isinstance(label, tuple) for label in known)
     given = _labels(cells, classes, has_lists, may_split=not (task and task.has_one_class))
     labels = {
@@ -64,15 +69,21 @@ def corrected(main: Collection, unlabeled: Collection | None, settings: DataSett
         warnings.append(f"{settings.labels.name} adds the class {some(added)}. Is it mistyped?")
     changed = sum(split == _UNLABELLED or parts[split].labels[n] != label for (split, n), label in given.items())
     notes.append(f"{settings.labels.name} labels {len(given):,} image(s), {changed:,} of them anew.")
-    return replace(
+    left_out = f"Left out {len(missing):,} row(s) of {settings.labels.name} with no image: {some(missing, 3)}."
+    names = {split: list(image_names(part, split)) for split, part in parts.items()}
+    rows = missing | {names[split][index]: label for (split, index), label in given.items()}
+    collection = replace(
         main,
         splits=splits,
         classes=[name for name in [*classes, *added] if spelling(name) not in shown - now],
         files=[*main.files, settings.labels],
         notes=[*main.notes, *notes],
-        left_out=[*main.left_out, *left_out],
+        left_out=[*main.left_out, *[left_out] * bool(missing)],
         warnings=warnings,
     )
+    return collection, {
+        name: "|".join(map(str, x)) if isinstance(x, tuple | list) else str(x) for name, x in rows.items()
+    }
 
 
 def listed_labels(main: Collection, unlabeled: Collection | None, settings: DataSettings) -> dict[str, str]:
@@ -132,8 +143,8 @@ class _Images:
         return [each for each in self._by_name.get(name, ()) if fits(each[0])]
 
 
-def _read(path: Path, images: _Images, settings: DataSettings) -> tuple[dict[Place, Any], list[str], list[str]]:
-    """Each image's cell; notes; and what was left out. Of two rows for one image, the later counts."""
+def _read(path: Path, images: _Images, settings: DataSettings) -> tuple[dict[Place, Any], dict[str, Any], list[str]]:
+    """Each image's cell, the cells of missing images, and notes. Of two rows for one image, the later counts."""
     if not path.is_file():
         raise StillroomError(f"data.labels: there is no file {path}.")
     own = DataSettings(encoding=settings.encoding)
@@ -146,7 +157,7 @@ def _read(path: Path, images: _Images, settings: DataSettings) -> tuple[dict[Pla
         raise StillroomError(
             f'data.labels: {path} needs a column called "label", and has {some(titles) or "no other"}.'
         )
-    cells, missing = dict[Place, Any](), []
+    cells, missing = dict[Place, Any](), dict[str, Any]()
     for line, name, cell in zip(table.lines, table.images, table.columns[titles[place]], strict=True):
         found = images.matches(name)
         if len(paths := {"/".join(parts) for parts, _ in found}) > 1:
@@ -157,10 +168,9 @@ def _read(path: Path, images: _Images, settings: DataSettings) -> tuple[dict[Pla
             raise StillroomError(
                 f'{path}, line {line}: data.source has no image "{name}". Mend the row, or set data.skip_bad to true.'
             )
-        missing += [] if found else [name]
+        missing |= {} if found else {name: cell or ""}
         cells |= {place: cell for _, place in found if place[0] != _UNLABELLED or len(found) == 1}
-    left_out = [f"Left out {len(missing):,} row(s) of {path.name} with no image: {some(missing, 3)}."] * bool(missing)
-    return cells, table.notes, left_out
+    return cells, missing, table.notes
 
 
 def _labels(cells: Mapping[Place, Any], classes: list[str], has_lists: bool, may_split: bool) -> dict[Place, Any]:

@@ -1,6 +1,6 @@
 """Opens a data source through its plugin, and finds its task."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -42,6 +42,8 @@ class Sources:
     roots: tuple[str, ...]
     """What `data.source` and `data.unlabeled` name."""
     readers: list[Any]
+    corrections: Mapping[str, str]
+    """The rows of `data.labels`, by image."""
 
     @classmethod
     def open(cls, settings: DataSettings, registry: Registry) -> "Sources":
@@ -51,10 +53,8 @@ class Sources:
     def of(cls, main: Collection, settings: DataSettings, registry: Registry) -> "Sources":
         extra = settings.unlabeled
         unlabeled = open_collection(extra, settings, registry, "data.unlabeled") if extra else None
-        if settings.labels:
-            main = corrected(
-                main, unlabeled, settings, None if settings.task == "auto" else registry.task(settings.task)
-            )
+        stated = None if settings.task == "auto" else registry.task(settings.task)
+        main, corrections = corrected(main, unlabeled, settings, stated) if settings.labels else (main, {})
         name = choose_task([part.labels for part in main.splits.values()], settings, registry)
         task = registry.task(name)
         named = registry.table("datasets").get(settings.source)
@@ -62,7 +62,7 @@ class Sources:
         if extra or not named:
             readers += [hook.function for hook in registry.hook.stillroom_open_data.get_hookimpls()]
         roots = tuple(map(str, filter(None, (settings.source, extra))))
-        return cls(_scorable(main, task, settings), unlabeled, name, task, roots, readers)
+        return cls(_scorable(main, task, settings), unlabeled, name, task, roots, readers, corrections)
 
     def key_parts(self) -> Any:
         read = [

@@ -4,10 +4,10 @@ import logging
 import tempfile
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
-from stillroom.core.data.corrections import listed_labels
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.review import Advice, advise
 from stillroom.core.files import csv_text, write_text
@@ -45,13 +45,11 @@ def write_review(project: Project) -> str:
     shown = shown + to_label[: _ON_THE_PAGE - len(shown)]
     pictures = {split: _thumbnails(project, split, {x.row for x in shown if x.split == split}) for split in paths}
     items = [Item(paths[x.split][x.row], pictures[x.split][x.row], x.answer, x.choices, x.given) for x in shown]
-    sources, settings = project.sources, project.settings.data
-    earlier = listed_labels(sources.main, sources.unlabeled, settings) if settings.labels else {}
     with tempfile.TemporaryDirectory(dir=project.state) as scratch:
         folder = Path(scratch, "review")
         write_text(folder / "to_label.csv", _table(to_label, paths, ("path", "label")))
         write_text(folder / "suspects.csv", _table(suspects, paths, ("path", "label", "given")))
-        write_text(folder / "review.html", render(items, classes, not task.has_one_class, earlier))
+        write_text(folder / "review.html", render(items, classes, not task.has_one_class, project.sources.corrections))
         publish(folder, project.out / "review", project.state)
     return (
         f"{len(to_label):,} images to label and {len(suspects):,} labels that look wrong are listed in "
@@ -71,7 +69,8 @@ def _thumbnails(project: Project, split: str, rows: set[int]) -> dict[int, str]:
     """From the originals, since the store's copies may be too small to judge by."""
     pending = (item for item in project.sources.originals(project.artifact("data"), split) if item[0] in rows)
     found: dict[int, str] = {}
+    reduced = partial(thumbnail, pixel_range=project.untaught.data.pixel_range)
     with ThreadPoolExecutor(4) as pool:
         while batch := dict(islice(pending, _DECODED_AT_ONCE)):
-            found |= zip(batch, pool.map(thumbnail, batch.values()), strict=True)
+            found |= zip(batch, pool.map(reduced, batch.values()), strict=True)
     return found

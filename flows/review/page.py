@@ -9,7 +9,7 @@ from pathlib import Path
 from PIL import Image
 
 from stillroom.core.contracts.dataset import RawImage
-from stillroom.core.data.decode import decode, upright_size
+from stillroom.core.data.decode import PixelRange, decode, upright_size
 from stillroom.core.files import digest
 
 _TEMPLATE = Path(__file__).with_name("page.html.jinja")
@@ -25,11 +25,12 @@ class Item:
     given: Sequence[str] | None
 
 
-def thumbnail(raw: RawImage) -> str:
+def thumbnail(raw: RawImage, pixel_range: PixelRange | None = None) -> str:
     """The whole image, as a data URL."""
     height, width = upright_size(raw)
     scale, content = min(1, _SIDE / max(height, width)), io.BytesIO()
-    pixels = decode(raw, (max(1, round(height * scale)), max(1, round(width * scale))), stretch=True)
+    size = max(1, round(height * scale)), max(1, round(width * scale))
+    pixels = decode(raw, size, stretch=True, pixel_range=pixel_range)
     Image.fromarray(pixels).save(content, "JPEG", quality=_QUALITY)
     return "data:image/jpeg;base64," + base64.b64encode(content.getvalue()).decode()
 
