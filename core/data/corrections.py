@@ -51,7 +51,7 @@ def corrected(
         raise StillroomError("data.labels gives classes of whole images, and data.source has labels of another kind.")
     shown = _classes_in(known)
     classes = list(settings.classes or main.classes or sorted(shown))
-    parts = _parts(main, unlabeled)
+    parts = main.splits | ({_UNLABELLED: unlabeled.splits["train"]} if unlabeled else {})
     cells, missing, notes = _read(settings.labels, _Images(parts, settings.labels.parent), settings)
     has_lists = bool(task and not task.has_one_class) or any(isinstance(label, tuple) for label in known)
     given = _labels(cells, classes, has_lists, may_split=not (task and task.has_one_class))
@@ -84,23 +84,6 @@ def corrected(
     return collection, {
         name: "|".join(map(str, x)) if isinstance(x, tuple | list) else str(x) for name, x in rows.items()
     }
-
-
-def listed_labels(main: Collection, unlabeled: Collection | None, settings: DataSettings) -> dict[str, str]:
-    """The rows of `data.labels`, by each image's full name. Several classes are joined by `|`."""
-    assert settings.labels
-    parts = _parts(main, unlabeled)
-    names = {split: list(image_names(part, split)) for split, part in parts.items()}
-    cells, _, _ = _read(settings.labels, _Images(parts, settings.labels.parent), settings)
-    return {
-        names[split][index]: _INERT.sub("", "|".join(map(str, cell)) if isinstance(cell, list) else str(cell))
-        for (split, index), cell in cells.items()
-        if cell is not None
-    }
-
-
-def _parts(main: Collection, unlabeled: Collection | None) -> dict[str, Part]:
-    return main.splits | ({_UNLABELLED: unlabeled.splits["train"]} if unlabeled else {})
 
 
 def _classes_in(labels: Any) -> set[str]:

@@ -98,7 +98,7 @@ def _rows(text: str, delimiter: str, where: str) -> Iterator[tuple[int, list[str
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            if any(cells := [cell.strip().strip("\ufeff\u200b\x1a") for cell in row]):
+            if any(cells := [cell.strip().strip("\ufeff\u200b\x1a\0") for cell in row]):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise StillroomError(f"{where}, line {reader.line_num}: {error}. Is a quote left open?") from None

@@ -15,7 +15,7 @@ from stillroom.plugins.datasets.dense.boxes import as_boxes
 from stillroom.plugins.datasets.dense.class_lists import numbered_classes
 from stillroom.plugins.datasets.dense.outlines import Painter
 from stillroom.plugins.datasets.dense.placing import Placed, Placer
-from stillroom.plugins.datasets.dense.shapes import BadFileError, Shape, Sheet
+from stillroom.plugins.datasets.dense.shapes import IGNORED_LABEL, BadFileError, Shape, Sheet
 from stillroom.plugins.datasets.findings import Findings
 from stillroom.plugins.datasets.listing import is_preview, is_set_aside, kind_of, split_of, stem_of
 from stillroom.plugins.datasets.split_names import reading
@@ -115,7 +115,7 @@ class Annotated(Findings):
             self.notes.append(f"{len(empty):,} image(s) have no annotations, and count as empty: {some(empty, 3)}.")
         sheets |= {image: (image, None) for image in pool}
         splits |= pool
-        self._name_passed_over(kind)
+        self._pass_over(kind)
         labels, classes = self._tags(sheets, splits) if kind == CLASSES else self._shapes(sheets, kind)
         collection = self.collection(splits, labels, classes)
         if not classes:
@@ -132,10 +132,14 @@ class Annotated(Findings):
             return MASKS
         return BOXES if counts else CLASSES
 
-    def _name_passed_over(self, kind: str) -> None:
+    def _pass_over(self, kind: str) -> None:
+        """Names the annotations that give no labels of this kind."""
         counts: Counter[str] = Counter()
         for _, sheet in self.sheets.values():
             if sheet:
+                if kind == BOXES:  # Only a mask can have pixels that are ignored.
+                    sheet.passed_over += [IGNORED_LABEL for shape in sheet.shapes if shape.name == IGNORED_LABEL]
+                    sheet.shapes = [shape for shape in sheet.shapes if shape.name != IGNORED_LABEL]
                 counts.update(sheet.passed_over)
                 counts.update(["shape"] * len(sheet.shapes) if kind == CLASSES else ["tag"] * len(sheet.tags))
         if counts:

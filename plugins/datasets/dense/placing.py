@@ -8,7 +8,7 @@ from PIL.Image import Transpose
 
 from stillroom.core.data.decode import Geometry
 from stillroom.core.data.labels import spelling
-from stillroom.plugins.datasets.dense.shapes import BadFileError, Shape, Sheet
+from stillroom.plugins.datasets.dense.shapes import IGNORED_LABEL, BadFileError, Shape, Sheet
 from stillroom.plugins.datasets.findings import Findings
 
 MAX_SHAPES = 2000
@@ -64,7 +64,7 @@ class Placer:
         name = shape.name if isinstance(shape.name, str) else self._names.get(shape.name)
         if name is None:
             raise BadFileError(f"a box{of} has the class {shape.name}, which is not in {self._origin}")
-        if self._allowed and spelling(name) not in self._allowed and name != "__ignore__":
+        if self._allowed and spelling(name) not in self._allowed and name != IGNORED_LABEL:
             raise BadFileError(f'a box{of} has the class "{name}", which is not in data.classes')
         return shape if name is shape.name else replace(shape, name=name)
 

@@ -13,6 +13,8 @@ from stillroom.core.data.labels import spelling
 Corners = tuple[float, ...]
 """Left, top, right and bottom."""
 
+IGNORED_LABEL = "__ignore__"
+"""LabelMe's name for what counts for nothing."""
 _ELLIPSE_POINTS = 64
 
 
@@ -58,13 +60,15 @@ class Sheet:
 
 
 def numbers(values: Any, what: str) -> tuple[float, ...]:
-    try:
-        found = tuple(float(str(value).replace(",", ".")) for value in values)
-    except (TypeError, ValueError):
-        found = (math.nan,)
-    if not all(map(math.isfinite, found)):
-        raise BadFileError(f"{what} has something that is not a number")
-    return found
+    found = []
+    for value in values if isinstance(values, Iterable) else [None]:
+        try:
+            found.append(float(str(value).replace(",", ".")))
+        except ValueError:
+            found.append(math.nan)
+        if not math.isfinite(found[-1]):
+            raise BadFileError(f'{what} has something that is not a number: "{value!s:.30}"')
+    return tuple(found)
 
 
 def stated_size(height: Any, width: Any) -> tuple[int, int] | None:
@@ -76,7 +80,7 @@ def class_named(written: Any) -> str:
     """One spelling for a name, whichever spaces and accents a tool wrote."""
     if isinstance(written, dict | list | None) or not str(written).strip():
         raise BadFileError("a class has no name")
-    return spelling(str(written)).replace("\xa0", " ").strip()
+    return spelling(str(written)).replace("\xa0", " ").rstrip("\0").strip()
 
 
 def is_true(flag: Any) -> bool:

@@ -100,7 +100,7 @@ def _shape(value: Any, name: str, size: tuple[int, int] | None) -> Shape | None:
         return shapes.outline(name, shapes.points_of((x for point in value["points"] for x in point), name) / 100)
     if "radiusX" in value:
         return shapes.outline(name, turned(shapes.ellipse(*shares("x", "y", "radiusX", "radiusY"))))
-    if "height" in value:
+    if "height" in value and "keypointlabels" not in value:
         corners = shapes.from_size(shares("x", "y", "width", "height"))
         return shapes.turned_box(name, turned(shapes.rectangle(corners))) if angle else Shape(name, corners)
     return None

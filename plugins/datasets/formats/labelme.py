@@ -36,7 +36,9 @@ def parse(content: bytes) -> Sheet:
     with structure("LabelMe"):
         document = json_of(content)
         sheet = Sheet(size=shapes.stated_size(document.get("imageHeight"), document.get("imageWidth")))
-        sheet.tags = [name for name, is_set in (document.get("flags") or {}).items() if is_set]
+        sheet.tags = [
+            name for name, is_set in (document.get("flags") or {}).items() if is_set and name != shapes.IGNORED_LABEL
+        ]
         groups: dict[Any, list[Shape]] = {}
         for number, entry in enumerate(document["shapes"], 1):
             if not (shape := _shape(entry, f"shape {number}")):

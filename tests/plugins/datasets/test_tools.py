@@ -118,3 +118,27 @@ def test_a_box_table_without_classes_or_with_a_bad_cell(tmp_path):
 def test_hugging_faces_numbers_take_the_listed_names(tmp_path):
     row = {"file_name": "images/a.png", "objects": [{"bbox": [20, 10, 10, 5], "category": 1}]}
     assert read(tmp_path, "metadata.jsonl", row, classes=["x", "y"])[0] == {"a": [("y", 0.5, 0.5, 0.75, 0.75)]}
+
+
+def test_labelmes_ignore_is_no_class(tmp_path):
+    shapes = [{"label": name, "points": [[0, 0], [4, 0], [4, 4]]} for name in ("x", "__ignore__")]
+    labels, found = read(tmp_path / "boxes", "images/a.json", {"shapes": shapes}, task="detection")
+    assert (labels, found.classes) == ({"a": [("x", 0, 0, 0.1, 0.2)]}, ["x"])
+    assert "1 of the kind __ignore__" in found.left_out[0]
+    put_text(tmp_path / "tags/images/b.json", {"shapes": [], "flags": {"__ignore__": True}})
+    labels, _ = read(tmp_path / "tags", "images/a.json", {"shapes": [], "flags": {"x": True}}, "ab")
+    assert labels == {"a": "x", "b": None}
+
+
+def test_a_label_studio_keypoint_is_no_box(tmp_path):
+    region = {"x": 50, "y": 10, "width": 25, "height": 20}
+    regions = [region | {"rectanglelabels": ["x"]}, region | {"keypointlabels": ["y"]}]
+    tasks = [{"image": "a.png", "label": regions, "annotator": 1, "annotation_id": 4}]
+    assert read(tmp_path, "export.json", tasks)[0] == {"a": [("x", 0.5, 0.1, 0.75, 0.3)]}
+
+
+def test_a_padded_name_is_the_same_class_and_a_grouped_number_is_shown(tmp_path):
+    table = "image,x1,y1,x2,y2,class\na.png,20,10,30,15,x\na.png,0,0,5,5,x\0"
+    assert read(tmp_path, "boxes.csv", table)[1].classes == ["x"]
+    with pytest.raises(StillroomError, match=r'line 2: a box has something that is not a number: "1,010\.5"'):
+        read(tmp_path, "boxes.csv", table.replace("30", '"1,010.5"'))
