@@ -1,7 +1,8 @@
 """Scores the frozen teacher's head and `review` on stored SigLIP embeddings: python benchmarks/head.py FILE.npz
 
 The file has pooled embeddings in `train` and `validation`, their `train_labels` and `validation_labels`, and each
-class name's unit vector in `text`. Every figure is a mean over five seeds.
+class name's unit vector in `text`. Every figure is a mean over five seeds. Words after the file choose the cases
+whose names have one of them.
 """
 
 import sys
@@ -83,5 +84,7 @@ if __name__ == "__main__":
         "moved labels among as many first suspects": data.moved,
     }
     for name, case in cases.items():
+        if not any(words in name for words in sys.argv[2:] or [""]):
+            continue
         scores = [case(np.random.default_rng(100 + seed)) for seed in range(SEEDS)]
         print(f"{name}: {np.mean(scores):.1f} (from {min(scores):.1f} to {max(scores):.1f})", flush=True)
