@@ -129,3 +129,10 @@ def dump_yaml(value: Any) -> str:
     yaml.representer.ignore_aliases = lambda data: True
     yaml.dump(value, text)
     return text.getvalue()
+
+
+def size_text(count: int) -> str:
+    for unit, size in (("GB", 10**9), ("MB", 10**6), ("kB", 10**3)):
+        if count >= size:
+            return f"{count / size:.1f} {unit}"
+    return f"{count} bytes"

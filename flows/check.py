@@ -1,16 +1,19 @@
 """`stillroom check`: try each part of a run for a few steps, and say what the whole would take."""
 
+import shutil
 import sys
 from collections.abc import Iterator
+from pathlib import Path
 
 import psutil
 import torch
 
 from stillroom.core import cores
 from stillroom.core.compute.runtime import Runtime
+from stillroom.core.experiment.disk import teacher_output_bytes
 from stillroom.core.experiment.teacher import checked_network, origin_notes
 from stillroom.core.experiment.timing import stage_seconds
-from stillroom.core.files import read_json, write_text
+from stillroom.core.files import read_json, size_text, write_text
 from stillroom.core.models.network import Network
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.flows.project import Project
@@ -33,8 +36,10 @@ def findings(project: Project) -> Iterator[str]:
     yield from (f"warning: {warning}" for warning in summary["warnings"])
     write_text(page := project.state / "check.html", data_page(step.files, experiment.setup.task))
     yield f"page: open {page} to see the images and labels as they were read"
+    weight_bytes = 0
     for spec in experiment.teacher_specs:
         network, described = checked_network(spec), spec.settings
+        weight_bytes += network.footprint()[1]
         yield f"teacher: {described.model}, {_described(network)}"
         yield from (f"teacher: {note}" for note in origin_notes(spec))
         if spec.fits_head:
@@ -58,6 +63,20 @@ def findings(project: Project) -> Iterator[str]:
         f", and {torch.cuda.max_memory_allocated() / 1e9:.1f} GB on the GPU" if runtime.device.type == "cuda" else ""
     )
     yield f"memory: about {_peak_bytes() / 1e9:.1f} GB{on_gpu}"
+    yield _disk(project, step.files, weight_bytes)
+
+
+def _disk(project: Project, store: Path, weight_bytes: int) -> str:
+    """The cache and the output folder each have a copy of the images and of the teachers."""
+    sizes = {
+        "images": 2 * sum(file.stat().st_size for file in store.rglob("*.npy")),
+        "teachers": 2 * weight_bytes,
+        "their outputs": teacher_output_bytes(project.rehearsed, project.state),
+    }
+    parts = ", ".join(f"{name} {size_text(size)}" for name, size in sizes.items() if size)
+    free = size_text(shutil.disk_usage(project.state).free)
+    more = " A search may store more outputs, up to runtime.cache_gb." * bool(sizes["their outputs"])
+    return f"disk: about {size_text(sum(sizes.values()))} ({parts}), and {free} are free.{more}"
 
 
 def _peak_bytes() -> int:

@@ -68,6 +68,7 @@ class LiveFeed(Feed):
         if settings.teacher_cache != "off" and run.cache and run.data.digest and self._stored:
             key = [_CACHE_VERSION, teacher.digest, run.data.digest, views.settings, views.seed]
             self._folder = run.cache / digest([*key, self._forms])
+            self.disk_bytes = self._stored * views.count * width
         elif settings.teacher_cache == "on" and not run.is_spread:
             needed = views.count * distinct * width / 1e9
             raise StillroomError(

@@ -37,6 +37,9 @@ class Run:
 class Feed:
     """Gives the loop one teacher's outputs, a batch at a time."""
 
+    disk_bytes = 0
+    """What it stores over the whole training."""
+
     def begin(self, epoch: int) -> None:
         """Called before the epoch's first batch."""
 

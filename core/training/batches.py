@@ -62,6 +62,10 @@ class Batches:
             for index, teacher in enumerate(job.teachers if job.is_taught else [])
         ]
 
+    @property
+    def disk_bytes(self) -> int:
+        return sum(feed.disk_bytes for feed in self._feeds)
+
     def epoch(self, epoch: int) -> Iterator[tuple[int, Span, Batch, list[Outputs]]]:
         job, labels = self._job, self._job.data.train.labels
         order = np.random.default_rng([job.seed, epoch]).permutation(job.images)

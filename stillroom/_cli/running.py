@@ -126,6 +126,7 @@ def schedule(
 
 def clean() -> None:
     """Free disk space: delete teacher outputs, checkpoints, and cached steps that the latest runs did not use."""
+    from stillroom.core.files import size_text
     from stillroom.flows.caching.cleaning import prune
     from stillroom.flows.orchestration.environment_variables import state_folder
     from stillroom.flows.orchestration.lock import locked
@@ -136,15 +137,8 @@ def clean() -> None:
         return
     with locked(state):
         freed = prune(state, undelivered_paths(state))
-    parts = ", ".join(f"{_size(count)} of {kind}" for kind, count in freed.items())
-    print(f"Freed {_size(sum(freed.values()))} in {state}: {parts}.")
-
-
-def _size(count: int) -> str:
-    for unit, size in (("GB", 10**9), ("MB", 10**6), ("kB", 10**3)):
-        if count >= size:
-            return f"{count / size:.1f} {unit}"
-    return f"{count} bytes"
+    parts = ", ".join(f"{size_text(count)} of {kind}" for kind, count in freed.items())
+    print(f"Freed {size_text(sum(freed.values()))} in {state}: {parts}.")
 
 
 def _print_comparison(comparison: dict[str, Any]) -> None:

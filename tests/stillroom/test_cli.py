@@ -41,6 +41,7 @@ def test_check_estimates_and_writes_no_outputs(here, capsys):
     printed = capsys.readouterr().out
     assert all(words in printed for words in ("42 train", "3 classes", "time: about", "memory: about", "Ready"))
     assert not (here / "artifacts").exists()
+    assert "their outputs" in printed.partition("disk: about")[2]
 
 
 @pytest.mark.parametrize(
