@@ -1,3 +1,4 @@
+import inspect
 import logging
 import os
 
@@ -13,8 +14,17 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+PROCESS_STARTERS = {"shell", "background", "subprocess", "chromium", "api", "checkout", "user"}
+"""A test that names one of these functions, modules or fixtures is slow without being marked."""
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The slow groups first, so that the quick tests even out the workers' loads."""
+    for item in items:
+        named = inspect.getclosurevars(inspect.unwrap(item.function)).globals
+        if PROCESS_STARTERS.intersection([*named, *item.fixturenames]):
+            item.add_marker("slow")
+    # The long groups first, so that the quick tests even out the workers' loads.
     items.sort(key=lambda item: item.get_closest_marker("xdist_group") is None)
 
 
