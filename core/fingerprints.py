@@ -12,7 +12,7 @@ import sqlite3
 import sys
 import sysconfig
 import time
-from collections.abc import Iterable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
 from contextlib import closing, suppress
 from pathlib import Path
 from types import ModuleType
@@ -183,11 +183,12 @@ def _modules(things: Iterable[Any]) -> list[_Module]:
             thing = thing.func
         pending += [base.__module__ for base in getattr(thing, "__mro__", [thing])]
     own = {"stillroom"} | {name.partition(".")[0] for name in pending} - _FRAMEWORKS
+    source = functools.cache(functools.partial(_source, own=own))
     found: dict[str, _Module | None] = {}
     while pending:
         if (name := pending.pop()) not in found:
-            found[name] = module = _read(name, path) if (path := _source(name, own)) else None
-            pending += _imports(module, name, own) if module else []
+            found[name] = module = _read(name, path) if (path := source(name)) else None
+            pending += _imports(module, name, source) if module else []
     return [module for module in found.values() if module]
 
 
@@ -196,11 +197,15 @@ def _source(name: str, own: set[str]) -> Path | None:
     if top not in own and top != name and _source(top, own) is None:
         return None  # Looking inside a library would import it.
     origin = getattr(sys.modules.get(name), "__file__", None)
-    with suppress(ImportError, ValueError, AttributeError):
-        origin = origin or getattr(importlib.util.find_spec(name), "origin", None)
-    if not origin or not origin.endswith(".py") or (top not in own and _is_library(origin)):
-        return None
-    return Path(origin)
+    if not origin:
+        with suppress(ImportError, ValueError, AttributeError):
+            origin = getattr(importlib.util.find_spec(name), "origin", None)
+    return _source_file(origin, top in own) if origin else None
+
+
+@functools.cache
+def _source_file(origin: str, is_own: bool) -> Path | None:
+    return Path(origin) if origin.endswith(".py") and (is_own or not _is_library(origin)) else None
 
 
 def _is_library(file: str) -> bool:
@@ -208,18 +213,19 @@ def _is_library(file: str) -> bool:
     return file.startswith(_STANDARD_LIBRARY) or not {"site-packages", "dist-packages"}.isdisjoint(Path(file).parts)
 
 
-def _imports(module: _Module, name: str, own: set[str]) -> Iterator[str]:
+def _imports(module: _Module, name: str, source: Callable[[str], Path | None]) -> Iterator[str]:
     package = name if module.path.name == "__init__.py" else name.rpartition(".")[0]
     for node in module.imports:
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif package or not node.level:
             parent = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            for alias in node.names:
+            if (path := source(parent)) and path.name == "__init__.py":
                 # `from package import module` uses that module, not all that the package gathers.
-                is_package = (source := _source(parent, own)) is not None and source.name == "__init__.py"
-                child = f"{parent}.{alias.name}"
-                yield child if is_package and _source(child, own) else parent
+                children = (f"{parent}.{alias.name}" for alias in node.names)
+                yield from (child if source(child) else parent for child in children)
+            else:
+                yield parent
 
 
 @functools.cache

@@ -1,10 +1,12 @@
 """Finds plugins and looks up what they offer by name."""
 
+import functools
 import importlib.util
 import logging
+import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from importlib.metadata import entry_points
+from importlib.metadata import EntryPoint, entry_points
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -41,8 +43,7 @@ class Registry:
         self._entries: list[tuple[str, str]] | None = None
         self._manager = pluggy.PluginManager("stillroom")
         self._manager.add_hookspecs(Hooks)
-        # A set, because a checkout on `sys.path` shows its own entry points a second time.
-        for entry in sorted(set(entry_points(group="stillroom")), key=lambda entry: entry.name):
+        for entry in _installed(tuple(map(_stamp, sys.path))):
             try:
                 self._register(entry.load(), entry.name)
             except Exception as error:
@@ -154,6 +155,21 @@ class Registry:
                     )
                 table[name], owners[name] = value, plugin
         return dict(sorted(table.items()))
+
+
+def _stamp(folder: str) -> tuple[str, int]:
+    """It changes when a package is installed in `folder` or removed from it."""
+    try:
+        return os.path.abspath(folder), os.stat(folder or ".").st_mtime_ns
+    except OSError:
+        return folder, 0
+
+
+@functools.lru_cache(1)
+def _installed(search_path: tuple[tuple[str, int], ...]) -> list[EntryPoint]:
+    """Finding them reads a file of every installed package, so it is done again only if `search_path` changes."""
+    # A set, because a checkout on `sys.path` shows its own entry points a second time.
+    return sorted(set(entry_points(group="stillroom")), key=lambda entry: entry.name)
 
 
 def _restored(extra: list[Any], entries: list[tuple[str, str]] | None) -> Registry:

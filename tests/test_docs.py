@@ -36,7 +36,7 @@ def train(text, epochs=1):
     values = parse_yaml(text, "the manual")
     Path("params.yaml").write_text(dump_yaml({"recipe": values} if text.startswith("# recipe.yaml") else values))
     short = ["data.source=photos", f"train.epochs={epochs}", "search.strategy=none", "runtime.precision=fp32"]
-    run_here(*short, stages=["data", "teacher", "search", "distill"])
+    run_here(*short, stages=["data", "teacher", "search", "distill"], tracked=False)
     return [
         {
             name: {key.removeprefix("loss/"): value for key, value in figures.items() if key.startswith("loss/")}

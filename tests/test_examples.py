@@ -30,7 +30,7 @@ def test_it_passes_the_check_and_trains(path, here, capsys):
     arguments = ["-p", str(path), *(word for override in overrides for word in ("-s", override))]
     main(["check", *arguments])
     assert "Ready to run" in capsys.readouterr().out
-    run_here(*overrides, stages=["data", "teacher", "search", "distill"], params=path)
+    run_here(*overrides, stages=["data", "teacher", "search", "distill"], params=path, tracked=False)
     # The student must have met every source of the recipe that was chosen, and must load and have moved.
     project = Project.open(path, overrides)
     recipe = load_recipe(here / "artifacts/search/recipe.yaml", project.registry)

@@ -18,6 +18,7 @@ from workshop import run_here, write_photos
 from stillroom import StillroomError, distill
 from stillroom.core.config.settings import Settings
 from stillroom.core.contracts.options import merge
+from stillroom.core.experiment.teacher import PreparedTeachers
 from stillroom.core.experiment.workspace import RESOURCES
 from stillroom.core.files import dump_yaml
 from stillroom.core.fingerprints import fingerprint
@@ -60,6 +61,7 @@ CHANGES = {
     "data.mean": (0.3, ALL),
     "data.std": (0.3, ALL),
     "data.augment": (["flip"], ALL),
+    "data.descriptions": ({"red": "a red square"}, TEACHER),
     "teacher.finetune": ({"finetune": True, "weights": "artifacts/baseline"}, TEACHER),
     "teacher.outputs": ("stored", TEACHER),
     "teacher.train": ({"epochs": 1}, TEACHER),
@@ -85,7 +87,6 @@ CHANGES = {
     "runtime.cache_gb": (1, set()),
     "runtime.scheduler": ("127.0.0.1:1", set()),
     "data.root": ("more", set()),
-    "data.descriptions": ({"red": "a red square"}, set()),
     "data.workers": (0, set()),
     "version": (1, set()),
 }
@@ -157,7 +158,7 @@ def usual(tmp_path_factory):
         (folder / "labels.csv").write_text("path,label\nphotos/train/red/00.png,blue\n")
         (folder / "mine.py").write_text(PLUGIN)
         (folder / "params.yaml").write_text(dump_yaml(USUAL | {"data": {"source": "photos"}}))
-        run_here(stages=["data", "teacher", "baseline", "search", "distill"])
+        run_here(stages=["data", "teacher", "baseline", "search", "distill"], tracked=False)
         yield pipeline_keys(USUAL)
 
 
@@ -193,8 +194,8 @@ def test_distill_gives_the_stages_what_the_pipeline_gives_them(key, usual, monke
         return
     project = opened(values)
 
-    def store(sources, settings, folder, with_test):
-        seen["data"] = fingerprint([sources, settings.model_copy(update={"source": ""})])
+    def store(sources, settings, folder, with_test, seed):
+        seen["data"] = fingerprint([sources, settings.model_copy(update={"source": ""}), seed])
         if stages == DATA:
             raise Enough
         shutil.copytree("artifacts/data", folder)
@@ -202,7 +203,8 @@ def test_distill_gives_the_stages_what_the_pipeline_gives_them(key, usual, monke
 
     def teachers(specs, workspace):
         seen["teacher"], seen["resources"] = fingerprint(specs), workspace.resources
-        return [load() for load in project.teacher_networks], {"warnings": []}
+        networks = [load() for load in project.teacher_networks]
+        return PreparedTeachers(networks, [None] * len(networks), {"warnings": [], "notes": []})
 
     def finish(experiment, workspace, scratch):
         seen["search"], seen["export"] = without_teachers(experiment.search), experiment.settings.export
@@ -218,7 +220,8 @@ def test_distill_gives_the_stages_what_the_pipeline_gives_them(key, usual, monke
     with pytest.raises(Enough):
         distill("auto", "auto", "photos", settings=values)
     experiment = replace(project.taught, fitting=fitting_of(project.taught.students))
-    expected = {"data": fingerprint([project.sources, project.settings.data.model_copy(update={"source": ""})])}
+    stored = project.settings.data.model_copy(update={"source": ""})
+    expected = {"data": fingerprint([project.sources, stored, project.settings.seed])}
     if stages != DATA:
         expected |= {
             "teacher": fingerprint(experiment.teacher_specs),

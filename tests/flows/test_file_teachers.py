@@ -24,7 +24,7 @@ def test_a_program_is_cached_searched_with_and_evaluated(here, logged):
     torch.jit.trace(Brightest(), torch.rand(1, 16, 16, 3)).save("teacher.pt")
     (here / "config.json").write_text(json.dumps({"id2label": {0: "Red", 1: "Green", 2: "Blue"}}))
     write_project(here, teacher={"weights": "teacher.pt"}, search={"strategy": "auto", "budget": 4})
-    run_here("runtime.teacher_cache=on")
+    run_here("runtime.teacher_cache=on", tracked=False)
     metrics = json.loads((here / "artifacts/evaluation/metrics.json").read_text())
     assert (metrics["teacher"]["top1"], metrics["teacher"]["parameters"]) == (100, 3)
     assert metrics["teacher"]["latency_ms"] > 0

@@ -95,9 +95,9 @@ def rerun(finished, here):
     log.addHandler(handler)
     log.setLevel(logging.INFO)
 
-    def run(*overrides, stages=TRAINING):
+    def run(*overrides, stages=TRAINING, tracked=False):
         messages.clear()
-        run_here(*overrides, stages=stages)
+        run_here(*overrides, stages=stages, tracked=tracked)
         return [message.partition(": done")[0] for message in messages if ": done" in message]
 
     yield run
@@ -180,7 +180,7 @@ def test_mlflow_has_one_parent_with_its_stages_and_trials(finished):
 
 def test_mlflow_has_what_a_recipe_changed_and_not_what_it_replaced(rerun, here):
     recipe = "recipe={sources: {hinton: 1}, train: {optimizer: sgd, batch_size: 4, epochs: 1}, augment: [flip]}"
-    rerun(recipe, "search={strategy: none}")
+    rerun(recipe, "search={strategy: none}", tracked=True)
     runs = tracked_runs(here)[1]
     parent = [run for run in runs if "stillroom.command" in run.data.tags][-1]
     for run in (parent, [run for run in runs if run.info.run_name == "distill"][-1]):
@@ -253,7 +253,7 @@ def test_an_edit_to_a_teachers_forward_gives_what_an_empty_cache_gives(here, mon
         (here / "own_teacher.py").write_text(TEACHER.replace("FACTOR", factor))
         monkeypatch.delitem(sys.modules, "own_teacher", raising=False)
         importlib.invalidate_caches()
-        run_here(stages=["data", "teacher", "search", "distill"])
+        run_here(stages=["data", "teacher", "search", "distill"], tracked=False)
         return (here / "artifacts/student/model.safetensors").read_bytes()
 
     teacher = {"model": "own_teacher:Teacher", "options": None, "weights": "own.pt"}
@@ -289,7 +289,7 @@ def test_a_run_finishes_though_its_outputs_are_deleted_meanwhile(rerun, here, mo
     before = names()
     for name, stage in STAGES.items():
         monkeypatch.setitem(STAGES, name, partial(then_deleted, stage))
-    assert "distill" in rerun("seed=5", stages=STAGES)
+    assert "distill" in rerun("seed=5", "train.epochs=1", stages=STAGES)
     assert names() == before
 
 
@@ -299,7 +299,7 @@ def test_what_a_kill_left_half_written_is_swept_by_the_next_run(rerun, here):
     kept = [f"{step}/scratch/0/checkpoint.pt", ".partial-notes"]
     for path in left + kept:
         write_text(here / ".stillroom" / path, "x")
-    rerun(stages=["data"])
+    rerun(stages=["data"], tracked=True)
     assert [path for path in left + kept if (here / ".stillroom" / path).exists()] == kept
 
 
@@ -344,8 +344,8 @@ def test_a_1000_class_teacher_is_refused_early_or_fine_tuned(here):
     write_project(here, teacher={"model": "torchvision:shufflenet_v2_x0_5", "options": None, "weights": "imagenet.pth"})
     torch.save(torchvision.models.shufflenet_v2_x0_5().state_dict(), "imagenet.pth")
     with pytest.raises(StillroomError, match=r"1000 classes, but the data has 3.*teacher\.finetune"):
-        run_here()
-    run_here("teacher.finetune=true", "teacher.train.epochs=1", stages=["teacher"])
+        run_here(tracked=False)
+    run_here("teacher.finetune=true", "teacher.train.epochs=1", stages=["teacher"], tracked=False)
     card = json.loads((here / "artifacts/teacher/models/0/model.json").read_text())
     assert (len(card["classes"]), card["mean"]) == (3, [0.485, 0.456, 0.406])
 
@@ -414,10 +414,10 @@ def without_logged_models(uri):
 def test_records_wait_while_mlflow_is_away_and_an_old_server_gets_the_model_as_files(rerun, here, monkeypatch):
     port = free_port()
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri := f"http://127.0.0.1:{port}")
-    assert rerun("seed=4", stages=["baseline"]) == ["baseline"]
+    assert rerun("seed=4", stages=["baseline"], tracked=True) == ["baseline"]
     with background(f"env -u MLFLOW_TRACKING_URI stillroom ui --port {port}", here):
         wait_for(lambda: fetch(f"{uri}/health"))
-        rerun(stages=["data"])
+        rerun(stages=["data"], tracked=True)
         client, runs = tracked_runs(here, uri)
         late = [run for run in runs if run.info.run_name == "baseline" and run.data.params["seed"] == "4"]
         assert [len(client.get_metric_history(run.info.run_id, "train_loss")) for run in late] == [4]
@@ -425,7 +425,7 @@ def test_records_wait_while_mlflow_is_away_and_an_old_server_gets_the_model_as_f
         monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "old")
         with without_logged_models(uri) as old:
             monkeypatch.setenv("MLFLOW_TRACKING_URI", old)
-            rerun(stages=STAGES)
+            rerun(stages=STAGES, tracked=True)
         experiment = client.get_experiment_by_name("old").experiment_id
         (parent,) = client.search_runs([experiment], "tags.`stillroom.command` = 'pipeline'")
         assert parent.data.tags["stillroom.model_uri"] == f"runs:/{parent.info.run_id}/student"
@@ -440,7 +440,7 @@ def test_under_auto_a_student_that_loses_is_not_exported(here):
     untrained = {"train": {"epochs": 0.1, "lr": 1e-9}}
     recipe = {"sources": {"hinton": 1}, "train": {"clip": 50}}
     write_project(here, teacher=untrained, recipe=recipe, search={"strategy": "auto", "budget": 1e-3})
-    run_here()
+    run_here(tracked=False)
     found, page = metrics(here), (here / "artifacts/evaluation/report.html").read_text("utf-8")
     assert found["distilled"]["top1"] < found["student"]["top1"] == found["baseline"]["top1"]
     assert (found["exported"], found["gain"]["top1"]) == ("baseline", 0)
@@ -457,7 +457,7 @@ def test_a_limit_from_the_params_to_the_next_runs_teacher(here, capsys):
 
     write_project(here, student={"limit": {"parameters": 9000}})
     with pytest.raises(StillroomError, match="The smallest that can be had"):
-        run_here("student.limit.parameters=10", stages=["data", "teacher"])
+        run_here("student.limit.parameters=10", stages=["data", "teacher"], tracked=False)
     run_here()
     found = metrics(here)
     assert 6000 < found["student"]["parameters"] == found["baseline"]["parameters"] <= 9000
@@ -474,6 +474,6 @@ def test_a_limit_from_the_params_to_the_next_runs_teacher(here, capsys):
     finally:
         mlflow.set_tracking_uri(None)
     shutil.copytree(here / "artifacts/export", here / "assistant")
-    run_here("teacher={weights: assistant}", "student.limit.parameters=4000", stages=TRAINING)
+    run_here("teacher={weights: assistant}", "student.limit.parameters=4000", stages=TRAINING, tracked=False)
     second = load_network(here / "artifacts/student", Registry(), "student")
     assert second.footprint()[0] <= 4000

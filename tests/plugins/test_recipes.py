@@ -59,8 +59,8 @@ SOURCES = {
 
 @pytest.mark.parametrize("recipe", RECIPES, ids=lambda recipe: recipe.name)
 def test_it_learns(recipe, teacher, digits, all_digits):
-    # A diffusion head needs more steps than a classifier.
-    result = trained(recipe, teacher, all_digits if recipe.name == "gendd" else digits, 3)
+    # A head that is given the teacher's classifier needs more steps than one that learns its own.
+    result = trained(recipe, teacher, all_digits if recipe.name in ("gendd", "simkd") else digits, 3)
     assert result.metrics["val_top1"] > 75
     assert (result.student(digits.tensors[0]).argmax(1) == digits.tensors[1]).float().mean() > 0.75
 

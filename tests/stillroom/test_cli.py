@@ -70,6 +70,7 @@ def test_a_mistake_exits_with_2_and_a_message(arguments, message, here, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow  # `init` runs git and DVC.
 def test_dvc_yaml_follows_the_files_that_the_settings_name(here):
     main(["init", "."])
     write_project(here, recipe="mine.yaml")

@@ -50,10 +50,10 @@ def taught_by(teacher, folder, **section):
     settings, modules = settings_of(teacher, nn.Identity(), {"teacher": section, "runtime": {"precision": "fp32"}})
     with training_data(folder, None, settings, REGISTRY) as (data, _):
         specs = Experiment(settings, REGISTRY, data, modules=modules).teacher_specs
-        (network,), record = prepare_teachers(specs, Workspace())
-        made = LiveTeacher(network, settings.runtime)
+        prepared = prepare_teachers(specs, Workspace())
+        made = LiveTeacher(*prepared.networks, settings.runtime)
         right = made.sample(data).logits.argmax(1).numpy() == data.validation.labels
-        return made.network.spec, record["warnings"], right.mean()
+        return made.network.spec, prepared.record["warnings"], right.mean()
 
 
 @pytest.mark.parametrize(

@@ -141,6 +141,7 @@ def counting_children():
 
 @on_linux
 @pytest.mark.parametrize("as_picture", [False, True])
+@pytest.mark.slow
 def test_random_transforms_stay_random_and_do_not_depend_on_the_workers(as_picture, opened):
     reads, state = [], random.getstate()
     for workers in (0, 2):
@@ -153,6 +154,7 @@ def test_random_transforms_stay_random_and_do_not_depend_on_the_workers(as_pictu
 
 
 @on_linux
+@pytest.mark.slow
 def test_only_a_slow_dataset_gets_workers_and_an_error_ends_them(opened, monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda process: {0, 1})
     with counting_children() as children:

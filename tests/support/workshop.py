@@ -26,7 +26,9 @@ from stillroom.core.files import dump_yaml
 from stillroom.core.registry import Registry
 from stillroom.flows.pipeline import STAGES, run_stages
 from stillroom.flows.project import Project
-from stillroom.flows.tracking.pipeline_run import open_pipeline_run
+from stillroom.flows.tracking.outbox import Tracker
+from stillroom.flows.tracking.pipeline_run import PipelineRun, open_pipeline_run
+from stillroom.flows.tracking.run_record import Run
 
 ROOT = Path(__file__).parents[2]
 SHARED = ROOT.parent / "shared"
@@ -87,12 +89,20 @@ def give_mlflow_database(folder):
         database.write_bytes(_empty_mlflow_database())
 
 
-def run_here(*overrides, stages=tuple(STAGES), params=None):
-    """Run stages on the working folder's project, in this process and with no server."""
+class _Untracked(Tracker):
+    def save(self, run, at_once=False):
+        """Logging takes longer than training a tiny project does."""
+
+
+def run_here(*overrides, stages=tuple(STAGES), params=None, tracked=True):
+    """Run stages on the working folder's project, in this process and with no server. `tracked` is by MLflow."""
     project = Project.open(params, overrides)
-    give_mlflow_database(Path())
-    with open_pipeline_run(project, "pipeline") as pipeline:
-        run_stages(pipeline, stages)
+    if tracked:
+        give_mlflow_database(Path())
+        with open_pipeline_run(project, "pipeline") as pipeline:
+            run_stages(pipeline, stages)
+    else:
+        run_stages(PipelineRun(project, _Untracked(project.state, project.registry), Run("pipeline")), stages)
     return project
 
 

@@ -45,7 +45,8 @@ def test_tuples_of_names_make_a_multi_label_store(tmp_path):
 
 def test_the_setting_decides_the_task(tmp_path):
     data, _, _ = stored(["a", "b"] * 10, tmp_path / "store", task="multi-label")
-    assert (data.task, data.train.labels.shape) == ("multi-label", (14, 2))
+    assert (data.task, data.train.labels.shape) == ("multi-label", (len(data.train), 2))
+    assert (data.train.labels.sum(1) == 1).all()
     with pytest.raises(StillroomError, match="one class for each image"):
         stored(TAGS, tmp_path / "store", task="classification")
     with pytest.raises(StillroomError, match='Did you mean "multi-label"'):

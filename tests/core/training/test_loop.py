@@ -111,6 +111,7 @@ def test_a_cohort_of_twins_keeps_the_first():
     assert trained.member == "first"
 
 
+@pytest.mark.slow  # torch.compile starts processes.
 def test_without_a_compiler_training_goes_on(monkeypatch):
     monkeypatch.setattr("torch._inductor.config.cpp.cxx", ("/no/such/compiler",))
     monkeypatch.setattr("torch._inductor.config.force_disable_caches", True)

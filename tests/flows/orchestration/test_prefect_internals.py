@@ -2,9 +2,12 @@
 
 import inspect
 
+import pytest
+
 from stillroom.flows.orchestration.prefect_internals import send_pending_events
 
 
+@pytest.mark.slow  # It loads the whole of the server.
 def test_the_server_can_be_made_without_its_services():
     from prefect.server.api.server import create_app
 

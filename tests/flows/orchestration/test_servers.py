@@ -11,7 +11,18 @@ import pytest
 import torch
 from manual import snippet
 from safetensors.torch import load_file
-from workshop import background, fetch, free_port, run_here, shell, tracked_runs, wait_for, write_photos, write_project
+from workshop import (
+    background,
+    fetch,
+    free_port,
+    give_mlflow_database,
+    run_here,
+    shell,
+    tracked_runs,
+    wait_for,
+    write_photos,
+    write_project,
+)
 
 from stillroom import StillroomError
 from stillroom.core.files import read_json
@@ -36,7 +47,7 @@ def listed(api, what, **query):
 
 @pytest.mark.xdist_group("servers")
 def test_a_schedule_runs_hits_the_cache_and_retrains_on_new_images(api, tmp_path):
-    write_project(tmp_path)
+    give_mlflow_database(write_project(tmp_path))
 
     def states_of(run):
         def ended():
@@ -71,7 +82,8 @@ def test_a_schedule_runs_hits_the_cache_and_retrains_on_new_images(api, tmp_path
 def test_a_cluster_gives_the_serial_result_though_a_worker_is_killed(api, tmp_path, monkeypatch):
     serial, spread = (write_project(tmp_path / name, train={"epochs": 20}) for name in ("serial", "spread"))
     monkeypatch.chdir(serial)
-    run_here("recipe=dkd", stages=TRAINING)
+    run_here("recipe=dkd", stages=TRAINING, tracked=False)
+    give_mlflow_database(spread)
     address = f"127.0.0.1:{free_port()}"
     scheduler, workers, compare = (
         snippet("dask scheduler").replace("127.0.0.1:8786", address).replace(" &", "").splitlines()
@@ -112,7 +124,7 @@ def test_killed_runs_behind_a_proxy_go_on_and_end_as_an_unbroken_one(tmp_path, m
     changes = {"train": {"epochs": 12}, "search": {"strategy": "portfolio"}, "recipe": "modreduce"}
     whole, broken = (write_project(tmp_path / name, **changes) for name in ("whole", "broken"))
     monkeypatch.chdir(whole)
-    run_here(stages=TRAINING)
+    run_here(stages=TRAINING, tracked=False)
     monkeypatch.chdir(broken)
     for number, after, status in ((signal.SIGKILL, "baseline", -9), (signal.SIGTERM, "search", 130)):
         with background("stillroom run", broken, **dead_end_proxy) as command:

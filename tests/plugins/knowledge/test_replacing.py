@@ -69,7 +69,7 @@ def test_n_to_one_against_a_loop_and_its_merged_classifier():
 
 def test_an_n_to_one_student_is_saved_and_opens_with_a_plain_classifier(here):
     write_project(here, recipe={"sources": {"n-to-one": {"distiller": FOUND}}})
-    run_here("train.epochs=1", stages=["data", "teacher", "search", "distill"])
+    run_here("train.epochs=1", stages=["data", "teacher", "search", "distill"], tracked=False)
     assert type(load_network(here / "artifacts/student", REGISTRY, "student").classifier) is torch.nn.Linear
 
 
