@@ -94,12 +94,11 @@ def _check(specimen: Specimen) -> None:
         with _case(f"logits of 1e4 and features of zero, in {precision}"):
             _stays_finite(replace(specimen, precision=precision).job())
     settings: list[dict[str, Any]] = [
-        {"classes": 2},
-        {"classes": 3},
-        {"transformer": "teacher"},
-        {"transformer": "student"},
+        {"classes": 2, "count": 65, "batch_size": 64},
+        {"classes": 3, "count": 67},
+        {"transformer": "teacher", "count": 19},
+        {"transformer": "student", "count": 20, "batch_size": 64},
     ]
-    settings += [{"count": count, "batch_size": size} for count, size in ((65, 64), (67, 16), (19, 16), (20, 64))]
     for changes in settings:
         with _case(str(changes)):
             changed = replace(specimen, **changes)

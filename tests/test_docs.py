@@ -14,9 +14,12 @@ from safetensors.torch import load_file
 from workshop import CLASSES, ROOT, picture, run_here, shell, write_photos, write_project
 
 from stillroom.core.config.text import parse_yaml, read_mapping
+from stillroom.core.contracts.recipe import Member
 from stillroom.core.files import dump_yaml, read_json
+from stillroom.flows.project import Project
 
 STUDENT = Path("artifacts/student")
+SHORT = ["data.source=photos", "search.strategy=none", "runtime.precision=fp32"]
 
 
 def test_no_block_is_left_out():
@@ -35,8 +38,7 @@ def train(text, epochs=1):
     write_project(Path())
     values = parse_yaml(text, "the manual")
     Path("params.yaml").write_text(dump_yaml({"recipe": values} if text.startswith("# recipe.yaml") else values))
-    short = ["data.source=photos", f"train.epochs={epochs}", "search.strategy=none", "runtime.precision=fp32"]
-    run_here(*short, stages=["data", "teacher", "search", "distill"], tracked=False)
+    run_here(*SHORT, f"train.epochs={epochs}", stages=["data", "teacher", "search", "distill"], tracked=False)
     return [
         {
             name: {key.removeprefix("loss/"): value for key, value in figures.items() if key.startswith("loss/")}
@@ -66,7 +68,13 @@ def test_a_checkpoint_is_pruned_to_the_limit(here):
 def test_the_search_starts_from_the_largest_pruned_teacher_that_fits(here):
     train(snippet("candidates:", "yaml"))
     assert read_json(STUDENT / "model.json")["cut"]
-    assert 25_000 < parameters() <= 30_000
+    # Channels go eight at a time, so the sizes come in steps. The next one up must be over the limit.
+    students = Project.open(None, SHORT).taught.students
+    keep = read_mapping(Path("artifacts/search/recipe.yaml"))["students"]["student"]["cut"]["keep"]
+    cuts = (Member(sources={}, cut={"keep": share}) for share in np.geomspace(keep, 1, 100))
+    sizes = (students.build(member, 0, shape_only=True).footprint()[0] for member in cuts)
+    chosen = parameters()
+    assert chosen <= 30_000 < next(size for size in sizes if size > chosen)
 
 
 def test_every_listed_augmentation_is_used(here):

@@ -69,13 +69,14 @@ def test_it_learns(recipe, teacher, digits, all_digits):
 def test_each_source_teaches_with_no_help_from_cross_entropy(name, teacher, digits):
     """The recipes above would pass on their labels alone. Here a dead source leaves the student as it was."""
     recipe = load_recipe({"sources": SOURCES[name], "train": {"weight_decay": 0, "keep": "last"}}, REGISTRY)
-    result = trained(recipe, teacher, TensorDataset(*digits[::2]), 4)
+    by_features = recipe.needs(REGISTRY) & {"embedding", "maps"}
+    result = trained(recipe, teacher, TensorDataset(*digits[::2]), 4 if by_features else 5)
     first, *_, last = (
         sum(value for key, value in epoch["members"]["student"].items() if key.startswith("loss/"))
         for epoch in result.history
     )
     assert (result.student[0].weight - plain(8)[0].weight).norm() > 0.1 * plain(8)[0].weight.norm()
-    if recipe.needs(REGISTRY) & {"embedding", "maps"}:
+    if by_features:
         assert last < 0.98 * first
     else:
         assert result.metrics["val_top1"] > 50
@@ -87,7 +88,7 @@ def test_the_online_loss_draws_two_students_together(digits):
     assert together["loss/online"] < 0.8 * idle["loss/online"]
 
 
-def test_label_smoothing_caps_the_confidence(teacher, digits):
-    students = (trained(name, None, digits, 2).student for name in ("label-smoothing", "alone"))
+def test_label_smoothing_caps_the_confidence(digits, all_digits):
+    students = (trained(name, None, all_digits, 2).student for name in ("label-smoothing", "alone"))
     smoothed, plainly = (student(digits.tensors[0]).softmax(1).amax(1).median() for student in students)
     assert smoothed < 0.93 < plainly

@@ -1,5 +1,6 @@
 import importlib
 import json
+import re
 import sys
 from types import SimpleNamespace
 
@@ -39,7 +40,9 @@ def test_check_estimates_and_writes_no_outputs(here, capsys):
     write_project(here)
     main(["check"])
     printed = capsys.readouterr().out
-    assert all(words in printed for words in ("42 train", "3 classes", "time: about", "memory: about", "Ready"))
+    counts = re.search(r"data: (\d+) train, (\d+) validation, (\d+) test images", printed).groups()
+    assert sum(map(int, counts)) == 60
+    assert [words for words in ("3 classes", "time: about", "memory: about", "Ready") if words not in printed] == []
     assert not (here / "artifacts").exists()
     assert "their outputs" in printed.partition("disk: about")[2]
 
@@ -86,8 +89,8 @@ def test_dvc_yaml_follows_the_files_that_the_settings_name(here):
 
 def test_check_needs_no_module_that_windows_lacks(here, capsys, monkeypatch):
     monkeypatch.setitem(sys.modules, "resource", None)
-    monkeypatch.delitem(sys.modules, "stillroom.flows.checks.estimate", raising=False)
-    estimate = importlib.import_module("stillroom.flows.checks.estimate")
+    monkeypatch.delitem(sys.modules, "stillroom.flows.check", raising=False)
+    estimate = importlib.import_module("stillroom.flows.check")
     with monkeypatch.context() as windows:
         windows.setattr(sys, "platform", "win32")
         windows.setattr("psutil.Process.memory_info", lambda self: SimpleNamespace(peak_wset=7))

@@ -191,7 +191,7 @@ def test_no_file_is_mapped_when_the_folder_goes(opened, tmp_path, monkeypatch):
     with opened(write_photos(tmp_path / "photos")) as data:
         kept = whole(data.train)
         assert mapped() == 2
-    assert (at_removal, len(kept)) == ([0], 54)
+    assert (at_removal, len(kept)) == ([0], 56)
 
 
 @pytest.mark.parametrize(

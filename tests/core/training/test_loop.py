@@ -29,9 +29,11 @@ def assert_same(first, second):
     torch.testing.assert_close(first.network.state_dict(), second.network.state_dict(), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize(
-    "recipe", [name for name in REGISTRY.table("recipes") if name not in ("gendd-paper", *FOR_MASKS)]
-)
+# test_contract.py resumes each source by itself, so of the recipes that are one source a few are enough here.
+COMPOSED = sorted(set(REGISTRY.table("recipes")) - {*REGISTRY.table("knowledge"), "gendd-paper", *FOR_MASKS})
+
+
+@pytest.mark.parametrize("recipe", [*COMPOSED, "crd", "gendd", "teacher-free"])
 def test_two_epochs_and_two_more_equal_four(recipe, tmp_path):
     specimen = Specimen(recipe, REGISTRY, epochs=4)
     settings = TrainSettings(epochs=4, batch_size=16, optimizer="sgd", lr=0.001, keep="last")

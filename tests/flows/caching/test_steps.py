@@ -43,7 +43,8 @@ def step(here, monkeypatch):
     return make
 
 
-def test_an_error_that_may_pass_is_retried_twice(step):
+def test_an_error_that_may_pass_is_retried_twice(step, monkeypatch):
+    monkeypatch.setattr("stillroom.flows.caching.steps._RETRY_SECONDS", 0)
     (lucky := step("lucky", errno.ESTALE, errno.ECONNRESET)).run()
     assert (TRIES[lucky.name], lucky.is_intact()) == (3, True)
     for doomed, tries in ((step("unlucky", *[errno.EIO] * 3), 3), (step("full", errno.ENOSPC), 1)):
