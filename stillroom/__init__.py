@@ -6,9 +6,9 @@ The public API is the names below, with `stillroom.plugin` and `stillroom.testin
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from stillroom._api import Result, StillroomError, distill
+    from stillroom._api import Result, StillroomError, distill, load
 
-__all__ = ["Result", "StillroomError", "distill"]
+__all__ = ["Result", "StillroomError", "distill", "load"]
 __version__ = "0.2.0"
 
 

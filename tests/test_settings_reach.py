@@ -69,6 +69,7 @@ CHANGES = {
     "student.limit.parameters": (10**6, SEARCH | EVALUATE),
     "student.limit.size_mb": (100, SEARCH | EVALUATE),
     "student.limit.latency_ms": (10**4, SEARCH | EVALUATE),
+    "student.limit.int8": (True, SEARCH | EVALUATE),
     "student.candidates": ({"model": "auto", "limit": {"parameters": 10**6}, "candidates": ["resnet8"]}, SEARCH),
     "recipe": ("dkd", {"search", "distill"}),
     "search.strategy": ("auto", SEARCH),
@@ -79,7 +80,7 @@ CHANGES = {
     "runtime.compile": ("off", ALL),
     "runtime.teacher_int8": ("off", ALL),
     "runtime.views": (2, ALL),
-    "export.targets": (["model.pt2"], EVALUATE),
+    "export.targets": (["onnx"], EVALUATE),
     "plugins": (["mine.py"], {"search"}),
     # These cannot change a result.
     "runtime.threads": (1, set()),

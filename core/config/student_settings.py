@@ -12,13 +12,16 @@ class Limit(Options):
     parameters: PositiveInt | None = None
     """The most parameters."""
     size_mb: PositiveFloat | None = None
-    """The most megabytes of the float export."""
+    """The most megabytes of the exported model."""
     latency_ms: PositiveFloat | None = None
-    """The most milliseconds for one image, under ONNX Runtime on one thread of this machine."""
+    """The most milliseconds for one image, on this machine: in the first of `export.targets` that runs here, or else
+    under ONNX Runtime."""
+    int8: bool = False
+    """Hold the int8 file to `size_mb` and `latency_ms`, and not the float one."""
 
     @property
     def bounds(self) -> dict[str, float]:
-        return self.model_dump(exclude_none=True)
+        return self.model_dump(exclude={"int8"}, exclude_none=True)
 
 
 def _named(value: Any) -> Any:

@@ -1,33 +1,90 @@
 """The contract of an exporter, which writes a student for one runtime and runs the file where this machine can."""
 
-import copy
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field
+from importlib import metadata
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from stillroom.core.contracts.task import Activation
 
-@dataclass(frozen=True)
+Runner = Callable[[np.ndarray], np.ndarray]
+"""From one image's (H, W, 3) uint8 pixels, at the model's size, to its probabilities, with no batch dimension."""
+Shared = TypeVar("Shared")
+
+LUMINANCE = (0.299, 0.587, 0.114)
+
+
+class _PixelsToProbabilities(nn.Module):
+    scale: Tensor
+    shift: Tensor
+    luminance: Tensor
+
+    def __init__(self, request: "ExportRequest", takes_bytes: bool) -> None:
+        super().__init__()
+        self.network, self._activation, self._takes_bytes = request.network, request.activation, takes_bytes
+        mean, std = request.normalisation
+        self._is_grey, self.training = request.is_grey, False
+        self.register_buffer("scale", 1 / std)
+        self.register_buffer("shift", -mean / std)
+        self.register_buffer("luminance", torch.tensor(LUMINANCE).view(1, 3, 1, 1))
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        pixels = pixels.float().permute(0, 3, 1, 2).contiguous() if self._takes_bytes else pixels
+        pixels = (pixels * self.luminance).sum(1, keepdim=True) if self._is_grey else pixels
+        logits = self.network(pixels * self.scale + self.shift)
+        return logits.softmax(1) if self._activation == "softmax" else logits.sigmoid() if self._activation else logits
+
+
+@dataclass(frozen=True, eq=False)
 class ExportRequest:
-    module: nn.Module
-    """What the file must compute: one tensor from one. It is on the CPU and in eval mode. Do not change it."""
-    images: Tensor
-    """At least two inputs of `module`."""
+    network: nn.Module
+    """From normalised images to one tensor of logits. It is on the CPU and in eval mode. Do not change it."""
+    inputs: Tensor
+    """At least two inputs of `network`. For int8 they are training images, in random order."""
+    card: Mapping[str, Any]
+    """The content of `model.json`."""
+    activation: Activation = None
+    """What turns the logits into probabilities."""
+    _shared: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
-    @cached_property
-    def program(self) -> torch.export.ExportedProgram:
-        """`module` as `torch.export` traces it, for any batch size."""
-        # Attention with a learnt bias, as in BEiT, converts to ONNX only when nothing asks for gradients.
-        frozen, free_batch = copy.deepcopy(self.module).requires_grad_(False), {0: torch.export.Dim("batch", min=1)}
-        program = torch.export.export(frozen, (self.images[:2].clone(),), dynamic_shapes=(free_batch,))
-        for node in program.graph.nodes:
-            node.meta.pop("stack_trace", None)  # It holds this machine's paths.
-        return program
+    @property
+    def normalisation(self) -> tuple[Tensor, Tensor]:
+        """The mean and the deviation, each (1, C, 1, 1), of pixels from 0 to 255."""
+        mean, std = (255 * torch.tensor(self.card[key], dtype=torch.float32) for key in ("mean", "std"))
+        return mean.view(1, -1, 1, 1), std.view(1, -1, 1, 1)
+
+    @property
+    def is_grey(self) -> bool:
+        """Whether `network` is given only the luminance."""
+        return self.card["channels"] == 1 or self.card["grey"]
+
+    @property
+    def module(self) -> nn.Module:
+        """What the file must compute: probabilities from (N, H, W, 3) uint8 RGB, such as `pixels`."""
+        return _PixelsToProbabilities(self, takes_bytes=True)
+
+    @property
+    def planar_module(self) -> nn.Module:
+        """The same from (N, 3, H, W) floats in 0..255, for platforms that give images so."""
+        return _PixelsToProbabilities(self, takes_bytes=False)
+
+    @property
+    def pixels(self) -> Tensor:
+        """`inputs` as `module` takes them."""
+        mean, std = self.normalisation
+        planes = (self.inputs * std + mean).round().clamp(0, 255).to(torch.uint8).expand(-1, 3, -1, -1)
+        return planes.permute(0, 2, 3, 1).contiguous()
+
+    def shared(self, key: Hashable, make: Callable[[], Shared]) -> Shared:
+        """What `make` gives, made once for all the exporters that ask by `key`."""
+        if key not in self._shared:
+            self._shared[key] = make()
+        return self._shared[key]
 
 
 class Exporter:
@@ -35,17 +92,49 @@ class Exporter:
 
     file: ClassVar[str]
     """The name of the model's file."""
+    int8_file: ClassVar[str | None] = None
+    """With it, `write_int8` is called."""
+    companions: ClassVar[tuple[str, ...]] = ()
+    """The suffixes of files that belong to a model's file, and differ from it only in that."""
+    float_shares: ClassVar[tuple[float, ...]] = (0,)
+    """What `write_int8` can leave in float, from the least."""
+    extra: ClassVar[str | None] = None
+    """Stillroom's extra that installs `packages`."""
+    packages: ClassVar[tuple[str, ...]] = ()
+    """The distributions that it needs."""
+    runtime_packages: ClassVar[tuple[str, ...]] = ()
+    """Those that `load` needs. If any is named, the folder gets a `predict.py` with a copy of the file that defines
+    `load`, so that must then be a function in a file that imports nothing from Stillroom."""
+    usage: ClassVar[str] = ""
+    """Markdown for the folder's README. `$height` and `$width` stand for the model's size, and `$framed` for Python
+    that crops and scales a PIL `image` to it."""
 
     def write(self, request: ExportRequest, path: Path) -> None:
+        """`path` lies in the target's folder, which may be given other files too."""
         raise NotImplementedError
 
-    def load(self, path: Path) -> Callable[[np.ndarray], np.ndarray] | None:
-        """The file as a function like `request.module`, which it is checked against. None if it cannot run here."""
-        return None
+    def write_int8(self, request: ExportRequest, path: Path, float_share: float) -> int:
+        """Quantize, but for the first `int(float_share * layers)` layers with weights. Return `layers`."""
+        raise NotImplementedError
 
+    def weight_steps(self) -> int:
+        """How many steps an int8 weight has on each side of zero. Quantization-aware distillation imitates that."""
+        return 127
 
-class StandardExporter(Exporter):
-    """Writes one of the `model.*` files that every export has. This is not part of the plugin API."""
+    @staticmethod
+    def load(path: Path, threads: int) -> Runner:
+        raise NotImplementedError
 
-    quantize: ClassVar[Callable[..., Any] | None] = None
-    """Makes the int8 form of the file."""
+    def runs_here(self) -> bool:
+        """If so, each file is checked against the student, scored and timed."""
+        return self.load is not Exporter.load
+
+    def missing(self) -> str | None:
+        """What must be installed before it can write, and how, as in "needs x. Install it with: ..."."""
+        absent = [name for name in self.packages if not any(metadata.distributions(name=name))]
+        wanted = f"'stillroom[{self.extra}]'" if self.extra else " ".join(absent)
+        return f"needs {' and '.join(absent)}. Install with: pip install {wanted}" if absent else None
+
+    def size_mb(self, path: Path) -> float:
+        files = [*(path.rglob("*") if path.is_dir() else [path]), *map(path.with_suffix, self.companions)]
+        return sum(file.stat().st_size for file in files if file.is_file()) / 1e6

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from torch import Tensor
@@ -13,6 +13,8 @@ from stillroom.core.contracts.outputs import Outputs
 
 UNLABELED = -1
 """Fills the encoded label of an image that has none."""
+
+Activation = Literal["softmax", "sigmoid"] | None
 
 _RESAMPLES = 1000
 
@@ -62,6 +64,10 @@ class Task:
     """Whether `scores` is cheap enough to be taken on every training batch."""
     columns: ClassVar[Sequence[str]] = ("class", "probability")
     """Of the table that `predict` prints, after `path`."""
+    activation: ClassVar[Activation] = None
+    """What an exported target applies to the logits, over their second dimension, to give probabilities."""
+    output: ClassVar[str] = "the model's outputs"
+    """What a target gives for an image, in words for its README."""
     has_one_class: ClassVar[bool] = False
     """Whether classes exclude each other, so that a model with one score can tell two apart."""
     least_classes: ClassVar[int] = 2
@@ -197,6 +203,15 @@ class Task:
         """One image's rows of `predict`'s table. An answer that fits in none goes to `file`, which lacks a suffix."""
         pairs = answer if isinstance(answer, list) else [answer]
         return [{"class": name, "probability": f"{probability:.4f}"} for name, probability in pairs]
+
+    def parts(self, answer: Any) -> dict[str, Any]:
+        """One image's answer as the fields of the `Answer` that `stillroom.load` gives."""
+        return {"classes": tuple(answer if isinstance(answer, list) else [answer])}
+
+    def agreement(self, answer: Any, other: Any) -> float:
+        """How far two models' answers for one image are the same, from 0 to 1."""
+        ours, theirs = ({name for name, _ in self.parts(each)["classes"]} for each in (answer, other))
+        return float(ours == theirs)
 
     def pictures(self, split: Any, networks: Mapping[str, Any], classes: Sequence[str]) -> Any:
         """For the report, where answers are drawn: some images with each one's answer over them, and a legend."""

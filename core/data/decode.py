@@ -162,13 +162,27 @@ def to_grey(pixels: np.ndarray) -> np.ndarray:
     return (pixels @ np.array([0.299, 0.587, 0.114], np.float32)).round().astype(np.uint8)[..., None]
 
 
-def network_input(raw: RawImage, card: Mapping[str, Any]) -> np.ndarray:
-    """(C, H, W) float32, sized and normalised as `model.json` says."""
+def model_pixels(raw: RawImage | Image.Image, card: Mapping[str, Any]) -> np.ndarray:
+    """(H, W, 3) uint8 at the size in `model.json`, by way of the size that the training images were stored at."""
     size = tuple(card.get("stored_size") or card["size"])
     stored = decode(raw, size, card.get("stretch", False), card.get("pixel_range"))
-    pixels = _fitted(Image.fromarray(stored), tuple(card["size"]), stretch=True)
-    scaled = (to_grey(pixels) if card["channels"] == 1 else pixels) / 255
-    return ((scaled - card["mean"]) / card["std"]).astype(np.float32).transpose(2, 0, 1)
+    return resized(stored, tuple(card["size"]))
+
+
+def resized(pixels: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    """(H, W, 1 or 3) uint8 as (*size, 3)."""
+    return decode(pixels, size, stretch=True)
+
+
+def normalised(pixels: np.ndarray, card: Mapping[str, Any]) -> np.ndarray:
+    """(..., H, W, 3) uint8 as (..., C, H, W) float32."""
+    scaled = (to_grey(pixels) if card["channels"] == 1 or card.get("grey") else pixels) / 255
+    return np.moveaxis(((scaled - card["mean"]) / card["std"]).astype(np.float32), -1, -3)
+
+
+def network_input(raw: RawImage, card: Mapping[str, Any]) -> np.ndarray:
+    """(C, H, W) float32, sized and normalised as `model.json` says."""
+    return normalised(model_pixels(raw, card), card)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import Settings
 from stillroom.core.contracts.options import validate
 from stillroom.core.errors import StillroomError
+from stillroom.core.export.targets import exporters_for
 from stillroom.core.models.architecture import architecture
 from stillroom.core.models.loaders.inference_files import PROGRAM
 from stillroom.core.registry import Registry
@@ -30,6 +31,5 @@ def check_names(settings: Settings, registry: Registry, built: Collection[int | 
             f'recipe: "{recipe.name}" needs a teacher, and there is none. Give one, or set `recipe` to '
             "null or to one that needs none, such as label-smoothing."
         )
-    for target in settings.export.targets:
-        registry.get("exporters", target, "export.targets")
+    exporters_for(settings.export.targets, registry, "export.targets")
     Runtime.choose(settings.runtime)

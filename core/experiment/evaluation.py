@@ -19,10 +19,17 @@ from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Split, open_test
 from stillroom.core.experiment.records import RECORD_VERSION
 from stillroom.core.experiment.training import Outcome, best_baseline, loses
-from stillroom.core.export.delivery import INT8_FILE, Samples, deliver, file_outputs
+from stillroom.core.export.delivery import INT8_FILE, deliver
+from stillroom.core.export.exported_model import ExportedModel
+from stillroom.core.export.formats import OneTensor
+from stillroom.core.export.limited_file import LimitedFile
 from stillroom.core.export.measure import latencies_of, outputs_on, size_of
+from stillroom.core.export.originals import as_exported
+from stillroom.core.export.proof import Proof
+from stillroom.core.export.samples import Samples
+from stillroom.core.models.card import read_card
 from stillroom.core.models.network import Network
-from stillroom.core.models.saved import save_network
+from stillroom.core.models.saved import card_of, save_network
 from stillroom.core.teacher.single_pass import ImageSource
 from stillroom.core.teacher.stored import StoredTeacher
 from stillroom.core.teacher.teacher import Teacher
@@ -74,11 +81,12 @@ class Scorer:
             return Outputs(teacher.outputs(split, len(split)).logits, torch.empty(0))
         return outputs_on(network, split, Runtime.choose(self.setup.runtime), self.setup.task)
 
-    def score(self, networks: Mapping[str, Network]) -> dict[str, Scored]:
+    def score(self, networks: Mapping[str, Network], shown: Mapping[str, Split] | None = None) -> dict[str, Scored]:
+        """`shown` has the test images for those networks that are not to get the stored ones."""
         task, validation = self.setup.task, self.setup.data.for_scoring(bool(self.teachers)).validation
         labels, scored = self.labels(self.test), {}
         for name, network in networks.items():
-            outputs, info = self._outputs(name, network, self.test), network.info
+            outputs, info = self._outputs(name, network, (shown or {}).get(name, self.test)), network.info
             if not info.decision and type(task).decision is not Task.decision:  # A teacher that came with its weights.
                 info.decision = task.decision(self._outputs(name, network, validation), self.labels(validation))
             figures = task.test_scores(outputs, labels, info.decision, self.counts) | size_of(network)
@@ -121,7 +129,9 @@ def evaluate(spec: Evaluation, export: Path, images: ImageSource) -> tuple[dict[
     networks = {_role(index): load() for index, load in enumerate(spec.teachers)}
     scorer, task = spec.scorer.with_test_outputs(images, networks), spec.scorer.setup.task
     networks |= {role: outcome.network() for role, outcome in spec.outcomes.items() if outcome.network}
-    scored = scorer.score(networks)
+    test = as_exported(scorer.test, card_of(networks["student"], ()), images.originals)
+    alike = [role for role in spec.outcomes if networks[role].spec.size == networks["student"].spec.size]
+    scored = scorer.score(networks, dict.fromkeys(alike, test))
     metrics: dict[str, Any] = {"version": RECORD_VERSION, "task": scorer.setup.data.task, "metric": task.metric}
     metrics |= dict.fromkeys(("teacher", "baseline", "student", "gain"))
     metrics |= {name: each.figures for name, each in scored.items()}
@@ -133,30 +143,35 @@ def evaluate(spec: Evaluation, export: Path, images: ImageSource) -> tuple[dict[
     if scorer.test.labeled:
         by_class = task.class_scores(scored["student"].outputs, scored["student"].labels)
         metrics["never_found"] = [scorer.setup.classes(scorer.teachers)[n] for n in np.flatnonzero(by_class == 0)]
-    _export(spec, networks, scored["student"], metrics, export)
+    _export(spec, networks, scored["student"], test, metrics, export)
     return metrics, scored
 
 
 def _export(
-    spec: Evaluation, networks: dict[str, Network], student: Scored, metrics: dict[str, Any], folder: Path
+    spec: Evaluation, networks: dict[str, Network], student: Scored, test: Split, metrics: dict[str, Any], folder: Path
 ) -> None:
     """Write the student's files, and add to `metrics` what is measured on them."""
     scorer, setup, network = spec.scorer, spec.scorer.setup, student.network
     save_network(network, folder, setup.classes(scorer.teachers))
     data = setup.data.for_scoring(bool(scorer.teachers))
     samples = Samples.of(data, scorer.labels(data.validation))
-    failures, quantized = deliver(network, samples, setup.task, folder, setup.registry, spec.export.targets)
-    if quantized:
-        outputs = file_outputs(folder / INT8_FILE, network, scorer.test, setup.task)
-        size = {"parameters": student.figures["parameters"], "size_mb": (folder / INT8_FILE).stat().st_size / 1e6}
+    written = deliver(network, samples, setup.task, folder, setup.registry, spec.export.targets)
+    proof = Proof(OneTensor(network.release()), read_card(folder), setup.task, test.images, student.labels)
+    if INT8_FILE in written.quantized:
+        outputs = proof.outputs(model := ExportedModel(folder, setup.registry, int8=True))
+        size = {"parameters": student.figures["parameters"], "size_mb": model.size_mb}
         metrics["int8"] = setup.task.test_scores(outputs, student.labels, network.info.decision, scorer.counts) | size
-        metrics["quantization"] = asdict(quantized)
-    written = {"student": folder / "model.onnx", "int8": folder / INT8_FILE}
-    files = {name: path for name, path in written.items() if path.exists()}
-    times, others = latencies_of(
-        networks, files, {"student": spec.limit.latency_ms or math.inf}, scorer.stored_teachers
-    )
+        metrics["quantization"] = asdict(written.quantized[INT8_FILE])
+    metrics["targets"] = proof.of_targets(folder, spec.export.targets, written, setup.registry)
+    files = {"student": folder / "model.onnx", "int8": folder / INT8_FILE}
+    files = {name: path for name, path in files.items() if path.exists()}
+    limited = LimitedFile.of(spec.limit, spec.export.targets, setup.registry)
+    limits = {} if limited else {"student": spec.limit.latency_ms or math.inf}
+    times, others = latencies_of(networks, files, limits, scorer.stored_teachers)
     for name, milliseconds in times.items():
         metrics[name]["latency_ms"] = milliseconds
-    extras = {"not_exported": failures, "timed_without_onnx": others, "limit": spec.limit.bounds}
+    extras = {"not_exported": written.failures, "timed_without_onnx": others, "limit": spec.limit.bounds}
     metrics |= {key: value for key, value in extras.items() if value}
+    if limited:
+        figures = {key: limited.figures(metrics).get(key) for key in ("size_mb", "latency_ms")}
+        metrics["limited_file"] = {"name": limited.name, **figures}

@@ -17,6 +17,7 @@ from stillroom.core.data.store import Data
 from stillroom.core.experiment.teacher import checked_network
 from stillroom.core.experiment.training import Training
 from stillroom.core.experiment.workspace import RESOURCES
+from stillroom.core.export.limited_file import LimitedFile
 from stillroom.core.models.network import Network
 from stillroom.core.registry import Registry
 from stillroom.core.search.baseline import matched_baseline
@@ -52,7 +53,9 @@ class Experiment:
 
     @cached_property
     def students(self) -> Students:
-        return Students(self.setup, self.settings.student, self.teachers, self.modules.get("student"), self.fitting)
+        student, module = self.settings.student, self.modules.get("student")
+        limited_file = LimitedFile.of(student.limit, self.settings.export.targets, self.registry)
+        return Students(self.setup, student, self.teachers, module, self.fitting, limited_file)
 
     @cached_property
     def search(self) -> SearchSpec:
@@ -128,7 +131,9 @@ class Experiment:
         student = student.model_copy(update={"limit": Limit(), "candidates": used})
         teachers = () if how.get("is_baseline") and len(members) == len(recipe.students) else self.teachers
         return Training(
-            replace(self.students, setup=setup, settings=student, teachers=teachers, fitting={}), recipe, **how
+            replace(self.students, setup=setup, settings=student, teachers=teachers, fitting={}, limited_file=None),
+            recipe,
+            **how,
         )
 
     def trial(self, trial: Trial) -> Training:

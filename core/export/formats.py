@@ -1,69 +1,98 @@
-"""Writes a student in the forms that are deployed, each checked against the student itself."""
+"""Writes `model.pt2` and `model.onnx`, each checked against the student itself."""
 
-from collections.abc import Callable, Sequence
+import copy
+import io
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from stillroom.core.contracts.exporter import ExportRequest, StandardExporter
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import atomic
-from stillroom.core.models.onnx_export import fixed_onnx, quiet
+from stillroom.core.models.onnx_export import fixed_onnx, onnx_model, quiet
+from stillroom.core.models.onnx_files import onnx_logits
 from stillroom.core.models.taps import evaluating, first_tensor
-from stillroom.core.registry import Registry
 
 CHECKED_BATCHES = (1, 7)
 _TOLERANCE = 1e-3
 
+Model = Callable[[Tensor], Tensor]
 
-class _Logits(nn.Module):
+
+class OneTensor(nn.Module):
+    """A model as it is exported: it gives the first tensor of its result, and has no other mode."""
+
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
-        self.model = model
+        self.model, self.training = model, False
+        self.output_name = getattr(model, "output_name", "logits")
 
     def forward(self, images: Tensor) -> Tensor:
         return first_tensor(self.model(images))
 
+    def train(self, mode: bool = True) -> "OneTensor":
+        """Converters call `eval`, which the module of an exported program refuses."""
+        return self
 
-def export(
-    module: nn.Module, images: Tensor, folder: Path, registry: Registry | None = None, targets: Sequence[str] = ()
-) -> dict[str, str]:
+
+def program_of(module: nn.Module, images: Tensor) -> torch.export.ExportedProgram:
+    """For any batch size."""
+    # Attention with a learnt bias, as in BEiT, converts to ONNX only when nothing asks for gradients.
+    frozen, free_batch = copy.deepcopy(module).requires_grad_(False), {0: torch.export.Dim("batch", min=1)}
+    program = torch.export.export(frozen, (images[:2].clone(),), dynamic_shapes=(free_batch,))
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)  # It holds this machine's paths.
+    return program
+
+
+def export(module: nn.Module, images: Tensor, folder: Path) -> dict[str, str]:
     """Write each format that reproduces `module` on `images`, and return why any other was left out."""
-    registry, failures = registry or Registry(), {}
+    model, failures = OneTensor(module.eval()), {}
     images = images[torch.arange(max(CHECKED_BATCHES)) % len(images)].contiguous()
-    request = ExportRequest(_Logits(module).eval(), images)
+    program = cache(lambda: program_of(model, images))
     with torch.no_grad():
-        expected = request.module(images)
-    standard = [name for name, kind in registry.table("exporters").items() if issubclass(kind, StandardExporter)]
-    for name in (*standard, *targets):
-        exporter = registry.get("exporters", name, "export.targets")()
+        expected = model(images)
+
+    def as_program(path: Path) -> Model:
+        # Through memory, because torch's own writer aborts the process when the disk is full.
+        torch.export.save(program(), content := io.BytesIO())
+        path.write_bytes(content.getbuffer())
+        return torch.export.load(path).module()
+
+    def as_onnx(path: Path) -> Model:
+        path.write_bytes(onnx_model(program(), "images", model.output_name).SerializeToString())
+        return lambda batch: onnx_logits(path, [batch])
+
+    for name, write in (("model.pt2", as_program), ("model.onnx", as_onnx)):
         try:
-            with atomic(folder / ("" if name in standard else name) / exporter.file) as scratch, quiet():
-                exporter.write(request, scratch)
-                if run := exporter.load(scratch):
-                    _check(run, images, expected)
+            with atomic(folder / name) as scratch, quiet(), torch.no_grad():
+                exported = write(scratch)
+                for count in CHECKED_BATCHES:
+                    check_parity(exported(images[:count]), expected[:count])
         except OSError:
             raise
         except Exception as error:  # Exporters fail in many ways on unusual models; the other formats stand.
-            failures[name] = f"{type(error).__name__}: {str(error).strip():.300}"
+            failures[name] = reason(error)
     return failures
+
+
+def reason(error: Exception) -> str:
+    return f"{type(error).__name__}: " * (not isinstance(error, StillroomError)) + f"{str(error).strip():.300}"
+
+
+def check_parity(found: Tensor, expected: Tensor) -> None:
+    if found.shape != expected.shape:
+        raise StillroomError(f"Its outputs have the shape {[*found.shape]}, and the student's {[*expected.shape]}.")
+    if not (gap := (found - expected).abs().max()) <= _TOLERANCE * max(1, expected.abs().max().item()):
+        raise StillroomError(f"Its outputs are up to {gap:.3g} from the student's.")
 
 
 def quick_onnx(module: nn.Module, images: Tensor) -> bytes:
     """An ONNX model of `module`, which is on the CPU, for one image like those of `images`. It is only to be timed."""
-    with evaluating(model := _Logits(module)):
+    with evaluating(module):
         try:
-            return fixed_onnx(model, images[:1].contiguous())
+            return fixed_onnx(OneTensor(module), images[:1].contiguous())
         except Exception as error:
             raise StillroomError(f"it has no ONNX form to time ({type(error).__name__}: {error!s:.200})") from None
-
-
-@torch.no_grad()
-def _check(exported: Callable[[np.ndarray], np.ndarray], images: Tensor, expected: Tensor) -> None:
-    for count in CHECKED_BATCHES:
-        found = torch.from_numpy(exported(images[:count].numpy()))
-        gap = (found - expected[:count]).abs().max()
-        if found.shape != expected[:count].shape or not gap <= _TOLERANCE * max(1, expected.abs().max().item()):
-            raise StillroomError(f"at batch size {count} its logits are up to {gap:.3g} from the student's.")

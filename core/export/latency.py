@@ -1,8 +1,9 @@
-"""The time for one image as a model is deployed: its ONNX file, under ONNX Runtime, on one thread."""
+"""The time for one image as a model is deployed, on one thread."""
 
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,20 +21,29 @@ _clock = time.perf_counter if sys.platform == "win32" else time.thread_time
 
 
 def latencies(files: Mapping[Key, Path | bytes]) -> dict[Key, float]:
-    """Milliseconds for each file. They take turns, so that a busy spell falls on all alike."""
+    """Milliseconds for each ONNX file, under ONNX Runtime."""
     sessions = {key: open_session(file, threads=1) for key, file in files.items()}
-    feeds = {key: _one_image(session) for key, session in sessions.items()}
-    times: dict[Key, list[float]] = {key: [] for key in files}
-    deadline = _clock() + _SECONDS_A_FILE * len(files)
+    return _in_turns({key: partial(each.run, None, _one_image(each)) for key, each in sessions.items()}, _clock)
+
+
+def wall_times(calls: Mapping[Key, Callable[[], object]]) -> dict[Key, float]:
+    """Milliseconds for each call, of runtimes that may work in another thread or process."""
+    return _in_turns(calls, time.perf_counter)
+
+
+def _in_turns(calls: Mapping[Key, Callable[[], object]], clock: Callable[[], float]) -> dict[Key, float]:
+    """They take turns, so that a busy spell falls on all alike."""
+    times: dict[Key, list[float]] = {key: [] for key in calls}
+    deadline = clock() + _SECONDS_A_FILE * len(calls)
     for turn in range(_MOST_TURNS):
-        if turn >= _FEWEST_TURNS and _clock() > deadline:
+        if turn >= _FEWEST_TURNS and clock() > deadline:
             break
-        for key, session in sessions.items():
-            session.run(None, feeds[key])  # The file before it has emptied the caches.
+        for key, call in calls.items():
+            call()  # The one before it has emptied the caches.
             for _ in range(_CALLS_A_TURN):
-                started = _clock()
-                session.run(None, feeds[key])
-                times[key].append(_clock() - started)
+                started = clock()
+                call()
+                times[key].append(clock() - started)
     return {key: 1000 * float(np.quantile(values, _QUANTILE)) for key, values in times.items()}
 
 

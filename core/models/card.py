@@ -10,9 +10,10 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.files import check_version, read_json
 
 MODEL_VERSION = 3
-FRAMING: dict[str, Any] = {"stretch": False, "stored_size": None, "pixel_range": None}
+FRAMING: dict[str, Any] = {"stretch": False, "stored_size": None, "pixel_range": None, "grey": False}
 """An image file is stretched or cropped to `stored_size`, with deep pixels scaled from `pixel_range`, and then resized
-to `size`. The last two came with version 3."""
+to `size`. If `grey`, it loses its colours even where the network has three channels.
+The last three came with version 3."""
 _SINCE_VERSION_2: dict[str, Any] = {
     "task": "classification",
     "decision": {},

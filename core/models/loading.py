@@ -47,8 +47,8 @@ def load_model(source: ModelSource) -> Network:
         require_trainable(network)
     say_notes(network)
     network.info.settings, network.info.head = architecture(settings)
-    framing = task.stretches, source.data.size, source.data.pixel_range
-    network.info.framing = dict(zip(("stretch", "stored_size", "pixel_range"), framing, strict=True))
+    framing = task.stretches, source.data.size, source.data.pixel_range, len(source.data.mean) == 1
+    network.info.framing = dict(zip(("stretch", "stored_size", "pixel_range", "grey"), framing, strict=True))
     is_foundation = getattr(settings, "finetune", False) == "head"  # It knows only its own normalisation.
     if source.data.is_ready and source.data.is_measured and not (settings.mean or settings.std or is_foundation):
         channels = network.spec.channels

@@ -11,6 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+OPSET = 18
+"""The oldest that torch writes without converting."""
+_RESIZE_DEFAULTS = {"antialias": 0, "keep_aspect_ratio_policy": b"stretch"}
+
 
 @contextlib.contextmanager
 def quiet(shows_progress: bool = False) -> Iterator[None]:
@@ -42,11 +46,28 @@ def fixed_onnx(module: nn.Module, images: Tensor) -> bytes:
 
 
 def onnx_model(program: torch.export.ExportedProgram, input_name: str, output_name: str) -> Any:
-    exported = torch.onnx.export(program, input_names=[input_name], output_names=[output_name], verbose=False)
+    exported = torch.onnx.export(
+        program, input_names=[input_name], output_names=[output_name], opset_version=OPSET, verbose=False
+    )
     assert exported is not None
     model = exported.model_proto
     graph = model.graph
     # The exporter's notes on where each node came from can outweigh a small model, and may name this machine's paths.
     for part in (graph, *graph.node, *graph.input, *graph.output, *graph.value_info, *graph.initializer):
         part.ClearField("metadata_props")
+    _suit_opencv(graph)
     return model
+
+
+def _suit_opencv(graph: Any) -> None:
+    """Changes that compute the same, without which OpenCV's `dnn` gives wrong answers or refuses the file."""
+    from onnx import helper
+
+    for place, node in reversed([*enumerate(graph.node)]):
+        if node.op_type == "HardSigmoid":  # It takes any product with this for a hard swish.
+            result, node.output[0] = node.output[0], f"{node.output[0]}/gate"
+            graph.node.insert(place + 1, helper.make_node("Identity", node.output, [result], f"{node.name}/apart"))
+        elif node.op_type == "Resize":
+            for item in [*node.attribute]:
+                if _RESIZE_DEFAULTS.get(item.name) == helper.get_attribute_value(item):
+                    node.attribute.remove(item)

@@ -1,5 +1,6 @@
 """Runs and quantizes ONNX files with ONNX Runtime, on the CPU."""
 
+import os
 import tempfile
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -11,6 +12,8 @@ import torch
 from torch import Tensor
 
 from stillroom.core.models.onnx_export import quiet
+
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # Before anything imports ONNX Runtime.
 
 
 def open_session(model: Path | bytes, threads: int | None = None) -> Any:

@@ -30,7 +30,9 @@ def _shape(students: Students, keys: Keys) -> Network:
 
 
 def _costs(students: Students, keys: Keys) -> dict[str, float]:
-    return costs(_shape(students, keys), students.settings.limit.bounds)
+    network, bounds, file = _shape(students, keys), students.settings.limit.bounds, students.limited_file
+    found = file.costs(network, students.setup.task) if file else costs(network, bounds)
+    return {key: found[key] for key in bounds}
 
 
 def _load(students: Students, found: Mapping[str, float]) -> float:

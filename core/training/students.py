@@ -15,6 +15,7 @@ from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.config.student_settings import StudentSettings
 from stillroom.core.contracts.recipe import Member, Recipe
 from stillroom.core.errors import StillroomError
+from stillroom.core.export.limited_file import LimitedFile
 from stillroom.core.models.loading import load_model
 from stillroom.core.models.network import Network
 from stillroom.core.pruning.pruner import Pruner
@@ -46,6 +47,7 @@ class Students:
     """A caller's own student."""
     fitting: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """The students that keep `student.limit`, likeliest first: by a short name, the keys of a recipe's student."""
+    limited_file: LimitedFile | None = None
 
     @property
     def classes(self) -> tuple[str, ...]:

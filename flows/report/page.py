@@ -116,7 +116,7 @@ def _cost_charts(
         same_size = (x[key] for x in trials if key in x and x["parameters"] == metrics["student"]["parameters"])
         drift = metrics["student"][key] / next(same_size, metrics["student"][key]) if key == "latency_ms" else 1
         tried = [(drift * trial[key], trial[figure]) for trial in trials if key in trial]
-        limit = metrics.get("limit", {}).get(key)
+        limit = None if "limited_file" in metrics else metrics.get("limit", {}).get(key)
         yield f"{title} against {name}", charts.trade_off(finished, tried, limit, f"{name} ({unit})", f"{title} (%)")
 
 

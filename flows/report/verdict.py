@@ -4,6 +4,8 @@ from typing import Any
 
 from stillroom.core.errors import some
 
+_LEAST_AGREEMENT = 99
+
 
 def verdict(metrics: dict[str, Any]) -> str:
     missed = metrics.get("never_found")
@@ -40,12 +42,21 @@ def _change(gain: dict[str, float], metric: str) -> str:
 def shortfalls(metrics: dict[str, Any]) -> list[str]:
     """Warnings about an export that is not what was asked for."""
     found = [f"{name} was not written. {why}" for name, why in metrics.get("not_exported", {}).items()]
+    limited = metrics["student"] | metrics.get("limited_file", {"name": "the export"})
     for key, bound in metrics.get("limit", {}).items():
-        if metrics["student"][key] > bound:
-            found.append(f"The export's {key} measured {metrics['student'][key]:.4g}, over the limit of {bound:g}.")
-    if (int8 := metrics.get("quantization")) and int8["float_score"] - int8["score"] > 1:
-        found.append(
-            f"model.int8.onnx scores {int8['score']:.1f}% on validation against {int8['float_score']:.1f}% in float. "
-            "Leaving its most sensitive layers in float did not close the gap."
-        )
+        if (limited[key] or 0) > bound:
+            found.append(f"The {key} of {limited['name']} measured {limited[key]:.4g}, over the limit of {bound:g}.")
+    int8_files = {"model.int8.onnx": metrics}
+    for name, target in metrics.get("targets", {}).items():
+        int8_files[f"The int8 file for {name}"] = target["int8"]
+        if target["agreement"] is not None and target["agreement"] < _LEAST_AGREEMENT:
+            found.append(f"The file for {name} gives only {target['agreement']:.1f}% of the student's answers.")
+    for name, figures in int8_files.items():
+        if (int8 := figures.get("quantization")) and int8["float_score"] - int8["score"] > 1:
+            found.append(
+                f"{name} scores {int8['score']:.1f}% on validation against {int8['float_score']:.1f}% in float, "
+                "and neither distilling it again nor leaving layers in float recovered that."
+            )
+        if int8 and int8["float_layers"] == int8["layers"]:
+            found.append(f"{name} is small but no faster: it computes in float, since int8 arithmetic lost too much.")
     return found

@@ -29,6 +29,7 @@ class Classification(Task):
         "medium_shot": "Classes with 20 to 100",
         "few_shot": "Classes with under 20",
     }
+    activation, output = "softmax", "a probability for each class. They add up to 1"
     has_one_class = True
     alone = "alone"
     taught = ("standard", "standard-no-maps", "hinton", "simkd", "dkd", "crd", "semckd", "modreduce", "gendd")

@@ -47,6 +47,8 @@ class MultiLabel(Task):
     taught = ("multi-label", "multi-label-logits")
     untaught = ("multi-label-alone",)
     answers = staticmethod(classes_over_threshold)
+    activation = "sigmoid"
+    output = "a probability for each class. A class is present from its entry in `decision.thresholds` of the card"
 
     def recognizes(self, labels: Iterable[Any]) -> bool:
         return any(isinstance(label, tuple) for label in labels)

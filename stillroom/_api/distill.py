@@ -24,7 +24,7 @@ from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.teacher import prepare_teachers
 from stillroom.core.experiment.training import Outcome, Training, best_baseline, loses, train_student
 from stillroom.core.experiment.workspace import RESOURCES, Workspace
-from stillroom.core.export.delivery import Samples
+from stillroom.core.export.samples import Samples
 from stillroom.core.registry import Registry
 from stillroom.core.search.driver import make_strategy, run_search
 from stillroom.core.search.students import fitting_students, smallest_students

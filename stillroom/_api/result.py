@@ -12,7 +12,8 @@ from torch import nn
 
 from stillroom.core.contracts.task import Task
 from stillroom.core.errors import StillroomError
-from stillroom.core.export.delivery import Samples, deliver
+from stillroom.core.export.delivery import deliver
+from stillroom.core.export.samples import Samples
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import save_network
 from stillroom.core.registry import Registry
@@ -67,4 +68,4 @@ class Exporter:
         save_network(self.network, folder, self.classes)
         return deliver(
             copy.deepcopy(self.network).cpu().eval(), self.samples, self.task, folder, self.registry, self.targets
-        )[0]
+        ).failures

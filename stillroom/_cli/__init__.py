@@ -11,7 +11,7 @@ from typing import Any
 from cyclopts import App, CycloptsError
 
 import stillroom
-from stillroom._cli import inspecting, running, scaffold
+from stillroom._cli import exports, inspecting, running, scaffold
 from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import DISK_FULL
@@ -28,6 +28,8 @@ for _command in (
     running.schedule,
     running.clean,
     inspecting.predict,
+    exports.evaluate,
+    exports.export,
     inspecting.plugins,
     inspecting.layers,
     inspecting.ui,

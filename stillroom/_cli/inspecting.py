@@ -19,6 +19,7 @@ def predict(
     export: Path,
     /,
     *images: Path,
+    target: str | None = None,
     int8: Flag = False,
     out: Path = Path("masks"),
     threshold: float | None = None,
@@ -32,8 +33,10 @@ def predict(
         The export folder of a run, such as artifacts/export.
     images
         Image files, or folders of them.
+    target
+        Run that target's file, in its own runtime. Default: model.onnx.
     int8
-        Use model.int8.onnx.
+        Use the int8 file.
     out
         Where a segmenter's masks go.
     threshold
@@ -49,7 +52,7 @@ def predict(
         raise StillroomError("Name at least one image or folder, as in: stillroom predict artifacts/export cat.jpg")
     registry, problems = Registry(local_plugins(params)), []
     columns = ("path", *registry.task(read_card(export)["task"]).columns)
-    for number, found in enumerate(run(export, images, registry, int8, out, threshold)):
+    for number, found in enumerate(run(export, images, registry, int8, out, threshold, target)):
         rows = [{"path": found.path, **row} for row in found.rows or [{}] if not found.problem]
         print(csv_text(rows, columns, header=number == 0), end="")
         problems += [f"Cannot read {found.path}: {found.problem}."] if found.problem else []

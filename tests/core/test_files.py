@@ -11,10 +11,9 @@ import torch
 from workshop import write_project
 
 from stillroom._cli import main
-from stillroom.core.contracts.exporter import ExportRequest
+from stillroom.core.export.formats import export
 from stillroom.core.models.weights import save_weights
 from stillroom.flows.caching.outputs import publish
-from stillroom.plugins.exporters.standard import Program
 
 resource = pytest.importorskip("resource")
 
@@ -39,7 +38,7 @@ def test_a_failed_write_raises_the_systems_own_error(what, tmp_path):
     save_weights(module, tmp_path / "step/deep/model.safetensors")
     write = {
         "weights": partial(save_weights, module, target),
-        "program": partial(Program().write, ExportRequest(module, torch.ones(7, 2000)), target),
+        "program": partial(export, module, torch.ones(7, 2000), target),
         "outputs": partial(publish, tmp_path / "step", target, tmp_path / "state"),
     }[what]
     with pytest.raises(OSError, match="too large") as raised, no_file_beyond(10_000_000):

@@ -52,11 +52,12 @@ class TorchScript(plugin.Exporter):
     file = "model.pt"
 
     def write(self, request: plugin.ExportRequest, path: Path) -> None:
-        torch.jit.trace(request.module, request.images[:2]).save(path)
+        torch.jit.trace(request.module, request.pixels[:2]).save(path)
 
-    def load(self, path: Path) -> Callable[[np.ndarray], np.ndarray]:
+    @staticmethod
+    def load(path: Path, threads: int) -> Callable[[np.ndarray], np.ndarray]:
         module = torch.jit.load(path)
-        return lambda batch: module(torch.from_numpy(batch)).detach().numpy()
+        return lambda pixels: module(torch.tensor(pixels)[None])[0].detach().numpy()
 
 
 @plugin.hookimpl

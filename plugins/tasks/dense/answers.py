@@ -1,16 +1,20 @@
 """Masks and boxes from a model's output, at the sizes that `card["sizes"]` has for the original images.
 
-The logged MLflow model carries a copy of this file, so it imports nothing from Stillroom.
+The logged MLflow model and each exported target carry a copy of this file, so it imports nothing from Stillroom.
 """
 
+import errno
+import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
+from PIL.PngImagePlugin import PngInfo
 
 MOST_BOXES, OVERLAP, LEAST_PROBABILITY = 100, 0.5, 0.05
-_MOST_CANDIDATES = 1000
+_MOST_CANDIDATES, _SOFTWARE = 1000, "Stillroom"
 
 
 def masks(logits: np.ndarray, card: Mapping[str, Any]) -> list[np.ndarray]:
@@ -23,6 +27,31 @@ def masks(logits: np.ndarray, card: Mapping[str, Any]) -> list[np.ndarray]:
             mask[values > best], best = number, np.maximum(best, values)
         found.append(mask)
     return found
+
+
+def mask_rows(answer: Any, card: Mapping[str, Any], file: Path) -> list[dict[str, Any]]:
+    """The mask has the values or the colours that the classes are named by, or else the classes' numbers."""
+    classes, path = card["classes"], file.with_name(f"{file.name}.png")
+    if all(name.isdecimal() and int(name) < 1 << 16 for name in classes):
+        answer = np.array([*map(int, classes)], np.uint16)[answer]
+    image = Image.fromarray(answer.astype(np.uint8) if answer.max() < 256 else answer)
+    if all(re.fullmatch("#[0-9a-f]{6}", name) for name in classes):
+        image.putpalette(bytes.fromhex("".join(name[1:] for name in classes)))
+    if path.exists() and not _is_prediction(path):
+        why = "it exists, and is no mask that was predicted. Choose another folder with --out"
+        raise FileExistsError(errno.EEXIST, why, str(path))
+    mark, scratch = PngInfo(), path.with_name(f".partial-{path.name}")
+    mark.add_text("Software", _SOFTWARE)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    image.save(scratch, "PNG", pnginfo=mark)
+    scratch.replace(path)
+    return [{"mask": str(path)}]
+
+
+def _is_prediction(path: Path) -> bool:
+    """The true masks are often in a folder of the same name, and must not be written over."""
+    with path.open("rb") as file:
+        return f"tEXtSoftware\0{_SOFTWARE}".encode() in file.read(2048)
 
 
 def suppressed(output: np.ndarray, threshold: float = LEAST_PROBABILITY) -> np.ndarray:
@@ -55,3 +84,7 @@ def boxes(logits: np.ndarray, card: Mapping[str, Any]) -> list[list[dict[str, An
         ]
         for output, size in zip(logits, card["sizes"], strict=True)
     ]
+
+
+def box_rows(answer: Any, card: Mapping[str, Any], file: Path) -> list[dict[str, Any]]:
+    return answer

@@ -5,7 +5,6 @@ that only fill an image's label up have the class `IGNORED`.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,14 +17,14 @@ from stillroom.core.contracts.task import UNLABELED, Views, bootstrapped
 from stillroom.core.errors import StillroomError
 from stillroom.plugins.annotations import Boxes
 from stillroom.plugins.tasks.dense.adapter import Adapter, Encoder
-from stillroom.plugins.tasks.dense.answers import LEAST_PROBABILITY, MOST_BOXES, OVERLAP, boxes, suppressed
+from stillroom.plugins.tasks.dense.answers import LEAST_PROBABILITY, MOST_BOXES, OVERLAP, box_rows, boxes, suppressed
 from stillroom.plugins.tasks.dense.coco_scores import Evaluation, weighted_precision
 from stillroom.plugins.tasks.dense.task import IGNORED, DenseTask
 
 _DIVISOR = 32
 _LEAST_VISIBLE = 0.25
 """A box with a smaller share of its area in the view is left out."""
-_DOUBTFUL_AP50 = 5
+_DOUBTFUL_AP50, _SAME_PLACE = 5, 0.75
 
 
 def _through(corners: np.ndarray, affine: np.ndarray) -> np.ndarray:
@@ -48,7 +47,11 @@ class Detection(DenseTask):
     titles = {"map": "AP", "map50": "AP50"}
     taught = ("detection", "pkd")
     columns = ("class", "probability", "left", "top", "right", "bottom")
-    answers = staticmethod(boxes)
+    answers, rows = staticmethod(boxes), staticmethod(box_rows)
+    output = (
+        "a row for each anchor: left, top, right and bottom as shares of the image's sides, and then a probability for "
+        "each class. Keep those from `decision.threshold` of the card, and suppress those that overlap a likelier one"
+    )
 
     def recognizes(self, labels: Iterable[Any]) -> bool:
         return any(isinstance(label, Boxes) for label in labels)
@@ -184,5 +187,16 @@ class Detection(DenseTask):
             ImageDraw.Draw(image).rectangle((left, top, max(left, right), max(top, bottom)), outline=colour, width=2)
         return np.asarray(image)
 
-    def rows(self, answer: Any, card: Mapping[str, Any], file: Path) -> list[dict[str, Any]]:
-        return answer
+    def parts(self, answer: Any) -> dict[str, Any]:
+        return {"classes": tuple((box["class"], box["probability"]) for box in answer), "boxes": answer}
+
+    def agreement(self, answer: Any, other: Any) -> float:
+        """The share of both models' boxes for which the other has one of that class in nearly the same place."""
+        if not (answer and other):
+            return float(answer == other)
+        ours, theirs = (np.array([[box[side] for side in self.columns[2:]] for box in x]) for x in (answer, other))
+        ours = ours[:, None]
+        shared = (np.minimum(ours[..., 2:], theirs[:, 2:]) - np.maximum(ours[..., :2], theirs[:, :2])).clip(0).prod(2)
+        pairs = shared >= _SAME_PLACE * (_area(ours) + _area(theirs) - shared)
+        pairs &= np.array([[a["class"] == b["class"] for b in other] for a in answer])
+        return float(np.concatenate([pairs.any(0), pairs.any(1)]).mean())

@@ -1,14 +1,10 @@
 """A class for each pixel. A label is stored as a mask of the stored size, with `IGNORED` where nothing counts."""
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
-from PIL.PngImagePlugin import PngInfo
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -16,14 +12,13 @@ from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import UNLABELED, Views
 from stillroom.core.data.augment import sampling_grid
 from stillroom.core.errors import StillroomError
-from stillroom.core.files import atomic
 from stillroom.plugins.annotations import Mask
 from stillroom.plugins.tasks.dense import segmenters
-from stillroom.plugins.tasks.dense.answers import masks
+from stillroom.plugins.tasks.dense.answers import mask_rows, masks
 from stillroom.plugins.tasks.dense.segmenters import enlarged
 from stillroom.plugins.tasks.dense.task import IGNORED, DenseTask
 
-_DOUBTFUL_SHARE, _SOFTWARE = 1.5, "Stillroom"
+_DOUBTFUL_SHARE = 1.5
 
 
 def _nearest(old: int, new: int) -> np.ndarray:
@@ -40,7 +35,8 @@ class Segmentation(DenseTask):
     titles = {"miou": "mIoU", "pixel_accuracy": "Pixel accuracy"}
     taught = ("segmentation", "channel-wise", "hinton", "pkd")
     columns = ("mask",)
-    answers = staticmethod(masks)
+    answers, rows = staticmethod(masks), staticmethod(mask_rows)
+    activation, output = "softmax", "(classes, height, width) probabilities"
     adapter = staticmethod(segmenters.segmenter)
     built_on = staticmethod(segmenters.built_in)
 
@@ -138,28 +134,8 @@ class Segmentation(DenseTask):
     def pictured(self, pixels: np.ndarray, label: np.ndarray, colours: np.ndarray) -> np.ndarray:
         return np.where(label[..., None] >= 0, pixels // 2 + colours[label.clip(0)] // 2, pixels)
 
-    def rows(self, answer: Any, card: Mapping[str, Any], file: Path) -> list[dict[str, Any]]:
-        """The mask has the values or the colours that the classes are named by, or else the classes' numbers."""
-        classes, path = card["classes"], file.with_name(f"{file.name}.png")
-        if all(name.isdecimal() and int(name) < 1 << 16 for name in classes):
-            answer = np.array([*map(int, classes)], np.uint16)[answer]
-        image = Image.fromarray(answer.astype(np.uint8) if answer.max() < 256 else answer)
-        if all(re.fullmatch("#[0-9a-f]{6}", name) for name in classes):
-            image.putpalette(bytes.fromhex("".join(name[1:] for name in classes)))
-        if path.exists() and not _is_prediction(path):
-            raise StillroomError(f"{path} exists, and is no mask that was predicted. Choose another folder with --out.")
-        with atomic(path) as scratch:
-            image.save(scratch, "PNG", pnginfo=_mark())
-        return [{"mask": str(path)}]
+    def parts(self, answer: Any) -> dict[str, Any]:
+        return {"mask": answer}
 
-
-def _mark() -> PngInfo:
-    info = PngInfo()
-    info.add_text("Software", _SOFTWARE)
-    return info
-
-
-def _is_prediction(path: Path) -> bool:
-    """The true masks are often in a folder of the same name, and must not be written over."""
-    with path.open("rb") as file:
-        return f"tEXtSoftware\0{_SOFTWARE}".encode() in file.read(2048)
+    def agreement(self, answer: Any, other: Any) -> float:
+        return float((answer == other).mean())

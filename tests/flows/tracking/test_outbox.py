@@ -110,6 +110,17 @@ def test_the_logged_model_answers_as_its_task_does(task, expected, output, deliv
     model = mlflow.pyfunc.load_model(stored.artifact_location)
     pixels = np.array([[255, 200, 0], [0, 0, 255]], np.uint8)[:, None, None].repeat(4, 1).repeat(4, 2)
     assert model.predict(pixels) == model.predict(list(pixels)) == model.predict({"images": pixels}) == expected
+    wide = pixels.repeat(2, 1).repeat(2, 2)
+    assert model.predict(wide.astype(float)) == model.predict(wide.tolist()) == expected
+    for images, words in [
+        (wide / 255, "floats from 0 to 1"),
+        (wide[0], "outer list is missing"),
+        (wide[0, ..., 0].tolist(), "outer list is missing"),
+        (wide.transpose(0, 3, 1, 2), "channels come first"),
+        (wide * 257.0, "outside 0 to 255"),
+    ]:
+        with pytest.raises(mlflow.MlflowException, match=f"{words}.* pixels from 0 to 255"):
+            model.predict(images)
     signature = model.metadata.signature
     assert [column["type"] for schema in (signature.inputs, signature.outputs) for column in schema.to_dict()] == [
         "any",

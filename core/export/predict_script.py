@@ -1,0 +1,96 @@
+"""Runs the model in this folder on images, and prints CSV: python predict.py IMAGE_OR_FOLDER... [--int8]
+
+It needs NumPy, Pillow, the model's runtime and the `support` folder beside it.
+"""
+
+import argparse
+import csv
+import itertools
+import json
+import os
+import runpy
+import sys
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def as_logits(outputs: np.ndarray, activation: str | None) -> np.ndarray:
+    """Logits that `activation` turns into these (N, classes, ...) probabilities."""
+    if activation is None:
+        return outputs
+    logs = np.log(outputs.clip(1e-30))
+    return logs - (logs.mean(1, keepdims=True) if activation == "softmax" else np.log((1 - outputs).clip(1e-8)))
+
+
+def named_files(places: Sequence[Path], image_files: Callable[[Path], Iterable[str]]) -> dict[str, Path]:
+    """Each image, with a name of its own for its answer: its path within the folder that was named."""
+    files: dict[str, Path] = {}
+    taken: set[str] = set()
+    for place in places:
+        found = list(image_files(place)) if place.is_dir() else [str(place)]
+        if not place.exists() or not found:
+            raise FileNotFoundError(f"There is no image at {place}.")
+        for file in found:
+            stem = Path(file).relative_to(place if place.is_dir() else place.parent).with_suffix("")
+            names = (f"{stem}-{number}" if number > 1 else str(stem) for number in itertools.count(1))
+            files[file] = Path(name := next(name for name in names if name.casefold() not in taken))
+            taken.add(name.casefold())
+    return files
+
+
+def _class_rows(answer: Any, card: Mapping[str, Any], file: Path) -> list[dict[str, Any]]:
+    pairs = answer if isinstance(answer, list) else [answer]
+    return [{"class": name, "probability": f"{probability:.4f}"} for name, probability in pairs]
+
+
+def _inert(cell: Any) -> Any:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
+def _predict(folder: Path, places: Sequence[Path], int8: bool, out: Path) -> list[str]:
+    """Print the table, and return a line for each image that could not be read."""
+    support = folder / "support"
+    card, problems = json.loads((support / "card.json").read_bytes()), []
+    target = card["target"]
+    decode, answers, runtime = (runpy.run_path(str(support / f"{x}.py")) for x in ("decode", "answers", "runtime"))
+    if int8 and not target["int8_file"]:
+        raise FileNotFoundError(f"{folder} has no int8 model.")
+    path = folder / target["int8_file" if int8 else "file"]
+    files, run = named_files(places, decode["image_files"]), runtime[target["load"]](path, os.cpu_count() or 1)
+    rows_of, table = answers.get(target["rows"], _class_rows), csv.writer(sys.stdout, lineterminator="\n")
+    table.writerow(["path", *target["columns"]])
+    for file, name in files.items():
+        try:
+            pixels, size = decode["model_pixels"](file, card), decode["upright_size"](file)
+        except decode["BadImageError"] as error:
+            problems.append(f"Cannot read {file}: {error}.")
+            continue
+        logits = as_logits(run(pixels)[None], target["activation"])
+        (answer,) = answers[target["answers"]](logits, card | {"sizes": [size]})
+        for row in rows_of(answer, card, out / name) or [{}]:
+            table.writerow(map(_inert, [file, *map(row.get, target["columns"])]))
+    return problems
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description="Run the model in this folder on images, and print CSV.")
+    parser.add_argument("images", nargs="+", type=Path, help="image files, or folders of them")
+    parser.add_argument("--int8", action="store_true", help="use the int8 model")
+    parser.add_argument("--out", type=Path, default=Path("masks"), help="where a segmenter's masks go")
+    arguments = parser.parse_args()
+    try:
+        problems = _predict(Path(__file__).resolve().parent, arguments.images, arguments.int8, arguments.out)
+    except ModuleNotFoundError as error:
+        problems = [f"{error}. README.md says what to install."]
+    except OSError as error:
+        problems = [str(error)]
+    if problems:
+        parser.exit(2, "error: " + "\n".join(problems) + "\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+"""Writes the folder of each target. One that fails is left out, and the others stand."""
+
+import contextlib
+import io
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stillroom.core.contracts.exporter import Exporter, ExportRequest
+from stillroom.core.contracts.task import Task
+from stillroom.core.errors import StillroomError
+from stillroom.core.export.formats import CHECKED_BATCHES, check_parity, reason
+from stillroom.core.export.predict_script import as_logits
+from stillroom.core.export.quantize import Quantized, quantize
+from stillroom.core.export.samples import Samples, inputs
+from stillroom.core.export.target_folder import describe
+from stillroom.core.files import DISK_FULL, atomic, remove
+from stillroom.core.models.onnx_export import quiet
+from stillroom.core.registry import Registry
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class Written:
+    failures: dict[str, str] = field(default_factory=dict)
+    """Why each file or target was left out."""
+    quantized: dict[str, Quantized] = field(default_factory=dict)
+    """How the int8 files came out, by target or by file."""
+
+    @contextlib.contextmanager
+    def trying(self, name: str) -> Iterator[None]:
+        """Converters fail in many ways on unusual models, and say much about their own internals."""
+        try:
+            with quiet(), contextlib.redirect_stdout(io.StringIO()):
+                yield
+        except Exception as error:
+            if getattr(error, "errno", None) in DISK_FULL:
+                raise
+            self.failures[name] = reason(error)
+
+
+def exporters_for(targets: Sequence[str], registry: Registry, where: str) -> dict[str, Exporter]:
+    """Refuses a target that is unknown, or whose packages are missing."""
+    exporters = {name: registry.get("exporters", name, where)() for name in targets}
+    if absent := [f"{where}: {name} {what}" for name, each in exporters.items() if (what := each.missing())]:
+        raise StillroomError("\n".join(absent))
+    return exporters
+
+
+def write_targets(
+    exporters: dict[str, Exporter], request: ExportRequest, task: Task, samples: Samples | None, export: Path
+) -> Written:
+    """Without `samples` there is no int8."""
+    written = Written()
+    for name, exporter in exporters.items():
+        log.info("Exporting to %s.", name)
+        with written.trying(name), atomic(export / name) as folder:
+            if samples and not samples.are_pixels:
+                raise StillroomError(
+                    "The Dataset's tensors came normalised, so the model cannot be given pixels. Return images, or "
+                    "tensors from 0 to 1 with student.mean and student.std set."
+                )
+            folder.mkdir()
+            exporter.write(request, folder / exporter.file)
+            if exporter.runs_here():
+                _check(exporter, request, folder / exporter.file)
+            if samples and exporter.int8_file:
+                with written.trying(f"{name}/{exporter.int8_file}"):
+                    if quantized := _write_int8(exporter, request, task, samples, folder):
+                        written.quantized[name] = quantized
+            describe(folder, name, exporter, request.card, task, written.quantized.get(name))
+    return written
+
+
+@torch.no_grad()
+def _check(exporter: Exporter, request: ExportRequest, path: Path) -> None:
+    pixels, run = request.pixels[: max(CHECKED_BATCHES)], exporter.load(path, 1)
+    check_parity(torch.from_numpy(np.stack([*map(run, pixels.numpy())])), request.module(pixels))
+
+
+def _write_int8(
+    exporter: Exporter, request: ExportRequest, task: Task, samples: Samples, folder: Path
+) -> Quantized | None:
+    def validate(path: Path) -> Tensor:
+        run = exporter.load(path, torch.get_num_threads())
+        batches = (replace(request, inputs=batch).pixels for batch in inputs(request.card, samples.validation))
+        outputs = np.stack([run(image) for batch in batches for image in batch.numpy()])
+        return torch.from_numpy(as_logits(outputs, task.activation))
+
+    if exporter.runs_here():
+        return quantize(exporter, request, folder, validate, partial(samples.score, task))
+    try:
+        exporter.write_int8(request, folder / str(exporter.int8_file), 0)
+    except Exception:
+        remove(folder / str(exporter.int8_file))
+        raise
+    return None

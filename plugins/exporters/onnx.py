@@ -1,0 +1,37 @@
+"""ONNX Runtime, on any platform. The model crops and resizes an image of any size itself."""
+
+from pathlib import Path
+from typing import ClassVar
+
+from stillroom.core.contracts.exporter import ExportRequest
+from stillroom.core.export.onnx_forms import StandardOnnx, float_onnx, int8_onnx
+from stillroom.plugins.exporters.onnx_pixels import on_pixels
+from stillroom.plugins.exporters.runtimes.onnx import load
+
+_USAGE = """## In your own code
+
+The input `pixels` is uint8 of the shape (images, height, width, 3), at any size: the model crops and scales it.
+An image that is $width pixels wide and $height high is taken as it is. The opset is 18.
+
+```python
+import numpy as np
+import onnxruntime
+from PIL import Image, ImageOps
+
+pixels = np.asarray(ImageOps.exif_transpose(Image.open("photo.jpg")).convert("RGB"))
+output = onnxruntime.InferenceSession("model.onnx").run(None, {"pixels": pixels[None]})[0][0]
+```
+"""
+
+
+class Onnx(StandardOnnx):
+    usage, load = _USAGE, staticmethod(load)
+    runtime_packages: ClassVar[tuple[str, ...]] = ("onnxruntime",)
+
+    def write(self, request: ExportRequest, path: Path) -> None:
+        path.write_bytes(on_pixels(float_onnx(request), request).SerializeToString())
+
+    def write_int8(self, request: ExportRequest, path: Path, float_share: float) -> int:
+        content, layers = int8_onnx(request, float_share)
+        path.write_bytes(on_pixels(content, request).SerializeToString())
+        return layers

@@ -1,0 +1,69 @@
+"""Puts cropping, resizing and normalisation before an ONNX network, and its activation after it."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from stillroom.core.contracts.exporter import LUMINANCE, ExportRequest
+
+_ACTIVATIONS = {"softmax": ("Softmax", {"axis": 1}), "sigmoid": ("Sigmoid", {})}
+
+
+class _Nodes(list[Any]):
+    def add(self, kind: str, *inputs: str | np.ndarray, **attributes: Any) -> str:
+        """Returns the name of its output. An array is a constant."""
+        from onnx import helper, numpy_helper
+
+        names = [x if isinstance(x, str) else self.add("Constant", value=numpy_helper.from_array(x)) for x in inputs]
+        name = f"pixels/{len(self)}"
+        self.append(helper.make_node(kind, names, [name], name, **attributes))
+        return name
+
+
+def on_pixels(content: bytes, request: ExportRequest, resizes: bool = True) -> Any:
+    """The model in `content` as `request.module`, with its class names. If it `resizes`, it takes any size."""
+    import onnx
+    from onnx import TensorProto, helper
+
+    model, card, before = onnx.load_from_string(content), request.card, _Nodes()
+    graph, size = model.graph, np.array(card["size"], np.int64)
+    image = _cropped(before, size, card["stored_size"] or size) if resizes and not card["stretch"] else "pixels"
+    image = before.add("Cast", before.add("Transpose", image, perm=[0, 3, 1, 2]), to=TensorProto.FLOAT)
+    if resizes:
+        sizes = before.add("Concat", before.add("Shape", image, end=1), np.array([3, *size]), axis=0)
+        image = before.add("Resize", image, "", "", sizes, mode="linear", antialias=1)
+    if request.is_grey:
+        weighted = before.add("Mul", image, np.array(LUMINANCE, np.float32).reshape(1, 3, 1, 1))
+        image = before.add("ReduceSum", weighted, np.array([1], np.int64))
+    mean, std = (each.numpy() for each in request.normalisation)
+    before.add("Mul", before.add("Sub", image, mean), 1 / std)
+    before[-1].output[0] = graph.input[0].name
+    nodes = [*before, *graph.node]
+    if request.activation:
+        kind, attributes = _ACTIVATIONS[request.activation]
+        nodes.append(helper.make_node(kind, [graph.output[0].name], ["probabilities"], "probabilities", **attributes))
+        graph.output[0].name = "probabilities"
+    batch = graph.input[0].type.tensor_type.shape.dim[0].dim_param
+    shape = [batch, *(["height", "width"] if resizes else card["size"]), 3]
+    pixels = helper.make_tensor_value_info("pixels", TensorProto.UINT8, shape)
+    known = [*graph.value_info, graph.input[0]]
+    model.graph.CopyFrom(
+        helper.make_graph(nodes, graph.name, [pixels], graph.output, graph.initializer, value_info=known)
+    )
+    helper.set_model_props(model, {"classes": json.dumps(card["classes"], ensure_ascii=False)})
+    return model
+
+
+def _cropped(nodes: _Nodes, size: np.ndarray, proportions: Any) -> str:
+    """The largest central part with these proportions. An image of just the model's size is taken as prepared."""
+    from onnx import TensorProto
+
+    sides, frame = nodes.add("Shape", "pixels", start=1, end=3), np.array(proportions, np.float32)
+    scale = nodes.add("ReduceMin", nodes.add("Div", nodes.add("Cast", sides, to=TensorProto.FLOAT), frame))
+    kept = nodes.add("Max", nodes.add("Round", nodes.add("Mul", scale, frame)), np.ones(1, np.float32))
+    kept = nodes.add("Cast", kept, to=TensorProto.INT64)
+    gap = nodes.add("ReduceMax", nodes.add("Abs", nodes.add("Sub", sides, size)))
+    kept = nodes.add("Where", nodes.add("Equal", gap, np.zeros(1, np.int64)), sides, kept)
+    start = nodes.add("Div", nodes.add("Sub", sides, kept), np.array([2], np.int64))
+    return nodes.add("Slice", "pixels", start, nodes.add("Add", start, kept), np.array([1, 2], np.int64))

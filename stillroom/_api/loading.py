@@ -1,0 +1,71 @@
+"""`stillroom.load`: an export, ready to answer for images."""
+
+import itertools
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from stillroom.core.data.decode import BadImageError, model_pixels, upright_size
+from stillroom.core.errors import StillroomError
+from stillroom.core.export.exported_model import ExportedModel
+from stillroom.core.registry import Registry
+
+OneImage = str | os.PathLike | bytes | Image.Image | np.ndarray
+
+
+@dataclass(frozen=True)
+class Answer:
+    classes: tuple[tuple[str, float], ...] = ()
+    """The names that were found, with their probabilities, the likeliest first. A classifier gives one."""
+    mask: np.ndarray | None = None
+    """A segmenter's: for each pixel of the image, a place in the model's `classes`."""
+    boxes: Sequence[Mapping[str, Any]] | None = None
+    """A detector's: each with `class`, `probability`, and `left`, `top`, `right` and `bottom` in pixels."""
+
+    @property
+    def label(self) -> str | None:
+        return self.classes[0][0] if self.classes else None
+
+    @property
+    def probability(self) -> float | None:
+        return self.classes[0][1] if self.classes else None
+
+
+class LoadedModel:
+    def __init__(self, model: ExportedModel) -> None:
+        self._model, self.classes = model, tuple(model.card["classes"])
+
+    def predict(self, images: OneImage | Iterable[OneImage]) -> list[Answer]:
+        """An answer for each image: a path, a file's bytes, a PIL image, or uint8 (H, W) or (H, W, C) pixels."""
+        is_batch = isinstance(images, np.ndarray) and images.ndim == 4
+        given = enumerate([images] if isinstance(images, OneImage) and not is_batch else images)  # type: ignore[arg-type]
+        answers = []
+        while batch := [self._read(*pair) for pair in itertools.islice(given, self._model.batch)]:
+            answers += self._model.answers(*zip(*batch, strict=True))
+        return [Answer(**self._model.task.parts(answer)) for answer in answers]
+
+    def _read(self, place: int, image: Any) -> tuple[np.ndarray, tuple[int, int]]:
+        name = os.fspath(image) if isinstance(image, str | os.PathLike) else f"the image at index {place}"
+        if not isinstance(image, OneImage):
+            raise StillroomError(f"Cannot read {name}: it is a {type(image).__name__}. Give a path or a PIL image.")
+        if isinstance(image, np.ndarray) and (image.dtype != np.uint8 or image.ndim not in (2, 3)):
+            raise StillroomError(
+                f"Cannot read {name}: it is {image.dtype} of the shape {image.shape}. Give uint8 (H, W) or (H, W, C)."
+            )
+        raw: Any = Path(image) if isinstance(image, os.PathLike) else image
+        try:
+            return model_pixels(raw, self._model.card), upright_size(raw)
+        except BadImageError as error:
+            raise StillroomError(f"Cannot read {name}: {error}.") from None
+
+
+def load(
+    export: str | os.PathLike[str], target: str | None = None, *, int8: bool = False, plugins: Sequence[object] = ()
+) -> LoadedModel:
+    """Open an export's `model.onnx`, or a `target`'s file in its own runtime. `plugins` are as for `distill`."""
+    return LoadedModel(ExportedModel(Path(export), Registry(plugins), target, int8))

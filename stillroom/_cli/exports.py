@@ -1,0 +1,96 @@
+"""The commands that work on a finished export. They load neither Prefect nor MLflow."""
+
+import json as json_format
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from stillroom._cli.inspecting import Flag
+from stillroom._cli.running import Params
+from stillroom.core.errors import StillroomError
+
+log = logging.getLogger(__name__)
+
+
+def evaluate(
+    export: Path,
+    data: Path,
+    /,
+    *,
+    target: str | None = None,
+    int8: Flag = False,
+    json: Flag = False,
+    params: Params = None,
+) -> None:
+    """Score an export on labelled images.
+
+    Parameters
+    ----------
+    export
+        The export folder of a run, such as artifacts/export.
+    data
+        Images with labels, in any form that data.source takes. Of several splits, the test split is scored.
+    target
+        Run that target's file, in its own runtime. Default: model.onnx.
+    int8
+        Use the int8 file.
+    json
+        Print the figures as JSON.
+    """
+    from stillroom.core.config.params_file import local_plugins
+    from stillroom.core.export.exported_model import ExportedModel
+    from stillroom.core.export.other_data import score_export
+    from stillroom.core.registry import Registry
+
+    registry = Registry(local_plugins(params))
+    figures = score_export(model := ExportedModel(export, registry, target, int8), data, registry)
+    if json:
+        print(json_format.dumps(figures))
+        return
+    for key, title in model.task.titles.items():
+        if key in figures:
+            print(f"{title}: {figures[key]:.2f}%")
+    print("Images: {images:,}\nSize: {size_mb:.2f} MB\nLatency: {latency_ms:.2f} ms".format_map(figures))
+
+
+def export(
+    export: Path,
+    /,
+    *,
+    to: Annotated[list[str], Parameter(consume_multiple=True, negative=(), json_list=False)],
+    data: Path | None = None,
+    params: Params = None,
+) -> None:
+    """Add targets to an export.
+
+    Parameters
+    ----------
+    export
+        The export folder of a run, such as artifacts/export.
+    to
+        One or more of onnx, executorch, openvino, ncnn, coreml, litert, web, or a plugin's.
+    data
+        Images like those it was trained on, which need no labels. They calibrate int8, which is left out without them.
+    """
+    from stillroom.core.config.params_file import local_plugins
+    from stillroom.core.export.adding import add_targets
+    from stillroom.core.registry import Registry
+
+    if not to:
+        raise StillroomError(f"Name at least one target, as in: stillroom export {export} --to onnx")
+    written = add_targets(export, to, data, Registry(local_plugins(params)))
+    for name in (name for name in dict.fromkeys(to) if name not in written.failures):
+        print(f"Wrote {export / name}. Its README.md says how to call it.")
+    for name, quantized in written.quantized.items():
+        if not quantized.is_within():
+            log.warning(
+                "%s: int8 moves the logits by %.0f%% of their spread. Score it with: stillroom evaluate --int8",
+                name,
+                100 * quantized.distance,
+            )
+    if data is None and len(written.failures) < len({*to}):
+        log.info("For int8 too, give some images with --data.")
+    if written.failures:
+        raise StillroomError("\n".join(f"{name} was not written. {why}" for name, why in written.failures.items()))

@@ -1,0 +1,174 @@
+"""Each target converts a tiny model, and its own runtime gives the answers that torch gives."""
+
+import csv
+import json
+import re
+import runpy
+import subprocess
+import sys
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from browser import chromium, page, served  # noqa: F401
+from exports import probabilities, write_export, write_framed
+from PIL import Image
+from scenes import scene
+from workshop import picture, write_photos
+
+import stillroom
+from stillroom._cli import main
+from stillroom.core.data.transfer import to_view
+from stillroom.core.export.adding import add_targets
+
+pytestmark = pytest.mark.xdist_group("targets")
+NAMES = ("<b>blue</b>", "=1+1", 'красный, "ripe"')
+WITH_SCRIPT = ["onnx", "openvino", "ncnn", "executorch", pytest.param("litert", marks=pytest.mark.slow)]
+RUNNING = [*WITH_SCRIPT, pytest.param("web", marks=pytest.mark.slow)]
+
+
+def require(target, registry):
+    if missing := registry.get("exporters", target, "test")().missing():
+        pytest.skip(f"{target} {missing}")
+
+
+@pytest.fixture(scope="module")
+def home(tmp_path_factory):
+    return tmp_path_factory.mktemp("my model")
+
+
+@pytest.fixture(scope="module")
+def network(home, registry):
+    write_photos(home / "photos", numbers=range(8), size=(24, 48))
+    return write_export(home / "export", registry, NAMES)
+
+
+@pytest.fixture(scope="module")
+def photo(home):
+    return write_framed(home / "photo.png")
+
+
+@pytest.fixture
+def folder(target, home, network, registry):
+    require(target, registry)
+    if not (home / "export" / target).exists():
+        assert add_targets(home / "export", [target], home / "photos", registry).failures == {}
+    return home / "export" / target
+
+
+@pytest.mark.parametrize("target", RUNNING)
+def test_float_and_int8_answer_as_torch_does(target, folder, network, photo):
+    expected = probabilities(network, photo)
+    assert expected.argmax() == 2
+    assert 0.5 < expected[2] < 0.95
+    for int8, tolerance in [(False, 2e-3), *[(True, 0.03)] * (target != "ncnn")]:
+        (answer,) = stillroom.load(folder.parent, target, int8=int8).predict([photo])
+        assert (answer.label, answer.probability) == (NAMES[2], pytest.approx(expected[2], abs=tolerance))
+    assert tuple((folder / "labels.txt").read_text("utf-8").splitlines()) == NAMES
+
+
+@pytest.mark.parametrize("target", WITH_SCRIPT)
+def test_the_readmes_call_works(target, folder, network, photo, monkeypatch):
+    (code,) = re.findall("```python\n(.*?)```", (folder / "README.md").read_text("utf-8"), re.S)
+    monkeypatch.chdir(folder)
+    exec(code.replace('"photo.jpg"', repr(str(photo))), found := {})
+    np.testing.assert_allclose(found["output"], probabilities(network, photo), atol=3e-3)
+
+
+@pytest.mark.parametrize("target", WITH_SCRIPT)
+def test_the_script_prints_what_the_command_does(target, folder, home, capsys, monkeypatch):
+    main(["predict", str(folder.parent), str(home / "photos"), "--target", target])
+    expected = capsys.readouterr().out
+    assert {row["class"] for row in csv.DictReader(expected.splitlines())} == {NAMES[0], "'=1+1", NAMES[2]}
+    monkeypatch.setattr(sys, "argv", ["predict.py", str(home / "photos")])
+    runpy.run_path(str(folder / "predict.py"), run_name="__main__")
+    assert capsys.readouterr().out == expected
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target", ["onnx"])
+def test_the_script_needs_only_its_runtime(folder, photo, tmp_path):
+    for package in map(metadata.distribution, ("onnxruntime", "numpy", "pillow")):
+        for name in {file.parts[0] for file in package.files} - {"..", "__pycache__"}:
+            (tmp_path / name).symlink_to(package.locate_file(name))
+    (tmp_path / "broken.jpg").write_text("not an image")
+    command = [sys.executable, "-S", folder / "predict.py", "--int8", photo, tmp_path / "broken.jpg"]
+    done = subprocess.run(command, env={"PYTHONPATH": str(tmp_path)}, capture_output=True, text=True)
+    assert [row["class"] for row in csv.DictReader(done.stdout.splitlines())] == [NAMES[2]], done.stderr
+    assert (done.returncode, done.stderr.startswith("error: Cannot read")) == (2, True)
+
+
+@pytest.mark.parametrize("target", ["onnx", "openvino"])
+@pytest.mark.parametrize("size", [(100, 60), (30, 200), (5, 10)])
+def test_the_model_crops_and_scales_any_image_itself(target, size, folder, network, registry, tmp_path):
+    Image.fromarray(np.random.default_rng(0).integers(256, size=(*size, 3), dtype=np.uint8)).save(tmp_path / "a.png")
+    exporter = registry.get("exporters", target, "test")
+    found = exporter.load(folder / exporter.file, 1)(np.asarray(Image.open(tmp_path / "a.png")))
+    np.testing.assert_allclose(found, probabilities(network, tmp_path / "a.png"), atol=1e-3)
+
+
+@pytest.mark.parametrize("target", ["coreml"])
+def test_core_ml_is_a_classifier_of_images_and_is_marked_as_not_run(folder):
+    import coremltools
+
+    for name in ("model.mlpackage", "model.int8.mlpackage"):
+        spec = coremltools.utils.load_spec(str(folder / name))
+        assert (spec.description.input[0].type.imageType.width, spec.description.predictedFeatureName) == (
+            16,
+            "classLabel",
+        )
+        assert tuple(json.loads(spec.description.metadata.userDefined["classes"])) == NAMES
+        assert {output.name for output in spec.description.output} == {"classLabel", "classLabel_probs"}
+    assert "were not run" in (folder / "README.md").read_text("utf-8")
+    with pytest.raises(stillroom.StillroomError, match="cannot be run on this machine"):
+        stillroom.load(folder.parent, "coreml")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target", ["web"])
+def test_the_page_classifies_a_file_and_the_camera(folder, network, photo, page, tmp_path):  # noqa: F811
+    def shown(source):
+        page.locator("#status", has_text=source).wait_for(timeout=120_000)
+        return page.locator(".label").all_text_contents()[0], page.locator("meter").first.evaluate("x => x.value")
+
+    requests = []
+    page.on("request", lambda request: requests.append(request.url))
+    with served(folder) as address:
+        page.goto(address)
+        page.set_input_files("#file", photo)
+        assert shown("photo.png") == (NAMES[2], pytest.approx(probabilities(network, photo)[2], abs=1e-3))
+        page.check("#int8")
+        Image.fromarray(picture(0, 0, (40, 60))).save(tmp_path / "blue.jpg")
+        page.set_input_files("#file", tmp_path / "blue.jpg")
+        assert shown("blue.jpg")[0] == NAMES[0]
+        page.set_input_files("#file", folder / "labels.txt")
+        page.locator("#status", has_text="did not work").wait_for()
+        page.click("#camera")
+        assert shown("The camera")[0] == NAMES[1]  # Chromium's test camera shows a green screen.
+        page.click("#camera")
+    assert f"{address}/model.int8.onnx" in requests
+    assert all(url.startswith(address) for url in requests)
+
+
+@pytest.mark.parametrize("target", ["onnx", "openvino", "executorch"])
+@pytest.mark.parametrize(("task", "model"), [("segmentation", "exports:segmenter"), ("detection", "scenes:fcos")])
+def test_masks_and_boxes(task, model, target, registry, here, capsys, monkeypatch):
+    require(target, registry)
+    network = write_export(here / "export", registry, ("a", "b"), task, (32, 32), False, model=model, size=32)
+    assert add_targets(here / "export", [target], None, registry).failures == {}
+    Image.fromarray(pixels := scene(1, (32, 32))[0]).save("scene.png")
+    loaded, rules = stillroom.load("export", target), registry.task(task)
+    logits = network.release()(network.preprocess(to_view(pixels[None], torch.device("cpu")))).detach().numpy()
+    (expected,) = rules.answers(logits, {"classes": "ab", "sizes": [(32, 32)], "decision": network.info.decision})
+    (answer,) = loaded.predict("scene.png")
+    found = answer.mask if task == "segmentation" else answer.boxes
+    assert len(np.unique(found) if task == "segmentation" else found) > 1
+    assert rules.agreement(found, expected) > 0.99
+    main(["predict", "export", "scene.png", "--target", target])
+    table = capsys.readouterr().out
+    monkeypatch.setattr(sys, "argv", ["predict.py", "scene.png"])
+    runpy.run_path(f"export/{target}/predict.py", run_name="__main__")
+    assert capsys.readouterr().out == table
+    assert Path("masks/scene.png").exists() == (task == "segmentation")

@@ -1,0 +1,171 @@
+"""`load`, `evaluate`, `export` and `predict --target`, and the targets of a run."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from exports import write_export
+from manual import snippet
+from PIL import Image
+from workshop import CLASSES, ROOT, picture, run_here, shell, write_photos, write_project
+
+import stillroom
+from stillroom import StillroomError, plugin
+from stillroom._cli import main
+from stillroom.core.config.text import parse_yaml
+from stillroom.core.export.adding import add_targets
+from stillroom.core.files import read_json, write_json
+from stillroom.core.registry import Registry
+
+V1 = ROOT / "tests/stored/v1"
+PLUGIN = """
+from stillroom import plugin
+
+class Wrong(plugin.Exporter):
+    file = "model.txt"
+    load = staticmethod(lambda path, threads: lambda pixels: pixels[0, 0] / 255)
+
+    def write(self, request, path):
+        path.write_text("")
+
+class Elsewhere(Wrong):
+    load = staticmethod(plugin.Exporter.load)
+
+class Absent(Wrong):
+    packages = ("no-such-runtime",)
+
+@plugin.hookimpl
+def stillroom_exporters():
+    return {"wrong": Wrong, "elsewhere": Elsewhere, "absent": Absent}
+"""
+
+
+@pytest.fixture
+def old(here):
+    """An export of version 0.1.0, and images for it."""
+    write_photos(here / "photos", numbers=range(4))
+    return shutil.copytree(V1 / "export", here / "artifacts/export")
+
+
+def printed(capsys, *words):
+    capsys.readouterr()
+    main([*map(str, words)])
+    return capsys.readouterr().out
+
+
+def refusal(capsys, *words):
+    with pytest.raises(SystemExit, match="2"):
+        main([*map(str, words)])
+    return capsys.readouterr().err
+
+
+def test_load_takes_every_form_of_image(old):
+    file, model = V1 / "red.png", stillroom.load(old)
+    pixels = np.asarray(Image.open(file).convert("RGB"))
+    answers = model.predict([file, str(file), file.read_bytes(), Image.open(file), pixels])
+    answers += [*model.predict(file), *model.predict(pixels), *model.predict(pixels[None])]
+    assert [answer.label for answer in answers] == ["red"] * 8
+    assert np.ptp([answer.probability for answer in answers]) < 1e-6
+    assert (model.classes, model.predict([])) == (CLASSES, [])
+    for image, words in [("absent.png", "absent.png: No such"), (pixels / 255, "float64"), (torch.ones(3), "Tensor")]:
+        with pytest.raises(StillroomError, match=words):
+            model.predict([image])
+
+
+def test_evaluate_goes_by_names_and_takes_the_test_split(old, capsys):
+    write_photos(Path("set/train"), numbers=range(2))
+    shutil.copytree("photos/red", "set/test/red")
+    shutil.copytree("photos/green", "set/test/green")
+    shutil.move("photos/blue/00.png", "set/test/red/blue.png")
+    figures = json.loads(printed(capsys, "evaluate", old, "set", "--json"))
+    assert (figures["top1"], figures["images"]) == (pytest.approx(100 * 8 / 9), 9)
+    assert figures["latency_ms"] > 0
+    assert "Top-1: 100.00%\nImages: 11" in printed(capsys, "evaluate", old, "photos")
+
+
+def test_mistakes_are_named(old, capsys):
+    assert "--to onnx" in refusal(capsys, "predict", old, "photos", "--target", "onnx")
+    assert 'Did you mean "onnx"' in refusal(capsys, "export", old, "--to", "onx")
+    assert "has no model.int8.onnx" in refusal(capsys, "evaluate", old, "photos", "--int8")
+    assert "has a label" in refusal(capsys, "evaluate", old, "photos/red")
+    Path("photos/red/bad.png").write_text("text")
+    assert "bad.png" in refusal(capsys, "evaluate", old, "photos")
+    Path("photos/red").rename("photos/rde")
+    assert 'rde, which the model lacks. Did you mean "red"' in refusal(capsys, "evaluate", old, "photos")
+
+
+@pytest.mark.slow
+def test_the_manuals_commands_work_on_an_old_export_and_load_no_orchestrator(old, here):
+    shutil.copy(V1 / "red.png", "photo.png")
+    commands = [line.split()[1:] for line in snippet("stillroom export artifacts").splitlines()]
+    script = f"from stillroom._cli import main\nfor words in {commands}: main(words)\n"
+    script += snippet("stillroom.load(", "python")
+    Path("try.py").write_text(script + "import sys\nassert not {'prefect', 'mlflow', 'dvc'} & sys.modules.keys()")
+    said = shell("python try.py", here)
+    assert ("Top-1: 100.00%" in said, "photo.png,red," in said, "\nred 0." in said or "\nred 1." in said) == (True,) * 3
+
+
+def test_a_student_whose_code_is_absent_comes_from_its_program(registry, here):
+    write_export(here, registry)
+    write_json(here / "model.json", read_json(here / "model.json") | {"model": "gone:Network"})
+    outside = Registry([ROOT / "examples/plugin/stillroom_example/__init__.py"])
+    assert add_targets(here, ["torchscript"], None, outside).failures == {}
+    pixels = torch.from_numpy(np.stack([picture(label, 0) for label in range(3)]))
+    assert torch.jit.load("torchscript/model.pt")(pixels).argmax(1).tolist() == [0, 1, 2]
+    (here / "model.pt2").unlink()
+    with pytest.raises(StillroomError, match=r"cannot be built again, and it has no model\.pt2"):
+        add_targets(here, ["onnx"], None, registry)
+
+
+def test_a_missing_package_is_named_before_any_training(here):
+    write_project(here, plugins=["mine.py"], export={"targets": ["absent"]})
+    Path("mine.py").write_text(PLUGIN)
+    with pytest.raises(StillroomError, match=r"export\.targets: absent needs no-such-runtime\. Install with: pip"):
+        run_here()
+    assert not Path("artifacts").exists()
+    assert plugin.Exporter().missing() is None
+
+
+def test_a_run_proves_its_targets_on_wide_photographs_with_the_subject_at_one_side(here, capsys):
+    values = parse_yaml(snippet("int8: true", "yaml"), "the manual")
+    values["export"]["targets"] = ["elsewhere", "onnx", "wrong"]
+    values["student"] |= {"model": "convnet", "size": 16}
+    write_project(here, **values, plugins=["mine.py"], data={"source": "wide"}, teacher=None)
+    Path("mine.py").write_text(PLUGIN)
+    for split, numbers in (("train", range(20)), ("test", range(20, 26))):
+        for file in write_photos(here / "wide" / split, numbers=numbers, size=(24, 48)).rglob("*.png"):
+            pixels = np.array(Image.open(file))
+            pixels[:, 12:] = 90
+            Image.fromarray(pixels).save(file)
+    run_here()
+    metrics = read_json(here / "artifacts/evaluation/metrics.json")
+    onnx, int8 = metrics["targets"]["onnx"], metrics["targets"]["onnx"]["int8"]
+    assert metrics["student"]["top1"] == onnx["top1"] == onnx["agreement"] == int8["top1"] == 100
+    for words in ([], ["--target", "onnx"]):
+        rows = csv.DictReader(printed(capsys, "predict", "artifacts/export", "wide/test", *words).splitlines())
+        assert [row["class"] == Path(row["path"]).parent.name for row in rows] == [True] * 18
+    assert int8["size_mb"] == Path("artifacts/export/onnx/model.int8.onnx").stat().st_size / 1e6
+    assert metrics["limited_file"] == {"name": "onnx/model.int8.onnx"} | {k: int8[k] for k in ("size_mb", "latency_ms")}
+
+    assert "from the student's" in metrics["not_exported"].pop("wrong")
+    assert (metrics["not_exported"], Path("artifacts/export/wrong").exists()) == ({}, False)
+    unmeasured = dict.fromkeys(("top1", "agreement", "size_mb", "latency_ms"))
+    assert metrics["targets"]["elsewhere"] == unmeasured | {"size_mb": 0, "int8": unmeasured}
+    report = Path("artifacts/evaluation/report.html").read_text("utf-8")
+    assert all(words in report for words in ("onnx, int8", "not run", "wrong was not written"))
+    with pytest.raises(StillroomError, match=r"student\.limit: the student has size_mb"):
+        run_here("student.limit.size_mb=0.001", "seed=1")
+
+
+def test_a_model_for_grey_images_ignores_colour(registry, here):
+    write_export(here, registry)
+    write_json(here / "model.json", read_json(here / "model.json") | {"grey": True})
+    assert add_targets(here, ["onnx"], None, registry).failures == {}
+    coloured = Image.fromarray(picture(0, 0))
+    for target in (None, "onnx"):
+        first, second = stillroom.load(here, target).predict([coloured, coloured.convert("L")])
+        assert (first.label, first.probability) == (second.label, pytest.approx(second.probability, abs=0.01))

@@ -1,0 +1,69 @@
+"""Small exports for the tests, made without training."""
+
+import numpy as np
+import torch
+from PIL import Image
+from workshop import CLASSES, picture
+
+from stillroom.core.compute.seeds import seeded
+from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.export.formats import export
+from stillroom.core.models.inputs import DataSpec
+from stillroom.core.models.loading import load_model
+from stillroom.core.models.saved import save_network
+from stillroom.core.models.source import ModelSource
+
+MEAN, STD = (0.2, 0.4, 0.5), (0.3, 0.2, 0.25)
+
+
+def tiny(num_classes):
+    layers = [torch.nn.Conv2d(3, 8, 3, 2, 1), torch.nn.BatchNorm2d(8), torch.nn.ReLU()]
+    layers += [torch.nn.Conv2d(8, 8, 3, groups=8), torch.nn.ReLU(), torch.nn.Conv2d(8, 16, 1), torch.nn.ReLU()]
+    return torch.nn.Sequential(
+        *layers, torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten(), torch.nn.Linear(16, num_classes)
+    )
+
+
+def segmenter(num_classes):
+    layers = [torch.nn.Conv2d(3, 8, 3, 2, 1), torch.nn.ReLU(), torch.nn.Conv2d(8, num_classes, 3, 1, 1, bias=False)]
+    return torch.nn.Sequential(*layers)
+
+
+def write_export(folder, registry, classes=CLASSES, task="classification", stored=(24, 48), with_onnx=True, **settings):
+    """Its network. A classifier knows `picture`'s colours, and sees them at 16x16."""
+    data = DataSpec(len(classes), stored, MEAN, STD, tuple(classes), task)
+    settings = ModelSettings(**{"model": "exports:tiny", "size": 16, "mean": MEAN, "std": STD} | settings)
+    with seeded("export"):
+        network = load_model(ModelSource(settings, data, registry, "student", will_train=True))
+        if settings.model == "exports:tiny":
+            views = torch.from_numpy(np.stack([picture(n % 3, n) for n in range(12)])).permute(0, 3, 1, 2) / 255
+            optimizer = torch.optim.Adam(network.parameters(), 0.01)
+            for _ in range(40):
+                optimizer.zero_grad()
+                logits = network(views).logits
+                torch.nn.functional.cross_entropy(logits, torch.arange(12) % 3, label_smoothing=0.2).backward()
+                optimizer.step()
+    network.info.task = task
+    network.info.decision = {"threshold": 0.05} if task == "detection" else {}
+    save_network(network.eval(), folder, classes)
+    if with_onnx:
+        assert export(network.release(), network.preprocess(network.probe()), folder) == {}
+    return network
+
+
+@torch.no_grad()
+def probabilities(network, path):
+    """By torch alone, for a file whose central part of 2:1 has whole pixels."""
+    pixels = torch.tensor(np.asarray(Image.open(path).convert("RGB"))).permute(2, 0, 1)[None] / 255
+    height, width = pixels.shape[2:]
+    rows = min(height, width // 2)
+    top, left = (height - rows) // 2, (width - 2 * rows) // 2
+    return network(pixels[..., top : top + rows, left : left + 2 * rows]).logits.softmax(1)[0].numpy()
+
+
+def write_framed(path, label=2, margin=12):
+    """24x48 of one class, between bands of another that must be cropped away, and with a third at its left end."""
+    pixels = picture(label + 1, 0, (24 + 2 * margin, 48))
+    pixels[margin : margin + 24] = np.concatenate([picture(label + 2, 1, (24, 8)), picture(label, 2, (24, 40))], 1)
+    Image.fromarray(pixels).save(path)
+    return path
