@@ -81,6 +81,7 @@ CHANGES = {
     "runtime.teacher_int8": ("off", ALL),
     "runtime.views": (2, ALL),
     "export.targets": (["onnx"], EVALUATE),
+    "export.model": ("student", EVALUATE),
     "plugins": (["mine.py"], {"search"}),
     # These cannot change a result.
     "runtime.threads": (1, set()),

@@ -54,7 +54,7 @@ class Choice:
     reason: str = ""
     """What the evidence was, or that there was none, for the report."""
     yields_to_baseline: bool = False
-    """Export the baseline if the final student loses to it on validation."""
+    """Export the baseline if the final student loses to it on validation, unless `export.model` is set."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,8 @@ class SearchContext:
     images: tuple[int, int, int] = (3, 32, 32)
     """The stored images' channels, height and width."""
     task_name: str = "classification"
+    is_named: bool = False
+    """Whether the settings name `recipe`."""
 
     @property
     def metric(self) -> str:

@@ -107,15 +107,13 @@ class Evaluation:
     @cached_property
     def outcomes(self) -> dict[str, Outcome]:
         """By role. `student` is the one that is exported."""
-        metric = self.scorer.setup.task.metric
+        metric, data = self.scorer.setup.task.metric, self.scorer.setup.data
+        self.export.check_labels(data.train.labeled)
         if (baseline := best_baseline(self.baselines, metric)) is None:
             return {"student": self.student}
         # Without validation labels the baseline was scored on its training images, which proves nothing.
-        if (
-            self.yields_to_baseline
-            and self.scorer.setup.data.validation.labeled
-            and loses(self.student, baseline, metric)
-        ):
+        is_compared = self.export.wants_best(self.yields_to_baseline) and data.validation.labeled
+        if self.export.model == "baseline" or (is_compared and loses(self.student, baseline, metric)):
             return {"baseline": baseline, "distilled": self.student, "student": baseline}
         return {"baseline": baseline, "student": self.student}
 
@@ -139,6 +137,7 @@ def evaluate(spec: Evaluation, export: Path, images: ImageSource) -> tuple[dict[
         if name in scored and "baseline" in scored:
             metrics[key] = task.gain(scored[name].outputs, scored["baseline"].outputs, scored[name].labels)
     metrics["exported"] = "baseline" if "distilled" in scored else "student"
+    metrics |= {"asked_for": spec.export.model} if spec.export.model else {}
     metrics |= {"test_images": len(scorer.test), "scored_against": "labels" if scorer.test.labeled else "teacher"}
     if scorer.test.labeled:
         by_class = task.class_scores(scored["student"].outputs, scored["student"].labels)

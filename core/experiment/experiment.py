@@ -111,6 +111,7 @@ class Experiment:
 
         The teachers are as they are before any training here. Under a limit the student is the smallest.
         """
+        self.settings.export.check_labels(self.data.train.labeled)
         untrained = self.with_unrun_teachers([checked_network(spec) for spec in self.teacher_specs])
         untrained = replace(untrained, fitting=smallest_students(untrained.students))
         make_strategy(untrained.search)

@@ -43,6 +43,7 @@ def make_strategy(spec: SearchSpec) -> SearchStrategy:
     bare = replace(job, recipe=job.recipe.updated({"train": {"optimizer": stated.stated_optimizer or "adamw"}}))
     context = SearchContext(
         recipe=job.recipe,
+        is_named=spec.named is not None,
         epochs=job.train.epochs,
         budget=settings.budget * job.train.epochs,
         seed=job.seed,

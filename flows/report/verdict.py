@@ -22,8 +22,10 @@ def _outcome(metrics: dict[str, Any]) -> str:
             f"the student scores {student:.1f}% against {reference} the test images."
         )
     if metrics["exported"] == "baseline":
+        is_asked_for = metrics.get("asked_for") == "baseline"
+        why = "export.model asks for it" if is_asked_for else "The student did better on validation without a teacher"
         return (
-            "The student did better on validation without a teacher, so the baseline is what was exported. "
+            f"{why}, so the baseline is what was exported. "
             f"On the test images it scores {student:.1f}%. The distilled student scores "
             f"{metrics['distilled'][metric]:.1f}%, {_change(metrics['distilled_gain'], metric)}."
         )

@@ -101,6 +101,8 @@ def _with_teachers(experiment: Experiment, workspace: Workspace) -> Experiment:
 
 def _search_and_train(experiment: Experiment, workspace: Workspace, scratch: Path) -> tuple[Outcome, Recipe, list[str]]:
     """The student, its recipe, and notes on the choice."""
+    export, data = experiment.settings.export, experiment.data
+    export.check_labels(data.train.labeled)
     folders = (scratch / str(number) for number in itertools.count())
 
     def run(training: Training, title: str) -> Outcome:
@@ -117,7 +119,8 @@ def _search_and_train(experiment: Experiment, workspace: Workspace, scratch: Pat
         run(experiment.training(recipe, start=choice.start), recipe.name),
         [choice.reason] * bool(choice.reason),
     )
-    if not (choice.yields_to_baseline and experiment.data.train.labeled and experiment.data.validation.labeled):
+    is_compared = export.wants_best(choice.yields_to_baseline) and data.train.labeled and data.validation.labeled
+    if not (is_compared or export.model == "baseline"):
         return student, recipe, notes
     earlier = entries[-1].cost * experiment.settings.train.epochs if choice.start else None
     usual = None if experiment.settings.student.is_chosen else experiment.baseline()
@@ -127,7 +130,8 @@ def _search_and_train(experiment: Experiment, workspace: Workspace, scratch: Pat
     assert baseline
     ours, theirs = (outcome.record["metrics"][f"val_{metric}"] for outcome in (student, baseline))
     scores = f"{ours:.1f}% against {theirs:.1f}% trained alone"
-    if not loses(student, baseline, metric):
+    if is_compared and not loses(student, baseline, metric):
         return student, recipe, [*notes, f"On validation the student scores {scores}."]
     alone = trainings[baselines.index(baseline)].recipe.model_copy(update={"name": experiment.alone.name})
-    return baseline, alone, [*notes, f"The distilled student lost on validation, {scores}, so this is the baseline."]
+    why = f"The distilled student lost on validation, {scores}" if is_compared else "export.model asks for it"
+    return baseline, alone, [*notes, f"{why}, so this is the baseline."]

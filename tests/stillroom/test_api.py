@@ -131,6 +131,21 @@ def test_auto_searches_and_the_result_exports_itself(teacher, tmp_path):
     torch.testing.assert_close(found, result.student(DATA.tensors[0]), rtol=0, atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"export": {"model": "baseline"}, "recipe": "label-smoothing"}, "export.model asks for it"),
+        ({}, "% trained alone"),
+        ({"export": {"model": "student"}}, None),
+        ({"recipe": "label-smoothing"}, None),
+    ],
+)
+def test_with_no_search_the_baseline_is_a_rival_unless_something_is_named(settings, words):
+    settings = settings | {"search": {"strategy": "none"}}
+    result = stillroom.distill(None, cnn(3, 8, 2), DATA, recipe="auto", epochs=1, settings=settings)
+    assert words in result.notes[-1] if words else result.notes == ()
+
+
 def test_auto_returns_the_baseline_if_the_student_loses_to_it():
     """The budget is too small to find out that the recipe only copies an untrained teacher."""
     torch.manual_seed(0)

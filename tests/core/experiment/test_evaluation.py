@@ -1,0 +1,42 @@
+from types import SimpleNamespace
+
+import pytest
+
+from stillroom import StillroomError
+from stillroom.core.config.export_settings import ExportSettings
+from stillroom.core.config.student_settings import Limit
+from stillroom.core.experiment import evaluation
+from stillroom.core.experiment.training import Outcome
+
+
+def exported(model, yields, student_top1, labels=(10, 10)):
+    """The baseline scores 50 on validation. `labels` are those of the training and the validation split."""
+    network = SimpleNamespace(info=SimpleNamespace(settings=SimpleNamespace(model="", options={}), cut=None))
+    network.spec = SimpleNamespace(size=(8, 8))
+    student, baseline = (Outcome({"metrics": {"val_top1": x}}, lambda: network) for x in (student_top1, 50))
+    data = SimpleNamespace(train=SimpleNamespace(labeled=labels[0]), validation=SimpleNamespace(labeled=labels[1]))
+    scorer = SimpleNamespace(setup=SimpleNamespace(task=SimpleNamespace(metric="top1"), data=data))
+    spec = evaluation.Evaluation(scorer, [], student, [baseline], yields, Limit(), ExportSettings(model=model))
+    return "baseline" if spec.outcomes["student"] is baseline else "student"
+
+
+@pytest.mark.parametrize(
+    ("model", "yields", "student_top1", "expected"),
+    [
+        (None, True, 40, "baseline"),
+        (None, True, 50, "student"),
+        (None, False, 40, "student"),
+        ("best", False, 40, "baseline"),
+        ("best", False, 60, "student"),
+        ("student", True, 40, "student"),
+        ("baseline", False, 60, "baseline"),
+    ],
+)
+def test_which_model_is_exported(model, yields, student_top1, expected):
+    assert exported(model, yields, student_top1) == expected
+
+
+def test_the_baseline_needs_labels_to_win_and_to_exist():
+    assert (exported("best", True, 40, (10, 0)), exported("baseline", True, 60, (10, 0))) == ("student", "baseline")
+    with pytest.raises(StillroomError, match="no training image has a label"):
+        exported("baseline", True, 60, (0, 0))
