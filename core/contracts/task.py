@@ -171,6 +171,10 @@ class Task:
         """`scores`, with any that depend on the decision or on the classes' counts in training."""
         return self.scores(outputs, labels)
 
+    def coverage_curve(self, outputs: Outputs, labels: Tensor) -> list[tuple[float, float]]:
+        """Where a model can abstain: percentages of the images, the most confident, each with `metric` on those."""
+        return []
+
     def class_scores(self, outputs: Outputs, labels: Tensor) -> np.ndarray:
         """(classes,): `metric` for each class, and NaN for one that no image shows."""
         raise NotImplementedError

@@ -34,6 +34,17 @@ class ExportedModel:
         self.size_mb = self._exporter.size_mb(self.path)
         self._run = self._load(torch.get_num_threads())
 
+    def allow_abstaining(self, threshold: float | None = None) -> None:
+        """From now on an image gets no class if the likeliest is under `threshold`, or else under the card's."""
+        if "abstain_below" not in self.card["decision"]:
+            raise StillroomError(
+                f"This export, for {self.card['task']}, has no threshold to abstain by. Only a classifier with one "
+                "class for each image has, if Stillroom 0.2 or later trained it."
+            )
+        self.card["abstains"] = True
+        if threshold is not None:
+            self.card["decision"]["abstain_below"] = threshold
+
     def logits(self, pixels: np.ndarray) -> np.ndarray:
         """`pixels` are (N, H, W, 3), as `model_pixels` makes them."""
         if self._target:

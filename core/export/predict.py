@@ -32,13 +32,21 @@ def predict(
     out: Path = Path("masks"),
     threshold: float | None = None,
     target: str | None = None,
+    abstain: bool = False,
 ) -> Iterator[Prediction]:
-    """`out` is the folder for answers that are files. `threshold` takes the place of a detector's own."""
+    """`out` is the folder for answers that are files. `threshold` replaces a detector's, or the one to abstain by."""
+    if threshold is not None and not 0 <= threshold <= 1:
+        raise StillroomError(f"--threshold: it is a probability from 0 to 1, and not {threshold:g}.")
     model = ExportedModel(export, registry or Registry(), target, int8)
     card = model.card
-    if threshold is not None:
+    if abstain:
+        model.allow_abstaining(threshold)
+    elif threshold is not None:
         if "threshold" not in card["decision"]:
-            raise StillroomError(f"--threshold: it is for detectors, and {export} is a model for {card['task']}.")
+            remedy = " Add --abstain to leave images under it unanswered." * ("abstain_below" in card["decision"])
+            raise StillroomError(
+                f"--threshold: it is for detectors, and {export} is a model for {card['task']}.{remedy}"
+            )
         card["decision"]["threshold"] = threshold
     try:
         paths = list(files := named_files(places, image_files))

@@ -1,4 +1,4 @@
-"""Runs the model in this folder on images, and prints CSV: python predict.py IMAGE_OR_FOLDER... [--int8]
+"""Runs the model in this folder on images, and prints CSV: python predict.py IMAGE_OR_FOLDER... [--int8] [--abstain]
 
 It needs NumPy, Pillow, the model's runtime and the `support` folder beside it.
 """
@@ -51,11 +51,13 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
 
 
-def _predict(folder: Path, places: Sequence[Path], int8: bool, out: Path) -> list[str]:
+def _predict(folder: Path, places: Sequence[Path], int8: bool, abstain: bool, out: Path) -> list[str]:
     """Print the table, and return a line for each image that could not be read."""
     support = folder / "support"
     card, problems = json.loads((support / "card.json").read_bytes()), []
-    target = card["target"]
+    target, card["abstains"] = card["target"], abstain
+    if abstain and "abstain_below" not in card["decision"]:
+        return ["This model has no threshold to abstain by."]
     decode, answers, runtime = (runpy.run_path(str(support / f"{x}.py")) for x in ("decode", "answers", "runtime"))
     if int8 and not target["int8_file"]:
         raise FileNotFoundError(f"{folder} has no int8 model.")
@@ -80,10 +82,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description="Run the model in this folder on images, and print CSV.")
     parser.add_argument("images", nargs="+", type=Path, help="image files, or folders of them")
     parser.add_argument("--int8", action="store_true", help="use the int8 model")
+    parser.add_argument("--abstain", action="store_true", help="give no class where a classifier is unsure")
     parser.add_argument("--out", type=Path, default=Path("masks"), help="where a segmenter's masks go")
     arguments = parser.parse_args()
     try:
-        problems = _predict(Path(__file__).resolve().parent, arguments.images, arguments.int8, arguments.out)
+        folder = Path(__file__).resolve().parent
+        problems = _predict(folder, arguments.images, arguments.int8, arguments.abstain, arguments.out)
     except ModuleNotFoundError as error:
         problems = [f"{error}. README.md says what to install."]
     except OSError as error:

@@ -73,6 +73,8 @@ def _summary(
     ]
     if card["pixel_range"]:
         lines.insert(2, "Deeper pixels are first scaled so that {} is 0 and {} is 255.".format(*card["pixel_range"]))
+    if least := card["decision"].get("abstain_below"):
+        lines.append(f'To answer "none of these", do so where the highest probability is under {least:.4f}.')
     if int8_file:
         lines.append(f"`{int8_file}` is called in the same way.")
     if quantized and quantized.float_layers:

@@ -38,6 +38,8 @@ class Findings:
     baseline: dict[str, Any]
     classes: list[dict[str, Any]]
     examples: dict[str, Any]
+    coverage: dict[str, list[tuple[float, float]]]
+    """Each network's score against its coverage, where the task can abstain."""
 
 
 def render(history: History, findings: Findings) -> str:
@@ -69,6 +71,7 @@ def render(history: History, findings: Findings) -> str:
         },
         training_charts=list(_training_charts(baseline, student, search["before_start"], figure, title)),
         cost_charts=list(_cost_charts(metrics, trained, models, figure, title)),
+        coverage_charts=list(_coverage_charts(findings.coverage, title)),
         search_charts=list(_search_charts(trained, search["counts"], figure, title)),
         leaders=sorted(trained, key=lambda trial: (-trial["epochs"], trial["fitness"]))[:_LEADERS],
         rejections=_rejections(search["trials"]),
@@ -118,6 +121,11 @@ def _cost_charts(
         tried = [(drift * trial[key], trial[figure]) for trial in trials if key in trial]
         limit = None if "limited_file" in metrics else metrics.get("limit", {}).get(key)
         yield f"{title} against {name}", charts.trade_off(finished, tried, limit, f"{name} ({unit})", f"{title} (%)")
+
+
+def _coverage_charts(curves: charts.Series, title: str) -> Iterator[tuple[str, str]]:
+    if drawn := {role: points for role, points in curves.items() if points}:
+        yield f"{title} against coverage", charts.lines(drawn, "test images answered (%)", f"{title} on those (%)")
 
 
 def best_so_far(trials: list[Any]) -> dict[str, list[tuple[float, float]]]:

@@ -94,5 +94,6 @@ def _work(spec: Evaluation, history: page.History, files: Path, workspace: Works
         baseline=spec.outcomes["baseline"].record if "baseline" in scored else {},
         classes=classes,
         examples=examples(task, spec.scorer.test, scored, names),
+        coverage={role: task.coverage_curve(each.outputs, each.labels) for role, each in scored.items()},
     )
     write_text(files / "evaluation/report.html", page.render(history, findings))

@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 
 
-def top_class(logits: np.ndarray, card: Mapping[str, Any]) -> list[tuple[str, float]]:
-    return [(card["classes"][row.argmax()], float(1 / np.exp(row - row.max()).sum())) for row in logits]
+def top_class(logits: np.ndarray, card: Mapping[str, Any]) -> list[tuple[str, float] | list[Any]]:
+    """Where the card has `abstains`, an image under the threshold gets the empty list."""
+    least = card["decision"]["abstain_below"] if card.get("abstains") else 0
+    found = [(card["classes"][row.argmax()], float(1 / np.exp(row - row.max()).sum())) for row in logits]
+    return [[] if probability < least else (name, probability) for name, probability in found]
 
 
 def classes_over_threshold(logits: np.ndarray, card: Mapping[str, Any]) -> list[list[tuple[str, float]]]:

@@ -12,6 +12,7 @@ from stillroom.core.contracts.head import FittedHead, HeadData
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import UNLABELED, Task, Views
 from stillroom.core.errors import StillroomError, some
+from stillroom.plugins.tasks import abstention
 from stillroom.plugins.tasks.accuracy import class_accuracy, long_tail_accuracy, paired_gain
 from stillroom.plugins.tasks.answers import top_class
 from stillroom.plugins.tasks.head.one_class import fit_one_class
@@ -92,10 +93,19 @@ class Classification(Task):
         losses = [F.cross_entropy(scale * outputs.logits, labels, label_smoothing=smoothing) for scale in _SCALES]
         return _SCALES[int(torch.stack(losses).argmin())]
 
+    def decision(self, outputs: Outputs, labels: Tensor) -> dict[str, Any]:
+        return {"abstain_below": abstention.threshold(outputs.logits, labels)}
+
     def test_scores(
         self, outputs: Outputs, labels: Tensor, decision: Mapping[str, Any], counts: np.ndarray
     ) -> dict[str, float]:
-        return self.scores(outputs, labels) | long_tail_accuracy(self.class_scores(outputs, labels), counts)
+        scores = self.scores(outputs, labels) | long_tail_accuracy(self.class_scores(outputs, labels), counts)
+        if "abstain_below" in decision:
+            scores |= abstention.selective_scores(outputs.logits, labels, decision["abstain_below"])
+        return scores
+
+    def coverage_curve(self, outputs: Outputs, labels: Tensor) -> list[tuple[float, float]]:
+        return abstention.coverage_curve(outputs.logits, labels)
 
     def class_scores(self, outputs: Outputs, labels: Tensor) -> np.ndarray:
         return class_accuracy((outputs.logits.argmax(1) == labels).numpy(), labels.numpy(), outputs.logits.shape[1])

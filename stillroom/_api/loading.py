@@ -21,7 +21,8 @@ OneImage = str | os.PathLike | bytes | Image.Image | np.ndarray
 @dataclass(frozen=True)
 class Answer:
     classes: tuple[tuple[str, float], ...] = ()
-    """The names that were found, with their probabilities, the likeliest first. A classifier gives one."""
+    """The names that were found, with their probabilities, the likeliest first. A classifier gives one, or none
+    if it abstains."""
     mask: np.ndarray | None = None
     """A segmenter's: for each pixel of the image, a place in the model's `classes`."""
     boxes: Sequence[Mapping[str, Any]] | None = None
@@ -65,7 +66,18 @@ class LoadedModel:
 
 
 def load(
-    export: str | os.PathLike[str], target: str | None = None, *, int8: bool = False, plugins: Sequence[object] = ()
+    export: str | os.PathLike[str],
+    target: str | None = None,
+    *,
+    int8: bool = False,
+    abstain: bool = False,
+    plugins: Sequence[object] = (),
 ) -> LoadedModel:
-    """Open an export's `model.onnx`, or a `target`'s file in its own runtime. `plugins` are as for `distill`."""
-    return LoadedModel(ExportedModel(Path(export), Registry(plugins), target, int8))
+    """Open an export's `model.onnx`, or a `target`'s file in its own runtime.
+
+    With `abstain`, an image that a classifier is unsure of gets the label None. `plugins` are as for `distill`.
+    """
+    model = ExportedModel(Path(export), Registry(plugins), target, int8)
+    if abstain:
+        model.allow_abstaining()
+    return LoadedModel(model)

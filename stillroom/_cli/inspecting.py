@@ -22,6 +22,7 @@ def predict(
     target: str | None = None,
     int8: Flag = False,
     out: Path = Path("masks"),
+    abstain: Flag = False,
     threshold: float | None = None,
     params: Params = None,
 ) -> None:
@@ -39,8 +40,10 @@ def predict(
         Use the int8 file.
     out
         Where a segmenter's masks go.
+    abstain
+        Give no class to an image that a classifier is unsure of.
     threshold
-        The least probability of a detector's boxes. Default: the one that did best on validation.
+        The least probability of a detector's boxes, or with --abstain of a class. Default: chosen on validation.
     """
     from stillroom.core.config.params_file import local_plugins
     from stillroom.core.export.predict import predict as run
@@ -52,7 +55,7 @@ def predict(
         raise StillroomError("Name at least one image or folder, as in: stillroom predict artifacts/export cat.jpg")
     registry, problems = Registry(local_plugins(params)), []
     columns = ("path", *registry.task(read_card(export)["task"]).columns)
-    for number, found in enumerate(run(export, images, registry, int8, out, threshold, target)):
+    for number, found in enumerate(run(export, images, registry, int8, out, threshold, target, abstain)):
         rows = [{"path": found.path, **row} for row in found.rows or [{}] if not found.problem]
         print(csv_text(rows, columns, header=number == 0), end="")
         problems += [f"Cannot read {found.path}: {found.problem}."] if found.problem else []

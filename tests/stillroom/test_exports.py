@@ -2,7 +2,9 @@
 
 import csv
 import json
+import runpy
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -91,6 +93,8 @@ def test_mistakes_are_named(old, capsys):
     assert "--to onnx" in refusal(capsys, "predict", old, "photos", "--target", "onnx")
     assert 'Did you mean "onnx"' in refusal(capsys, "export", old, "--to", "onx")
     assert "has no model.int8.onnx" in refusal(capsys, "evaluate", old, "photos", "--int8")
+    assert "no threshold to abstain by" in refusal(capsys, "predict", old, "photos", "--abstain")
+    assert "from 0 to 1, and not 80" in refusal(capsys, "predict", old, "photos", "--abstain", "--threshold", 80)
     assert "has a label" in refusal(capsys, "evaluate", old, "photos/red")
     Path("photos/red/bad.png").write_text("text")
     assert "bad.png" in refusal(capsys, "evaluate", old, "photos")
@@ -157,15 +161,47 @@ def test_a_run_proves_its_targets_on_wide_photographs_with_the_subject_at_one_si
     assert metrics["targets"]["elsewhere"] == unmeasured | {"size_mb": 0, "int8": unmeasured}
     report = Path("artifacts/evaluation/report.html").read_text("utf-8")
     assert all(words in report for words in ("onnx, int8", "not run", "wrong was not written"))
+    assert f"answers {metrics['student']['coverage']:.1f}% of the test images" in report
+    assert "Top-1 against coverage" in report
+    assert read_json(here / "artifacts/export/model.json")["decision"]["abstain_below"] > 1 / 3
     with pytest.raises(StillroomError, match=r"student\.limit: the student has size_mb"):
         run_here("student.limit.size_mb=0.001", "seed=1")
 
 
-def test_a_model_for_grey_images_ignores_colour(registry, here):
-    write_export(here, registry)
-    write_json(here / "model.json", read_json(here / "model.json") | {"grey": True})
-    assert add_targets(here, ["onnx"], None, registry).failures == {}
-    coloured = Image.fromarray(picture(0, 0))
-    for target in (None, "onnx"):
-        first, second = stillroom.load(here, target).predict([coloured, coloured.convert("L")])
-        assert (first.label, first.probability) == (second.label, pytest.approx(second.probability, abs=0.01))
+def with_card(export, registry, **changes):
+    """Changes the card, and adds the onnx target by it."""
+    write_json(export / "model.json", read_json(export / "model.json") | changes)
+    assert add_targets(export, ["onnx"], None, registry).failures == {}
+
+
+def tables(export, capsys, monkeypatch, *words):
+    """The rows that `stillroom predict` prints, with and without the target, and those of the target's script."""
+    found = [printed(capsys, "predict", export, *words, *more) for more in ([], ["--target", "onnx"])]
+    monkeypatch.setattr(sys, "argv", ["predict.py", *words])
+    runpy.run_path(str(export / "onnx/predict.py"), run_name="__main__")
+    return [[*csv.DictReader(text.splitlines())] for text in (*found, capsys.readouterr().out)]
+
+
+def test_grey_and_deep_images_are_read_as_the_card_says(old, registry, capsys, monkeypatch):
+    with_card(old, registry, grey=True, pixel_range=[1000, 3550])
+    Image.fromarray(picture(0, 0) // 2 + 120).save("colour.png")
+    (grey := Image.open("colour.png").convert("L")).save("grey.png")
+    Image.fromarray(1000 + 10 * np.asarray(grey, np.uint16)).save("deep.png")
+    Image.new("L", grey.size, 9).save("dark.png")  # The deep image, by the range of 16 bits.
+    for rows in tables(old, capsys, monkeypatch, "colour.png", "grey.png", "deep.png", "dark.png"):
+        colour, shallow, deep, dark = (float(row["probability"]) for row in rows)
+        assert deep == shallow == pytest.approx(colour, abs=0.01)
+        assert abs(deep - dark) > 0.01
+
+
+def test_a_classifier_abstains_only_when_asked_to(old, registry, capsys, monkeypatch):
+    Image.new("RGB", (16, 16), "grey").save("blank.png")
+    files = ["photos/red/00.png", "blank.png"]
+    sure, unsure = stillroom.load(old).predict(files)
+    with_card(old, registry, decision={"abstain_below": (sure.probability + unsure.probability) / 2})
+    for words, label in (([], unsure.label), (["--abstain"], "")):
+        found = tables(old, capsys, monkeypatch, *files, *words)
+        assert [[row["class"] for row in rows] for rows in found] == [["red", label]] * 3
+    assert [answer.label for answer in stillroom.load(old, abstain=True).predict(files)] == ["red", None]
+    assert f"blank.png,{unsure.label}," in printed(capsys, "predict", old, "blank.png", "--abstain", "--threshold", 0.1)
+    assert "Add --abstain" in refusal(capsys, "predict", old, "blank.png", "--threshold", 0.1)

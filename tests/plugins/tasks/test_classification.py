@@ -22,6 +22,23 @@ def test_long_tailed_accuracy():
     assert found == {"balanced": 62.5, "many_shot": 100, "medium_shot": 25, "few_shot": 100}
 
 
+def test_the_threshold_keeps_95_of_100_right_answers():
+    """Class 0 is answered with 0.6, 0.601 and so on. Ten wrong answers at 0.55 and one at 0.99 must not count."""
+    confidence = torch.cat([0.6 + torch.arange(100) / 1000, torch.tensor([0.55] * 10 + [0.99])])
+    logits, labels = torch.stack([confidence, 1 - confidence], 1).log(), (torch.arange(111) >= 100).long()
+    task, outputs = Classification(), Outputs(logits, torch.empty(0))
+    decision = task.decision(outputs, labels)
+    assert decision == {"abstain_below": pytest.approx(0.605, abs=2e-4)}
+    scores = task.test_scores(outputs, labels, decision, np.array([50, 50]))
+    assert (scores["coverage"], scores["selective_top1"]) == pytest.approx((100 * 96 / 111, 100 * 95 / 96))
+    curve = task.coverage_curve(outputs, labels)
+    assert (*curve[0], *curve[-1]) == pytest.approx((100 * 3 / 111, 100 * 2 / 3, 100, 100 * 100 / 111))
+    card = {"classes": "ab", "decision": decision}
+    assert [*map(len, task.answers(logits.numpy(), card | {"abstains": True}))] == [0] * 5 + [2] * 95 + [0] * 10 + [2]
+    assert all(task.answers(logits.numpy(), card))
+    assert task.decision(outputs, torch.ones(111, dtype=torch.long)) == {"abstain_below": 0}
+
+
 def plain(logits):
     return Outputs(logits, torch.empty(0))
 
