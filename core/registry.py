@@ -27,6 +27,7 @@ KINDS = {
     "tasks": "task",
     "models": "model",
     "encoders": "encoder",
+    "backbones": "backbone",
     "datasets": "data set",
     "recipes": "recipe",
     "operations": "operation",

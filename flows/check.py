@@ -11,14 +11,16 @@ import torch
 from stillroom.core import cores
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.experiment.disk import teacher_output_bytes
+from stillroom.core.experiment.plan import Plan, time_line
 from stillroom.core.experiment.teacher import checked_network, origin_notes
-from stillroom.core.experiment.timing import stage_seconds
+from stillroom.core.experiment.timing import estimate
 from stillroom.core.files import read_json, size_text, write_text
 from stillroom.core.models.network import Network
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.flows.project import Project
 from stillroom.flows.report.data_page import data_page
 from stillroom.flows.stages.data import data_step
+from stillroom.flows.stages.plan import adopt_plan
 
 
 def findings(project: Project) -> Iterator[str]:
@@ -27,7 +29,8 @@ def findings(project: Project) -> Iterator[str]:
     step.run()
     # The output folder belongs to real runs, so the store is read where it lies in the cache.
     project.cached_outputs["data"] = step.files
-    experiment, settings = project.rehearsed, project.settings
+    adopt_plan(project)
+    plan, experiment, settings = project.plan or Plan(), project.rehearsed, project.settings
     students, recipe = experiment.students, experiment.search.recipe
     data, summary = experiment.data, read_json(step.files / "summary.json")
     counts = ", ".join(f"{count:,} {name}" for name, count in summary["images"].items())
@@ -54,11 +57,13 @@ def findings(project: Project) -> Iterator[str]:
     name = "auto; the smallest that can be had has" if settings.student.is_chosen else f"{settings.student.model},"
     yield f"student: {name} {_described(students.dry_run(recipe).students[0])}"
     yield f"recipe: {recipe.name}; search: {settings.search.strategy}; on {runtime}"
+    yield from (f"plan: {note}" for note in plan.notes)
+    yield from (f"warning: {warning}" for warning in plan.warnings)
     with cores.shared(settings.runtime.threads):
-        seconds = stage_seconds(experiment, summary["images"]["test"])
-    parts = ", ".join(f"{name} {_duration(value)}" for name, value in seconds.items() if value)
-    larger = ", and more for a larger student" * settings.student.is_chosen
-    yield f"time: about {_duration(sum(seconds.values()))} ({parts}){larger}"
+        seconds = plan.seconds or estimate(experiment, summary["images"]["test"])
+    yield f"time: {time_line(seconds)}" + ", and more for a larger student" * (
+        settings.student.is_chosen and not plan.seconds
+    )
     on_gpu = (
         f", and {torch.cuda.max_memory_allocated() / 1e9:.1f} GB on the GPU" if runtime.device.type == "cuda" else ""
     )
@@ -90,9 +95,3 @@ def _peak_bytes() -> int:
 def _described(network: Network) -> str:
     parameters = network.footprint()[0]
     return f"{parameters:,} parameters, {len(network.shapes.maps)} stages, embedding {network.shapes.embedding}"
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 90:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

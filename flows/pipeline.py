@@ -17,6 +17,7 @@ from stillroom.flows.orchestration.stop_signals import listen_in_flow
 from stillroom.flows.project import Project
 from stillroom.flows.review.files import check_reviewable, write_review
 from stillroom.flows.stages import compare, data, evaluate, search, students, teacher
+from stillroom.flows.stages.plan import adopt_plan, on_the_clock, show_plan
 from stillroom.flows.tracking.pipeline_run import PipelineRun, open_pipeline_run
 
 log = logging.getLogger(__name__)
@@ -40,7 +41,11 @@ def run_stages(pipeline: PipelineRun, names: Sequence[str] = tuple(STAGES)) -> N
 
 
 def _run_stage(name: str, pipeline: PipelineRun) -> None:
-    STAGES[name](pipeline)
+    # Of the commands that DVC starts one after another, the teacher's shows the plan.
+    if name != "data" and adopt_plan(pipeline.project) and name == "teacher":
+        show_plan(pipeline.project)
+    with on_the_clock(pipeline.project, name):
+        STAGES[name](pipeline)
     _note_steps(pipeline.project, name)
 
 

@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,9 @@ from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import open_data
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.checks import check_names
+from stillroom.core.experiment.clock import Clock, Stopwatch
 from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.plan import Plan
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import saved_network
 from stillroom.core.registry import Registry
@@ -24,6 +27,8 @@ from stillroom.core.teacher.stored import OUTPUTS_FILE
 from stillroom.flows.orchestration.dvc_experiments import is_in_copy, outside_paths
 from stillroom.flows.orchestration.environment_variables import state_folder
 
+_IMPORT_SECONDS = 8
+"""What a command takes before it opens a project."""
 _MADE_BY = {
     "data": "data",
     "teacher": "teacher",
@@ -43,6 +48,11 @@ class Project:
 
     def __init__(self, settings: Settings, folder: Path, out: Path, state: Path) -> None:
         self.settings, self.folder, self.out, self.state = settings, folder, out, state
+        self.stated = settings
+        """As the user wrote them. `settings` has the plan's choices too, once there is a plan."""
+        self.plan: Plan | None = None
+        self.clock: Clock | None = None
+        self.stopwatch = Stopwatch(before=_IMPORT_SECONDS)
         self.cached_outputs: dict[str, Path] = {}
         """By name, where the outputs that this command has made lie in the cache."""
         self.on_epoch: Callable[[dict[str, Any]], None] | None = None
@@ -68,6 +78,10 @@ class Project:
         check_names(settings, registry)
         project._check_out()
         return project
+
+    def adopt(self, plan: Plan) -> None:
+        self.plan, self.settings = plan, plan.applied(self.settings)
+        self.untaught = replace(self.untaught, settings=self.settings)
 
     def _check_out(self) -> None:
         existing = next(path for path in (self.out, *self.out.parents) if path.exists())

@@ -6,7 +6,7 @@ from stillroom.core.contracts.exporter import Exporter, ExportRequest
 from stillroom.core.contracts.head import FittedHead, HeadData
 from stillroom.core.contracts.hooks import hookimpl
 from stillroom.core.contracts.knowledge import Batch, Context, KnowledgeSource
-from stillroom.core.contracts.model import Encoder, Model, ModelRequest
+from stillroom.core.contracts.model import Backbone, Encoder, Model, ModelRequest
 from stillroom.core.contracts.operation import Operation
 from stillroom.core.contracts.options import Options
 from stillroom.core.contracts.outputs import Outputs, Shapes
@@ -17,6 +17,7 @@ from stillroom.core.errors import StillroomError
 
 __all__ = [
     "Aggregator",
+    "Backbone",
     "Batch",
     "Choice",
     "Collection",

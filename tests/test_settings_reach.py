@@ -18,6 +18,8 @@ from workshop import run_here, write_photos
 from stillroom import StillroomError, distill
 from stillroom.core.config.settings import Settings
 from stillroom.core.contracts.options import merge
+from stillroom.core.experiment.plan import Plan
+from stillroom.core.experiment.planning import Planning
 from stillroom.core.experiment.teacher import PreparedTeachers
 from stillroom.core.experiment.workspace import RESOURCES
 from stillroom.core.files import dump_yaml
@@ -46,6 +48,7 @@ MODEL = {"model": "resnet8", "options": {"width": 2}, "weights": "artifacts/base
 MODEL |= {"pretrained": True, "size": 12, "mean": 0.3, "std": 0.3, "neck": 64}
 MODEL |= {"taps.maps": ["stage1"], "taps.classifier": "classifier"}
 TRAIN = {"epochs": 3, "batch_size": 4, "optimizer": "sgd", "lr": 0.1, "momentum": 0.5, "nesterov": True, "clip": 1}
+TRAIN |= {"freeze": 1}
 TRAIN |= {"weight_decay": 0.1, "schedule": "step", "warmup": 0.3, "milestones": [0.5], "gamma": 0.5, "keep": "last"}
 STORE = {"source": "more", "task": "multi-label", "unlabeled": "more", "per_class": 5, "validation": 0.3, "test": 0.3}
 STORE |= {"split_seed": 1, "size": 8, "channels": 1, "classes": ["red", "green", "blue"], "ignore_index": 7}
@@ -80,6 +83,7 @@ CHANGES = {
     "runtime.compile": ("off", ALL),
     "runtime.teacher_int8": ("off", ALL),
     "runtime.views": (2, ALL),
+    "runtime.minutes": (10, {"plan"}),
     "export.targets": (["onnx"], EVALUATE),
     "export.model": ("student", EVALUATE),
     "plugins": (["mine.py"], {"search"}),
@@ -141,6 +145,7 @@ def pipeline_keys(values):
     experiment = replace(project.taught, fitting=fitting_of(project.taught.students))
     return {
         "data": data_step(project).key,
+        "plan": project.settings.runtime.minutes and fingerprint(Planning.of(project.untaught)),
         "teacher": teacher_step(project).key,
         "baseline": training_step(project, "", experiment.baseline()).key,
         "search": fingerprint(experiment.search),
@@ -208,11 +213,16 @@ def test_distill_gives_the_stages_what_the_pipeline_gives_them(key, usual, monke
         networks = [load() for load in project.teacher_networks]
         return PreparedTeachers(networks, [None] * len(networks), {"warnings": [], "notes": []})
 
-    def finish(experiment, workspace, scratch):
+    def finish(experiment, workspace, scratch, clock):
         seen["search"], seen["export"] = without_teachers(experiment.search), experiment.settings.export
         seen["distill"] = without_teachers(experiment.training(experiment.search.recipe))
         raise Enough
 
+    def plan(planning, workspace):
+        seen["plan"] = fingerprint(planning)
+        return Plan()
+
+    monkeypatch.setattr(API, "make_plan", plan)
     monkeypatch.setattr("stillroom._api.images.build_store", store)
     monkeypatch.setattr("stillroom.core.experiment.experiment.Experiment.rehearsed", lambda self: self)
     for name, spy in (("prepare_teachers", teachers), ("_search_and_train", finish)):
@@ -224,6 +234,7 @@ def test_distill_gives_the_stages_what_the_pipeline_gives_them(key, usual, monke
     experiment = replace(project.taught, fitting=fitting_of(project.taught.students))
     stored = project.settings.data.model_copy(update={"source": ""})
     expected = {"data": fingerprint([project.sources, stored, project.settings.seed])}
+    expected |= {"plan": fingerprint(Planning.of(project.untaught))} if "plan" in stages else {}
     if stages != DATA:
         expected |= {
             "teacher": fingerprint(experiment.teacher_specs),

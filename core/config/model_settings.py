@@ -12,6 +12,12 @@ from stillroom.core.contracts.fields import Keywords, Location, Mean, Name, Size
 from stillroom.core.contracts.options import Options
 
 
+def names_weights(name: str) -> bool:
+    """Whether a full name is a hub's repository or has one of timm's tags, and so is more than an architecture."""
+    library, _, rest = name.partition(":")
+    return library in ("timm", "transformers") and ("/" in rest or "." in rest)
+
+
 class TapSettings(Options):
     maps: list[Name] | None = None
     """Layers whose outputs are the stage maps, shallow to deep. Default: found; see `stillroom layers`."""

@@ -8,6 +8,7 @@ from pydantic import (
     Discriminator,
     Field,
     NonNegativeFloat,
+    NonNegativeInt,
     PositiveFloat,
     PositiveInt,
     Tag,
@@ -55,6 +56,9 @@ class TrainSettings(Options):
     """The factor of each cut."""
     clip: PositiveFloat | None = None
     """Largest gradient norm of each student with its adapters."""
+    freeze: NonNegativeInt | None = None
+    """How many early stages stay as they are, in a network that starts with weights. Default: none, or what the
+    plan for `runtime.minutes` chooses."""
     keep: Literal["best", "last"] = "best"
     """Which epoch to keep: the best on validation, or the last."""
 
@@ -81,6 +85,8 @@ class SearchSettings(Options):
 
 
 class RuntimeSettings(Options):
+    minutes: float | None = Field(default=None, gt=0, le=100_000)
+    """Wall time of the whole run, downloads aside. What you left unset is [planned](minutes.md) to fit it."""
     device: str = "auto"
     """`cpu`, `cuda`, `cuda:1`, `mps`, or `auto` for the best one present."""
     precision: Literal["auto", "fp32", "bf16", "fp16"] = "auto"

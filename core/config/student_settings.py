@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, PositiveFloat, PositiveInt, model_validator
 
-from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.config.model_settings import ModelSettings, names_weights
 from stillroom.core.contracts.options import Options
 
 
@@ -25,29 +25,37 @@ class Limit(Options):
 
 
 def _named(value: Any) -> Any:
-    return {"model": value} if isinstance(value, str) else value
+    """A hub's name means its published weights, unless the section says otherwise."""
+    section = {"model": value} if isinstance(value, str) else value
+    is_open = isinstance(section, dict) and "pretrained" not in section and not section.get("weights")
+    return section | {"pretrained": True} if is_open and names_weights(str(section.get("model"))) else section
 
 
 class StudentSettings(ModelSettings):
+    model: str = "convnet"
+    """`auto` for a pretrained mobile network; a registered name; `torchvision:`, `timm:`, `transformers:` or `smp:` and
+    a name; or `package.module:factory`."""
     limit: Annotated[Limit, BeforeValidator(lambda value: value or {})] = Limit()
     """With `model: auto`, the search chooses a student that keeps it. A named student is checked against it."""
     candidates: list[Annotated[ModelSettings, BeforeValidator(_named)]] = Field(default_factory=list)
-    """Under `model: auto`, models to weigh against cuts of the teacher: names, or sections like this one."""
+    """Under `model: auto`, models to weigh against cuts of the teacher: names, or sections like this one. Default:
+    pretrained mobile networks."""
 
     @model_validator(mode="before")
     @classmethod
-    def _a_limit_alone_means_auto(cls, values: Any) -> Any:
+    def _complete(cls, values: Any) -> Any:
+        """A limit alone means `auto`."""
         is_open = isinstance(values, dict) and values.get("limit") and not {"model", "weights"} & values.keys()
-        return values | {"model": "auto"} if is_open else values
+        return values | {"model": "auto"} if is_open else _named(values) if isinstance(values, dict) else values
 
     @model_validator(mode="after")
-    def _auto_has_a_limit(self) -> "StudentSettings":
-        if self.is_chosen and not self.limit.bounds:
-            raise ValueError("`model: auto` needs a `limit`, such as {parameters: 700000}.")
-        if self.is_chosen and (own := [key for key in ("options", "weights", "pretrained") if getattr(self, key)]):
-            raise ValueError(f"`model: auto` takes no `{own[0]}`. List that model under `candidates`.")
+    def _agree(self) -> "StudentSettings":
         if self.candidates and not self.is_chosen:
             raise ValueError("`candidates` are weighed only under `model: auto`.")
+        if self.candidates and not self.limit.bounds:
+            raise ValueError("`candidates` are weighed under a `limit`, such as {parameters: 700000}.")
+        if self.is_chosen and (own := [key for key in ("options", "weights", "pretrained") if getattr(self, key)]):
+            raise ValueError(f"`model: auto` takes no `{own[0]}`. List that model under `candidates`.")
         return self
 
     @property

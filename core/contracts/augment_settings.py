@@ -1,6 +1,6 @@
 """`data.augment`: how training images are varied."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any
 
 from pydantic import (
@@ -35,6 +35,15 @@ _USUAL_STRENGTH = {
     "mixup": 1.0,
     "cutmix": 1.0,
 }
+
+
+def are_photographs(channels: int, size: Sequence[int]) -> bool:
+    return channels == 3 and min(size) >= 64
+
+
+def usual_augmentation(channels: int, size: Sequence[int]) -> list[str]:
+    """Where a search or a plan starts from. Grey images are often writing, which a flip would falsify."""
+    return ["resized_crop" if are_photographs(channels, size) else "crop"] + ["flip"] * (channels == 3)
 
 
 class AugmentSettings(Options):

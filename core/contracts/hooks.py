@@ -11,7 +11,7 @@ from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, DatasetReader
 from stillroom.core.contracts.exporter import Exporter
 from stillroom.core.contracts.knowledge import KnowledgeSource
-from stillroom.core.contracts.model import Encoder, ModelFactory
+from stillroom.core.contracts.model import Backbone, Encoder, ModelFactory
 from stillroom.core.contracts.strategy import SearchStrategy
 from stillroom.core.contracts.task import Task
 
@@ -47,6 +47,10 @@ class Hooks(Protocol):
     @hookspec
     def stillroom_encoders(self) -> Mapping[str, Encoder]:
         """The foundation models that `teacher.model: auto` chooses from, by a short name."""
+
+    @hookspec
+    def stillroom_backbones(self) -> Mapping[str, Backbone]:
+        """The pretrained networks that `student.model: auto` chooses from, by a short name."""
 
     @hookspec
     def stillroom_datasets(self) -> Mapping[str, DatasetReader]:

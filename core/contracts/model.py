@@ -74,5 +74,17 @@ class Encoder:
     """It has a text tower, and so can teach classes that have no labels."""
 
 
+@dataclass(frozen=True)
+class Backbone:
+    """A pretrained network that `student.model: auto` may choose."""
+
+    model: str
+    """As `student.model` would name it."""
+    licence: str
+    download_mb: int
+    merit: float
+    """How good a student it is for a phone. The default has 100."""
+
+
 ModelFactory = Callable[..., nn.Module | Model]
 """Called as `factory(request, **options)`."""

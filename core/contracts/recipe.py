@@ -71,7 +71,7 @@ class Member(Options):
     """Another architecture than `student.model`."""
     options: Keywords = Field(default_factory=dict)
     cut: CutUse | None = None
-    """Make the student by cutting the first teacher down."""
+    """Make the student by cutting down the first teacher, or `model` if that is given."""
     size: Size | None = None
     """Another input size than `student.size`."""
     start: Literal["teacher", "own"] | None = None
@@ -79,7 +79,7 @@ class Member(Options):
 
     @property
     def inherits(self) -> bool:
-        return self.start == "teacher" or (self.start is None and self.cut is not None)
+        return self.start == "teacher" or (self.start is None and self.cut is not None and self.model is None)
 
     @property
     def active(self) -> dict[str, SourceUse]:

@@ -58,6 +58,10 @@ class Task:
     """Recipes for a search to try. The default is the first of the first three that the networks allow."""
     untaught: ClassVar[Sequence[str]]
     """Likewise, where there is no teacher."""
+    alone_pretrained: ClassVar[str | None] = None
+    """In the place of `alone`, for the baseline of a student that starts with weights."""
+    taught_pretrained: ClassVar[Sequence[str]] = ()
+    """These come before `taught`, for such a student of stored outputs."""
     allows_mixing: ClassVar[bool] = True
     """Whether `targets` can follow mixup and CutMix."""
     scores_training: ClassVar[bool] = True
@@ -75,8 +79,6 @@ class Task:
     """Whether images are stretched to the stored size, so that nothing is cut away, or cropped to it."""
     largest_side: ClassVar[int] = 224
     """Of the size that images are stored at by default."""
-    suggested_pixels: ClassVar[int | None] = 128 * 128
-    """The area that `init` suggests for photographs on a CPU, if it is not that default."""
     tuning_epochs: ClassVar[float] = 10
     """The most that a pretrained teacher is fine-tuned for, unless the user says."""
     statistics_images: ClassVar[int] = 2048

@@ -20,6 +20,8 @@ from stillroom.core.data.colour import luminance
 from stillroom.core.data.store import Images
 from stillroom.core.data.transfer import gathered, sent, to_view
 
+_CROP_MARGIN = 1.25
+
 
 @dataclass(frozen=True)
 class _Draws:
@@ -62,6 +64,15 @@ def _resampled(batch: Tensor, grid: Tensor, repeats_border: bool) -> Tensor:
     return F.grid_sample(batch, grid, padding_mode="border" if repeats_border else "zeros", align_corners=False)
 
 
+def _shrunk(pixels: Tensor, size: tuple[int, int]) -> Tensor:
+    """Stored pixels, smoothly scaled down until a usual crop of them has about `size`. Sampling alone would alias."""
+    height, width = (min(own, round(_CROP_MARGIN * side)) for own, side in zip(pixels.shape[1:3], size, strict=True))
+    batch = pixels.permute(0, 3, 1, 2)
+    if batch.device.type != "cpu":  # Only a CPU scales bytes.
+        batch = to_view(pixels, batch.device)
+    return F.interpolate(batch, (height, width), mode="bilinear", antialias=True).permute(0, 2, 3, 1).contiguous()
+
+
 @dataclass(frozen=True)
 class Fetched:
     """Stored pixels on the host: of the views' own images, and of any partners to be mixed in."""
@@ -79,6 +90,8 @@ class Augmenter:
     seed: int
     device: torch.device
     period: int | None = None
+    size: tuple[int, int] | None = None
+    """What the views will be scaled to. Those that are resampled anyway are made at this size, if it is smaller."""
 
     def view_number(self, epoch: int) -> int:
         """Epochs with the same number show the same views."""
@@ -116,6 +129,10 @@ class Augmenter:
     def _single(self, draw: _Draws, pixels: Tensor) -> tuple[Tensor, np.ndarray, np.ndarray | None]:
         settings, count, warp = self.settings, len(draw.indices), None
         placement = _affine([[1, 0, 0], [0, 1, 0]], count)
+        is_resampled, stored = settings.resized_crop or settings.rotation or settings.trivial_augment, pixels.shape[1:3]
+        height, width = stored
+        if is_resampled and self.size and self.size[0] * self.size[1] < height * width:
+            (height, width), pixels = self.size, _shrunk(pixels, self.size)
         if settings.crop or settings.flip:
             pixels, placement = self._shift_and_flip(pixels, draw)
         batch = to_view(pixels, self.device)
@@ -123,11 +140,11 @@ class Augmenter:
         chosen = draw("trivial") < settings.trivial_augment
         change = np.where(chosen, (draw("change") * (len(colour.CHANGES) + 6)).astype(int), -1)
         strength = 2 * draw("strength") - 1
-        if settings.resized_crop or settings.rotation or settings.trivial_augment:
-            warp = self._crop_and_turn(draw, batch.shape[2] / batch.shape[3])
+        if is_resampled:
+            warp = self._crop_and_turn(draw, stored[0] / stored[1])
             if settings.trivial_augment:
-                warp = warp @ self._skew(change - len(colour.CHANGES), strength, batch.shape[2] / batch.shape[3])
-            grid = sampling_grid(warp, batch.shape[2], batch.shape[3], self.device)
+                warp = warp @ self._skew(change - len(colour.CHANGES), strength, stored[0] / stored[1])
+            grid = sampling_grid(warp, height, width, self.device)
             repeats_border = not (settings.rotation or settings.trivial_augment)
             batch, placement = _resampled(batch, grid, repeats_border), placement @ warp
         for number, apply in enumerate(colour.CHANGES):

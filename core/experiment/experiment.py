@@ -46,7 +46,7 @@ class Experiment:
     @cached_property
     def setup(self) -> Setup:
         settings, data = self.settings, self.settings.data
-        runtime = RuntimeSettings(**settings.runtime.model_dump(exclude=RESOURCES))
+        runtime = RuntimeSettings(**settings.runtime.model_dump(exclude={*RESOURCES, "minutes"}))
         return Setup(
             self.data, self.registry, settings.seed, settings.train, runtime, data.augment, data.mean, data.std
         )
@@ -126,7 +126,7 @@ class Experiment:
     def training(self, recipe: Recipe, **how: Any) -> Training:
         """The recipe's name, the limit and the candidates that it does not use make no difference to it."""
         recipe, student = self.students.placed(recipe).model_copy(update={"name": "student"}), self.settings.student
-        members = [member for member in recipe.students.values() if not member.cut]
+        members = [member for member in recipe.students.values() if member.model or not member.cut]
         used = [x for x in student.candidates if any((x.model, x.options) == (m.model, m.options) for m in members)]
         setup = self.setup.for_stage([member_settings(student, member) for member in members], recipe)
         student = student.model_copy(update={"limit": Limit(), "candidates": used})
@@ -143,7 +143,7 @@ class Experiment:
 
     def baseline(self, seed: int = 0) -> Training:
         """The one that the settings alone give. Under a limit it has the shape of the likeliest student."""
-        placed = self.students.placed(self.alone)
+        placed = self.students.placed(self.students.alone)
         recipe = matched_baseline(self.search, placed, "student") if self.fitting else placed
         return self.training(recipe, seed=seed, is_baseline=True)
 
@@ -156,8 +156,8 @@ class Experiment:
         if earlier_epochs is not None:
             epochs = earlier_epochs + self.students.job(recipe).settings.epochs
             matched = matched.model_copy(update={"train": {"epochs": epochs}})
-        if matched.students == self.alone.students:
-            own, usual = self.students.job(matched), self.students.job(self.alone)
+        if matched.students == (alone := self.students.alone).students:
+            own, usual = self.students.job(matched), self.students.job(alone)
             if (own.settings, own.augmentation) == (usual.settings, usual.augmentation):
                 return None
         return self.training(matched, is_baseline=True) if self.data.train.labeled else None

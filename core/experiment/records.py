@@ -15,6 +15,16 @@ def record_of(trained: Trained) -> dict[str, Any]:
     return kept | times | {"history": trained.history, "snapshots": list(trained.snapshots)}
 
 
+def shortening(name: str, record: dict[str, Any]) -> list[str]:
+    """A warning, if the training fell behind its time."""
+    if not (found := record.get("shortened")):
+        return []
+    return [
+        f"{name}: it took {found['steps']:,} of its {found['planned']:,} steps, to keep to runtime.minutes on a "
+        "machine that was slower than planned."
+    ]
+
+
 def write_record(folder: Path, record: dict[str, Any], metric: str) -> None:
     write_json(folder / "record.json", {"version": RECORD_VERSION, "metric": metric} | record)
     rows = [

@@ -1,17 +1,18 @@
 """The foundation teachers that a time plan may choose among, and the seconds that each would take on this machine."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
 
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.model_settings import TeacherSettings
-from stillroom.core.data.store import Split
+from stillroom.core.experiment.clock import Stopwatch
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.teacher import checked_network
 from stillroom.core.models.architecture import is_unreachable
-from stillroom.core.teacher.encoders import ranked_encoders
+from stillroom.core.models.network import Network
+from stillroom.core.teacher.encoders import ranked_encoders, unlabelled_classes
 from stillroom.core.teacher.single_pass import ImageSource, SinglePass
 
 
@@ -20,36 +21,50 @@ class TeacherOption:
     settings: TeacherSettings
     """What the `teacher` section would be, with its model and its size stated."""
     merit: float
-    seconds: dict[str, float]
-    """By split, for the images whose outputs are not stored yet."""
+    network: Network
+    """It has the encoder's shapes, but perhaps another input size."""
+    loading: float
+    seconds: float
+    """For the training and validation images whose outputs are not stored yet."""
+    image_seconds: float
+    """The same for one image, on average."""
 
 
-def teacher_options(experiment: Experiment, splits: Sequence[Split], images: ImageSource) -> Iterator[TeacherOption]:
+def teacher_options(
+    experiment: Experiment, images: ImageSource, is_wanted: Callable[[float], bool] = lambda merit: True
+) -> Iterator[TeacherOption]:
     """For a single teacher that fits a head, the best first; none for any other. What the user set is kept.
 
-    An encoder is downloaded and timed, on a few images at one size, only when the first of its options is reached.
+    An encoder is downloaded and timed, on a few images at one size, only when one of its options has a wanted merit.
     """
     if len(specs := experiment.teacher_specs) != 1 or not specs[0].fits_head:
         return
     data, registry, (stated,), (chosen,) = experiment.data, experiment.registry, experiment.settings.teachers, specs
 
     @cache
-    def timed(model: str) -> tuple[TeacherSettings, SinglePass, float]:
-        settings = chosen.settings.model_copy(update={"model": model})
+    def timed(model: str) -> tuple[TeacherSettings, SinglePass, float, float]:
+        settings, watch = chosen.settings.model_copy(update={"model": model}), Stopwatch()
         spec = replace(chosen, settings=settings, setup=experiment.setup.for_stage([settings], experiment.alone))
         single = SinglePass(checked_network(spec), Runtime.choose(spec.setup.runtime), images)
-        return settings, single, single.image_seconds(data.train) / math.prod(single.network.spec.size)
+        loading = watch.working_seconds()
+        return settings, single, loading, single.image_seconds(data.train) / math.prod(single.network.spec.size)
 
     def option(model: str, side: int | None, merit: float) -> TeacherOption:
-        settings, single, pixel_seconds = timed(model)
-        size = (side, side) if side else single.network.spec.size
-        seconds = {split.name: single.missing(split, size) * pixel_seconds * math.prod(size) for split in splits}
-        return TeacherOption(settings.model_copy(update={"size": size, "weight": stated.weight}), merit, seconds)
+        settings, single, loading, pixel_seconds = timed(model)
+        size, splits = (side, side) if side else single.network.spec.size, (data.train, data.validation)
+        seconds = sum(single.missing(split, size) for split in splits) * pixel_seconds * math.prod(size)
+        settings = settings.model_copy(update={"size": size})
+        return TeacherOption(settings, merit, single.network, loading, seconds, seconds / sum(map(len, splits)))
 
     if stated.size or not chosen.encoder:
         yield option(chosen.settings.model, None, 0)
         return
+    needs_names = chosen.encoder.reads_names and unlabelled_classes(data, experiment.setup.task)
     for encoder, side in ranked_encoders(data, registry):
+        if needs_names and not encoder.reads_names:
+            return
         other = chosen.settings.model_copy(update={"model": encoder.model})
-        if encoder == chosen.encoder or (stated.model == "auto" and not is_unreachable(other, registry)):
+        if is_wanted(encoder.merits[side]) and (
+            encoder == chosen.encoder or (stated.model == "auto" and not is_unreachable(other, registry))
+        ):
             yield option(encoder.model, side, encoder.merits[side])

@@ -1,72 +1,192 @@
 """The time that each stage would take, from a few steps of each training."""
 
+import copy
+import math
 import statistics
 import time
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import count, islice
 
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.teacher_options import TeacherOption
 from stillroom.core.models.network import Network
 from stillroom.core.search.baseline import matched_baseline
+from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
 from stillroom.core.training.optimizers import Optimizers
+from stillroom.core.training.priming import primed_images
 from stillroom.core.training.setup import Setup
+from stillroom.core.training.students import with_taught_steps
 from stillroom.core.training.teacher_fitting import usual_tuning
+from stillroom.core.training.teacher_spec import TeacherSpec
+from stillroom.core.training.validation import statistics_images
 
 _WARM_STEPS, _TIMED_STEPS, _TIMED_IMAGES = 2, 5, 32
-_WITH_VALIDATION = 1.15
 _SPENT_OF_A_BUDGET = 0.8
 """A search ends early when it has nothing left to decide."""
+_CHECKPOINT_SECONDS_A_PARAMETER = 3e-8
+_LOADS_OF_A_TEACHER = 4
+"""It is checked, run, saved and published."""
 _EXPORT_SECONDS = 45
-"""With the servers' start and the report. They depend little on the job."""
+"""With the report. They depend little on the job."""
+_PASSES_OF_THE_EXPORT = 4
+"""Over the held-out images: the baseline, the student and its files are scored."""
 
 
 @dataclass(frozen=True)
-class _Whole:
-    """Seconds of a whole training."""
+class Speed:
+    """Seconds for one image of a training, and for what is done once."""
 
     feeding: float
-    """For its batches, with the teachers' outputs."""
+    """For its view, with the teachers' outputs."""
     learning: float
+    running: float
+    building: float
+    saving: float
+
+    @classmethod
+    def of(cls, job: Job) -> "Speed":
+        job = replace(job, cache=None, runtime=job.runtime.model_copy(update={"teacher_cache": "off"}))
+        started = time.perf_counter()
+        cohort = Cohort(job, Runtime.choose(job.runtime)).train()
+        batches, optimizers = Batches(cohort), Optimizers(cohort, job.spans[-1])
+        feeding, learning, running, mark = [], [], [], time.perf_counter()
+        building = mark - started
+        with cohort.tapped():
+            steps = (item for epoch in count() for item in batches.epoch(epoch % job.epoch_count))
+            for _, _, batch, taught in islice(steps, _WARM_STEPS + _TIMED_STEPS):
+                fed = time.perf_counter()
+                loss = cohort(batch, taught, optimizers.span.phase).loss
+                loss.item()  # Waits for the device.
+                running.append(time.perf_counter() - fed)
+                optimizers.learn(loss, optimizers.span.steps.start)
+                loss.item()
+                feeding.append(fed - mark)
+                learning.append((mark := time.perf_counter()) - fed)
+        feeds, learns, runs = (
+            statistics.median(x[_WARM_STEPS:]) / job.batch_size for x in (feeding, learning, running)
+        )
+        saving = _CHECKPOINT_SECONDS_A_PARAMETER * sum(parameter.numel() for parameter in cohort.parameters())
+        return cls(feeds, learns, runs, building, saving)
+
+    def seconds(self, job: Job) -> float:
+        """Of the whole of `job`, which is the timed one or differs from it in length."""
+        validation = len(job.data.validation)
+        run = sum(map(job.validates_after, range(job.epoch_count))) * (validation + statistics_images(job))
+        run += 2 * validation + primed_images(job)
+        training = job.steps * job.batch_size * (self.feeding + self.learning)
+        return training + run * self.running + job.epoch_count * self.saving + 3 * self.building
+
+
+def _lasting(job: Job, epochs: float) -> Job:
+    return replace(job, train=job.train.model_copy(update={"epochs": epochs}))
+
+
+class TeacherTimes:
+    """Of the teachers. `option` is a single foundation teacher that is timed already."""
+
+    def __init__(self, experiment: Experiment, test_images: int, option: TeacherOption | None = None) -> None:
+        self.networks: list[Network] = []
+        self.testing = self._fixed = 0.0
+        self._trainings: list[tuple[Speed, Job, float | None]] = []
+        """Each with the most epochs that it takes of `train.epochs`, or None if it has a length of its own."""
+        if option:
+            self.networks, self._fixed = [option.network], option.seconds + _LOADS_OF_A_TEACHER * option.loading
+            self.testing = option.loading * bool(test_images) + test_images * option.image_seconds
+        for spec in () if option else experiment.teacher_specs:
+            self._add(spec, test_images, is_cautious=experiment.settings.runtime.minutes is not None)
+
+    def _add(self, spec: TeacherSpec, test_images: int, is_cautious: bool) -> None:
+        data, images = spec.setup.data, 0.0
+        if spec.settings.finetune and not spec.fits_head:
+            tuning, images = usual_tuning(spec)
+            network, speed = tuning.network(), Speed.of(job := tuning.job())
+            is_open = tuning.name == "whole" and not spec.settings.train
+            self._trainings.append((speed, job, spec.setup.task.tuning_epochs if is_open else None))
+            if tuning.name == "trial" and is_cautious:
+                self._trainings.append((speed, replace(job, is_trial=False), spec.setup.task.tuning_epochs))
+        else:
+            network = spec.network()
+            if spec.is_trained and not spec.fits_head:
+                job = spec.job()
+                self._trainings.append((Speed.of(job), job, None if "epochs" in spec.settings.train else math.inf))
+        each = _image_seconds(spec.setup, network)
+        self._fixed += each * (images + spec.stores_outputs * (len(data.train) + len(data.validation)))
+        self.testing += each * test_images
+        self.networks.append(network)
+
+    def seconds(self, epochs: float) -> float:
+        return self._fixed + sum(
+            speed.seconds(job if most is None else _lasting(job, min(most, epochs)))
+            for speed, job, most in self._trainings
+        )
+
+
+class StudentTimes:
+    """Of the student, its baseline and the search. `experiment` has teachers, though they need not be trained."""
+
+    def __init__(self, experiment: Experiment) -> None:
+        recipe, students = experiment.search.recipe, experiment.students
+        self.job = students.job(recipe, build_student=partial(students.build, shape_only=True))
+        self.speed = Speed.of(self.job)
+        alone = matched_baseline(experiment.search, recipe, next(iter(recipe.students)))
+        self._alone = students.job(alone, teachers=()) if experiment.data.train.labeled else None
+        self.changes_baseline = bool(recipe.train or recipe.augment)
+        self._is_live = self.job.is_taught and any(isinstance(each, LiveTeacher) for each in students.teachers)
+        self._is_cached = experiment.settings.runtime.teacher_cache != "off"
+
+    def scaled(self, factor: float) -> "StudentTimes":
+        """A guess for a student that takes `factor` times as long on an image."""
+        other, speed = copy.copy(self), self.speed
+        other.speed = replace(speed, learning=factor * speed.learning, running=factor * speed.running)
+        return other
+
+    def student(self, epochs: float) -> float:
+        return self.speed.seconds(_lasting(self.job, epochs))
+
+    def baseline(self, epochs: float) -> float:
+        if self._alone is None:
+            return 0
+        share = 1 / len(self.job.recipe.students)
+        speed = replace(self._untaught, learning=share * self.speed.learning, running=share * self.speed.running)
+        return speed.seconds(with_taught_steps(_lasting(self._alone, epochs)))
+
+    def search(self, epochs: float, budget: float) -> float:
+        speed = self._untaught if self._is_cached else self.speed
+        return _SPENT_OF_A_BUDGET * budget * speed.seconds(_lasting(self.job, epochs))
+
+    def export(self, test_images: int) -> float:
+        held_out = test_images + len(self.job.data.validation)
+        return _EXPORT_SECONDS + _PASSES_OF_THE_EXPORT * held_out * self.speed.running if test_images else 0
 
     @property
-    def seconds(self) -> float:
-        return self.feeding + self.learning
+    def _untaught(self) -> Speed:
+        return replace(self.speed, feeding=0) if self._is_live else self.speed
 
 
-def stage_seconds(experiment: Experiment, test_images: int) -> dict[str, float]:
-    """`experiment` is a rehearsed one."""
-    settings, setup, seconds, networks = experiment.settings, experiment.setup, {"teacher": 0.0}, []
-    for spec in experiment.teacher_specs:
-        if spec.fits_head:
-            networks.append(spec.network())
-        elif spec.settings.finetune:
-            tuning, images = usual_tuning(spec)
-            networks.append(tuning.network())
-            seconds["teacher"] += _whole(tuning.job()).seconds + images * _image_seconds(setup, networks[-1])
-        else:
-            networks.append(spec.network())
-            seconds["teacher"] += _whole(spec.job()).seconds if spec.is_trained else 0
-        if spec.stores_outputs:
-            seconds["teacher"] += (len(setup.data.train) + len(setup.data.validation)) * _image_seconds(
-                setup, networks[-1]
-            )
-    testing = test_images * sum(_image_seconds(setup, network) for network in networks)
-    recipe, students = experiment.search.recipe, experiment.with_unrun_teachers(networks).students
-    shapes = partial(students.build, shape_only=True)
-    if setup.data.train.labeled:
-        alone = matched_baseline(experiment.search, recipe, next(iter(recipe.students)))
-        seconds["baseline"] = _whole(students.baseline_job(alone, build_student=shapes)).seconds
-    student = _whole(students.job(recipe, build_student=shapes))
-    if settings.search.strategy != "none":
-        is_cached = settings.runtime.teacher_cache != "off"
-        trials = _SPENT_OF_A_BUDGET * settings.search.budget
-        seconds["search"] = trials * (student.learning if is_cached else student.seconds)
-    return seconds | {"distill": student.seconds, "evaluate": testing + _EXPORT_SECONDS}
+def stage_seconds(
+    teachers: TeacherTimes, students: StudentTimes, test_images: int, epochs: float, budget: float
+) -> dict[str, float]:
+    """In the order in which they run. `budget` is the search's. With no test images, nothing is evaluated."""
+    return {
+        "teacher": teachers.seconds(epochs),
+        "baseline": students.baseline(epochs) if test_images or students.job.data.validation.labeled else 0,
+        "search": students.search(epochs, budget),
+        "distill": students.student(epochs),
+        "evaluate": teachers.testing + students.export(test_images),
+    }
+
+
+def estimate(experiment: Experiment, test_images: int) -> dict[str, float]:
+    """For the settings as they are. `experiment` is a rehearsed one."""
+    settings, teachers = experiment.settings, TeacherTimes(experiment, test_images)
+    students = StudentTimes(experiment.with_unrun_teachers(teachers.networks))
+    budget = settings.search.budget * (settings.search.strategy != "none")
+    return stage_seconds(teachers, students, test_images, settings.train.epochs, budget)
 
 
 def _image_seconds(setup: Setup, network: Network) -> float:
@@ -74,25 +194,7 @@ def _image_seconds(setup: Setup, network: Network) -> float:
     network.place(runtime.device)
     for _ in range(_WARM_STEPS):
         started = time.perf_counter()
-        count = len(runtime.infer(network, split.images, min(len(split), _TIMED_IMAGES)).logits.cpu())
-        times.append((time.perf_counter() - started) / count)
+        done = len(runtime.infer(network, split.images, min(len(split), _TIMED_IMAGES)).logits.cpu())
+        times.append((time.perf_counter() - started) / done)
     network.release()
     return min(times)
-
-
-def _whole(job: Job) -> _Whole:
-    job = replace(job, cache=None, runtime=job.runtime.model_copy(update={"teacher_cache": "off"}))
-    cohort = Cohort(job, Runtime.choose(job.runtime)).train()
-    batches, optimizers = Batches(cohort), Optimizers(cohort, job.spans[-1])
-    feeding, learning, mark = [], [], time.perf_counter()
-    with cohort.tapped():
-        steps = (item for epoch in range(job.epoch_count) for item in batches.epoch(epoch))
-        for _, _, batch, taught in islice(steps, _WARM_STEPS + _TIMED_STEPS):
-            fed = time.perf_counter()
-            loss = cohort(batch, taught, optimizers.span.phase).loss
-            optimizers.learn(loss, optimizers.span.steps.start)
-            loss.item()  # Waits for the device.
-            feeding.append(fed - mark)
-            learning.append((mark := time.perf_counter()) - fed)
-    feeds, learns = (job.steps * statistics.median_low(each[-_TIMED_STEPS:]) for each in (feeding, learning))
-    return _Whole(feeds, _WITH_VALIDATION * learns)

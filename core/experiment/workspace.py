@@ -1,4 +1,4 @@
-"""What a stage is lent besides its inputs. Nothing here may change its result, so no cache key covers it."""
+"""What a stage is lent besides its inputs. No cache key covers it, so only time may change a result here."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from stillroom.core.contracts.dataset import RawImage
+from stillroom.core.experiment.clock import Stopwatch
 from stillroom.core.teacher.single_pass import ImageSource
 from stillroom.core.training.job import Job
 from stillroom.core.training.loop import EpochRecord, Trained, train
@@ -33,16 +34,22 @@ class Workspace:
     originals: Callable[[str], Iterator[tuple[int, RawImage]]] | None = None
     """Given a split's name, each row with the image that its id stands for."""
 
+    stopwatch: Stopwatch = field(default_factory=Stopwatch)
+    """It has run since the command began. Only the plan reads it."""
+    deadline: float | None = None
+    """A training that would end after this time leaves steps out, and its record says so."""
+
     @property
     def images(self) -> ImageSource:
         return ImageSource(self.originals, self.cache)
 
     def train(self, make_job: Callable[[], Job], name: str = "", is_logged: bool = True) -> Trained:
         """`make_job` may be pickled for other processes. `name` tells apart the trainings of one stage."""
-        placed = partial(_placed, make_job, self.resources, self.scratch and self.scratch / name, self.cache)
+        places = {"folder": self.scratch and self.scratch / name, "cache": self.cache, "deadline": self.deadline}
+        placed = partial(_placed, make_job, self.resources, places)
         return self.trainer(placed, self.title, self.on_epoch if is_logged else None)
 
 
-def _placed(make_job: Callable[[], Job], resources: Mapping[str, Any], folder: Path | None, cache: Path | None) -> Job:
+def _placed(make_job: Callable[[], Job], resources: Mapping[str, Any], places: Mapping[str, Any]) -> Job:
     job = make_job()
-    return replace(job, runtime=job.runtime.model_copy(update=resources), folder=folder, cache=cache)
+    return replace(job, runtime=job.runtime.model_copy(update=resources), **places)

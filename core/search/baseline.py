@@ -1,17 +1,14 @@
 """The baseline that a student is held against: it gets whatever the student's recipe has that needs no teacher."""
 
-from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.search.spec import SearchSpec
 
 
 def matched_baseline(spec: SearchSpec, recipe: Recipe, member: str) -> Recipe:
     """Labels alone, with the recipe's settings and augmentation, and `member`'s shape without a teacher's weights."""
-    setup, student = spec.students.setup, recipe.students[member]
+    student = recipe.students[member]
     shape = student.model_dump(include={"model", "options", "cut", "size"}, exclude_defaults=True)
-    alone = load_recipe(setup.task.alone, setup.registry).with_students(
-        shape | ({"start": "own"} if student.cut else {})
-    )
+    alone = spec.students.alone.with_students(shape | ({"start": "own"} if student.cut else {}))
     shared = recipe.model_dump(include={"train", "augment"}, exclude_defaults=True)
     if student.inherits and "lr" in recipe.train and not (spec.named and "lr" in spec.named.train):
         # The search tuned that rate for the teacher's weights. Fresh ones need their own.

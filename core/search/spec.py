@@ -9,6 +9,7 @@ from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import SearchSettings
 from stillroom.core.contracts.recipe import Member, Recipe
 from stillroom.core.errors import StillroomError
+from stillroom.core.teacher.stored import StoredTeacher
 from stillroom.core.training.students import Students
 
 _DEFAULT_RECIPES = 3
@@ -34,6 +35,9 @@ class SearchSpec:
         if self.named:
             return students.placed(self.named)
         names = (setup.task.taught if students.teachers else setup.task.untaught)[:_DEFAULT_RECIPES]
+        if students.teachers and all(isinstance(teacher, StoredTeacher) for teacher in students.teachers):
+            first = next(iter(students.placed(students.alone).students.values()))
+            names = [*setup.task.taught_pretrained, *names] if students.has_weights(first) else names
         recipes = [load_recipe(name, setup.registry) for name in names]
         if self._inherits():
             recipes = [recipe.with_students({"start": "teacher"}) for recipe in recipes]

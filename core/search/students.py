@@ -1,6 +1,7 @@
 """The students that a search may choose among."""
 
 import logging
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal
 
@@ -68,10 +69,29 @@ def _listed(students: Students, model: ModelSettings) -> Iterator[Keys]:
             yield keys | {"size": list(size)}
 
 
+def least_load(students: Students, model: ModelSettings) -> float:
+    """The share of the limit that a whole model takes at its smallest input size."""
+    keys = list(_listed(students, model))[-1:]
+    return _load(students, _costs(students, keys[0])) if keys else math.inf
+
+
+def _can_be_cut(students: Students, keys: Keys) -> bool:
+    """A listed model's own weights are cut only where the teacher's cannot be."""
+    network = _shape(students, keys)
+    return not students.can_inherit and network.info.is_pretrained and not network.shapes.scores
+
+
+def _largest_cut(students: Students, keys: Keys, size: Size) -> Keys | None:
+    """Of the model that `keys` name, or else of the teacher."""
+    tries = _MOST_COUNTS if list(students.settings.limit.bounds) == ["parameters"] else _MOST_TIMINGS
+    keep = largest_that_fits(lambda x: _load(students, _costs(students, keys | _cut(students, x, size))), tries)
+    return None if keep is None else keys | _cut(students, keep, size)
+
+
 def _name(keys: Keys) -> str:
     options = "".join(f" {key} {value}" for key, value in keys.get("options", {}).items())
     side = "x".join(map(str, dict.fromkeys(keys["size"])))
-    return f"{keys.get('model', 'the teacher cut')}{options} at {side} px"
+    return f"{keys.get('model', 'the teacher')}{options}{' cut' * ('cut' in keys)} at {side} px"
 
 
 def smallest_students(students: Students) -> dict[str, Keys]:
@@ -92,7 +112,11 @@ def smallest_students(students: Students) -> dict[str, Keys]:
     options = [keys for model in student.candidates for keys in list(_listed(students, model))[-1:]]
     measured = [(keys, _costs(students, keys)) for keys in options]
     try:
-        for keys in [_cut(students, 0, size) for size in _cut_sizes(students)[-1:]] if students.teachers else []:
+        if all(_load(students, found) > 1 for _, found in measured):
+            for keys in [x | _cut(students, 0, tuple(x["size"])) for x in options if _can_be_cut(students, x)]:
+                measured.append((keys, _costs(students, keys)))
+        is_cut = students.can_inherit or (students.teachers and not measured)
+        for keys in [_cut(students, 0, size) for size in _cut_sizes(students)[-1:]] if is_cut else []:
             measured.append((keys, _costs(students, keys)))
     except StillroomError as error:
         if not measured:
@@ -134,22 +158,27 @@ def largest_that_fits(load: Callable[[float], float], tries: int) -> float | Non
     return low
 
 
+def _cuts_of(students: Students, model: ModelSettings) -> list[Keys]:
+    """One for each input size."""
+    wholes = [keys for keys in _listed(students, model) if _can_be_cut(students, keys)]
+    try:
+        return [keys for whole in wholes if (keys := _largest_cut(students, whole, tuple(whole["size"])))]
+    except StillroomError as error:
+        log.warning("%s", error)
+        return []
+
+
 def fitting_students(students: Students) -> dict[str, Keys]:
     """Each kind of student at its largest within the limit. Those that start with weights come first."""
     student, cuts = students.settings, []
-    tries = _MOST_COUNTS if list(student.limit.bounds) == ["parameters"] else _MOST_TIMINGS
     try:
-        for size in _cut_sizes(students) if students.teachers else []:
-
-            def load(keep: float, size: Size = size) -> float:
-                return _load(students, _costs(students, _cut(students, keep, size)))
-
-            if (keep := largest_that_fits(load, tries)) is not None:
-                cuts.append(_cut(students, keep, size))
+        sizes = _cut_sizes(students) if students.teachers else []
+        cuts = [keys for size in sizes if (keys := _largest_cut(students, {}, size))]
     except StillroomError:
         if not student.candidates:
             raise
     weighted: list[Keys] = []
+    own_cuts: list[Keys] = []
     fresh: list[Keys] = []
     for model in student.candidates:
         if keys := next(
@@ -159,9 +188,13 @@ def fitting_students(students: Students) -> dict[str, Keys]:
             if not network.info.is_pretrained and students.can_inherit and students.pruner.is_relative(network):
                 keys |= {"start": "teacher"}
             (weighted if network.info.is_pretrained or "start" in keys else fresh).append(keys)
+        elif smaller := _cuts_of(students, model):
+            own_cuts += smaller
         else:
             log.warning("student.candidates: %s does not keep the limit, and is left out.", model.model)
-    return {_name(keys): keys for keys in [*cuts[:1], *weighted, *cuts[1:], *fresh]} or smallest_students(students)
+    return {_name(keys): keys for keys in [*cuts[:1], *weighted, *cuts[1:], *own_cuts, *fresh]} or smallest_students(
+        students
+    )
 
 
 def other_students(spec: SearchSpec) -> dict[str, dict[str, Any]]:

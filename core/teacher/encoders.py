@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 
-from stillroom.core.config.model_settings import ModelSettings, TeacherSettings
+from stillroom.core.config.model_settings import ModelSettings, TeacherSettings, names_weights
 from stillroom.core.contracts.model import Encoder
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
@@ -30,12 +30,6 @@ def full_name(name: str, registry: Registry) -> str:
 def is_published(name: str, registry: Registry) -> bool:
     """Whether it is one of the names that only a teacher may have, each of which stands for published weights."""
     return name == "auto" or full_name(name, registry) != name
-
-
-def names_weights(name: str) -> bool:
-    """Whether a full name is a hub's repository or has one of timm's tags, and so is more than an architecture."""
-    library, _, rest = name.partition(":")
-    return library in ("timm", "transformers") and ("/" in rest or "." in rest)
 
 
 def listed_encoder(settings: ModelSettings, registry: Registry) -> Encoder | None:

@@ -18,6 +18,7 @@ from stillroom.core.data.transfer import sent
 from stillroom.core.teacher.teacher import Run
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Span
+from stillroom.core.training.pace import Pace
 
 T = TypeVar("T")
 _HARMLESS_RATIO = 5
@@ -52,7 +53,7 @@ class Batches:
         # A run that goes on from another would repeat that one's first views, which only a teacher's cache repays.
         seed = derive_seed(job.seed, "continued") if job.start and not job.is_taught else job.view_seed
         self._views = Augmenter(
-            job.data.train.images, job.images, job.augmentation, seed, self._device, job.runtime.views
+            job.data.train.images, job.images, job.augmentation, seed, self._device, job.runtime.views, cohort.view_size
         )
         run = Run(
             job.data, job.runtime, job.epoch_count, job.train.epochs, len(job.teachers), job.cache, job.rank is not None
@@ -66,21 +67,22 @@ class Batches:
     def disk_bytes(self) -> int:
         return sum(feed.disk_bytes for feed in self._feeds)
 
-    def epoch(self, epoch: int) -> Iterator[tuple[int, Span, Batch, list[Outputs]]]:
+    def epoch(self, epoch: int, pace: Pace | None = None) -> Iterator[tuple[int, Span, Batch, list[Outputs]]]:
         job, labels = self._job, self._job.data.train.labels
         order = np.random.default_rng([job.seed, epoch]).permutation(job.images)
         first = epoch * job.steps_per_epoch
-        steps = range(first, min(first + job.steps_per_epoch, job.steps))
+        every = range(first, min(first + job.steps_per_epoch, job.steps))
+        steps = (step for step in every if pace is None or pace.takes(step, is_needed=step == first))
         for feed in self._feeds:
             feed.begin(epoch)
 
-        def fetch(step: int) -> tuple[Fetched, list[dict[str, Tensor]]]:
+        def fetch(step: int) -> tuple[int, Fetched, list[dict[str, Tensor]]]:
             indices = order[(step - first) * job.batch_size :][: job.batch_size]
-            return self._views.fetch(epoch, indices), [feed.fetch(indices) for feed in self._feeds]
+            return step, self._views.fetch(epoch, indices), [feed.fetch(indices) for feed in self._feeds]
 
         # On a CPU the step has every core at work already.
         fetching = map(fetch, steps) if self._device.type == "cpu" else ahead(fetch, steps)
-        for step, (pixels, stored) in zip(steps, fetching, strict=True):
+        for step, pixels, stored in fetching:
             cores.pace()
             indices = (views := self._views.render(pixels)).indices
             taught = [feed(rows, views) for feed, rows in zip(self._feeds, stored, strict=True)]

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from itertools import groupby
 from operator import attrgetter
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +21,7 @@ from stillroom.core.contracts.recipe import Phase, resolve_source
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.models.network import Network
 from stillroom.core.teacher.stored import StoredTeacher
+from stillroom.core.training.freezing import freeze
 from stillroom.core.training.job import Job
 
 
@@ -80,6 +81,11 @@ class Cohort(nn.Module):
         for index, member in enumerate(job.recipe.students.values()):
             with seeded(job.seed, "student", index):
                 self.students.append(job.build_student(member, index))
+        stages = job.settings.freeze if job.origin != "fresh" else 0
+        self._trainable = [
+            parameter for each in self.students for parameter in each.parameters() if parameter.requires_grad
+        ]
+        self.frozen = [layer for student in self.students for layer in freeze(student, stages)] if stages else []
         self.terms = [term for index in range(len(self.names)) for term in self._terms_of(index)]
         self.aggregator = self._aggregator()
         averaged = self.students if self.aggregator and self.aggregator.averaging else []
@@ -93,6 +99,24 @@ class Cohort(nn.Module):
         for network in self.students + self.means:
             network.place(runtime.device)
         self.runners: list[Runner] = list(self.students)
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        for layer in self.frozen:
+            layer.eval()
+        return self
+
+    @property
+    def view_size(self) -> tuple[int, int] | None:
+        """The input size of the students, where nothing needs the views at the stored size."""
+        job, sizes = self.job, {student.spec.size for student in self.students}
+        is_live = job.is_taught and not all(isinstance(teacher, StoredTeacher) for teacher in job.teachers)
+        return None if is_live or len(sizes) > 1 or self.students[0].shapes.scores else sizes.pop()
+
+    def thaw(self) -> None:
+        """Whoever gets the students may train all that they could before."""
+        for parameter in self._trainable:
+            parameter.requires_grad_(True)
 
     def _terms_of(self, index: int) -> Iterator[LossTerm]:
         job, student = self.job, self.students[index]

@@ -57,6 +57,8 @@ class Job:
     """Keep the states of this many epochs, the best by validation loss and by the task's metric in turn."""
     rank: int | None = None
     """This process's number, if the whole of torch's process group runs the job. Only number 0 writes files."""
+    deadline: float | None = None
+    """The time by which it should end. Steps are left out if it would not."""
     is_pretrained: bool = False
     """The student has weights of its own, which a gentler rate keeps."""
 
@@ -137,4 +139,7 @@ class Job:
             return True
         # A validation image costs a third of a training image. Keep their share of the time near a tenth.
         interval = math.ceil(len(self.data.validation) / 3 / (0.1 * self.images))
-        return not self.is_trial and (epoch + 1) % min(interval, max(1, self.epoch_count // 10)) == 0
+        interval = min(interval, max(1, self.epoch_count // 10))
+        if self.settings.keep == "last":  # Then they only draw the learning curve.
+            interval = max(interval, self.epoch_count // 4)
+        return not self.is_trial and (epoch + 1) % interval == 0

@@ -26,12 +26,13 @@ from stillroom.core.training.compiler import compile_students, is_worth_compilin
 from stillroom.core.training.epoch_metrics import EpochMetrics
 from stillroom.core.training.job import Job, Span
 from stillroom.core.training.optimizers import Optimizers
+from stillroom.core.training.pace import Pace
 from stillroom.core.training.priming import prime_sources
 from stillroom.core.training.progress import progress_bar
 from stillroom.core.training.validation import Validation
 
 EpochRecord = dict[str, Any]
-"""`epoch` (from 1), `lr`, `seconds`, `cpu_seconds`, and `members`: each student's figures by name."""
+"""`epoch` (from 1), `lr`, `steps`, `seconds`, `cpu_seconds`, and `members`: each student's figures by name."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,8 @@ class _Loop:
         self.job = job
         self.cohort = Cohort(job, Runtime.choose(job.runtime))
         self.batches, self.validation = Batches(self.cohort), Validation(self.cohort)
+        # Processes that share each batch would have to agree on every step, and trials are compared at equal steps.
+        self.pace = Pace(job.steps, job.deadline if job.rank is None and not job.is_trial else None)
         self.state = _State()
         self.optimizers = self._optimizers(job.spans[0])
 
@@ -82,7 +85,7 @@ class _Loop:
             with progress_bar(title, job.steps, min(done * job.steps_per_epoch, job.steps), bool(job.rank)) as progress:
                 for epoch in range(done, job.epoch_count):
                     with seeded(job.seed, "epoch", epoch):
-                        record = self._epoch(epoch, progress.advance)
+                        record = self._epoch(epoch, progress.reach)
                     self._save()
                     progress.show(record, f"val_{job.task.metric}")
                     on_epoch(record)
@@ -114,17 +117,18 @@ class _Loop:
         if job.rank is not None:
             cohort.runners = [processes.spread(runner, learns=True) for runner in cohort.runners]
 
-    def _epoch(self, epoch: int, advance: Callable[[], None]) -> EpochRecord:
+    def _epoch(self, epoch: int, reach: Callable[[int], None]) -> EpochRecord:
         cohort, started, worked = self.cohort.train(), time.perf_counter(), time.process_time()
-        metrics_of_epoch = EpochMetrics(cohort.names, epoch, self.job.task)
-        for step, span, batch, taught in self.batches.epoch(epoch):
+        metrics_of_epoch, steps = EpochMetrics(cohort.names, epoch, self.job.task), 0
+        for step, span, batch, taught in self.batches.epoch(epoch, self.pace):
             if span is not self.optimizers.span:
                 self.optimizers = self._optimizers(span)
             result = cohort(batch, taught, span.phase)
             self.optimizers.learn(result.loss, step)
             cohort.update_means(step)
             metrics_of_epoch.add(result, batch)
-            advance()
+            reach(step + 1)
+            steps += 1
         figures = metrics_of_epoch.means()
         if self.job.rank is not None:
             processes.align(cohort)
@@ -141,7 +145,7 @@ class _Loop:
         if validated:
             self._consider(epoch + 1, figures)
         times = {"seconds": time.perf_counter() - started, "cpu_seconds": time.process_time() - worked}
-        record = {"epoch": epoch + 1, "lr": self.optimizers.rate, **times, "members": figures}
+        record = {"epoch": epoch + 1, "lr": self.optimizers.rate, "steps": steps, **times, "members": figures}
         self.state.history.append(record)
         return record
 
@@ -203,6 +207,7 @@ class _Loop:
         if term and (head := term.source.head()):
             network.replace_classifier(head)
             network.info.head = term.origin
+        self.cohort.thaw()
         network.release()
         snapshots = {epoch: self._snapshot(epoch) for epoch in sorted(self.state.snapshots)}
         task, labels = self.job.task, self.validation.labels

@@ -41,7 +41,11 @@ class Optimizers:
         self.span, self._cohort, self.scaler = span, cohort, cohort.runtime.scaler()
         is_muon = span.train.optimizer == "muon"
         self._all = [
-            *(_with_muon(cohort, parameters, span.train) if is_muon else [_plain(parameters, span.train)]),
+            *(
+                _with_muon(cohort, parameters, span.train)
+                if is_muon
+                else [_plain(_groups(cohort, parameters, span.train), span.train)]
+            ),
             *own,
         ]
         self._peaks = [[group["lr"] for group in optimizer.param_groups] for optimizer in self._all]
@@ -91,9 +95,22 @@ def _has_overflowed(optimizers: list[torch.optim.Optimizer]) -> bool:
     return not nn.utils.get_total_norm(gradients, math.inf).isfinite()
 
 
-def _with_muon(cohort: Cohort, parameters: list[nn.Parameter], train: Any) -> list[torch.optim.Optimizer]:
+def _trunk(cohort: Cohort) -> set[int]:
     heads = {id(p) for student in cohort.students for head in student.new_layers for p in head.parameters()}
-    trunk = {id(p) for student in cohort.students for p in student.parameters()} - heads
+    return {id(p) for student in cohort.students for p in student.parameters()} - heads
+
+
+def _groups(cohort: Cohort, parameters: list[nn.Parameter], train: Any) -> list[dict[str, Any]]:
+    """Beside a trunk that is partly frozen, new layers have more to learn than it has, and get a higher rate."""
+    if not (cohort.job.settings.freeze and train.optimizer == "adamw"):
+        return [{"params": parameters}]
+    trunk = _trunk(cohort)
+    new = {"params": [p for p in parameters if id(p) not in trunk], "lr": max(train.lr, _NEW_LAYER_RATE)}
+    return [{"params": [p for p in parameters if id(p) in trunk]}, new]
+
+
+def _with_muon(cohort: Cohort, parameters: list[nn.Parameter], train: Any) -> list[torch.optim.Optimizer]:
+    trunk = _trunk(cohort)
     hidden = trunk & {id(p) for student in cohort.students for p in hidden_matrices(student, student.probe())}
     groups = [
         {"params": [p for p in parameters if id(p) in trunk and id(p) not in hidden], "lr": _ADAMW_SHARE * train.lr},
@@ -107,15 +124,15 @@ def _with_muon(cohort: Cohort, parameters: list[nn.Parameter], train: Any) -> li
     return [Muon(matrices, train.lr, train.momentum, train.weight_decay, dtype), rest]
 
 
-def _plain(parameters: list[nn.Parameter], train: Any) -> torch.optim.Optimizer:
+def _plain(groups: list[dict[str, Any]], train: Any) -> torch.optim.Optimizer:
     rate, decay = train.lr, train.weight_decay
     if train.optimizer == "sgd":
         nesterov = train.nesterov and train.momentum > 0
-        optimizer = torch.optim.SGD(parameters, rate, train.momentum, weight_decay=decay, nesterov=nesterov, fused=True)
+        optimizer = torch.optim.SGD(groups, rate, train.momentum, weight_decay=decay, nesterov=nesterov, fused=True)
         if train.momentum:
             # Fused SGD needs a buffer for all or none, and some parameters get their first gradient late.
-            for parameter in parameters:
+            for parameter in groups[0]["params"]:
                 optimizer.state[parameter]["momentum_buffer"] = torch.zeros_like(parameter)
         return optimizer
     kind = torch.optim.AdamW if train.optimizer == "adamw" else torch.optim.Adam
-    return kind(parameters, rate, (train.momentum, 0.999), weight_decay=decay, fused=True)
+    return kind(groups, rate, (train.momentum, 0.999), weight_decay=decay, fused=True)

@@ -10,8 +10,13 @@ from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort
+from stillroom.core.training.job import Job
 
 _IMAGES = 2048
+
+
+def primed_images(job: Job) -> int:
+    return min(_IMAGES, job.images) if job.is_taught and job.origin != "fresh" else 0
 
 
 @torch.no_grad()

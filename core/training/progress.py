@@ -20,8 +20,8 @@ class Meter:
         self._task = bar.add_task(title, total=steps, completed=done, status="")
         self._last_line = time.monotonic()
 
-    def advance(self) -> None:
-        self._bar.advance(self._task)
+    def reach(self, step: int) -> None:
+        self._bar.update(self._task, completed=step)
 
     def show(self, record: dict[str, Any], figure: str) -> None:
         status = f"epoch {record['epoch']}"

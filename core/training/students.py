@@ -12,6 +12,7 @@ from torch import nn
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import ModelSettings
+from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.student_settings import StudentSettings
 from stillroom.core.contracts.recipe import Member, Recipe
 from stillroom.core.errors import StillroomError
@@ -38,6 +39,13 @@ def member_settings(student: StudentSettings, member: Member) -> ModelSettings:
     return ModelSettings(model=member.model, options=member.options, size=member.size)
 
 
+def with_taught_steps(job: Job) -> Job:
+    """A job on labels alone, for as many steps as a taught student takes on all the images."""
+    taught_steps = max(1, len(job.data.train) // job.batch_size)
+    epochs = job.settings.epochs * (taught_steps / job.steps_per_epoch)
+    return replace(job, recipe=job.recipe.updated({"train": {"epochs": epochs}}))
+
+
 @dataclass(frozen=True)
 class Students:
     setup: Setup
@@ -52,6 +60,15 @@ class Students:
     @property
     def classes(self) -> tuple[str, ...]:
         return self.setup.classes(self.teachers)
+
+    @property
+    def alone(self) -> Recipe:
+        """What trains the baseline."""
+        task, models = self.setup.task, [self.settings, *self.settings.candidates]
+        is_pretrained = any(each.pretrained or each.weights for each in models) or (
+            self.module is not None and self.has_weights(Member(sources={}))
+        )
+        return load_recipe((is_pretrained and task.alone_pretrained) or task.alone, self.setup.registry)
 
     def placed(self, recipe: Recipe) -> Recipe:
         """Under `student.model: auto`, with the likeliest student in the place of each that the recipe leaves open."""
@@ -80,8 +97,23 @@ class Students:
             _pruners[teacher] = Pruner(teacher.unfolded(), self.setup.data)
         return _pruners[teacher]
 
+    def pruner_of(self, member: Member) -> Pruner:
+        """Of the whole model that `member` is a cut of."""
+        if (key := member.model_dump_json(include={"model", "options"})) not in self._model_pruners:
+            with seeded("whole"):
+                whole: Any = self.build(member.model_copy(update={"cut": None, "size": None}), 0)
+            self._model_pruners[key] = Pruner(whole, self.setup.data)
+        return self._model_pruners[key]
+
+    @cached_property
+    def _model_pruners(self) -> dict[str, Pruner]:
+        return {}
+
     def build(self, member: Member, place: int, shape_only: bool = False) -> Network:
         """With `shape_only`, no time is spent on its weights."""
+        if member.cut and member.model:
+            pruner = self.pruner_of(member)
+            return (pruner.shape if shape_only else pruner.cut)(member.cut, member.size)
         if member.cut:
             make = self.pruner.shape if shape_only else self.pruner.cut if member.inherits else self.pruner.fresh
             return make(member.cut, member.size)
@@ -100,7 +132,7 @@ class Students:
 
     def has_weights(self, member: Member) -> bool:
         """A factory or a caller's module may have them with no word of it in the settings."""
-        if member.cut:
+        if member.cut and not member.model:
             return False
         if (key := member.model_dump_json(include={"model", "options"})) not in self._weighted:
             with seeded("weights"):
@@ -115,11 +147,7 @@ class Students:
         )
 
     def baseline_job(self, recipe: Recipe, **changes: Any) -> Job:
-        """On labels alone, for as many steps as a taught student takes on all the images."""
-        job = self.job(recipe, teachers=(), is_baseline=True, **changes)
-        taught_steps = max(1, len(job.data.train) // job.batch_size)
-        epochs = job.settings.epochs * (taught_steps / job.steps_per_epoch)
-        return replace(job, recipe=job.recipe.updated({"train": {"epochs": epochs}}))
+        return with_taught_steps(self.job(recipe, teachers=(), is_baseline=True, **changes))
 
     def dry_run(self, recipe: Recipe) -> Cohort:
         """Everything that the recipe would train, or the error that it would meet."""

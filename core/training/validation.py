@@ -16,6 +16,7 @@ from stillroom.core.models.taps import evaluating
 from stillroom.core.teacher.similarity import linear_cka, relative_sharpness_gap, sharpness_gap
 from stillroom.core.teacher.teacher import CHECKED_IMAGES, Teacher
 from stillroom.core.training.cohort import Cohort
+from stillroom.core.training.job import Job
 from stillroom.core.training.statistics import measure_statistics
 
 _HEAD_BATCH = 256
@@ -28,6 +29,10 @@ def reference_labels(split: Split, teachers: Sequence[Teacher], task: Task) -> T
         return torch.from_numpy(split.labels)
     outputs = [teacher.outputs(split, len(split)).apply(Tensor.cpu) for teacher in teachers]
     return task.guess(outputs, [teacher.weight for teacher in teachers]).cpu()
+
+
+def statistics_images(job: Job) -> int:
+    return min(job.images, max(_FEWEST_FOR_STATISTICS, job.images // 10), job.task.statistics_images)
 
 
 class Validation:
@@ -66,11 +71,18 @@ class Validation:
         head = term.source.head() if term else None
         if head is not None and not any(hasattr(layer, "running_mean") for layer in head.modules()):
             head = None
-        count = min(job.images, max(_FEWEST_FOR_STATISTICS, job.images // 10), job.task.statistics_images)
+        count = statistics_images(job)
         chosen = np.random.default_rng(0).permutation(job.images)[:count]
         batches = np.array_split(chosen, max(1, count // min(_STATISTICS_BATCH, 2 * job.batch_size)))
 
-        augmenter = Augmenter(job.data.train.images, job.images, job.augmentation, job.view_seed, runtime.device)
+        augmenter = Augmenter(
+            job.data.train.images,
+            job.images,
+            job.augmentation,
+            job.view_seed,
+            runtime.device,
+            size=self._cohort.view_size,
+        )
 
         def run(view: Tensor) -> None:
             with runtime.autocast():
@@ -80,7 +92,7 @@ class Validation:
 
         with seeded("statistics"):
             views = (augmenter(0, indices).images for indices in batches)
-            measure_statistics([student] + ([] if head is None else [head]), run, views)
+            measure_statistics([student] + ([] if head is None else [head]), run, views, self._cohort.frozen)
 
     def likeness(self, member: int) -> dict[str, float]:
         """How near the student's outputs are to the first teacher's."""

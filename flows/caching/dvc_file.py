@@ -20,6 +20,7 @@ from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.config.recipe_files import recipe_files
 from stillroom.core.config.text import MAX_YAML_BYTES, read_mapping, read_text
 from stillroom.core.errors import StillroomError, some
+from stillroom.core.experiment.planning import needs_plan
 from stillroom.core.files import write_text
 from stillroom.core.fingerprints import code_files
 from stillroom.core.models.architecture import architecture, weights_files
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 # DVC's alias for the folder that holds the project. Unlike `..` it holds in the copy that `dvc exp run --temp`
 # makes, and unlike an absolute path it holds in a clone.
 _PARENT = "stillroom-parent"
+_READ_BY_THE_PLAN = ("seed", "data", "teacher", "student", "recipe", "search", "train", "runtime", "plugins")
 
 
 def sync_dependencies(project: Project, path: Path, template: Path | None = None) -> None:
@@ -86,6 +88,9 @@ def _our_stages(document: Any) -> dict[str, Any]:
 def _wanted(project: Project, root: Path, name: str, stage: Any, template: Path | None) -> dict[str, list[Any]]:
     """The stage's `deps`, `params` and `from_params` as they should be."""
     usual = read_mapping(template)["stages"].get(name, {}) if template else {}
+    if name not in ("data", "evaluate") and needs_plan(project.stated):
+        # The plan shapes every training, and it reads all that the search does.
+        usual, name = usual | {"params": list(_READ_BY_THE_PLAN)}, "search"
     before = (stage.get("meta") or {}).get("from_params") or []
     own = [dep for dep in stage.get("deps") or [] if dep not in before]
     own += [dep for dep in usual.get("deps", []) if not _is_covered(dep, own)]
@@ -128,7 +133,7 @@ def _name_parent(root: Path) -> None:
 
 
 def _inputs(project: Project, root: Path, stage: str) -> list[Path]:
-    settings, recipe = project.settings, project.named_recipe
+    settings, recipe = project.stated, project.named_recipe
     if stage == "data":
         return _data_files(project, root) + settings.plugins
     models: list[ModelSettings] = [] if stage == "teacher" else list(settings.students)

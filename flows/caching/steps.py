@@ -136,6 +136,8 @@ def _execute(step: Step) -> str:
         cache=project.state / "teacher-outputs",
         on_epoch=project.on_epoch,
         trainer=train_together,
+        stopwatch=project.stopwatch,
+        deadline=project.clock.deadline if project.clock else None,
         originals=lambda split: project.sources.originals(project.artifact("data"), split),
     )
     with cores.shared(project.settings.runtime.threads):

@@ -3,10 +3,12 @@
 import base64
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from stillroom.core.experiment.plan import Plan
+from stillroom.core.experiment.records import shortening
 from stillroom.flows.report import charts
 from stillroom.flows.report.verdict import shortfalls, verdict
 
@@ -25,6 +27,7 @@ class History:
     stated: list[str]
     """The settings that the user chose."""
     views: int | None
+    plan: Plan = field(default_factory=Plan)
     template: Path = TEMPLATE
 
 
@@ -49,6 +52,7 @@ def render(history: History, findings: Findings) -> str:
     data, teacher, search, figure = history.data, history.teacher, history.search, f"val_{metrics['metric']}"
     warnings = teacher["warnings"] + data["warnings"] + shortfalls(metrics)
     warnings += [f'The empty class "{name}" was skipped.' for name in data["skipped_classes"]]
+    warnings += [*history.plan.warnings, *shortening("baseline", baseline), *shortening("student", student)]
     if history.views:
         warnings.append(
             f"Each image had only {history.views} augmented views (runtime.views), which can cost accuracy."

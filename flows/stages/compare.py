@@ -21,6 +21,7 @@ from stillroom.flows.project import Project
 from stillroom.flows.report import charts
 from stillroom.flows.stages import data, teacher
 from stillroom.flows.stages.evaluate import scorer
+from stillroom.flows.stages.plan import adopt_plan, show_plan
 from stillroom.flows.stages.training import training_params, training_step, within_limit
 from stillroom.flows.tracking.pipeline_run import PipelineRun
 
@@ -40,6 +41,8 @@ def load_recipes(project: Project, specs: Sequence[str]) -> dict[str, Recipe | N
 def run(pipeline: PipelineRun, recipes: dict[str, Recipe | None], seeds: int) -> dict[str, Any]:
     project = pipeline.project
     data.run(pipeline)
+    adopt_plan(project)
+    show_plan(project)
     for name, recipe in recipes.items():
         if recipe and (why := obstacle(project.rehearsed.students, recipe)):
             raise StillroomError(f"{name}: {why}")

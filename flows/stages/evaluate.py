@@ -8,6 +8,7 @@ import numpy as np
 
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.experiment.evaluation import Evaluation, Scorer, evaluate
+from stillroom.core.experiment.plan import Plan
 from stillroom.core.experiment.training import Outcome
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.files import csv_text, read_json, write_json, write_text
@@ -32,14 +33,15 @@ def evaluate_step(project: Project) -> Step:
     settings = project.settings
     recipe, student = project.artifact("search/recipe.yaml"), project.artifact("student")
     baselines = [folder for folder in (project.artifact("baseline"), student / "baseline") if folder.exists()]
-    stated = [key for key, value in settings.train if value is not None]
+    stated = [key for key, value in project.stated.train if value is not None]
     history = page.History(
         data=read_json(project.artifact("data/summary.json")),
         teacher=read_json(project.artifact("teacher/record.json")),
         search=read_json(project.artifact("search/record.json")),
         recipe=recipe.read_text("utf-8"),
-        stated=stated + ["augment"] * project.taught.search.is_augment_stated,
+        stated=stated + ["augment"] * ("augment" in project.stated.data.model_fields_set),
         views=settings.runtime.views,
+        plan=project.plan or Plan(),
     )
     spec = Evaluation(
         scorer=scorer(project, "exporters"),

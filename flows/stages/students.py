@@ -1,16 +1,20 @@
 """The `baseline` and `distill` stages: the student trained on labels alone, and with the chosen recipe."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.recipe import Recipe
-from stillroom.core.experiment.records import write_record
+from stillroom.core.experiment.records import shortening, write_record
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.files import copy_folder, read_json
 from stillroom.flows.caching.steps import Step
+from stillroom.flows.stages.plan import on_the_clock
 from stillroom.flows.stages.training import training_params, training_step
 from stillroom.flows.tracking.pipeline_run import PipelineRun
+
+log = logging.getLogger(__name__)
 
 
 def run_baseline(pipeline: PipelineRun) -> None:
@@ -40,7 +44,8 @@ def run_distill(pipeline: PipelineRun) -> None:
     pipeline.parent.log_training(record)
     earlier = read_json(start.with_name("epochs.json")) if start else None
     if matched := experiment.matched_baseline(recipe, record["member"], earlier):
-        _run(pipeline, baseline := training_step(project, "matched baseline", matched), matched.recipe)
+        with on_the_clock(project, "matched baseline"):
+            _run(pipeline, baseline := training_step(project, "matched baseline", matched), matched.recipe)
         step = Step(project, "student and baseline", _join, step.files, baseline.files)
         step.run()
     step.publish("student")
@@ -53,4 +58,7 @@ def _join(student: Path, baseline: Path, files: Path, workspace: Workspace) -> N
 
 def _run(pipeline: PipelineRun, step: Step, recipe: Recipe | None) -> dict[str, Any]:
     with pipeline.child(step.name, training_params(pipeline.project, recipe)) as tracked:
-        return pipeline.run(step, tracked)
+        record = pipeline.run(step, tracked)
+    for warning in shortening(step.name, record):
+        log.warning("%s", warning)
+    return record

@@ -3,8 +3,9 @@
 from functools import partial
 
 from stillroom.core.contracts.hooks import hookimpl
-from stillroom.core.contracts.model import Encoder, ModelFactory
+from stillroom.core.contracts.model import Backbone, Encoder, ModelFactory
 from stillroom.plugins.models import (
+    backbones,
     dense_libraries,
     encoders,
     hugging_face,
@@ -41,6 +42,11 @@ def stillroom_models() -> dict[str, ModelFactory]:
 @hookimpl
 def stillroom_encoders() -> dict[str, Encoder]:
     return encoders.ENCODERS
+
+
+@hookimpl
+def stillroom_backbones() -> dict[str, Backbone]:
+    return backbones.BACKBONES
 
 
 @hookimpl(specname="stillroom_models", trylast=True)

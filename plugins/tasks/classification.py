@@ -34,6 +34,7 @@ class Classification(Task):
     has_one_class = True
     alone = "alone"
     taught = ("standard", "standard-no-maps", "hinton", "simkd", "dkd", "crd", "semckd", "modreduce", "gendd")
+    alone_pretrained, taught_pretrained = "label-smoothing", ("standard-pretrained",)
     untaught = ("label-smoothing", "teacher-free", "mutual")
     answers = staticmethod(top_class)
 

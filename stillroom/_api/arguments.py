@@ -57,7 +57,11 @@ def _section(given: Any, section: dict[str, Any], where: str) -> dict[str, Any]:
             raise StillroomError(f"{where}.{key}: the module is built already. Build it that way yourself.")
     # For `model.json`, a module is named by its class unless the settings say how to build it.
     kind = type(getattr(given, "_orig_mod", given))
-    return {"model": f"{kind.__module__}:{kind.__qualname__}"} | section
+    return (
+        {"model": f"{kind.__module__}:{kind.__qualname__}"}
+        | ({"pretrained": False} if where == "student" else {})
+        | section
+    )
 
 
 def refuse_pipeline_keys(settings: Settings, train: Any) -> None:

@@ -1,6 +1,7 @@
 """`stillroom.distill`: the pipeline's stages in the caller's process, with no server and no files left behind."""
 
 import itertools
+import logging
 import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
@@ -20,7 +21,11 @@ from stillroom.core.contracts.options import merge
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.strategy import Trial, TrialResult
 from stillroom.core.experiment.checks import check_names
+from stillroom.core.experiment.clock import Clock, Stopwatch
 from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.plan import Plan
+from stillroom.core.experiment.planning import Planning, make_plan, needs_plan
+from stillroom.core.experiment.records import shortening
 from stillroom.core.experiment.teacher import prepare_teachers
 from stillroom.core.experiment.training import Outcome, Training, best_baseline, loses, train_student
 from stillroom.core.experiment.workspace import RESOURCES, Workspace
@@ -30,7 +35,9 @@ from stillroom.core.search.driver import make_strategy, run_search
 from stillroom.core.search.students import fitting_students, smallest_students
 from stillroom.core.training.validation import reference_labels
 
-_USUAL: Any = "hinton, unless the settings name one"
+log = logging.getLogger(__name__)
+
+_USUAL: Any = "hinton, unless the settings name one or there are `minutes` to plan for"
 
 
 def distill(
@@ -39,22 +46,31 @@ def distill(
     train: Any,
     validation: Any = None,
     recipe: str | Path | Mapping[str, Any] = _USUAL,
-    epochs: float = 30,
+    epochs: float | None = None,
     batch_size: int | None = None,
     seed: int = 0,
     *,
+    minutes: float | None = None,
     settings: Mapping[str, Any] | None = None,
     plugins: Sequence[object] = (),
 ) -> Result:
     """Train a copy of `student` by `recipe`. Neither the teacher nor the student that you pass is changed.
 
     `teacher` is a module, the path of a model file, a list of those, or None. `student` is a module. Either may be
-    "auto", which leaves it to its section of `settings`. `recipe="auto"` searches first. `train` and `validation` are
-    both paths, or both Datasets of (image, label). Without `validation`, a tenth of `train` is held out. `settings`
-    holds any further params, such as `{"train": {"lr": 0.01}}`. `plugins` are modules or objects with hooks.
+    "auto", which leaves it to its section of `settings`, or else to Stillroom. `recipe="auto"` searches first. `train`
+    and `validation` are both paths, or both Datasets of (image, label). Without `validation`, a tenth of `train` is
+    held out. `epochs` are 30, unless they are planned to fit `minutes`. `settings` holds any further params, such as
+    `{"train": {"lr": 0.01}}`. `plugins` are modules or objects with hooks.
     """
-    values: dict[str, Any] = {"seed": seed, "train": {"epochs": epochs, "batch_size": batch_size}}
-    values |= {} if is_auto(recipe) else {"recipe": "hinton", "search": {"strategy": "none"}}
+    stopwatch = Stopwatch()
+    values: dict[str, Any] = {
+        "seed": seed,
+        "train": {"batch_size": batch_size} | ({} if epochs is None else {"epochs": epochs}),
+    }
+    values |= {} if minutes is None else {"runtime": {"minutes": minutes}}
+    is_planned = minutes is not None or ((settings or {}).get("runtime") or {}).get("minutes")
+    if not (is_auto(recipe) or (is_planned and recipe is _USUAL)):
+        values |= {"recipe": "hinton", "search": {"strategy": "none"}}
     values = merge(values, settings or {}) | ({} if is_auto(recipe) or recipe is _USUAL else {"recipe": recipe})
     chosen, modules = settings_of(teacher, student, values)
     refuse_pipeline_keys(chosen, train)
@@ -70,12 +86,17 @@ def distill(
             chosen = chosen.model_copy(update={"data": chosen.data.model_copy(update={"augment": AugmentSettings()})})
         with seeded(chosen.seed):  # The caller's random state is left as it was.
             experiment = with_class_count(Experiment(chosen, registry, data, modules=modules), is_path(train))
+        workspace = Workspace(chosen.runtime.model_dump(include=RESOURCES), originals=originals, stopwatch=stopwatch)
+        plan = _plan(experiment, workspace)
+        experiment = replace(experiment, settings=(chosen := plan.applied(chosen)))
+        clock = Clock(60 * (chosen.runtime.minutes or 0), plan.seconds)
         # Teachers' outputs are worth storing only if they are read again.
         is_reread = chosen.search.strategy != "none" or chosen.runtime.views or chosen.runtime.teacher_cache == "on"
-        cache, resources = Path(folder, "teacher") if is_reread else None, chosen.runtime.model_dump(include=RESOURCES)
-        workspace = Workspace(resources, cache=cache, originals=originals)
-        experiment = _with_teachers(experiment, workspace)
-        outcome, used, notes = _search_and_train(experiment, workspace, Path(folder))
+        workspace = replace(workspace, cache=Path(folder, "teacher") if is_reread else None)
+        clock.begin("teacher")
+        experiment = _with_teachers(experiment, replace(workspace, deadline=clock.deadline))
+        outcome, used, notes = _search_and_train(experiment, workspace, Path(folder), clock)
+        notes = [*plan.lines(), *notes]
         task, classes = experiment.setup.task, experiment.students.classes
         scored = data.for_scoring(bool(experiment.teachers))
         samples = Samples.of(scored, reference_labels(scored.validation, experiment.teachers, task))
@@ -85,6 +106,18 @@ def distill(
     return Result(
         network.deployed, *figures, classes, spec.size, spec.mean, spec.std, used.plain(), tuple(notes), exporter
     )
+
+
+def _plan(experiment: Experiment, workspace: Workspace) -> Plan:
+    if not needs_plan(experiment.settings):
+        return Plan()
+    with seeded(experiment.settings.seed):
+        plan = make_plan(Planning.of(experiment), workspace)
+    for line in plan.lines():
+        log.info("plan: %s", line)
+    for warning in plan.warnings:
+        warnings.warn(warning, stacklevel=3)
+    return plan
 
 
 def _with_teachers(experiment: Experiment, workspace: Workspace) -> Experiment:
@@ -99,22 +132,28 @@ def _with_teachers(experiment: Experiment, workspace: Workspace) -> Experiment:
     return replace(experiment, fitting=fitting_students(experiment.candidates)) if is_chosen else experiment
 
 
-def _search_and_train(experiment: Experiment, workspace: Workspace, scratch: Path) -> tuple[Outcome, Recipe, list[str]]:
+def _search_and_train(
+    experiment: Experiment, workspace: Workspace, scratch: Path, clock: Clock
+) -> tuple[Outcome, Recipe, list[str]]:
     """The student, its recipe, and notes on the choice."""
     export, data = experiment.settings.export, experiment.data
     export.check_labels(data.train.labeled)
     folders = (scratch / str(number) for number in itertools.count())
 
     def run(training: Training, title: str) -> Outcome:
-        return train_student(
-            training, replace(workspace, title=title, scratch=next(folders) if training.snapshots else None)
-        )
+        folder = next(folders) if training.snapshots else None
+        outcome = train_student(training, replace(workspace, title=title, scratch=folder, deadline=clock.deadline))
+        for warning in shortening(title, outcome.record):
+            warnings.warn(warning, stacklevel=4)
+        return outcome
 
     def run_trials(trials: Sequence[Trial]) -> list[TrialResult]:
         return [run(experiment.trial(trial), trial.recipe.name).as_result(trial) for trial in trials]
 
+    clock.begin("search")
     choice, entries = run_search(make_strategy(experiment.search), run_trials)
     recipe, metric = choice.recipe, experiment.setup.task.metric
+    clock.begin("distill")
     student, notes = (
         run(experiment.training(recipe, start=choice.start), recipe.name),
         [choice.reason] * bool(choice.reason),
@@ -125,13 +164,16 @@ def _search_and_train(experiment: Experiment, workspace: Workspace, scratch: Pat
     earlier = entries[-1].cost * experiment.settings.train.epochs if choice.start else None
     usual = None if experiment.settings.student.is_chosen else experiment.baseline()
     trainings = [x for x in (usual, experiment.matched_baseline(recipe, student.record["member"], earlier)) if x]
-    baselines = [run(training, "baseline") for training in trainings]
+    baselines = []
+    for training in trainings:
+        clock.begin("baseline" if training is usual else "matched baseline")
+        baselines.append(run(training, "baseline"))
     baseline = best_baseline(baselines, metric)
     assert baseline
     ours, theirs = (outcome.record["metrics"][f"val_{metric}"] for outcome in (student, baseline))
     scores = f"{ours:.1f}% against {theirs:.1f}% trained alone"
     if is_compared and not loses(student, baseline, metric):
         return student, recipe, [*notes, f"On validation the student scores {scores}."]
-    alone = trainings[baselines.index(baseline)].recipe.model_copy(update={"name": experiment.alone.name})
+    alone = trainings[baselines.index(baseline)].recipe.model_copy(update={"name": experiment.students.alone.name})
     why = f"The distilled student lost on validation, {scores}" if is_compared else "export.model asks for it"
     return baseline, alone, [*notes, f"{why}, so this is the baseline."]

@@ -1,5 +1,6 @@
 """`stillroom init`: a new project."""
 
+import math
 import os
 import shutil
 import subprocess
@@ -25,6 +26,8 @@ def init(
     weights: Path | None = None,
     student: str | None = None,
     limit: Annotated[list[str] | None, Parameter(negative=(), json_list=False)] = None,
+    minutes: float | None = None,
+    target: Annotated[list[str] | None, Parameter(negative=(), json_list=False)] = None,
 ) -> None:
     """Start a project: params.yaml, dvc.yaml, and a Git and DVC repository.
 
@@ -44,6 +47,10 @@ def init(
         Named as the teacher is. Default: one that suits the images, or with a limit the best that fits it.
     limit
         parameters=N, size_mb=N or latency_ms=N. Repeat it for more.
+    minutes
+        How long a run may take. Default: for photographs, 10 and one more for every 250.
+    target
+        A device format to export to, such as executorch or web. Repeat it for more.
     """
     from stillroom._cli.class_option import listed_classes
     from stillroom._cli.suggestions import suggest
@@ -58,11 +65,15 @@ def init(
     for flag, path in (("--data", data), ("--weights", weights)):
         if path and not path.exists():
             raise StillroomError(f"{flag}: there is no file or folder {path}.")
+    if minutes is not None and not 0 < minutes < math.inf:
+        raise StillroomError(f"--minutes: give a number above 0, not {minutes:g}.")
     limits = {key: parse_yaml(text, "--limit") for key, _, text in (item.partition("=") for item in limit or [])}
     sys.path.append(os.getcwd())
     chosen = suggest(
         folder, data, teacher, weights, student, limits, None if classes is None else listed_classes(classes)
     )
+    chosen.minutes, chosen.targets = minutes or chosen.minutes, target
+    chosen.notes += [f"time: a run is planned to take {chosen.minutes:g} minutes at most"] if chosen.minutes else []
     write_text(folder / "params.yaml", chosen.params())
     try:
         project = Project.open(folder / "params.yaml")

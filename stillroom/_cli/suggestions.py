@@ -1,6 +1,5 @@
 """The first params of a project, from a look at its images and at the models that were named."""
 
-import importlib.util
 import json
 import os
 from dataclasses import dataclass, field
@@ -9,8 +8,7 @@ from typing import Any
 
 import jinja2
 
-from stillroom.core.compute.devices import choose_device
-from stillroom.core.config.model_settings import TeacherSettings
+from stillroom.core.config.model_settings import TeacherSettings, names_weights
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.survey import Survey, survey
@@ -19,10 +17,11 @@ from stillroom.core.models.inputs import DataSpec
 from stillroom.core.models.loading import load_model
 from stillroom.core.models.source import ModelSource
 from stillroom.core.registry import Registry
-from stillroom.core.teacher.encoders import full_name, is_published, names_weights
+from stillroom.core.teacher.encoders import full_name, is_published
 
 _PHOTOGRAPH_SIDE, _THUMBNAIL_SIDE = 64, 32
-_SIDE_ON_A_GPU = 224
+_LARGEST_SIDE = 224
+_LEAST_MINUTES, _IMAGES_A_MINUTE = 10, 250
 _LIBRARIES = ("torchvision:", "timm:")
 
 
@@ -30,7 +29,6 @@ _LIBRARIES = ("torchvision:", "timm:")
 class Suggestion:
     source: str = "mnist5k"
     classes: list[str] | None = None
-    size: list[int] | None = None
     teacher: str | None = "convnet-large"
     weights: str | None = None
     pretrained: bool = False
@@ -38,6 +36,9 @@ class Suggestion:
     student: str = "convnet"
     options: dict[str, Any] = field(default_factory=dict)
     limit: dict[str, Any] | None = None
+    is_student_pretrained: bool = False
+    minutes: float | None = None
+    targets: list[str] | None = None
     notes: list[str] = field(default_factory=list)
 
     def params(self) -> str:
@@ -73,12 +74,15 @@ def suggest(
         if chosen.pretrained and is_encoder and registry.task(seen.task).can_fit_head:
             chosen.finetune = "head"
     if student or limit:
-        chosen.student, chosen.options, chosen.limit = student or "auto", {}, limit or None
+        chosen.student, chosen.options, chosen.limit = full_name(student or "auto", registry), {}, limit or None
+        chosen.is_student_pretrained = chosen.student.startswith(_LIBRARIES) or names_weights(chosen.student)
     origin = "its published weights" if chosen.pretrained else chosen.weights or "no weights, so it is trained here"
     chosen.notes += [
         f"teacher: {chosen.teacher or 'a file'}, with {origin}"
         + ", to be fitted to your classes" * bool(chosen.finetune),
-        f"student: {chosen.student}" + "".join(f", {key} at most {value}" for key, value in limit.items()),
+        f"student: {chosen.student}"
+        + ", with its published weights" * chosen.is_student_pretrained
+        + "".join(f", {key} at most {value}" for key, value in limit.items()),
     ]
     return chosen
 
@@ -90,13 +94,9 @@ def _suit_images(chosen: Suggestion, seen: Survey, task: Task) -> None:
         f"in {len(seen.classes)} classes ({seen.task})"
     )
     if min(seen.size) >= _PHOTOGRAPH_SIDE:
-        if task.suggested_pixels:
-            pixels = task.suggested_pixels if choose_device("auto").type == "cpu" else _SIDE_ON_A_GPU**2
-            scale = min(1, (pixels / (height * width)) ** 0.5)
-            chosen.size = [round(height * scale), round(width * scale)]
-        chosen.teacher = "timm:resnet18.a1_in1k" if importlib.util.find_spec("timm") else "torchvision:resnet18"
-        chosen.pretrained = chosen.finetune = True
-        chosen.student = "torchvision:mobilenet_v3_small"
+        chosen.teacher = chosen.student = "auto"
+        chosen.pretrained, chosen.finetune = True, "head" if task.can_fit_head else True
+        chosen.minutes = 5 * round((_LEAST_MINUTES + seen.images / _IMAGES_A_MINUTE) / 5)
     elif min(seen.size) >= _THUMBNAIL_SIDE and not seen.is_grey:
         chosen.teacher, chosen.student, chosen.options = "vgg8", "vgg8", {"width": 0.25}
 
@@ -105,7 +105,7 @@ def _needs_fitting(teacher: str | None, weights: Path, seen: Survey, registry: R
     """Whether the weights are for other classes, or for none. Weights that load in neither way are refused."""
     settings = TeacherSettings.model_validate({"weights": weights} | ({"model": teacher} if teacher else {}))
     channels = 1 if seen.is_grey else 3
-    size = min(seen.size[0], _SIDE_ON_A_GPU), min(seen.size[1], _SIDE_ON_A_GPU)
+    size = min(seen.size[0], _LARGEST_SIDE), min(seen.size[1], _LARGEST_SIDE)
     data_spec = DataSpec(len(seen.classes), size, (0.5,) * channels, (0.5,) * channels, seen.classes, seen.task)
     try:
         load_model(ModelSource(settings, data_spec, registry, "teacher"))

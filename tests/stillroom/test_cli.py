@@ -111,12 +111,21 @@ def initialised(here, monkeypatch):
     return init
 
 
-def test_init_gives_photographs_a_pretrained_teacher_and_a_mobile_student(initialised, capsys):
+def test_init_leaves_the_models_for_photographs_to_a_plan(initialised, capsys):
     settings = initialised("", (240, 320))
-    assert (settings.teacher.pretrained, settings.teacher.finetune) == (True, True)
-    assert settings.student.model == "torchvision:mobilenet_v3_small"
-    assert settings.data.size[0] / settings.data.size[1] == pytest.approx(0.75, abs=0.01)
+    assert (settings.teacher.model, settings.student.model, settings.runtime.minutes) == ("auto", "auto", 10)
+    assert not {"epochs", "budget"} & {*settings.train.model_fields_set, *settings.search.model_fields_set}
     assert "12 colour images of about 240x320 pixels, in 3 classes" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("name", "model"),
+    [("timm:mobilenetv2_100",) * 2, ("facebook/dinov2-small", "transformers:facebook/dinov2-small")],
+)
+def test_init_takes_a_librarys_student_with_its_published_weights(name, model, initialised):
+    settings = initialised(f"--student {name} --minutes 2.5 --target model.pt2", (16, 16))
+    assert (settings.student.model, settings.student.pretrained) == (model, True)
+    assert (settings.runtime.minutes, settings.export.targets) == (2.5, ("model.pt2",))
 
 
 @pytest.mark.parametrize(("classes", "finetune"), [(3, False), (1000, True)])

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from stillroom.core.contracts.augment_settings import usual_augmentation
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.strategy import SearchContext
 from stillroom.plugins.search.tuning import neighbours, rounded
 
-_PHOTOGRAPH_SIDE = 64
 _LARGEST_GROWTH = 1.1
 """A recipe's head may add at most a tenth to the student's parameters."""
 
@@ -42,9 +42,7 @@ _RATES = (
 class SearchSpace:
     def __init__(self, context: SearchContext, user_recipes: list[Recipe]) -> None:
         self._context, self._user_recipes = context, user_recipes
-        channels, *sides = context.images
-        self._is_photographs = channels == 3 and min(sides) >= _PHOTOGRAPH_SIDE
-        self._augment = ["resized_crop" if self._is_photographs else "crop"] + ["flip"] * (channels == 3)
+        self._augment = usual_augmentation(context.images[0], context.images[1:])
 
     def recipe(self, candidate: Candidate) -> Recipe:
         context, values = self._context, {key: change.value for key, change in candidate.changes.items()}

@@ -37,7 +37,7 @@ class DenseTask(Task):
     least_classes = 1
     largest_side = 320
     # Small things need more pixels than a whole image's class does, and the layers that find them are new.
-    suggested_pixels, tuning_epochs, statistics_images = None, math.inf, 64
+    tuning_epochs, statistics_images = math.inf, 64
 
     def network(self, source: ModelSource, classifier: Callable[[ModelSource], Classifier]) -> DenseNetwork:
         return load_dense(source, self, classifier)

@@ -131,8 +131,8 @@ def test_options_come_best_first_and_stored_images_cost_no_time(opened):
     experiment, workspace = opened()
 
     def options(experiment):
-        found = teacher_options(experiment, [experiment.data.train], workspace.images)
-        return [(x.settings.model, x.settings.size[0], x.seconds["train"] > 0) for x in islice(found, 3)]
+        found = teacher_options(experiment, workspace.images)
+        return [(x.settings.model, x.settings.size[0], x.seconds > 0) for x in islice(found, 3)]
 
     prepared(experiment, workspace)
     # The two encoders have the same weights, and so share their embeddings.

@@ -55,7 +55,7 @@ def test_a_limit_on_the_file_is_kept():
         ({"limit": {"parameters": 50}}, r"nothing meets parameters 50\. The smallest .* parameters \d"),
         ({"limit": {"latency_ms": 1e-5}}, r"nothing meets latency_ms 1e-05\. The smallest"),
         ({"model": "resnet8", "limit": {"parameters": 5000}}, r"the student has parameters 78,042"),
-        ({"model": "auto"}, "needs a `limit`"),
+        ({"model": "auto", "candidates": ["resnet8"]}, "under a `limit`"),
     ],
 )
 def test_a_limit_that_cannot_be_kept_is_refused(student, message):

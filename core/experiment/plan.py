@@ -1,0 +1,57 @@
+"""A plan: the settings that were chosen for the user, and the seconds that each stage should take."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from stillroom.core.config.settings import Settings
+from stillroom.core.contracts.options import merge, validate
+from stillroom.core.files import check_version, read_json, write_json
+
+_PLAN_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Plan:
+    changes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    """By section of the params file. A change to `teacher` is to its only entry."""
+    seconds: Mapping[str, float] = field(default_factory=dict)
+    """In the order in which the stages run. Empty without `runtime.minutes`."""
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def applied(self, settings: Settings) -> Settings:
+        sections = {}
+        for name, changes in self.changes.items():
+            stated = settings.teachers[0] if name == "teacher" else getattr(settings, name)
+            sections[name] = validate(type(stated), stated.model_dump(exclude_unset=True) | dict(changes), name)
+        return settings.model_copy(update=sections)
+
+    def changed(self, **sections: Mapping[str, Any]) -> "Plan":
+        return replace(self, changes=merge(self.changes, {name: each for name, each in sections.items() if each}))
+
+    def lines(self) -> Iterator[str]:
+        yield from self.notes
+        if self.seconds:
+            yield f"time: {time_line(self.seconds)}"
+
+    def save(self, path: Path) -> None:
+        write_json(path, {"version": _PLAN_VERSION} | asdict(self))
+
+    @classmethod
+    def read(cls, path: Path) -> "Plan":
+        found = read_json(path)
+        check_version(found.get("version"), _PLAN_VERSION, path)
+        return cls(found["changes"], found["seconds"], tuple(found["notes"]), tuple(found["warnings"]))
+
+
+def time_line(seconds: Mapping[str, float]) -> str:
+    parts = ", ".join(f"{name} {duration(value)}" for name, value in seconds.items() if value)
+    return f"about {duration(sum(seconds.values()))} ({parts})"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

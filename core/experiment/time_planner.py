@@ -1,0 +1,239 @@
+"""Chooses the teacher, the input size, the epochs and the search, so that a run fits `runtime.minutes`."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+from stillroom.core.contracts.augment_settings import usual_augmentation
+from stillroom.core.errors import StillroomError
+from stillroom.core.experiment.clock import Stopwatch
+from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.plan import Plan, time_line
+from stillroom.core.experiment.teacher_options import TeacherOption, teacher_options
+from stillroom.core.experiment.timing import StudentTimes, TeacherTimes, stage_seconds
+from stillroom.core.models.inputs import takes
+from stillroom.core.models.network import Network
+from stillroom.core.search.students import fitting_students, smallest_students
+from stillroom.core.teacher.single_pass import ImageSource
+
+Size = tuple[int, int] | None
+"""None leaves the student's size as it is."""
+
+_PLANNED_SHARE = 0.95
+"""The rest is for stages that take longer than their few timed steps suggest."""
+_POINTS_A_DOUBLING = 3
+"""About what a student's score gains from twice the training time."""
+_POINTS_A_MERIT, _POINTS_A_MERIT_WITHOUT_LABELS = 0.2, 0.7
+"""And from a better teacher."""
+_SIDES, _USUAL_SIDE, _MOST_ENLARGED = (224, 192, 160, 128, 96, 64), 128, 4
+_VIEWS_FOR_THE_USUAL_SIDE, _EPOCHS_FOR_ANY_SIDE = 12_000, 40
+"""A size pays once there is time for so many views, times the cube of its side's ratio to the usual one."""
+_FROZEN_STAGES, _COST_OF_THAWING, _EPOCHS_FOR_THAWING = 2, 1.7, 30
+_LEAST_EPOCHS, _LEAST_STEPS = 1, 100
+_MOST_EPOCHS = {True: 100, False: 300}
+"""With and without weights to start from. Only time beyond these goes to a search."""
+
+
+class TimePlanner:
+    def __init__(
+        self, experiment: Experiment, test_images: int, target_seconds: float, plan: Plan, stopwatch: Stopwatch
+    ) -> None:
+        self._given, self._test_images, self._target_seconds = experiment, test_images, target_seconds
+        self._plan, self._spent = plan, stopwatch.working_seconds
+        self._stated, self._data = plan.applied(experiment.settings), experiment.data
+        self._fitting_seconds = 0.0
+
+    def fitted(self, images: ImageSource) -> Plan:
+        self._least_merit = -math.inf
+        options = teacher_options(self._experiment(), images, lambda merit: merit > self._least_merit)
+        first = next(options, None)
+        self._teachers = TeacherTimes(self._experiment(), self._test_images, first)
+        sizes = self._prepare_student()
+        timed = min(sizes, key=lambda size: abs(_side(size) - _USUAL_SIDE))
+        students = self._timed(timed)
+        guesses = {size: students.scaled((_side(size) / _side(timed)) ** 2) for size in sizes}
+        if first:
+            self._choose_teacher(chain([first], options), guesses[sizes[0]], guesses[sizes[-1]])
+        is_thawed = self._thaws(guesses[sizes[0]])
+        worthwhile = [size for size in sizes if self._fits(guesses[size], self._epochs_for(size, students))]
+        for size in sizes[sizes.index(worthwhile[0] if worthwhile else sizes[-1]) :]:
+            if worthwhile or self._fits(guesses[size], self._least_epochs(students)):
+                guesses[size] = students if size == timed and not is_thawed else self._timed(size)
+            if self._fits(guesses[size], self._least_epochs(students)):
+                return self._finished(guesses[size], size)
+        raise self._refusal(guesses[sizes[-1]])
+
+    def _experiment(self, size: Size = None) -> Experiment:
+        plan = self._plan.changed(student={"size": size} if size else {})
+        return replace(self._given, settings=plan.applied(self._given.settings))
+
+    def _rehearsal(self, size: Size = None) -> Experiment:
+        """With stand-ins for the teachers, and under a limit with the smallest student."""
+        experiment = self._experiment(size).with_unrun_teachers(self._teachers.networks)
+        return replace(experiment, fitting=smallest_students(experiment.students))
+
+    def _timed(self, size: Size) -> StudentTimes:
+        experiment = self._rehearsal(size)
+        if experiment.fitting:
+            watch = Stopwatch()
+            experiment = replace(experiment, fitting=fitting_students(experiment.students))
+            self._fitting_seconds = watch.working_seconds()
+        return StudentTimes(experiment)
+
+    def _prepare_student(self) -> list[Size]:
+        """Makes the choices that need no timing. Returns the input sizes to choose among, the largest first."""
+        experiment, stated = self._rehearsal(), self._stated
+        job = experiment.students.job(experiment.search.recipe)
+        network = experiment.students.build(next(iter(job.recipe.students.values())), 0, shape_only=True)
+        self._has_weights, train = job.origin != "fresh", dict[str, Any]()
+        if job.origin == "pretrained" and not network.shapes.scores:
+            train |= {} if "keep" in stated.train.model_fields_set else {"keep": "last"}
+            if job.stated.freeze is None and len(network.shapes.maps) >= 2 * _FROZEN_STAGES:
+                train["freeze"] = _FROZEN_STAGES
+        augment = usual_augmentation(self._data.channels, self._data.size)
+        is_open = "augment" not in stated.data.model_fields_set
+        self._plan = self._plan.changed(train=train, data={"augment": augment} if is_open else {})
+        is_fixed = stated.student.size or stated.student.limit.latency_ms or self._data.is_ready
+        return [None] if is_fixed or network.shapes.scores else _sizes(network, self._data.size) or [None]
+
+    def _choose_teacher(self, options: Iterator[TeacherOption], largest: StudentTimes, smallest: StudentTimes) -> None:
+        """A better teacher leaves less time for training. If none leaves enough, the quickest is taken."""
+        unlabelled = 1 - self._data.train.labeled / len(self._data.train)
+        points = _POINTS_A_MERIT + unlabelled * (_POINTS_A_MERIT_WITHOUT_LABELS - _POINTS_A_MERIT)
+        plenty = largest.student(_EPOCHS_FOR_THAWING) + largest.baseline(_EPOCHS_FOR_THAWING)
+        ranked = []
+
+        def worth(seconds: float) -> float:
+            return _POINTS_A_DOUBLING * math.log2(min(max(seconds, 1), plenty))
+
+        for option in options:
+            self._teachers = TeacherTimes(self._given, self._test_images, option)
+            free, cost = (
+                self._seconds_left - smallest.export(self._test_images),
+                self._teachers.seconds(0) + self._teachers.testing,
+            )
+            fits = self._fits(smallest, self._least_epochs(smallest))
+            ranked.append((fits, points * option.merit + worth(free - cost) if fits else -cost, option))
+            fits, score, best = max(ranked, key=lambda entry: entry[:2])
+            self._least_merit = (score - worth(free)) / points if fits else -math.inf
+        self._teachers = TeacherTimes(self._given, self._test_images, best)
+        chosen = best.settings.model_dump(include={"model", "size", "pretrained", "finetune"})
+        note = f"teacher: {best.settings.model}, run once on each image at {_pixels(chosen['size'])}"
+        self._plan = replace(self._plan.changed(teacher=chosen), notes=(*self._plan.notes, note))
+
+    def _thaws(self, largest: StudentTimes) -> bool:
+        """With time to spare, all layers are trained."""
+        epochs = self._stated_epochs or _EPOCHS_FOR_THAWING
+        if "freeze" not in self._plan.changes.get("train", {}) or not self._fits(
+            largest.scaled(_COST_OF_THAWING), epochs
+        ):
+            return False
+        self._plan = self._plan.changed(train={"freeze": 0})
+        return True
+
+    @property
+    def _stated_epochs(self) -> float | None:
+        recipe, train = self._given.search.named, self._stated.train
+        return (recipe and recipe.train.get("epochs")) or (train.epochs if "epochs" in train.model_fields_set else None)
+
+    def _least_epochs(self, students: StudentTimes) -> float:
+        return self._stated_epochs or min(_LEAST_EPOCHS, _LEAST_STEPS / students.job.steps_per_epoch)
+
+    def _epochs_for(self, size: Size, students: StudentTimes) -> float:
+        ratio = _side(size) / _USUAL_SIDE
+        epochs = max(_VIEWS_FOR_THE_USUAL_SIDE * ratio**3 / students.job.images, 2 * ratio**2)
+        return self._stated_epochs or min(epochs, _EPOCHS_FOR_ANY_SIDE)
+
+    @property
+    def _stated_budget(self) -> float | None:
+        """None where it is open whether to search."""
+        search = self._stated.search
+        if search.strategy == "auto" and not search.options and "budget" not in search.model_fields_set:
+            return None
+        return search.budget * (search.strategy != "none")
+
+    @property
+    def _seconds_left(self) -> float:
+        return _PLANNED_SHARE * 60 * (self._stated.runtime.minutes or 0) - self._spent()
+
+    def _seconds(self, students: StudentTimes, epochs: float, budget: float | None = None) -> dict[str, float]:
+        budget = budget or self._stated_budget or 0
+        seconds = stage_seconds(self._teachers, students, self._test_images, epochs, budget)
+        seconds["search"] += self._fitting_seconds
+        # A search may change what needs no teacher. The baseline is then trained again, after the student.
+        baseline, evaluate = seconds["baseline"], seconds.pop("evaluate")
+        seconds["baseline"] *= not self._stated.student.is_chosen
+        is_matched = budget or self._stated.student.is_chosen or students.changes_baseline
+        return seconds | {
+            "matched baseline": baseline if is_matched else 0,
+            "evaluate": evaluate,
+            "targets": self._target_seconds,
+        }
+
+    def _fits(self, students: StudentTimes, epochs: float, budget: float | None = None) -> bool:
+        return sum(self._seconds(students, epochs, budget).values()) <= self._seconds_left
+
+    def _finished(self, students: StudentTimes, size: Size) -> Plan:
+        most = _MOST_EPOCHS[self._has_weights]
+        epochs = self._stated_epochs or _largest(lambda x: self._fits(students, x), self._least_epochs(students), most)
+        budget, search = self._stated_budget, dict[str, Any]()
+        if budget is None:
+            is_spare = (self._stated_epochs or epochs == most) and self._fits(students, epochs, 1)
+            budget = (
+                _largest(lambda x: self._fits(students, epochs, x), 1, self._stated.search.budget) if is_spare else 0
+            )
+            search = {"budget": budget} if budget else {"strategy": "none"}
+        train = {} if self._stated_epochs else {"epochs": epochs}
+        plan = self._plan.changed(student={"size": size} if size else {}, train=train, search=search)
+        parts = [f"{epochs:g} epochs" + (f" at {_pixels(size)}" if size else "")]
+        parts += (
+            [f"the first {stages} stages frozen"] if (stages := plan.changes.get("train", {}).get("freeze")) else []
+        )
+        parts += [f"after a search with {budget:g} times as much work" if budget else "with no search"]
+        seconds = {"start": self._spent()} | self._seconds(students, epochs, budget)
+        return replace(plan, seconds=seconds, notes=(*plan.notes, f"training: {', '.join(parts)}"))
+
+    def _refusal(self, smallest: StudentTimes) -> StillroomError:
+        seconds = {"start": self._spent()} | self._seconds(smallest, self._least_epochs(smallest))
+        least = math.ceil(1.1 * sum(seconds.values()) / _PLANNED_SHARE / 60)
+        kept = {
+            "train.epochs": self._stated_epochs,
+            "search": self._stated_budget,
+            "student.size": self._stated.student.size,
+        }
+        stated = " and ".join(key for key, value in kept.items() if value)
+        return StillroomError(
+            f"runtime.minutes: {self._stated.runtime.minutes:g} is too few on this machine. The shortest run takes "
+            f"{time_line(seconds)}, so set it to {least} or more." + f" Or leave {stated} to the plan." * bool(stated)
+        )
+
+
+def _largest(fits: Callable[[float], bool], low: float, high: float) -> float:
+    """By bisection. `low` is known to fit."""
+    if fits(high):
+        return high
+    while high - low > 0.02 * low:
+        middle = math.sqrt(low * high)
+        low, high = (middle, high) if fits(middle) else (low, middle)
+    return max(0.01, round(low, 2 if low < 3 else 1))
+
+
+def _side(size: Size) -> float:
+    return math.sqrt(math.prod(size)) if size else _USUAL_SIDE
+
+
+def _pixels(size: tuple[int, int]) -> str:
+    return f"{size[0]}x{size[1]} pixels"
+
+
+def _sizes(network: Network, stored: tuple[int, int]) -> list[Size]:
+    """In the stored proportions. Published weights were made for large images, so for them small ones are enlarged."""
+    top = own = _side(stored)
+    if network.info.is_pretrained and network.info.published_size:
+        top = min(_side(network.info.published_size), max(own, min(_USUAL_SIDE, _MOST_ENLARGED * own)))
+    scaled = [tuple(max(16, 16 * round(each * side / own / 16)) for each in stored) for side in _SIDES if side <= top]
+    sizes: list[Any] = list(dict.fromkeys([stored] * (top == own) + scaled))
+    taken = [size for size in sizes if takes(network.module, network.spec.channels, size)]
+    return [] if taken == [network.spec.size] else taken

@@ -1,0 +1,136 @@
+import math
+from dataclasses import replace
+
+import backbones
+import encoders
+import pytest
+import torch
+from workshop import write_photos
+
+from stillroom import StillroomError, distill
+from stillroom.core.config.settings import Settings
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.contracts.model import ModelRequest
+from stillroom.core.contracts.options import merge, validate
+from stillroom.core.data.ingest import build_store
+from stillroom.core.data.sources import Sources
+from stillroom.core.data.store import open_data
+from stillroom.core.experiment.clock import Clock, Stopwatch
+from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.planning import Planning, make_plan
+from stillroom.core.experiment.timing import Speed
+from stillroom.core.experiment.workspace import Workspace
+from stillroom.core.registry import Registry
+from stillroom.core.search.students import fitting_students
+from stillroom.core.teacher.single_pass import SinglePass
+
+REGISTRY = Registry([encoders, backbones])
+AUTO = {"teacher": {"model": "colours"}, "student": {"model": "auto"}, "runtime": {"precision": "fp32"}}
+
+
+@pytest.fixture(scope="module")
+def photos(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("planning")
+    settings = DataSettings(source=str(write_photos(folder / "photos", numbers=range(16), size=(64, 64))))
+    build_store(Sources.open(settings, REGISTRY), settings, folder / "store")
+    return folder
+
+
+@pytest.fixture
+def planned(photos, monkeypatch):
+    """On a machine where an image takes the student 20 ms at 128 pixels, and the teacher `teacher_seconds`."""
+
+    def speed(job):
+        pixels = math.prod(job.build_student(job.recipe.students["student"], 0).spec.size)
+        return Speed(0, 0.02 * pixels / 128**2 * (1 if job.settings.freeze else 1.7), 0, 0, 0)
+
+    monkeypatch.setattr(Speed, "of", speed)
+    monkeypatch.setattr(Stopwatch, "working_seconds", lambda self: 0)
+    monkeypatch.setattr("stillroom.core.experiment.timing.StudentTimes.export", lambda self, images: 10)
+
+    def plan(minutes=None, teacher_seconds=0.01, **changes):
+        monkeypatch.setattr(SinglePass, "image_seconds", lambda self, split: teacher_seconds)
+        settings = validate(Settings, merge(merge(AUTO, {"runtime": {"minutes": minutes}}), changes))
+        experiment = Experiment(settings, REGISTRY, open_data(photos / "store"))
+        found = make_plan(Planning.of(experiment, 9), Workspace())
+        return found, replace(experiment, settings=found.applied(settings))
+
+    return plan
+
+
+def test_auto_is_the_best_backbone_that_downloads_and_says_which_did_not(planned):
+    plan, experiment = planned()
+    assert plan.changes == {"student": {"model": "published:32", "pretrained": True}}
+    assert plan.warnings == ("student: published:offline could not be downloaded, so it is published:32.",)
+    assert "MIT licence" in plan.notes[0]
+    assert experiment.students.job(experiment.alone).origin == "pretrained"
+
+
+def test_auto_never_falls_to_random_weights(planned, monkeypatch):
+    only = {"offline": REGISTRY.table("backbones")["tiny-offline"]}
+    monkeypatch.setitem(REGISTRY._tables, "backbones", only)
+    with pytest.raises(StillroomError, match=r"could not download .*published:offline"):
+        planned()
+
+
+@pytest.mark.parametrize(("most", "model", "is_cut"), [(10_000, "published:16", False), (5000, "published:16", True)])
+def test_under_a_limit_auto_is_a_backbone_that_keeps_it_or_a_cut_of_one(most, model, is_cut, planned, monkeypatch):
+    own = {name: each for name, each in REGISTRY.table("backbones").items() if name in ("tiny-16", "tiny-32")}
+    monkeypatch.setitem(REGISTRY._tables, "backbones", own)
+    experiment = planned(student={"limit": {"parameters": most}})[1].rehearsed()
+    experiment = replace(experiment, fitting=fitting_students(experiment.candidates))
+    for job in (experiment.training(experiment.search.recipe).job(), experiment.baseline().job()):
+        member = job.recipe.students["student"]
+        assert (member.model, member.cut is not None, job.origin) == (model, is_cut, "pretrained")
+        assert most / 2 < job.build_student(member, 0).footprint()[0] <= most
+
+
+def test_more_minutes_buy_a_larger_input_then_all_layers_and_at_last_a_search(planned):
+    chosen = []
+    for minutes in (0.4, 1.2, 3, 30):
+        plan, experiment = planned(minutes)
+        settings = experiment.settings
+        chosen.append((settings.student.size[0], settings.train.freeze, settings.search.strategy))
+        assert (0.5 if minutes < 30 else 0) < sum(plan.seconds.values()) / 60 / minutes <= 1
+    assert chosen == [(64, 2, "none"), (128, 2, "none"), (128, 0, "none"), (128, 0, "auto")]
+
+
+def test_a_slow_teacher_gets_a_smaller_input_only_where_time_is_short(planned):
+    assert [planned(minutes, 1)[1].settings.teacher.size[0] for minutes in (0.8, 5)] == [12, 24]
+
+
+def test_what_the_user_set_is_kept(planned):
+    stated = {"train": {"epochs": 30, "freeze": 1, "keep": "best"}, "student": {"size": 80}, "data": {"augment": []}}
+    plan, _ = planned(5, **stated, search={"strategy": "portfolio"})
+    assert plan.changes.keys() == {"teacher", "student"}
+    assert "size" not in plan.changes["student"]
+    assert plan.seconds["search"] > plan.seconds["distill"] > 0
+
+
+def test_too_few_minutes_are_refused_with_a_number_that_does(planned):
+    with pytest.raises(StillroomError, match=r"too few .* set it to (\d+) or more. Or leave train.epochs") as caught:
+        planned(1, train={"epochs": 500})
+    least = int(str(caught.value).split("set it to ")[1].split()[0])
+    assert sum(planned(least, train={"epochs": 500})[0].seconds.values()) > 30 * least
+
+
+def test_frozen_stages_keep_their_weights_and_statistics_and_come_back_trainable(photos):
+    settings = {"student": {"model": "published:16", "pretrained": True}, "train": {"freeze": 2}}
+    result = distill(None, "auto", photos / "photos", recipe="alone", epochs=2, settings=settings, plugins=[backbones])
+    start = backbones.published(ModelRequest("16", 3, 3, (64, 64))).module.state_dict()
+    same = {key[0] for key, value in result.student.state_dict().items() if torch.equal(value, start[key])}
+    changed = {key[0] for key, value in result.student.state_dict().items() if not torch.equal(value, start[key])}
+    assert (same, changed) == ({"0", "1"}, {"2", "3", "6"})
+    assert all(parameter.requires_grad for parameter in result.student.parameters())
+
+
+def test_distill_plans_for_its_minutes_and_shortens_a_training_that_falls_behind(photos, monkeypatch):
+    monkeypatch.setattr(Speed, "of", lambda job: Speed(0, 0.5, 0, 0, 0))
+    monkeypatch.setattr(Clock, "deadline", 0.0)
+    settings = {"teacher": {"model": "colours"}, "student": {"size": 64}}
+    with pytest.warns(UserWarning, match=r"steps, to keep to runtime.minutes|could not be downloaded") as caught:
+        result = distill("auto", "auto", photos / "photos", minutes=5, settings=settings, plugins=[encoders, backbones])
+    assert any("steps, to keep to runtime.minutes" in str(each.message) for each in caught)
+    assert result.history[-1]["steps"] < result.history[0]["steps"]
+    assert any(note.startswith("time: about 5 min") for note in result.notes)
+    assert "trained alone" in result.notes[-1]

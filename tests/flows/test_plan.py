@@ -1,0 +1,60 @@
+import json
+from pathlib import Path
+
+import pytest
+from manual import snippet
+from workshop import run_here, write_photos
+
+from stillroom.core.config.text import parse_yaml
+from stillroom.core.experiment.timing import Speed
+from stillroom.core.files import dump_yaml
+from stillroom.flows.check import findings
+from stillroom.flows.project import Project
+from stillroom.flows.stages.plan import adopt_plan
+
+SUPPORT = Path(__file__).parents[1] / "support"
+PARAMS = parse_yaml(snippet("minutes: 20", "yaml"), "the manual") | {
+    "student": {"model": "auto", "size": 64},
+    "teacher": {"model": "colours"},
+    "runtime": {"minutes": 3, "precision": "fp32"},
+    "plugins": [str(SUPPORT / "encoders.py"), str(SUPPORT / "backbones.py")],
+}
+
+
+class Killed(BaseException):
+    pass
+
+
+def test_a_run_that_is_killed_resumes_to_the_plan_that_check_showed(here, monkeypatch):
+    write_photos(here / "photos", size=(24, 24))
+    (here / "params.yaml").write_text(dump_yaml(PARAMS))
+    monkeypatch.setattr(Speed, "of", lambda job: Speed(0, 0.5, 0, 0, 0))
+    shown = list(findings(checked := Project.open(None)))
+    epochs = checked.settings.train.epochs
+    assert f"plan: training: {epochs:g} epochs, the first 2 stages frozen, with no search" in shown
+
+    def kill(run, record):
+        if run.name == "distill" and record["epoch"] == 2:
+            raise Killed
+
+    monkeypatch.setattr(Speed, "of", lambda job: Speed(0, 0.1, 0, 0, 0))  # A new plan would have more epochs.
+    with monkeypatch.context() as patch:
+        patch.setattr("stillroom.flows.tracking.pipeline_run._log_epoch", kill)
+        with pytest.raises(Killed):
+            run_here()
+    assert run_here().plan == checked.plan
+    baseline, student = (json.loads(Path(f"artifacts/{x}/record.json").read_text()) for x in ("baseline", "student"))
+    assert baseline["train"] == student["train"]
+    assert student["train"]["epochs"] == epochs
+    assert baseline["settings"] == student["settings"]
+    assert not Path("artifacts/student/baseline").exists()
+    report = Path("artifacts/evaluation/report.html").read_text()
+    assert "published:32, a download of 1 MB under the MIT licence" in report
+    assert "published:offline could not be downloaded" in report
+
+    with_target, longer = (Project.open(None, [x]) for x in ("export.targets=[model.pt2]", "runtime.minutes=4"))
+    assert adopt_plan(with_target)
+    assert with_target.plan == checked.plan
+    assert with_target.clock.planned["targets"] > 0
+    assert adopt_plan(longer)
+    assert longer.settings.train.epochs > epochs
