@@ -20,11 +20,14 @@ Names = Sequence[Sequence[str]]
 _CONFUSIONS, _EXAMPLES, _THUMBNAIL_SIDE, _PICTURE_SIDE = 8, 8, 160, 320
 
 
-def examples(task: Task, test: Split, scored: Mapping[str, Scored], classes: Sequence[str]) -> dict[str, Any]:
+def examples(
+    task: Task, test: Split, files: Sequence[str], scored: Mapping[str, Scored], classes: Sequence[str]
+) -> dict[str, Any]:
     shown = {role: scored[role] for role in ("teacher", "student") if role in scored}
     truth = [task.describe(label, classes) for label in scored["student"].labels.numpy()]
     said = {role: task.answered(x.outputs, card_of(x.network, classes)) for role, x in shown.items()}
-    differing = disagreements(test.images, truth, said["teacher"], said["student"]) if len(said) > 1 else []
+    files = files or [""] * len(truth)
+    differing = disagreements(test.images, files, truth, said["teacher"], said["student"]) if len(said) > 1 else []
     if drawn := task.pictures(test, {role: x.network for role, x in shown.items()}, classes):
         rows = [{role: data_url(pixels, _PICTURE_SIDE) for role, pixels in row.items()} for row in drawn[0]]
         drawn = {"rows": rows, "legend": drawn[1]}
@@ -44,13 +47,21 @@ def confusions(truth: Names, predicted: Names) -> list[tuple[str, str, int, int]
     return [(missed, wrong, count, totals[missed]) for (missed, wrong), count in pairs.most_common(_CONFUSIONS)]
 
 
-def disagreements(images: Images, truth: Names, teacher: Names, student: Names) -> list[dict[str, Any]]:
+def disagreements(
+    images: Images, files: Sequence[str], truth: Names, teacher: Names, student: Names
+) -> list[dict[str, Any]]:
     """A random few, so that they are typical and not the worst."""
     differing = [index for index in range(len(truth)) if set(teacher[index]) != set(student[index])]
     chosen = np.sort(np.random.default_rng(0).permutation(np.array(differing, int))[:_EXAMPLES])
     return [
-        {"image": data_url(pixels), "truth": truth[index], "teacher": teacher[index], "student": student[index]}
-        for index, pixels in zip(chosen.tolist(), images[chosen], strict=True)
+        {
+            "image": data_url(pixels),
+            "file": files[at],
+            "truth": truth[at],
+            "teacher": teacher[at],
+            "student": student[at],
+        }
+        for at, pixels in zip(chosen.tolist(), images[chosen], strict=True)
     ]
 
 

@@ -15,11 +15,15 @@ def verdict(metrics: dict[str, Any]) -> str:
 def _outcome(metrics: dict[str, Any]) -> str:
     metric = metrics["metric"]
     student = metrics["student"][metric]
-    if metrics["gain"] is None:
-        reference = "its teacher's predictions for" if metrics["scored_against"] == "teacher" else "the labels of"
+    if metrics["scored_against"] == "teacher":
         return (
-            "Whether distillation helped cannot be measured, because no training image has a label: "
-            f"the student scores {student:.1f}% against {reference} the test images."
+            f"Accuracy is unknown, because no test image has a label. Against its teacher's answers the student scores "
+            f"{student:.1f}%. To find out, label the random images in evaluation/sample.csv."
+        )
+    if metrics["gain"] is None:
+        return (
+            f"The student scores {student:.1f}% on the test images. There is no baseline to compare it with, because "
+            "no training image has a label."
         )
     if metrics["exported"] == "baseline":
         is_asked_for = metrics.get("asked_for") == "baseline"

@@ -14,12 +14,16 @@ from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.files import csv_text, read_json, write_json, write_text
 from stillroom.core.models.saved import card_of
 from stillroom.flows.caching.steps import Step
+from stillroom.flows.image_names import image_names, image_paths
 from stillroom.flows.project import Project
 from stillroom.flows.report import page, verdict
 from stillroom.flows.report.mistakes import examples
 from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 log = logging.getLogger(__name__)
+
+_SAMPLE = 100
+"""So many labels give the accuracy within 10 points, 19 times in 20."""
 
 
 def scorer(project: Project, *kinds: str) -> Scorer:
@@ -52,7 +56,8 @@ def evaluate_step(project: Project) -> Step:
         limit=settings.student.limit,
         export=settings.export,
     )
-    return Step(project, "evaluate", _work, spec, history)
+    names = (image_names if spec.scorer.test.labeled else image_paths)(project, "test")
+    return Step(project, "evaluate", _work, spec, history, names)
 
 
 def run(pipeline: PipelineRun) -> None:
@@ -77,7 +82,7 @@ def run(pipeline: PipelineRun) -> None:
     log.info("%s\nReport: %s\nExport: %s", verdict.verdict(metrics), report, export)
 
 
-def _work(spec: Evaluation, history: page.History, files: Path, workspace: Workspace) -> None:
+def _work(spec: Evaluation, history: page.History, images: list[str], files: Path, workspace: Workspace) -> None:
     metrics, scored = evaluate(spec, files / "export", workspace.images)
     task, names = spec.scorer.setup.task, spec.scorer.setup.classes(spec.scorer.teachers)
     by_class = {role: task.class_scores(each.outputs, each.labels) for role, each in scored.items()}
@@ -88,6 +93,11 @@ def _work(spec: Evaluation, history: page.History, files: Path, workspace: Works
     ]
     write_json(files / "evaluation/metrics.json", metrics)
     write_text(files / "evaluation/classes.csv", csv_text(classes, list(classes[0])))
+    if not spec.scorer.test.labeled:
+        sample = [
+            {"path": path, "label": ""} for path in np.random.default_rng(0).permutation(images)[:_SAMPLE].tolist()
+        ]
+        write_text(files / "evaluation/sample.csv", csv_text(sample, ["path", "label"]))
     findings = page.Findings(
         metrics=metrics,
         titles=task.titles,
@@ -95,7 +105,7 @@ def _work(spec: Evaluation, history: page.History, files: Path, workspace: Works
         student=spec.student.record,
         baseline=spec.outcomes["baseline"].record if "baseline" in scored else {},
         classes=classes,
-        examples=examples(task, spec.scorer.test, scored, names),
+        examples=examples(task, spec.scorer.test, images, scored, names),
         coverage={role: task.coverage_curve(each.outputs, each.labels) for role, each in scored.items()},
     )
     write_text(files / "evaluation/report.html", page.render(history, findings))
