@@ -52,7 +52,7 @@ def test_a_run_that_is_killed_resumes_to_the_plan_that_check_showed(here, monkey
     assert "published:32, a download of 1 MB under the MIT licence" in report
     assert "published:offline could not be downloaded" in report
 
-    with_target, longer = (Project.open(None, [x]) for x in ("export.targets=[model.pt2]", "runtime.minutes=4"))
+    with_target, longer = (Project.open(None, [x]) for x in ("export.targets=[onnx]", "runtime.minutes=4"))
     assert adopt_plan(with_target)
     assert with_target.plan == checked.plan
     assert with_target.clock.planned["targets"] > 0

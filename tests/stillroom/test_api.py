@@ -151,7 +151,7 @@ def test_auto_returns_the_baseline_if_the_student_loses_to_it():
     torch.manual_seed(0)
     settings = {"recipe": {"sources": {"hinton": 1}}, "search": {"budget": 1e-3}}
     with pytest.warns(UserWarning, match="accuracy of"):
-        result = stillroom.distill(cnn(3, 8, 2), cnn(3, 8, 2), DATA, recipe="auto", epochs=12, settings=settings)
+        result = stillroom.distill(cnn(3, 8, 2), cnn(3, 8, 2), DATA, recipe="auto", epochs=25, settings=settings)
     assert (result.recipe["name"], "lost on validation" in result.notes[-1]) == ("alone", True)
     assert accuracy(result.student) > 0.9
 

@@ -123,9 +123,9 @@ def test_init_leaves_the_models_for_photographs_to_a_plan(initialised, capsys):
     [("timm:mobilenetv2_100",) * 2, ("facebook/dinov2-small", "transformers:facebook/dinov2-small")],
 )
 def test_init_takes_a_librarys_student_with_its_published_weights(name, model, initialised):
-    settings = initialised(f"--student {name} --minutes 2.5 --target model.pt2", (16, 16))
+    settings = initialised(f"--student {name} --minutes 2.5 --target onnx", (16, 16))
     assert (settings.student.model, settings.student.pretrained) == (model, True)
-    assert (settings.runtime.minutes, settings.export.targets) == (2.5, ("model.pt2",))
+    assert (settings.runtime.minutes, settings.export.targets) == (2.5, ("onnx",))
 
 
 @pytest.mark.parametrize(("classes", "finetune"), [(3, False), (1000, True)])

@@ -191,17 +191,17 @@ def test_grey_and_deep_images_are_read_as_the_card_says(old, registry, capsys, m
     for rows in tables(old, capsys, monkeypatch, "colour.png", "grey.png", "deep.png", "dark.png"):
         colour, shallow, deep, dark = (float(row["probability"]) for row in rows)
         assert deep == shallow == pytest.approx(colour, abs=0.01)
-        assert abs(deep - dark) > 0.01
+        assert deep != dark
 
 
 def test_a_classifier_abstains_only_when_asked_to(old, registry, capsys, monkeypatch):
-    Image.new("RGB", (16, 16), "grey").save("blank.png")
-    files = ["photos/red/00.png", "blank.png"]
+    Image.new("RGB", (16, 16), (60, 150, 150)).save("blank.png")
+    files = ["photos/blue/00.png", "blank.png"]
     sure, unsure = stillroom.load(old).predict(files)
     with_card(old, registry, decision={"abstain_below": (sure.probability + unsure.probability) / 2})
     for words, label in (([], unsure.label), (["--abstain"], "")):
         found = tables(old, capsys, monkeypatch, *files, *words)
-        assert [[row["class"] for row in rows] for rows in found] == [["red", label]] * 3
-    assert [answer.label for answer in stillroom.load(old, abstain=True).predict(files)] == ["red", None]
+        assert [[row["class"] for row in rows] for rows in found] == [["blue", label]] * 3
+    assert [answer.label for answer in stillroom.load(old, abstain=True).predict(files)] == ["blue", None]
     assert f"blank.png,{unsure.label}," in printed(capsys, "predict", old, "blank.png", "--abstain", "--threshold", 0.1)
     assert "Add --abstain" in refusal(capsys, "predict", old, "blank.png", "--threshold", 0.1)

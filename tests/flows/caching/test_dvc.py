@@ -77,7 +77,7 @@ def test_a_released_project_runs_and_once_updated_runs_experiments_in_a_copy(tmp
     (folder / ".gitignore").write_text("/artifacts/\n")
     output = shell("git init -q && dvc init -q && dvc repro && dvc status", folder)
     assert stages_run(output) == set(STAGES)
-    assert re.search(r"does not list \.\./photos for the stage data.*stillroom check", output)
+    assert re.search(r"does not list \.\./photos, the setting seed for the stage data.*stillroom check", output)
     assert "does not list the setting search for the stage distill" in output
     assert "pipelines are up to date" in output
     assert (folder / "dvc.yaml").read_bytes() == (ROOT / "tests/stored/v1/project/dvc.yaml").read_bytes()
