@@ -15,6 +15,7 @@ from stillroom.plugins.datasets.split_names import split_named
 from stillroom.plugins.datasets.tree import Tree
 
 MAX_DEPTH, MAX_FILE_BYTES, MAX_INDEX_BYTES = 6, 64 << 20, 1 << 30
+_LINE_ENDS = bytes.maketrans(b"\r", b"\n")
 SPLIT_WORD = "train(?:ing)?|val(?:id(?:ation)?)?|test(?:ing)?"
 IMAGE_WORD = "(?:jpe?g|png|leftimg8bit|rgb|input|raw|original)?(?:images?|imgs?|frames?|photos?)?"
 MASK_WORD = (
@@ -120,9 +121,9 @@ class Listing:
         return [] if self.given else [x for x in self.named(f".*{re.escape(suffix)}") if stem_of(x) in self.stems]
 
     def peek(self, name: str) -> bytes:
-        """Its content, in which ASCII words can be looked for whatever the encoding."""
+        """Its content, in which ASCII words can be looked for whatever the encoding and the line ends."""
         if name not in self._peeked:
-            self._peeked[name] = self.tree.content(name, MAX_INDEX_BYTES).replace(b"\0", b"")
+            self._peeked[name] = self.tree.content(name, MAX_INDEX_BYTES).translate(_LINE_ENDS, b"\0")
         return self._peeked[name]
 
     def mentions(self, name: str, *words: str) -> bool:

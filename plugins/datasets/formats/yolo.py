@@ -24,7 +24,9 @@ _NAMES_KEY = re.compile(rb"""(?im)(^|[{,])[\xef\xbb\xbf\xff\xfe \t]*["']?names["
 
 
 def is_index(listing: Listing, file: str) -> bool:
-    """A params file has a `train` too, but no `names`."""
+    """A params file has a `train` too, but no `names`. An empty `data.yaml` is a failed export."""
+    if stem_of(file).lower() == "data" and not listing.peek(file).strip():
+        return True
     return bool(_NAMES_KEY.search(listing.peek(file)))
 
 

@@ -83,3 +83,16 @@ def test_a_number_may_be_part_of_a_name(text, classes, tmp_path):
     put_text(write(tmp_path, "a", line="0 .5 .5 .5 .5\n1 .5 .5 .5 .5") / "classes.txt", text)
     found = opened(tmp_path)
     assert [box[0] for box in tools.plain(found.splits["train"].labels[0])] == sorted(classes)
+
+
+@pytest.mark.parametrize("end", ["\r", "\r\n"])
+def test_any_line_ends(end, tmp_path):
+    write(tmp_path, "a", "b", line=f"0 0.5 0.5 0.5 0.5{end}")
+    (tmp_path / "data.yaml").write_bytes(end.join(["train: images/a", "test: images/b", "names: [cat]"]).encode())
+    assert labels_of(opened(tmp_path)) == {("train", "a"): BOX, ("test", "b"): BOX}
+
+
+def test_an_empty_data_file_is_refused(tmp_path):
+    (write(tmp_path, "a") / "data.yaml").touch()
+    with pytest.raises(StillroomError, match="neither `train` nor `names`"):
+        opened(tmp_path)
