@@ -24,6 +24,10 @@ def cpu_has(feature: str) -> bool:
     return feature in _OLD_PROBES and getattr(torch.cpu, _OLD_PROBES[feature])()
 
 
+def has_avx() -> bool:
+    return torch.backends.cpu.get_cpu_capability().startswith("AVX")
+
+
 def has_vnni() -> bool:
     """Servers have it as a part of AVX-512, and recent laptops without."""
     return cpu_has("avx512_vnni") or cpu_has("avx_vnni")
@@ -31,7 +35,7 @@ def has_vnni() -> bool:
 
 def int8_sums_saturate() -> bool:
     """Without VNNI, an x86 CPU adds pairs of int8 products in 16 bits, which only weights of 7 bits cannot overflow."""
-    return torch.backends.cpu.get_cpu_capability().startswith("AVX") and not has_vnni()
+    return has_avx() and not has_vnni()
 
 
 def native_half(device: torch.device) -> torch.dtype | None:

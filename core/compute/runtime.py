@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from stillroom.core import cores
-from stillroom.core.compute.devices import choose_device, native_half
+from stillroom.core.compute.devices import choose_device, cpu_has, has_avx, native_half
 from stillroom.core.config.settings import RuntimeSettings
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
@@ -29,11 +29,15 @@ class Runtime:
     device: torch.device
     half: torch.dtype | None
     """What networks compute in, if not fp32."""
+    int8_products: bool = False
+    """Whether a teacher that runs once on each image may multiply its matrices in int8."""
 
     @classmethod
     def choose(cls, settings: RuntimeSettings) -> "Runtime":
         device = choose_device(settings.device)
-        return cls(device, native_half(device) if settings.precision == "auto" else _HALVES[settings.precision])
+        half = native_half(device) if settings.precision == "auto" else _HALVES[settings.precision]
+        gains = settings.teacher_int8 == settings.precision == "auto" and has_avx() and not cpu_has("amx_tile")
+        return cls(device, half, device.type == "cpu" and (gains or settings.teacher_int8 == "on"))
 
     def __str__(self) -> str:
         return f"{self.device.type} {next(name for name, half in _HALVES.items() if half is self.half)}"

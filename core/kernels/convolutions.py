@@ -18,7 +18,7 @@ def _is_run_in_fp32(x: Tensor) -> bool:
 
 def _convolve(layer: nn.Conv2d, x: Tensor, *others: object, **named: object) -> Tensor:
     if not others and not named and x.ndim == 4:
-        if is_learning_in_bf16(x):
+        if is_learning_in_bf16(x) and (x.requires_grad or layer.weight.requires_grad):
             return bf16_convolution(layer, x)
         if _is_run_in_fp32(x):
             if winograd.suits(layer, x):

@@ -16,12 +16,13 @@ from stillroom.core.models.onnx_export import quiet
 os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")  # Before anything imports ONNX Runtime.
 
 
-def open_session(model: Path | bytes, threads: int | None = None) -> Any:
+def open_session(model: Path | bytes, threads: int | None = None, keeps_buffers: bool = True) -> Any:
     """By default with as many threads as torch has."""
     import onnxruntime
 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = threads or torch.get_num_threads(), 4
+    options.enable_cpu_mem_arena = keeps_buffers
     options.add_session_config_entry("session.intra_op.allow_spinning", "0")  # Others need the cores.
     return onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
 

@@ -24,11 +24,13 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.files import digest
 from stillroom.core.models.network import Network
 from stillroom.core.models.weights import weights_digest
+from stillroom.core.teacher.int8_linear import int8_layers, replaced
 from stillroom.core.teacher.shards import SHARD_VERSION, Row, read_rows, stacked, write_rows
 
 log = logging.getLogger(__name__)
 
 _SHARD_SECONDS, _DECODERS = 20, 4
+_LARGEST_INT8_ERROR = 0.15
 _CHANGED = "data.source: its images have changed since they were read. Read them again: stillroom stage data"
 
 
@@ -60,14 +62,25 @@ class SinglePass:
     @cached_property
     def _weights(self) -> str:
         """Without the head, so that other labels and other classes find the same embeddings."""
-        head, module, name = self.head, self.network.module, str(self.network.taps.classifier)
-        if head is None:
-            return weights_digest(module)
-        module.set_submodule(name, nn.Identity())
-        try:
-            return weights_digest(module)
-        finally:
-            module.set_submodule(name, head)
+        with replaced(self.network.module, {str(self.network.taps.classifier): nn.Identity()} if self.head else {}):
+            return weights_digest(self.network.module)
+
+    @cached_property
+    def _int8_layers(self) -> dict[str, nn.Module]:
+        """Empty if they move the embedding far. That is judged on fixed images, so the user's make no difference."""
+        network = self.network
+        if not (layers := int8_layers(network.module) if self._runtime.int8_products else {}):
+            return {}
+        with torch.no_grad():
+            wanted = network.features(network.probe()).embedding
+            with replaced(network.module, layers):
+                error = float((network.features(network.probe()).embedding - wanted).norm() / wanted.norm())
+        is_close = 0 < error <= _LARGEST_INT8_ERROR  # With no error at all, none of them saw tokens.
+        verb = "run" if is_close else "do not run"
+        log.info(
+            "%s: its linear layers %s in int8, which moves its outputs by %.0f%%.", network.where, verb, 100 * error
+        )
+        return layers if is_close else {}
 
     def _folder(self, split: Split, size: tuple[int, int] | None = None) -> Path | None:
         if split.ids is None or self._source.cache is None:
@@ -75,7 +88,7 @@ class SinglePass:
         spec = replace(self.network.spec, size=size or self.network.spec.size)
         seen = self._framing(spec.size) if self._source.originals else split.images.shape[1:]
         key = [SHARD_VERSION, self._weights, spec, seen, self._pixel_range, split.images.shape[3], str(self._runtime)]
-        return self._source.cache / "images" / digest(key)
+        return self._source.cache / "images" / digest(key + ["int8"] * self._runtime.int8_products)
 
     def _framing(self, size: tuple[int, int]) -> tuple[tuple[int, int], bool]:
         """The size that a file is decoded at, and whether it is stretched to that."""
@@ -145,7 +158,9 @@ class SinglePass:
 
     def _run(self, pixels: np.ndarray) -> dict[str, Tensor]:
         is_linear = self.head is not None
-        with torch.no_grad(), self._runtime.autocast():
+        # Beside int8 products, the other layers are quicker in fp32.
+        runtime = replace(self._runtime, half=None) if self._int8_layers else self._runtime
+        with replaced(self.network.module, self._int8_layers), torch.no_grad(), runtime.autocast():
             outputs = self.network.features(to_view(pixels, self._runtime.device))
         found = {"embedding": outputs.embedding.reshape(len(pixels), -1 if outputs.embedding.numel() else 0)}
         found |= {} if is_linear else {"logits": outputs.logits}

@@ -1,0 +1,36 @@
+import numpy as np
+import timm
+import torch
+from torch import nn
+
+from stillroom._specimens import SIZE, cnn, wrapped
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.data.store import Split
+from stillroom.core.teacher.int8_linear import Int8Linear, int8_layers
+from stillroom.core.teacher.single_pass import ImageSource, SinglePass
+
+
+def test_a_huge_token_spoils_neither_itself_nor_the_others():
+    torch.manual_seed(0)
+    layer, tokens = nn.Linear(256, 300), torch.randn(2, 200, 256) + 0.5
+    tokens[0, 0] *= 1000
+    tokens[0, 1] = 0
+    wanted, found = layer(tokens).detach(), Int8Linear(layer)(tokens)
+    assert ((found - wanted).norm(dim=2) / wanted.norm(dim=2)).max() < 0.03
+    torch.testing.assert_close(Int8Linear(layer)(tokens[1:, :7]), found[1:, :7])
+
+
+def test_a_network_of_convolutions_is_left_alone():
+    assert int8_layers(cnn(3, 8, 2)) == {}
+
+
+def test_a_transformers_outputs_move_little_and_it_is_left_as_it_was():
+    torch.manual_seed(0)
+    network = wrapped(timm.models.VisionTransformer(SIZE, 4, num_classes=3, embed_dim=256, depth=1, num_heads=4))
+    split = Split(np.random.default_rng(0).integers(0, 255, (5, *SIZE, 3), np.uint8), np.zeros(5, int), "train")
+    exact, rounded = (
+        SinglePass(network, Runtime(torch.device("cpu"), None, int8), ImageSource()).outputs(split).embedding
+        for int8 in (False, True)
+    )
+    assert 0 < (rounded - exact).norm() / exact.norm() < 0.05
+    assert not any(isinstance(layer, Int8Linear) for layer in network.modules())
