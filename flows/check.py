@@ -55,7 +55,7 @@ def findings(project: Project) -> Iterator[str]:
             yield from (f"warning: {doubt}" for doubt in [*network.info.warnings, *doubts])
     runtime = Runtime.choose(settings.runtime)
     name = "auto; the smallest that can be had has" if settings.student.is_chosen else f"{settings.student.model},"
-    yield f"student: {name} {_described(students.dry_run(recipe).students[0])}"
+    yield f"student: {name} {_described(students.dry_run(recipe).deployed[0])}"
     yield f"recipe: {recipe.name}; search: {settings.search.strategy}; on {runtime}"
     yield from (f"plan: {note}" for note in plan.notes)
     yield from (f"warning: {warning}" for warning in plan.warnings)

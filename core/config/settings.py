@@ -59,6 +59,9 @@ class TrainSettings(Options):
     freeze: NonNegativeInt | None = None
     """How many early stages stay as they are, in a network that starts with weights. Default: none, or what the
     plan for `runtime.minutes` chooses."""
+    view_scale: float = Field(default=1, ge=0.25, le=1)
+    """The side that a classifier trains at, as a share of its input size. Resized crops enlarge what they show, so
+    0.8 saves a third of the time and loses nothing on whole images. The plan for `runtime.minutes` may set it."""
     keep: Literal["best", "last"] = "best"
     """Which epoch to keep: the best on validation, or the last."""
 

@@ -5,14 +5,17 @@ ImageNet model on small images. Its gradients of depthwise convolutions that are
 times as long as in fp32. The way is chosen by a layer's shape and not by timing it, so that a seed repeats its weights.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
-from stillroom.core.kernels import small_maps
+from stillroom.core.kernels import depthwise, small_maps
 
 
-def _is_slow(layer: nn.Conv2d) -> bool:
-    return 1 < layer.groups == layer.in_channels and (layer.stride[-1] > 1 or layer.kernel_size[-1] > 3)
+def _is_slow(layer: nn.Conv2d, is_in_strips: bool) -> bool:
+    is_wide = layer.kernel_size[-1] > 3 and not is_in_strips
+    return 1 < layer.groups == layer.in_channels and (layer.stride[-1] > 1 or is_wide)
 
 
 def is_learning_in_bf16(x: Tensor) -> bool:
@@ -21,10 +24,10 @@ def is_learning_in_bf16(x: Tensor) -> bool:
 
 
 def bf16_convolution(layer: nn.Conv2d, x: Tensor) -> Tensor:
-    forward = type(layer).forward
     if (maps := small_maps.product(layer, x)) is not None:
         return maps
-    if x.shape[-1] >= layer.stride[-1] and not _is_slow(layer):
-        return forward(layer, x)
+    forward: Any = depthwise.convolution if (is_in_strips := depthwise.suits(layer, x)) else type(layer).forward
+    if x.shape[-1] >= layer.stride[-1] and not _is_slow(layer, is_in_strips):
+        return forward(layer, x.bfloat16())
     with torch.autocast("cpu", enabled=False):
         return forward(layer, x.float()).bfloat16()

@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from stillroom.core.kernels import small_maps, winograd
+from stillroom.core.kernels import depthwise, small_maps, winograd
 from stillroom.core.kernels.bf16 import bf16_convolution, is_learning_in_bf16
 
 
@@ -25,6 +25,8 @@ def _convolve(layer: nn.Conv2d, x: Tensor, *others: object, **named: object) -> 
                 return winograd.convolution(layer, x)
             if torch.is_grad_enabled() and (maps := small_maps.product(layer, x)) is not None:
                 return maps
+            if depthwise.suits(layer, x):
+                return depthwise.convolution(layer, x)
     return type(layer).forward(layer, x, *others, **named)
 
 

@@ -13,7 +13,7 @@ from torch.nn import functional as F
 _MOST_DEPTHWISE_PIXELS, _MOST_DENSE_PIXELS = 49, 9
 
 
-def _is_plain(layer: nn.Conv2d) -> bool:
+def is_plain(layer: nn.Conv2d) -> bool:
     return (
         type(layer) is nn.Conv2d
         and (layer.dilation, layer.padding_mode) == ((1, 1), "zeros")
@@ -28,12 +28,12 @@ def _sides(layer: nn.Conv2d, x: Tensor) -> tuple[int, int]:
 
 def suits_depthwise(layer: nn.Conv2d, x: Tensor) -> bool:
     is_depthwise = 1 < layer.groups == layer.in_channels == layer.out_channels and layer.kernel_size[1] > 3
-    return is_depthwise and x.shape[2:].numel() <= _MOST_DEPTHWISE_PIXELS and _is_plain(layer)
+    return is_depthwise and x.shape[2:].numel() <= _MOST_DEPTHWISE_PIXELS and is_plain(layer)
 
 
 def suits_dense(layer: nn.Conv2d, x: Tensor) -> bool:
     rows, columns = _sides(layer, x)
-    return layer.groups == 1 and rows * columns <= _MOST_DENSE_PIXELS and _is_plain(layer)
+    return layer.groups == 1 and rows * columns <= _MOST_DENSE_PIXELS and is_plain(layer)
 
 
 class _Transposed(torch.autograd.Function):

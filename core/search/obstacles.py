@@ -19,7 +19,7 @@ def obstacle(students: Students, recipe: Recipe) -> str | None:
 def deployed_parameters(students: Students, recipe: Recipe) -> int:
     """Of its largest student, with any head that a source gives it."""
     cohort, counts = students.dry_run(recipe), []
-    for index, student in enumerate(cohort.students):
+    for index, student in enumerate(cohort.deployed):
         if (term := cohort.head_term(index)) and (head := term.source.head()):
             student.replace_classifier(head)
         counts.append(student.footprint()[0])

@@ -21,7 +21,7 @@ from stillroom.core.contracts.recipe import Phase, resolve_source
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.models.network import Network
 from stillroom.core.teacher.stored import StoredTeacher
-from stillroom.core.training.freezing import freeze
+from stillroom.core.training.freezing import FrozenLayers, freeze
 from stillroom.core.training.job import Job
 
 
@@ -70,6 +70,15 @@ def _weighted_terms(
             yield key, term.weight * (loss if factors is None else factors[place] * loss)
 
 
+def _scaled(network: Network, share: float) -> Network:
+    """As it is where it takes no other size, or answers with places in the image."""
+    if share == 1 or network.shapes.scores:
+        return network
+    step = 16 if min(network.spec.size) >= 128 else 4
+    height, width = (min(side, step * max(1, round(share * side / step))) for side in network.spec.size)
+    return network.with_size((height, width)) or network
+
+
 class Cohort(nn.Module):
     def __init__(self, job: Job, runtime: Runtime) -> None:
         super().__init__()
@@ -77,10 +86,12 @@ class Cohort(nn.Module):
         if not job.task.allows_mixing and (job.augmentation.mixup or job.augmentation.cutmix):
             raise StillroomError(f"data.augment: mixup and cutmix do not suit the task {job.data.task}.")
         self.names = list(job.recipe.students)
-        self.students: list[Network] = []
+        self.deployed: list[Network] = []
+        """The students at their own input size. Each shares its module with the one in `students`, which trains."""
         for index, member in enumerate(job.recipe.students.values()):
             with seeded(job.seed, "student", index):
-                self.students.append(job.build_student(member, index))
+                self.deployed.append(job.build_student(member, index))
+        self.students = [_scaled(network, job.settings.view_scale) for network in self.deployed]
         stages = job.settings.freeze if job.origin != "fresh" else 0
         self._trainable = [
             parameter for each in self.students for parameter in each.parameters() if parameter.requires_grad
@@ -96,8 +107,10 @@ class Cohort(nn.Module):
             | {f"source {term.member} {term.key}".replace(".", "_"): term.source for term in self.terms}
         )
         self.to(runtime.device)
-        for network in self.students + self.means:
+        for network in dict.fromkeys(self.deployed + self.students + self.means):
             network.place(runtime.device)
+        # A snapshot to go on from may have other weights in the frozen layers.
+        self._frozen_layers = [FrozenLayers(student) for student in self.students if stages and not job.start]
         self.runners: list[Runner] = list(self.students)
 
     def train(self, mode: bool = True) -> Self:
@@ -211,6 +224,8 @@ class Cohort(nn.Module):
     @contextmanager
     def tapped(self) -> Iterator[None]:
         with ExitStack() as stack:
+            for layers in self._frozen_layers:
+                stack.enter_context(layers.folded())
             for index, student in enumerate(self.students):
                 read = any("maps" in item.needs and index in (item.member, item.peer) for item in self.terms)
                 stack.enter_context(student.tapped(range(len(student.taps.maps)) if read else ()))

@@ -203,7 +203,7 @@ class _Loop:
     def _result(self, figures: dict[str, float], outputs: Outputs) -> Trained:
         kept = self.state.kept
         index = self.cohort.names.index(kept["member"])
-        network, term = self.cohort.students[index], self.cohort.head_term(index)
+        network, term = self.cohort.deployed[index], self.cohort.head_term(index)
         if term and (head := term.source.head()):
             network.replace_classifier(head)
             network.info.head = term.origin

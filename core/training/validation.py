@@ -1,6 +1,8 @@
 """Scores a cohort's members on the validation split."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -40,8 +42,9 @@ class Validation:
 
     def __init__(self, cohort: Cohort) -> None:
         self._cohort, self._job = cohort, cohort.job
-        self._split = self._job.data.for_scoring(bool(self._job.teachers)).validation
-        self.labels = reference_labels(self._split, self._job.teachers, self._job.task)
+        split = self._job.data.for_scoring(bool(self._job.teachers)).validation
+        self.labels = reference_labels(split, self._job.teachers, self._job.task)
+        self._split = replace(split, labels=self.labels.numpy())
 
     def outputs(self, member: int, count: int | None = None, embeddings: bool = False) -> Outputs:
         """As deployed: through the head that a source gave the student, if one did."""
@@ -50,7 +53,9 @@ class Validation:
         head = term.source.head() if term else None
         images, count = self._split.images, count or len(self.labels)
         kept = reducer(self._job.task, self._split)
-        outputs = cohort.runtime.infer(cohort.students[member], images, count, embeddings or head is not None, kept)
+        network = cohort.deployed[member]
+        with nullcontext() if network is cohort.students[member] else network.tapped():
+            outputs = cohort.runtime.infer(network, images, count, embeddings or head is not None, kept)
         if head is not None:
             with evaluating(head):
                 outputs = Outputs(torch.cat([head(x) for x in outputs.embedding.split(_HEAD_BATCH)]), outputs.embedding)

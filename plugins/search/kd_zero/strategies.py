@@ -6,7 +6,7 @@ from pydantic import Field
 
 from stillroom.core.contracts.fields import Share
 from stillroom.core.contracts.options import Options as BaseOptions
-from stillroom.core.contracts.strategy import Choice, Search, SearchContext, SearchStrategy, TrialResult
+from stillroom.core.contracts.strategy import Choice, Search, SearchContext, SearchStrategy, Trial, TrialResult
 from stillroom.core.errors import StillroomError
 from stillroom.plugins.search.kd_zero.evolution import Evolution, paper_fitness
 
@@ -28,8 +28,10 @@ class RandomSearch(SearchStrategy):
         if context.teacher is None:
             raise StillroomError("search.strategy: distillers need a teacher. Without one, use `auto` or `mrs`.")
         self.base = context.load(options.base or (context.task.alone if context.task else "alone"))
-        self.epochs = min(options.proxy * context.epochs, context.budget)
-        self.trials = int(context.budget / self.epochs + 1e-9)
+        self.start = self.base if options.base else context.recipe
+        self.epochs = min(options.proxy * context.epochs, context.budget / 2)
+        self.trials = int(context.budget / self.epochs + 1e-9) - 1
+        """Of distillers. One more goes to the start, which the best of them must match."""
 
     def fitness(self, result: TrialResult) -> float:
         is_papers = self.options.fitness == "paper"
@@ -38,11 +40,16 @@ class RandomSearch(SearchStrategy):
     def run(self) -> Search:
         evolution = Evolution(self, self.base, self.epochs, self.trials, rejection=False, shrinkage=False)
         yield from evolution.generation("random", self.trials, breed=False)
-        return self._choice(evolution)
+        return (yield from self._choice(evolution))
 
-    def _choice(self, evolution: Evolution) -> Choice:
-        best = evolution.best(1)
-        return Choice(best[0].on_top_of(self.base) if best else self.context.recipe, counts=evolution.counts())
+    def _choice(self, evolution: Evolution) -> Search:
+        """The fittest distiller that does not lose to the start on validation, or else the start."""
+        (start,) = yield [Trial(self.start, self.epochs, "start")]
+        metric, counts = self.context.metric, evolution.counts()
+        for candidate in evolution.best(len(evolution.results)):
+            if start.rejection or evolution.results[candidate].metrics[metric] >= start.metrics[metric]:
+                return Choice(candidate.on_top_of(self.base), counts=counts)
+        return Choice(self.start, counts=counts, reason=f'No distiller matched "{self.start.name}" on validation.')
 
 
 class KDZero(RandomSearch):
@@ -64,4 +71,4 @@ class KDZero(RandomSearch):
             size = min(left, population if number == 1 else max(2, population // 2))
             yield from evolution.generation(f"generation {number}", size)
             left, number = left - size, number + 1
-        return self._choice(evolution)
+        return (yield from self._choice(evolution))

@@ -163,6 +163,26 @@ def test_bf16_gradients_are_right_on_a_map_narrower_than_the_stride(kernel, stri
 
 
 @pytest.mark.parametrize(
+    ("kernel", "stride", "size"), [(5, 1, (9, 12)), (5, 2, (12, 9)), (7, 1, (8, 8)), (7, 2, (9, 8))]
+)
+@pytest.mark.parametrize(("bf16", "error"), [(True, 0.03), (False, 1e-5)])
+def test_a_wide_depthwise_gradient_in_strips_agrees_with_the_whole(kernel, stride, size, bf16, error, monkeypatch):
+    torch.manual_seed(0)
+    layer, strips = nn.Conv2d(16, 16, kernel, stride, kernel // 2, groups=16), []
+    maps = torch.randn(5, 16, *size).contiguous(memory_format=torch.channels_last).requires_grad_()
+    gradient = nn.grad.conv2d_weight
+    monkeypatch.setattr(nn.grad, "conv2d_weight", lambda *given: strips.append(given[1][3]) or gradient(*given))
+    with torch.autocast("cpu", torch.bfloat16, enabled=bf16):
+        found = with_kernels(layer, maps)
+    results = [
+        (x.float(), *torch.autograd.grad(x.square().sum(), [maps, *layer.parameters()])) for x in (found, layer(maps))
+    ]
+    assert (sum(strips), max(strips)) == (kernel, 3)
+    for own, wanted in zip(*results, strict=True):
+        torch.testing.assert_close(own, wanted, rtol=0, atol=error * wanted.abs().max().item())
+
+
+@pytest.mark.parametrize(
     ("kernel", "stride", "size", "groups"),
     [(5, 1, (3, 4), 8), (5, 2, (7, 6), 8), (7, 1, (1, 1), 8), (3, 1, (2, 3), 1), (3, 2, (5, 4), 1), (1, 2, (3, 4), 1)],
 )
