@@ -1,4 +1,4 @@
-"""The desk and photo jobs, with their images decoded and their teachers fitted once, under build/bench."""
+"""The desk, photo and grocery jobs, with their images decoded and their teachers fitted once, under build/bench."""
 
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from stillroom.core.training.loop import train
 from stillroom.core.training.teacher_fitting import fit_teacher
 
 WORK = Path(__file__).parents[1] / "build" / "bench"
-FILES = {"desk": "desk-open.yaml", "photos": "photos.yaml"}
+FILES = {"desk": "desk-open.yaml", "photos": "photos.yaml", "grocery": "grocery.yaml"}
 
 
 def untaught(shared: Path, name: str, *overrides: str) -> Experiment:

@@ -16,6 +16,7 @@ import jobs
 import torch
 from busy import busy
 from commands import timed
+from foundation import pretrained_step, teacher_pass
 from host import host
 from paths import paths
 from recording import add_records
@@ -41,7 +42,10 @@ def estimate(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     yield "photos", {"ratio": round(expected / seconds, 2), "estimated": expected, "seconds": round(seconds)}
 
 
-_CASES = {case.__name__: case for case in (steps, busy, host, paths, time_to_accuracy, estimate)}
+_CASES = {
+    case.__name__: case
+    for case in (teacher_pass, pretrained_step, steps, busy, host, paths, time_to_accuracy, estimate)
+}
 
 
 def main(shared: Path, names: Sequence[str], cpu: str) -> None:

@@ -87,11 +87,17 @@ def run_comparison(project: Project, specs: Sequence[str], seeds: int) -> dict[s
 
 
 def run_review(project: Project) -> str:
-    """Brings the data and the teacher up to date first. That needs no server."""
+    """Brings the data and the teacher up to date first. Only a cluster needs a server for that."""
     check_reviewable(project)
-    with locked(project.state), open_pipeline_run(project, "review") as pipeline:
+
+    def body(pipeline: PipelineRun) -> str:
         run_stages(pipeline, ["data", "teacher"])
         return write_review(project)
+
+    if project.settings.runtime.scheduler:
+        return run_flow("stillroom-review", project, body, "review")
+    with locked(project.state), open_pipeline_run(project, "review") as pipeline:
+        return body(pipeline)
 
 
 def run_stage(project: Project, name: str) -> None:
@@ -100,7 +106,7 @@ def run_stage(project: Project, name: str) -> None:
     if name not in STAGES:
         raise StillroomError(f'No stage "{name}". {did_you_mean(name, STAGES)}')
     with locked(project.state), open_pipeline_run(project, "pipeline", name) as pipeline:
-        if os.environ.get("PREFECT_API_URL") or (name == "search" and project.settings.runtime.scheduler):
+        if os.environ.get("PREFECT_API_URL") or (name in ("teacher", "search") and project.settings.runtime.scheduler):
             with connected(project.state):
                 as_flow(f"stillroom-{name}", project, lambda: run_stages(pipeline, [name]))
         else:

@@ -57,7 +57,7 @@ class TeacherSettings(ModelSettings):
     default. `true` also trains the whole model, where validation shows that to pay."""
     outputs: Literal["auto", "live", "stored"] = "auto"
     """`stored` runs it once on each original image, and `live` on every augmented view. `auto` is `stored` for a
-    fitted head, unless `recipe` needs its maps or its weights."""
+    fitted head and for a segmenter or detector from a file or of transformers, unless `recipe` needs more."""
     train: Keywords = Field(default_factory=dict)
     """Changes to `train` for a teacher that is trained or fine-tuned."""
     weight: NonNegativeFloat = 1

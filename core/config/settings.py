@@ -107,7 +107,7 @@ class RuntimeSettings(Options):
     views: PositiveInt | None = None
     """Repeat each image's augmented views after this many epochs: less teacher time, some lost accuracy."""
     scheduler: str | None = None
-    """Address of a Dask scheduler that runs search trials and `compare` runs."""
+    """Address of a Dask scheduler that runs search trials, `compare` runs and a frozen teacher's pass."""
 
 
 Teachers = Annotated[

@@ -19,6 +19,7 @@ class ModelRequest:
     """The user's weights file will be loaded into it."""
     is_size_stated: bool = False
     """`size` was set for this model, and is not just that of the stored images."""
+    task: str = "classification"
 
 
 NameReader = Callable[[Sequence[Sequence[str]], Tensor], Tensor]
@@ -58,6 +59,8 @@ class Model:
     """Its published weights saw whole images stretched to their size, and not crops."""
     read_names: NameReader | None = None
     """Its text tower, if it has one."""
+    tokenize: Callable[[Sequence[str]], Tensor] | None = None
+    """For a detector that is told its classes in words: (2, texts, length), the tokens' ids and their mask."""
 
 
 @dataclass(frozen=True)
@@ -72,6 +75,16 @@ class Encoder:
     """How good a teacher it is at each input side that is worth offering. The default encoder at its best has 100."""
     reads_names: bool = False
     """It has a text tower, and so can teach classes that have no labels."""
+    dense_merits: Mapping[int, float] = field(default_factory=dict)
+    """The same for masks and boxes, by the side of a square that has as many pixels as the input."""
+    stride: int = 32
+    """The sides of such an input are multiples of this."""
+
+    def dense_size(self, side: int, stored: tuple[int, int]) -> tuple[int, int]:
+        """In the stored proportions."""
+        scale = side / (stored[0] * stored[1]) ** 0.5
+        height, width = (self.stride * max(1, round(scale * each / self.stride)) for each in stored)
+        return height, width
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from stillroom.core.contracts.head import FittedHead, HeadData
@@ -142,6 +143,37 @@ class Task:
     @property
     def can_fit_head(self) -> bool:
         return type(self).fit_head is not Task.fit_head
+
+    def encoders(self, data: Any, descriptions: Mapping[str, Sequence[str]]) -> list[str]:
+        """For a task without `fit_head`: the registered encoders that `teacher.model: auto` tries, in order."""
+        return []
+
+    def stored(self, logits: Tensor) -> Tensor:
+        """A teacher's logits as they are kept for every image: in the same form, but perhaps smaller."""
+        return logits
+
+    def followed(self, stored: Outputs, views: Views, decision: Mapping[str, Any]) -> Outputs:
+        """The outputs for `views`, from those stored for all training images. A mix of two gets that mix of theirs."""
+        share = torch.from_numpy(views.share).float()[:, None]
+        return stored.apply(lambda x: x[views.partners].float().lerp(x[views.indices].float(), share) if len(x) else x)
+
+    def completed(self, labels: Tensor, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
+        """A batch's labels, with the teachers' answer where there is none."""
+        guessed = self.guess(teachers, weights)
+        return torch.where(labels == UNLABELED, guessed, labels) if (labels != UNLABELED).any() else guessed
+
+    def uncertainty(self, outputs: Outputs) -> Tensor:
+        """(N,): how unsure a teacher is of each image. `review` asks for the labels of the highest."""
+        return self.image_losses(outputs, self.guess([outputs], [1]))
+
+    def disagreement(self, outputs: Outputs, labels: Tensor) -> Tensor:
+        """(N,): how strongly a teacher disputes each label, and 0 where it does not."""
+        differs = (self.guess([outputs], [1]) != labels).reshape(len(labels), -1).any(1)
+        return differs * self.image_losses(outputs, labels).clamp(min=1e-9)
+
+    write_labels: ClassVar[Callable[..., Path] | None] = None
+    """Where answers are corrected in an annotation tool and not on `review`'s page: `(folder, answered, card)` writes
+    them, from each image's path, size and answer, and returns what the user is to open."""
 
     def guess(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
         """The teachers' joint answer, encoded as labels are. It stands in where an image has none."""

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stillroom.core.compute.runtime import Runtime
+from stillroom.core.compute.runtime import Runtime, reducer
 from stillroom.core.config.export_settings import ExportSettings
 from stillroom.core.config.student_settings import Limit
 from stillroom.core.contracts.outputs import Outputs
@@ -69,16 +69,20 @@ class Scorer:
         """Runs the stored teachers on the test split's originals. `networks` has those that are loaded, by role."""
         runtime, teachers = Runtime.choose(self.setup.runtime), list(self.teachers)
         for role, teacher in self.stored_teachers.items():
-            teachers[teachers.index(teacher)] = teacher.including(self.test, runtime, images, networks.get(role))
+            teachers[teachers.index(teacher)] = teacher.including(
+                self.test, runtime, images, self.setup.task, networks.get(role)
+            )
         return replace(self, teachers=teachers)
 
     @property
     def stored_teachers(self) -> dict[str, StoredTeacher]:
         return {_role(index): each for index, each in enumerate(self.teachers) if isinstance(each, StoredTeacher)}
 
-    def _outputs(self, role: str, network: Network, split: Split) -> Outputs:
+    def _outputs(self, role: str, network: Network, split: Split, labels: Tensor) -> Outputs:
+        split = replace(split, labels=labels.numpy())
         if teacher := self.stored_teachers.get(role):
-            return Outputs(teacher.outputs(split, len(split)).logits, torch.empty(0))
+            kept = reducer(self.setup.task, split)
+            return Outputs(teacher.outputs(split, len(split), kept=kept).logits, torch.empty(0))
         return outputs_on(network, split, Runtime.choose(self.setup.runtime), self.setup.task)
 
     def score(self, networks: Mapping[str, Network], shown: Mapping[str, Split] | None = None) -> dict[str, Scored]:
@@ -86,9 +90,10 @@ class Scorer:
         task, validation = self.setup.task, self.setup.data.for_scoring(bool(self.teachers)).validation
         labels, scored = self.labels(self.test), {}
         for name, network in networks.items():
-            outputs, info = self._outputs(name, network, (shown or {}).get(name, self.test)), network.info
+            outputs, info = self._outputs(name, network, (shown or {}).get(name, self.test), labels), network.info
             if not info.decision and type(task).decision is not Task.decision:  # A teacher that came with its weights.
-                info.decision = task.decision(self._outputs(name, network, validation), self.labels(validation))
+                held = self.labels(validation)
+                info.decision = task.decision(self._outputs(name, network, validation, held), held)
             figures = task.test_scores(outputs, labels, info.decision, self.counts) | size_of(network)
             scored[name] = Scored(network, figures, outputs, labels)
         return scored

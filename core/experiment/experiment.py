@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -69,14 +69,14 @@ class Experiment:
 
     @cached_property
     def teacher_specs(self) -> list[TeacherSpec]:
-        specs = []
+        specs, descriptions = [], self.settings.data.descriptions
         for index, teacher in enumerate(teachers := self.settings.teachers):
             where = "teacher" if len(teachers) == 1 else f"teacher.{index}"
             own = teacher.model_copy(update={"weight": 1})
-            own = own if index in self.modules else chosen_teacher(own, self.data, self.registry, where)
+            own = own if index in self.modules else chosen_teacher(own, self.data, self.registry, where, descriptions)
             setup = self.setup.for_stage([own], self.alone)
             setup = setup if own.is_trained_here and own.finetune != "head" else replace(setup, train=TrainSettings())
-            known = self.settings.data.descriptions, listed_encoder(own, self.registry)
+            known = descriptions, listed_encoder(own, self.registry)
             specs.append(TeacherSpec(setup, own, index, where, self.alone, self.modules.get(index), *known))
         return specs
 
@@ -88,23 +88,23 @@ class Experiment:
         for network, each, outputs in zip(
             networks, self.settings.teachers, stored or [None] * len(networks), strict=True
         ):
-            if outputs is None or each.outputs == "live" or (each.outputs == "auto" and self._needs_live_teacher):
-                teachers.append(LiveTeacher(network, self.settings.runtime, each.weight))
-            else:
-                teachers.append(StoredTeacher(outputs, each.weight, network))
+            kept = None if outputs is None or each.outputs == "live" else StoredTeacher(outputs, each.weight, network)
+            is_live = kept is None or (each.outputs == "auto" and self._needs_more_than(kept))
+            teachers.append(kept if kept and not is_live else LiveTeacher(network, self.settings.runtime, each.weight))
         return replace(self, teachers=teachers)
 
     def with_unrun_teachers(self, networks: Sequence[Network]) -> "Experiment":
         """Random numbers stand in for the outputs that will be stored."""
         pairs = zip(networks, self.teacher_specs, strict=True)
-        stored = [StoredOutputs.random(network, self.data) if spec.stores_outputs else None for network, spec in pairs]
+        random = partial(StoredOutputs.random, data=self.data, task=self.setup.task)
+        stored = [random(network) if spec.stores_outputs else None for network, spec in pairs]
         return self.with_teachers(networks, stored)
 
-    @property
-    def _needs_live_teacher(self) -> bool:
+    def _needs_more_than(self, stored: Teacher) -> bool:
         if (recipe := self.search.named) is None:
             return False
-        return "maps" in recipe.needs(self.registry) or any(x.cut or x.inherits for x in recipe.students.values())
+        lacks_maps = "maps" in recipe.needs(self.registry) and not stored.shapes.maps
+        return lacks_maps or any(x.cut or x.inherits for x in recipe.students.values())
 
     def rehearsed(self) -> "Experiment":
         """Builds all that a run will need, so that a mistake shows before any training.

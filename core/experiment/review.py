@@ -10,7 +10,7 @@ from torch import Tensor
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data, Split
-from stillroom.core.teacher.review import most_useful, suspects
+from stillroom.core.teacher.review import most_useful, ranked
 from stillroom.core.teacher.teacher import Teacher
 
 MOST_TO_LABEL = 2000
@@ -40,15 +40,19 @@ def advise(
     def advice(split: Split, row: int, scores: Tensor) -> Advice:
         answer = task.describe(task.guess([Outputs(scores[None], scores[None])], [1])[0].numpy(), classes)
         given = task.describe(split.labels[row], classes) if row < labeled[split.name] else None
-        return Advice(split.name, row, answer, scores.argsort(descending=True)[:_CHOICES].tolist(), given)
+        choices = scores.argsort(descending=True)[:_CHOICES].tolist() if scores.ndim == 1 else []
+        return Advice(split.name, row, answer, choices, given)
 
     labeled = {split.name: split.labeled for split in (train, held)}
     first = labeled[train.name]
     # A model that can only be run has no embedding, and its logits tell which images are alike.
-    unlabelled = Outputs(logits[first:], (found.embedding if found.embedding.numel() else logits)[first:])
+    unlabelled = Outputs(logits[first:], (found.embedding if found.embedding.numel() else logits.flatten(1))[first:])
     to_label = [advice(train, first + x, logits[first + x]) for x in most_useful(unlabelled, task, MOST_TO_LABEL)]
-    places = [(split, row) for split in (train, held) for row in range(labeled[split.name])]
-    judged = [logits[:first], *([teacher.outputs(held, held.labeled).logits.cpu()] if held.labeled else [])]
-    scores = torch.cat(judged)
-    labels = torch.from_numpy(np.concatenate([train.labels[:first], held.labels[: labeled[held.name]]]))
-    return to_label, [advice(*places[x], scores[x]) for x in suspects(Outputs(scores, scores), labels, task)]
+    judged = [(train, logits[:first])] * bool(first)
+    judged += [(held, teacher.outputs(held, held.labeled).logits.cpu())] if held.labeled else []
+    places = [(split, row, scores[row]) for split, scores in judged for row in range(len(scores))]
+    disputes = [
+        task.disagreement(Outputs(scores, scores), torch.from_numpy(np.array(split.labels[: len(scores)])))
+        for split, scores in judged
+    ]
+    return to_label, [advice(*places[x]) for x in ranked(torch.cat([torch.empty(0), *disputes]))]

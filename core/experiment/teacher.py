@@ -1,14 +1,18 @@
 """The `teacher` stage: load, fit or train each teacher, and see whether it knows the data."""
 
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 
 from stillroom.core.compute.runtime import Runtime
+from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.records import record_of
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.models.network import Network
@@ -20,6 +24,10 @@ from stillroom.core.teacher.stored import StoredOutputs, StoredTeacher
 from stillroom.core.training.loop import Trained
 from stillroom.core.training.teacher_fitting import Fitted, Tuning, fit_teacher
 from stillroom.core.training.teacher_spec import TeacherSpec
+
+_LEAST_FOR_A_DENSE_HEAD, _MOST_FOR_A_DENSE_HEAD = 64, 500
+"""Images whose features are held in memory while it is fitted."""
+_IMAGES_A_PART = 512
 
 
 @dataclass(frozen=True)
@@ -51,9 +59,16 @@ def origin_notes(spec: TeacherSpec) -> list[str]:
 def checked_network(spec: TeacherSpec) -> Network:
     """As it is before any training here. What would stop the fitting of its head stops this."""
     network = spec.network()
-    if spec.fits_head:
+    if spec.fits_head and not network.shapes.scores:
         network.info.warnings += tuple(_head_fitting(spec, network).check())
-    if spec.encoder and min(network.spec.size) < (least := min(spec.encoder.merits)):
+    elif spec.fits_head and not (
+        spec.setup.data.train.labeled or any(network.info.assembly.get("groups", network.info.names))
+    ):
+        raise StillroomError(
+            f"{spec.where}: it knows none of the classes, and no training image has a label. Label a few images, or "
+            "give its own words for the classes in data.descriptions."
+        )
+    if spec.encoder and min(network.spec.size) < (least := min(spec.encoder.merits, default=0)):
         network.info.warnings += (f"{spec.where}.size: below {least} pixels this encoder loses much of its accuracy.",)
     return network
 
@@ -65,7 +80,9 @@ def _head_fitting(spec: TeacherSpec, network: Network) -> HeadFitting:
 
 def _with_head(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutputs]:
     setup, network = spec.setup, checked_network(spec)
-    found = _stored(spec, network, workspace)
+    if network.shapes.scores:
+        return _with_dense_head(spec, network, workspace)
+    found = _stored(spec, _single_pass(spec, network, workspace))
     head, note = _head_fitting(spec, network).fit(found.splits["train"].embedding, setup.seed)
     splits = {
         name: Outputs(torch.addmm(head.bias, outputs.embedding, head.weight.T), outputs.embedding)
@@ -77,6 +94,25 @@ def _with_head(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredO
     return Fitted(network, [note]), replace(
         found, splits=splits, names=network.info.names, out_of_fold=head.out_of_fold
     )
+
+
+def _with_dense_head(spec: TeacherSpec, network: Network, workspace: Workspace) -> tuple[Fitted, StoredOutputs]:
+    setup, single, (height, width) = spec.setup, _single_pass(spec, network, workspace), network.spec.size
+    train, note = setup.data.train, f"It is frozen, and saw each image once at {height}x{width} pixels."
+    if network.head_name:
+        labelled = np.sort(np.random.default_rng(0).permutation(train.labeled)[:_MOST_FOR_A_DENSE_HEAD]).tolist()
+        others = range(train.labeled, min(len(train), _LEAST_FOR_A_DENSE_HEAD))
+        features = single.features(train, [*labelled, *others])
+        with seeded(setup.seed, "head"):
+            network.fit_head(features, torch.from_numpy(train.labels[labelled]))
+        note += f" Its head was fitted on {len(labelled):,} labelled images." * bool(labelled)
+    stored = _stored(spec, single)
+    if (held := setup.data.validation).labeled:
+        outputs = StoredTeacher(stored).sample(setup.data, setup.task)
+        scores = setup.task.scores(outputs, torch.from_numpy(held.labels[: len(outputs.logits)]))
+        note += f" On validation it scores {scores[setup.task.metric]:.1f}%."
+    network.info.warnings += tuple(StoredTeacher(stored).doubts(setup.data, setup.task))
+    return Fitted(network, [note]), stored
 
 
 def _whole(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutputs | None]:
@@ -92,16 +128,37 @@ def _whole(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutpu
             fitted.network.info.warnings += (
                 f"{spec.where}.train has no effect, as {spec.where}.finetune is not true.",
             )
-    stored = _stored(spec, fitted.network, workspace) if spec.stores_outputs else None
+    stored = _stored(spec, _single_pass(spec, fitted.network, workspace)) if spec.stores_outputs else None
     teacher = StoredTeacher(stored) if stored else LiveTeacher(fitted.network, setup.runtime)
     fitted.network.info.warnings += tuple(teacher.doubts(setup.data, setup.task))
     return fitted, stored
 
 
-def _stored(spec: TeacherSpec, network: Network, workspace: Workspace) -> StoredOutputs:
-    data, single = spec.setup.data, SinglePass(network, Runtime.choose(spec.setup.runtime), workspace.images)
+def _single_pass(spec: TeacherSpec, network: Network, workspace: Workspace) -> SinglePass:
+    return SinglePass(network, Runtime.choose(spec.setup.runtime), workspace.images, spec.setup.task)
+
+
+def _stored(spec: TeacherSpec, single: SinglePass) -> StoredOutputs:
+    data, task, network = spec.setup.data, spec.setup.task, single.network
     splits = {split.name: single.outputs(split) for split in (data.train, data.validation)}
-    return StoredOutputs(splits, network.info.names, single.head)
+    stored = StoredOutputs(splits, network.info.names, single.head)
+    if not network.shapes.scores:
+        return stored
+    if data.validation.labeled:
+        outputs = StoredTeacher(stored).sample(data, task)
+        network.info.decision = task.decision(outputs, torch.from_numpy(data.validation.labels[: len(outputs.logits)]))
+    return replace(stored, classes=network.shapes.classes, decision=network.info.decision)
+
+
+def parts_of_the_pass(spec: TeacherSpec) -> list[tuple[str, int]]:
+    """Of a frozen teacher, what other processes can store beforehand: each a split and the first of its rows."""
+    splits = (spec.setup.data.train, spec.setup.data.validation) if spec.fits_head else ()
+    return [(split.name, start) for split in splits for start in range(0, len(split), _IMAGES_A_PART)]
+
+
+def store_part(spec: TeacherSpec, name: str, start: int, workspace: Workspace) -> None:
+    split, single = getattr(spec.setup.data, name), _single_pass(spec, spec.network(), workspace)
+    deque(single.rows(split, range(start, min(start + _IMAGES_A_PART, len(split)))), maxlen=0)
 
 
 def _tune(workspace: Workspace, tuning: Tuning) -> Trained:

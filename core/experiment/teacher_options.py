@@ -15,6 +15,8 @@ from stillroom.core.models.network import Network
 from stillroom.core.teacher.encoders import ranked_encoders, unlabelled_classes
 from stillroom.core.teacher.single_pass import ImageSource, SinglePass
 
+_DENSE_HEAD_SECONDS = 15
+
 
 @dataclass(frozen=True)
 class TeacherOption:
@@ -45,19 +47,25 @@ def teacher_options(
     def timed(model: str) -> tuple[TeacherSettings, SinglePass, float, float]:
         settings, watch = chosen.settings.model_copy(update={"model": model}), Stopwatch()
         spec = replace(chosen, settings=settings, setup=experiment.setup.for_stage([settings], experiment.alone))
-        single = SinglePass(checked_network(spec), Runtime.choose(spec.setup.runtime), images)
+        single = SinglePass(checked_network(spec), Runtime.choose(spec.setup.runtime), images, spec.setup.task)
         loading = watch.working_seconds()
         return settings, single, loading, single.image_seconds(data.train) / math.prod(single.network.spec.size)
 
-    def option(model: str, side: int | None, merit: float) -> TeacherOption:
+    def option(model: str, size: tuple[int, int] | None, merit: float) -> TeacherOption:
         settings, single, loading, pixel_seconds = timed(model)
-        size, splits = (side, side) if side else single.network.spec.size, (data.train, data.validation)
+        size, splits = size or single.network.spec.size, (data.train, data.validation)
         seconds = sum(single.missing(split, size) for split in splits) * pixel_seconds * math.prod(size)
         settings = settings.model_copy(update={"size": size})
-        return TeacherOption(settings, merit, single.network, loading, seconds, seconds / sum(map(len, splits)))
+        each, fitting = seconds / sum(map(len, splits)), _DENSE_HEAD_SECONDS * bool(single.network.head_name)
+        return TeacherOption(settings, merit, single.network, loading, seconds + fitting, each)
 
-    if stated.size or not chosen.encoder:
+    is_dense = not experiment.setup.task.can_fit_head
+    if stated.size or not chosen.encoder or (is_dense and not chosen.encoder.dense_merits):
         yield option(chosen.settings.model, None, 0)
+        return
+    if is_dense:
+        for side, merit in chosen.encoder.dense_merits.items():
+            yield option(chosen.settings.model, chosen.encoder.dense_size(side, data.size), merit)
         return
     needs_names = chosen.encoder.reads_names and unlabelled_classes(data, experiment.setup.task)
     for encoder, side in ranked_encoders(data, registry):
@@ -67,4 +75,4 @@ def teacher_options(
         if is_wanted(encoder.merits[side]) and (
             encoder == chosen.encoder or (stated.model == "auto" and not is_unreachable(other, registry))
         ):
-            yield option(encoder.model, side, encoder.merits[side])
+            yield option(encoder.model, (side, side), encoder.merits[side])

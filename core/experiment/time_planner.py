@@ -30,7 +30,9 @@ _POINTS_A_MERIT, _POINTS_A_MERIT_WITHOUT_LABELS = 0.2, 0.7
 _SIDES, _USUAL_SIDE, _MOST_ENLARGED = (224, 192, 160, 128, 96, 64), 128, 4
 _VIEWS_FOR_THE_USUAL_SIDE, _EPOCHS_FOR_ANY_SIDE = 12_000, 40
 """A size pays once there is time for so many views, times the cube of its side's ratio to the usual one."""
-_FROZEN_STAGES, _COST_OF_THAWING, _EPOCHS_FOR_THAWING = 2, 1.7, 30
+_STEP_COSTS, _EPOCHS_FOR_THAWING = {3: 1, 2: 1.6, 0: 3.3}, 30
+"""By the number of frozen stages. Masks and boxes start from two, as their own layers read the earlier maps."""
+_VIEW_SCALE = 0.8
 _LEAST_EPOCHS, _LEAST_STEPS = 1, 100
 _MOST_EPOCHS = {True: 100, False: 300}
 """With and without weights to start from. Only time beyond these goes to a search."""
@@ -88,15 +90,19 @@ class TimePlanner:
         job = experiment.students.job(experiment.search.recipe)
         network = experiment.students.build(next(iter(job.recipe.students.values())), 0, shape_only=True)
         self._has_weights, train = job.origin != "fresh", dict[str, Any]()
-        if job.origin == "pretrained" and not network.shapes.scores:
+        if job.origin == "pretrained":
             train |= {} if "keep" in stated.train.model_fields_set else {"keep": "last"}
-            if job.stated.freeze is None and len(network.shapes.maps) >= 2 * _FROZEN_STAGES:
-                train["freeze"] = _FROZEN_STAGES
+            if job.stated.freeze is None and len(network.shapes.maps) - network.shapes.neck > max(_STEP_COSTS):
+                train["freeze"] = 2 if network.shapes.scores else 3
         augment = usual_augmentation(self._data.channels, self._data.size)
         is_open = "augment" not in stated.data.model_fields_set
-        self._plan = self._plan.changed(train=train, data={"augment": augment} if is_open else {})
         is_fixed = stated.student.size or stated.student.limit.latency_ms or self._data.is_ready
-        return [None] if is_fixed or network.shapes.scores else _sizes(network, self._data.size) or [None]
+        sizes = [] if is_fixed or network.shapes.scores else _sizes(network, self._data.size)
+        is_cropped = "resized_crop" in augment if is_open else job.augmentation.resized_crop >= 1 - _VIEW_SCALE**2
+        if sizes and is_cropped and job.origin == "pretrained" and "view_scale" not in stated.train.model_fields_set:
+            train["view_scale"] = _VIEW_SCALE
+        self._plan = self._plan.changed(train=train, data={"augment": augment} if is_open else {})
+        return sizes or [None]
 
     def _choose_teacher(self, options: Iterator[TeacherOption], largest: StudentTimes, smallest: StudentTimes) -> None:
         """A better teacher leaves less time for training. If none leaves enough, the quickest is taken."""
@@ -124,14 +130,13 @@ class TimePlanner:
         self._plan = replace(self._plan.changed(teacher=chosen), notes=(*self._plan.notes, note))
 
     def _thaws(self, largest: StudentTimes) -> bool:
-        """With time to spare, all layers are trained."""
-        epochs = self._stated_epochs or _EPOCHS_FOR_THAWING
-        if "freeze" not in self._plan.changes.get("train", {}) or not self._fits(
-            largest.scaled(_COST_OF_THAWING), epochs
-        ):
-            return False
-        self._plan = self._plan.changed(train={"freeze": 0})
-        return True
+        """With time to spare, more layers are trained."""
+        epochs, frozen = self._stated_epochs or _EPOCHS_FOR_THAWING, self._plan.changes.get("train", {}).get("freeze")
+        for stages in sorted(each for each in _STEP_COSTS if each < (frozen or 0)):
+            if self._fits(largest.scaled(_STEP_COSTS[stages] / _STEP_COSTS[frozen or 0]), epochs):
+                self._plan = self._plan.changed(train={"freeze": stages})
+                return True
+        return False
 
     @property
     def _stated_epochs(self) -> float | None:
@@ -142,7 +147,7 @@ class TimePlanner:
         return self._stated_epochs or min(_LEAST_EPOCHS, _LEAST_STEPS / students.job.steps_per_epoch)
 
     def _epochs_for(self, size: Size, students: StudentTimes) -> float:
-        ratio = _side(size) / _USUAL_SIDE
+        ratio = students.job.settings.view_scale * _side(size) / _USUAL_SIDE
         epochs = max(_VIEWS_FOR_THE_USUAL_SIDE * ratio**3 / students.job.images, 2 * ratio**2)
         return self._stated_epochs or min(epochs, _EPOCHS_FOR_ANY_SIDE)
 

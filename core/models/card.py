@@ -30,7 +30,7 @@ def read_card(folder: Path) -> dict[str, Any]:
         raise StillroomError(f"{folder} has no model.json. Give the `export` folder of a finished run.")
     card = read_json(path)
     check_version(card.get("version") if isinstance(card, dict) else None, MODEL_VERSION, path)
-    return copy.deepcopy(_SINCE_VERSION_2) | FRAMING | card
+    return copy.deepcopy(_SINCE_VERSION_2) | FRAMING | {"assembly": {}} | card
 
 
 def card_settings(card: dict[str, Any]) -> ModelSettings:

@@ -19,7 +19,7 @@ def match_classes(network: Network, data_spec: DataSpec, will_train: bool, has_o
     has = 1 if network.is_binary and not has_one_class else network.shapes.classes
     tune = "" if network.inference_model else f"set {network.where}.finetune to true"
     where, own = network.where, network.info.names if len(network.info.names) == has else ()
-    places = _places(own, names)
+    places = places_among(own, names)
     if own and names and None not in places:
         if places != list(range(len(own))):
             network.keep_classes([place for place in places if place is not None])
@@ -57,7 +57,7 @@ def match_classes(network: Network, data_spec: DataSpec, will_train: bool, has_o
         )
 
 
-def _places(own: Sequence[str], names: Sequence[str]) -> list[int | None]:
+def places_among(own: Sequence[str], names: Sequence[str]) -> list[int | None]:
     """Where each of `names` is among `own`: as written, or else tidied, or as one synonym in "tench, Tinca tinca"."""
     exact, tidied, synonyms = (defaultdict[str, set[int]](set) for _ in range(3))
     for place, (name, words) in enumerate(zip(own, tidy_all(own), strict=True)):

@@ -1,5 +1,6 @@
 """Each network's own input size and normalisation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -35,6 +36,8 @@ class DataSpec:
     is_ready: bool = False
     """The images are a Dataset's tensors, which are normalised only where the settings say so."""
     pixel_range: tuple[float, float] | None = None
+    descriptions: tuple[tuple[str, Sequence[str]], ...] = ()
+    """Other words for some of the classes."""
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The wrapper around every model. It gives features first; a subclass for each kind of head turns them into logits."""
 
 import copy
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -51,6 +51,8 @@ class ModelInfo:
     """How its training images were made from their files, which `predict` repeats."""
     neck: int | None = None
     """The width of the layers that its task built on it."""
+    assembly: dict[str, Any] = field(default_factory=dict)
+    """What else its task needs to put it together again, as plain data."""
 
 
 class Network(nn.Module):
@@ -129,6 +131,23 @@ class Network(nn.Module):
     def inference_model(self) -> InferenceModel | None:
         """The module, if it can only be run."""
         return self.module if isinstance(self.module, InferenceModel) else None
+
+    @property
+    def head_name(self) -> str | None:
+        """Where its answers have places in the image: the layer that `fit_head` fits, if it has one."""
+        return None
+
+    def encode(self, view: Tensor, stored: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
+        """Of such a network: all that does not depend on that head. `stored` is the task's."""
+        raise NotImplementedError
+
+    def decode(self, features: Mapping[str, Tensor], stored: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
+        """From what `encode` gave to `logits`, `embedding` and perhaps one `map`."""
+        raise NotImplementedError
+
+    def fit_head(self, features: Mapping[str, Tensor], labels: Tensor) -> None:
+        """On what `encode` gave for some images, of which the first have these labels."""
+        raise NotImplementedError
 
     def footprint(self) -> tuple[int, int]:
         """How many parameters it has, and the bytes of its weights."""

@@ -59,6 +59,7 @@ def card_of(network: Network, classes: Sequence[str]) -> dict[str, Any]:
         "decision": network.info.decision,
         "neck": network.info.neck,
     }
+    card |= {"assembly": network.info.assembly} if network.info.assembly else {}
     return card | FRAMING | network.info.framing
 
 

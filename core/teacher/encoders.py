@@ -1,7 +1,8 @@
 """What `teacher.model` means: `auto`, an encoder's short name, or the name of published weights."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from stillroom.core.config.model_settings import ModelSettings, TeacherSettings, names_weights
 from stillroom.core.contracts.model import Encoder
@@ -9,12 +10,13 @@ from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.models.architecture import architecture, is_unreachable
+from stillroom.core.models.loaders.formats import PROGRAMS, format_of
 from stillroom.core.registry import Registry
 
 log = logging.getLogger(__name__)
 
 _FINE_TUNED = "timm:resnet18.a1_in1k"
-"""What `auto` is for a task that cannot fit a head on embeddings."""
+"""What `auto` is for a task that names no encoder."""
 
 
 def full_name(name: str, registry: Registry) -> str:
@@ -50,8 +52,37 @@ def ranked_encoders(data: Data, registry: Registry) -> list[tuple[Encoder, int]]
     return sorted(pairs, key=lambda pair: (needs_names and not pair[0].reads_names, -pair[0].merits[pair[1]]))
 
 
-def chosen_teacher(settings: TeacherSettings, data: Data, registry: Registry, where: str) -> TeacherSettings:
+def chosen_teacher(
+    settings: TeacherSettings,
+    data: Data,
+    registry: Registry,
+    where: str,
+    descriptions: Mapping[str, Sequence[str]] | None = None,
+) -> TeacherSettings:
     """`settings` with a full name, and with what that name implies for the keys that were left unset."""
+    settings = _resolved(settings, data, registry, where, descriptions or {})
+    return _for_places(settings, data, registry) if registry.task(data.task).stretches else settings
+
+
+def _for_places(settings: TeacherSettings, data: Data, registry: Registry) -> TeacherSettings:
+    """For masks and boxes, a finished model that is costly or has no maps is run only once on each image."""
+    kind, changes = format_of(settings.weights) if settings.weights else "", dict[str, Any]()
+    library, _, name = architecture(settings)[0].model.partition(":")
+    if settings.finetune is True and not settings.train and registry.has_model(f"{library}:{name}"):
+        is_fixed = getattr(registry.factory(f"{library}:{name}", "model"), "is_fixed", None)
+        changes |= (
+            {"finetune": "head"} if is_fixed and is_fixed(str(settings.weights or name), settings.options) else {}
+        )
+    if settings.outputs == "auto" and not settings.is_trained_here and (kind in PROGRAMS or library == "transformers"):
+        changes["outputs"] = "stored"
+    if (encoder := listed_encoder(settings, registry)) and encoder.dense_merits and not settings.size:
+        changes["size"] = encoder.dense_size(max(encoder.dense_merits), data.size)
+    return settings.model_copy(update=changes)
+
+
+def _resolved(
+    settings: TeacherSettings, data: Data, registry: Registry, where: str, descriptions: Mapping[str, Sequence[str]]
+) -> TeacherSettings:
     if architecture(settings)[0].model != "auto" or registry.has_model("auto"):
         return _named(settings, full_name(settings.model, registry), data, registry)
     if settings.weights:
@@ -59,7 +90,7 @@ def chosen_teacher(settings: TeacherSettings, data: Data, registry: Registry, wh
     if not data.classes:
         raise StillroomError(f"{where}.model: auto needs labels, or the names of the classes in data.classes.")
     failed: list[str] = []
-    for name in _automatic_names(data, registry):
+    for name in _automatic_names(data, registry, descriptions):
         if not is_unreachable(found := _named(settings, name, data, registry), registry):
             if failed:
                 log.warning("%s: %s could not be downloaded, so %s teaches.", where, some(failed), name)
@@ -71,11 +102,11 @@ def chosen_teacher(settings: TeacherSettings, data: Data, registry: Registry, wh
     )
 
 
-def _automatic_names(data: Data, registry: Registry) -> Iterator[str]:
-    if registry.task(data.task).can_fit_head:
+def _automatic_names(data: Data, registry: Registry, descriptions: Mapping[str, Sequence[str]]) -> Iterator[str]:
+    if (task := registry.task(data.task)).can_fit_head:
         yield from dict.fromkeys(encoder.model for encoder, _ in ranked_encoders(data, registry))
     else:
-        yield _FINE_TUNED
+        yield from [full_name(name, registry) for name in task.encoders(data, descriptions)] or [_FINE_TUNED]
 
 
 def _named(settings: TeacherSettings, name: str, data: Data, registry: Registry) -> TeacherSettings:
@@ -83,6 +114,7 @@ def _named(settings: TeacherSettings, name: str, data: Data, registry: Registry)
     stated = settings.model_fields_set if name == settings.model else set()
     if settings.weights or "pretrained" in stated or not (name != settings.model or names_weights(name)):
         return settings.model_copy(update={"model": name})
-    is_frozen = registry.task(data.task).can_fit_head and not settings.train
+    task, is_listed = registry.task(data.task), any(x.model == name for x in registry.table("encoders").values())
+    is_frozen = (task.can_fit_head or (task.stretches and (is_listed or "/" in name))) and not settings.train
     usual = "finetune" not in stated and bool(data.classes) and ("head" if is_frozen else True)
     return settings.model_copy(update={"model": name, "pretrained": True, "finetune": settings.finetune or usual})

@@ -22,7 +22,7 @@ def most_useful(outputs: Outputs, task: Task, count: int) -> list[int]:
     """
     if len(outputs.logits) < 2:
         return list(range(len(outputs.logits)))
-    losses = task.image_losses(outputs, task.guess([outputs], [1]))
+    losses = task.uncertainty(outputs)
     doubt = ((1 + losses.argsort(stable=True).argsort()) / len(losses)) ** _DOUBT_POWER
     neighbours = nearest_neighbours(F.normalize(outputs.embedding - outputs.embedding.mean(0)), _NEIGHBOURS)[1]
     chosen: list[int] = []
@@ -39,6 +39,9 @@ def suspects(outputs: Outputs, labels: Tensor, task: Task) -> list[int]:
     """The labelled images whose answers differ from their labels, the least likely label first."""
     if not len(labels):
         return []
-    differs = (task.guess([outputs], [1]) != labels).reshape(len(labels), -1).any(1)
-    order = torch.argsort(task.image_losses(outputs, labels), descending=True, stable=True)
-    return order[differs[order]].tolist()
+    return ranked(task.disagreement(outputs, labels))
+
+
+def ranked(disagreements: Tensor) -> list[int]:
+    order = torch.argsort(disagreements, descending=True, stable=True)
+    return order[disagreements[order] > 0].tolist()

@@ -5,8 +5,10 @@ whole or not at all, so a kill loses only the images since the last one.
 """
 
 import hashlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
@@ -19,21 +21,24 @@ SHARD_VERSION = 1
 Row = dict[str, Tensor]
 
 
-def read_rows(folder: Path, wanted: Collection[bytes]) -> dict[bytes, Row]:
-    """Those that are stored. A shard that is damaged, or of another version, counts as missing."""
-    rows: dict[bytes, Row] = {}
+def _shards(folder: Path) -> Iterator[tuple[Any, list[bytes]]]:
+    """Each open file with its ids. One that is damaged, or of another version, counts as missing."""
     for path in sorted(folder.glob("[!.]*.safetensors")):
-        try:
-            with safe_open(path, "pt") as file:
-                if file.metadata() != {"version": str(SHARD_VERSION)}:
-                    continue
-                ids = [bytes(row) for row in file.get_tensor("ids").numpy()]
-                if places := [place for place, identity in enumerate(ids) if identity in wanted]:
-                    kinds = {kind: file.get_tensor(kind)[places] for kind in set(file.keys()) - {"ids"}}
-                    rows |= {ids[place]: {k: x[at] for k, x in kinds.items()} for at, place in enumerate(places)}
-        except (OSError, SafetensorError):
-            continue
-    return rows
+        with suppress(OSError, SafetensorError), safe_open(path, "pt") as file:
+            if file.metadata() == {"version": str(SHARD_VERSION)}:
+                yield file, [bytes(row) for row in file.get_tensor("ids").numpy()]
+
+
+def stored_ids(folder: Path) -> set[bytes]:
+    return {identity for _, ids in _shards(folder) for identity in ids}
+
+
+def read_rows(folder: Path, wanted: Collection[bytes]) -> Iterator[tuple[bytes, Row]]:
+    """Those that are stored. Only one shard is in memory at a time."""
+    for file, ids in _shards(folder):
+        if places := [place for place, identity in enumerate(ids) if identity in wanted]:
+            kinds = {kind: file.get_tensor(kind)[places] for kind in set(file.keys()) - {"ids"}}
+            yield from ((ids[place], {k: x[at] for k, x in kinds.items()}) for at, place in enumerate(places))
 
 
 def write_rows(folder: Path, rows: Mapping[bytes, Row]) -> None:

@@ -3,7 +3,7 @@
 import itertools
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,6 +17,7 @@ from stillroom.core import cores
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.contracts.dataset import RawImage
 from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import Task
 from stillroom.core.data.decode import BadImageError, PixelRange, decode_with_id, to_grey
 from stillroom.core.data.store import Split
 from stillroom.core.data.transfer import to_view
@@ -25,7 +26,7 @@ from stillroom.core.files import digest
 from stillroom.core.models.network import Network
 from stillroom.core.models.weights import weights_digest
 from stillroom.core.teacher.int8_linear import int8_layers, replaced
-from stillroom.core.teacher.shards import SHARD_VERSION, Row, read_rows, stacked, write_rows
+from stillroom.core.teacher.shards import SHARD_VERSION, Row, read_rows, stacked, stored_ids, write_rows
 
 log = logging.getLogger(__name__)
 
@@ -42,16 +43,14 @@ class ImageSource:
 
 
 class SinglePass:
-    def __init__(self, network: Network, runtime: Runtime, source: ImageSource) -> None:
-        if network.shapes.scores:
-            raise StillroomError(
-                f"{network.where}.outputs: masks and boxes move with each view, and cannot be stored. Use live."
-            )
-        self.network, self._runtime, self._source = network.eval(), runtime, source
-
-    @cached_property
-    def head(self) -> nn.Linear | None:
+    def __init__(self, network: Network, runtime: Runtime, source: ImageSource, task: Task) -> None:
+        self.network, self._runtime, self._source, self._task = network.eval(), runtime, source, task
+        self._is_dense = bool(network.shapes.scores)
+        self._held: dict[bytes, Row] = {}
+        self.head = self._linear_head()
         """The linear layer that alone makes the logits, if there is one. Then only embeddings are stored."""
+
+    def _linear_head(self) -> nn.Linear | None:
         if not isinstance(layer := self.network.classifier, nn.Linear):
             return None
         with torch.no_grad():
@@ -62,7 +61,8 @@ class SinglePass:
     @cached_property
     def _weights(self) -> str:
         """Without the head, so that other labels and other classes find the same embeddings."""
-        with replaced(self.network.module, {str(self.network.taps.classifier): nn.Identity()} if self.head else {}):
+        head = self.network.taps.classifier if self.head else self.network.head_name
+        with replaced(self.network.module, {head: nn.Identity()} if head else {}):
             return weights_digest(self.network.module)
 
     @cached_property
@@ -72,9 +72,11 @@ class SinglePass:
         if not (layers := int8_layers(network.module) if self._runtime.int8_products else {}):
             return {}
         with torch.no_grad():
-            wanted = network.features(network.probe()).embedding
+            kind = "map" if self._is_dense else "embedding"
+            if (wanted := self._features(network.probe()).get(kind)) is None:
+                return {}
             with replaced(network.module, layers):
-                error = float((network.features(network.probe()).embedding - wanted).norm() / wanted.norm())
+                error = float((self._features(network.probe())[kind] - wanted).float().norm() / wanted.float().norm())
         is_close = 0 < error <= _LARGEST_INT8_ERROR  # With no error at all, none of them saw tokens.
         verb = "run" if is_close else "do not run"
         log.info(
@@ -103,23 +105,44 @@ class SinglePass:
     def missing(self, split: Split, size: tuple[int, int] | None = None) -> int:
         """How many of the images it would have to run on, at its own input size or at `size`."""
         ids, folder = set(_ids(split)), self._folder(split, size)
-        return len(ids) - len(read_rows(folder, ids) if folder else ())
+        return len(ids - stored_ids(folder) if folder else ids)
 
     def outputs(self, split: Split) -> Outputs:
+        def decoded(row: Row) -> Row:
+            found = self.network.decode({kind: x[None] for kind, x in row.items()}, self._task.stored)
+            return {kind: x[0] for kind, x in found.items()}
+
+        rows = {identity: decoded(row) if self._is_dense else row for identity, row in self.rows(split)}
+        return self.assembled(stacked([rows[identity] for identity in _ids(split)]))
+
+    def assembled(self, found: Row) -> Outputs:
+        with torch.no_grad():
+            logits = self.head(found["embedding"]) if self.head else found["logits"]
+        return Outputs(logits, found["embedding"], (found["map"],) if "map" in found else ())
+
+    def features(self, split: Split, places: Sequence[int]) -> Row:
+        """Of some images, before any head. They are not run again, even where nothing is stored."""
+        self._held, ids = dict(self.rows(split, places)), _ids(split)
+        return stacked([self._held[ids[place]] for place in places])
+
+    def rows(self, split: Split, places: Sequence[int] | None = None) -> Iterator[tuple[bytes, Row]]:
+        """Of all images, or those at `places`, in any order. Those that are not stored are run, and then stored."""
         ids, folder = _ids(split), self._folder(split)
-        rows = read_rows(folder, set(ids)) if folder else {}
-        if places := set({identity: place for place, identity in enumerate(ids) if identity not in rows}.values()):
-            stored = f"; {len(rows):,} more are stored already" * bool(rows)
-            log.info("%s: running on %s %s images%s.", self.network.where, f"{len(places):,}", split.name, stored)
-            for shard in self._shards(split, ids, places):
-                rows |= shard
+        wanted = {ids[place]: place for place in (range(len(ids)) if places is None else places)}
+        held, count = self._held.items() if split.name == "train" else (), len(wanted)
+        for identity, row in itertools.chain(held, read_rows(folder, wanted) if folder else ()):
+            if wanted.pop(identity, None) is not None:
+                yield identity, row
+        if wanted:
+            stored = f"; {count - len(wanted):,} more are stored already" * (count > len(wanted))
+            log.info("%s: running on %s %s images%s.", self.network.where, f"{len(wanted):,}", split.name, stored)
+            for shard in self._shards(split, ids, set(wanted.values())):
                 if folder:
                     write_rows(folder, shard)
-        if not rows.keys() >= set(ids):
+                wanted = {identity: place for identity, place in wanted.items() if identity not in shard}
+                yield from shard.items()
+        if wanted:
             raise StillroomError(_CHANGED)
-        found = stacked([rows[identity] for identity in ids])
-        with torch.no_grad():
-            return Outputs(self.head(found["embedding"]) if self.head else found["logits"], found["embedding"])
 
     def image_seconds(self, split: Split) -> float:
         """From a few of the store's copies."""
@@ -156,20 +179,24 @@ class SinglePass:
         if shard:
             yield shard
 
-    def _run(self, pixels: np.ndarray) -> dict[str, Tensor]:
-        is_linear = self.head is not None
+    def _features(self, view: Tensor) -> Row:
+        if self._is_dense:
+            return self.network.encode(view, self._task.stored)
+        outputs = self.network.features(view)
+        found = {"embedding": outputs.embedding.reshape(len(view), -1 if outputs.embedding.numel() else 0).float()}
+        return found if self.head else found | {"logits": outputs.logits.float()}
+
+    def _run(self, pixels: np.ndarray) -> Row:
         # Beside int8 products, the other layers are quicker in fp32.
         runtime = replace(self._runtime, half=None) if self._int8_layers else self._runtime
         with replaced(self.network.module, self._int8_layers), torch.no_grad(), runtime.autocast():
-            outputs = self.network.features(to_view(pixels, self._runtime.device))
-        found = {"embedding": outputs.embedding.reshape(len(pixels), -1 if outputs.embedding.numel() else 0)}
-        found |= {} if is_linear else {"logits": outputs.logits}
+            found = self._features(to_view(pixels, self._runtime.device))
         if not all(x.isfinite().all() for x in found.values()):
             raise StillroomError(
                 f"{self.network.where}: its outputs are not finite. Its weights may be damaged, or it may need "
                 "runtime.precision: fp32."
             )
-        return {kind: x.float().cpu() for kind, x in found.items()}
+        return {kind: x.cpu() for kind, x in found.items()}
 
     def _batches(self, split: Split, ids: list[bytes], places: set[int]) -> Iterator[tuple[list[int], np.ndarray]]:
         """Rows with their pixels. The next batch is decoded while this one runs."""

@@ -1,8 +1,8 @@
-"""A teacher whose outputs were stored, once for each image. Every view of an image is taught the same."""
+"""A teacher whose outputs were stored, once for each image. The task makes them follow each view."""
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,12 @@ from torch import Tensor, nn
 
 from stillroom.core.compute.runtime import Kept, Runtime
 from stillroom.core.contracts.outputs import Outputs, Shapes
-from stillroom.core.contracts.task import Views
+from stillroom.core.contracts.task import Task, Views
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.data.store import Data, Split
 from stillroom.core.files import atomic, check_version
 from stillroom.core.models.network import Network
+from stillroom.core.models.taps import evaluating
 from stillroom.core.teacher.single_pass import ImageSource, SinglePass
 from stillroom.core.teacher.teacher import Feed, Run, Teacher
 
@@ -34,11 +35,21 @@ class StoredOutputs:
     head: nn.Linear | None = None
     out_of_fold: Tensor | None = None
     """Of a head that was fitted here: each training image's logits from a head that did not see its label."""
+    classes: int = 0
+    """Their number, where the logits are masks or boxes."""
+    decision: Mapping[str, Any] = field(default_factory=dict)
+    """What validation labels chose, to turn its outputs into answers."""
 
     @classmethod
-    def random(cls, network: Network, data: Data) -> "StoredOutputs":
+    def random(cls, network: Network, data: Data, task: Task) -> "StoredOutputs":
         """With the shapes of that network's, for trying a recipe before the network has run."""
         draw, shapes = partial(torch.randn, generator=torch.Generator().manual_seed(0)), network.shapes
+        if shapes.scores:
+            with evaluating(network):
+                found = network.decode(network.encode(network.probe()[:1], task.stored), task.stored)
+            one = Outputs(found["logits"], found["embedding"], (found["map"],) if "map" in found else ())
+            splits = {split.name: one.apply(partial(_repeated, len(split))) for split in (data.train, data.validation)}
+            return cls(splits, network.info.names, classes=shapes.classes)
         splits = {
             split.name: Outputs(draw(len(split), shapes.classes), draw(len(split), shapes.embedding))
             for split in (data.train, data.validation)
@@ -50,8 +61,10 @@ class StoredOutputs:
         tensors = {f"head.{key}": value for key, value in self.head.state_dict().items()} if self.head else {}
         for name, outputs in self.splits.items():
             tensors |= {f"{name}.logits": outputs.logits, f"{name}.embedding": outputs.embedding}
+            tensors |= {f"{name}.map": maps for maps in outputs.maps}
         tensors |= {} if self.out_of_fold is None else {"out_of_fold": self.out_of_fold}
-        facts = json.dumps({"version": _OUTPUTS_VERSION, "splits": list(self.splits), "names": self.names})
+        known = {"names": self.names, "classes": self.classes, "decision": self.decision}
+        facts = json.dumps({"version": _OUTPUTS_VERSION, "splits": list(self.splits)} | known)
         with atomic(path) as scratch:
             scratch.write_bytes(save({key: x.cpu().contiguous() for key, x in tensors.items()}, {"facts": facts}))
 
@@ -61,12 +74,24 @@ class StoredOutputs:
             facts, keys = json.loads(file.metadata()["facts"]), file.keys()
             check_version(facts.get("version"), _OUTPUTS_VERSION, path)
             tensors = {key: file.get_tensor(key) for key in keys}
-        splits = {name: Outputs(tensors[f"{name}.logits"], tensors[f"{name}.embedding"]) for name in facts["splits"]}
+        splits = {
+            name: Outputs(
+                tensors[f"{name}.logits"],
+                tensors[f"{name}.embedding"],
+                tuple(x for key, x in tensors.items() if key == f"{name}.map"),
+            )
+            for name in facts["splits"]
+        }
         head = None
         if state := {key.removeprefix("head."): value for key, value in tensors.items() if key.startswith("head.")}:
             head = nn.Linear(state["weight"].shape[1], len(state["weight"]), "bias" in state, device="meta")
             head.load_state_dict(state, assign=True)
-        return cls(splits, tuple(facts["names"]), head and head.requires_grad_(False), tensors.get("out_of_fold"))
+        fitted = head and head.requires_grad_(False), tensors.get("out_of_fold")
+        return cls(splits, tuple(facts["names"]), *fitted, facts["classes"], facts["decision"])
+
+
+def _repeated(count: int, row: Tensor) -> Tensor:
+    return row.expand(count, *row.shape[1:])
 
 
 class StoredTeacher(Teacher):
@@ -90,7 +115,10 @@ class StoredTeacher(Teacher):
     @property
     def shapes(self) -> Shapes:
         outputs = self.stored.splits["train"]
-        return Shapes(outputs.logits.shape[1], outputs.embedding.shape[-1], ())
+        if not (classes := self.stored.classes):
+            return Shapes(outputs.logits.shape[1], outputs.embedding.shape[-1], ())
+        maps = tuple((x.shape[1], x.shape[2], x.shape[3]) for x in outputs.maps)
+        return Shapes(classes, outputs.embedding.shape[-1], maps, tuple(outputs.logits.shape[1:]), len(maps))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -101,33 +129,27 @@ class StoredTeacher(Teacher):
         return self.stored.head
 
     def including(
-        self, split: Split, runtime: Runtime, images: ImageSource, network: Network | None
+        self, split: Split, runtime: Runtime, images: ImageSource, task: Task, network: Network | None
     ) -> "StoredTeacher":
         """With the outputs of one more split. `network` is its own, if that is loaded already."""
         source = network or self._network
         assert source is not None
-        found = SinglePass(source if isinstance(source, Network) else source(), runtime, images).outputs(split)
+        found = SinglePass(source if isinstance(source, Network) else source(), runtime, images, task).outputs(split)
         return StoredTeacher(replace(self.stored, splits={**self.stored.splits, split.name: found}), self.weight)
 
     def feed(self, stages: Mapping[int, tuple[int, int]], embedding: bool, views: Augmenter, run: Run) -> Feed:
-        return _StoredFeed(self.stored.splits["train"])
+        return _StoredFeed(self.stored, run.task)
 
     def outputs(self, split: Split, count: int, embeddings: bool = False, kept: Kept | None = None) -> Outputs:
         stored = self.stored.splits[split.name]
-        logits = kept(stored.logits[:count], np.arange(count)) if kept else stored.logits[:count]
-        return Outputs(logits, stored.embedding[:count])
+        logits = stored.logits[:count].float()
+        return Outputs(kept(logits, np.arange(count)) if kept else logits, stored.embedding[:count])
 
 
 class _StoredFeed(Feed):
-    def __init__(self, outputs: Outputs) -> None:
-        self._outputs = outputs
+    def __init__(self, stored: StoredOutputs, task: Task) -> None:
+        self._stored, self._task = stored, task
 
     def __call__(self, fetched: Mapping[str, Tensor], views: Views) -> Outputs:
-        """A view that mixes two images gets that mix of their outputs."""
-        share = torch.from_numpy(views.share).float()[:, None]
-
-        def mixed(rows: Tensor) -> Tensor:
-            found = rows[views.partners].float().lerp(rows[views.indices].float(), share) if len(rows) else rows
-            return found.to(views.images.device)
-
-        return self._outputs.apply(mixed)
+        outputs = self._task.followed(self._stored.splits["train"], views, self._stored.decision)
+        return outputs.apply(lambda x: x.to(views.images.device))

@@ -32,6 +32,7 @@ class Run:
     cache: Path | None
     is_spread: bool
     """Several processes share each batch, and none of them keeps a cache."""
+    task: Task
 
 
 class Feed:

@@ -5,14 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from stillroom.core import cores
 from stillroom.core.compute.seeds import derive_seed
 from stillroom.core.contracts.knowledge import Batch
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.data.augment import Augmenter, Fetched
 from stillroom.core.data.transfer import sent
 from stillroom.core.teacher.teacher import Run
@@ -55,9 +53,8 @@ class Batches:
         self._views = Augmenter(
             job.data.train.images, job.images, job.augmentation, seed, self._device, job.runtime.views, cohort.view_size
         )
-        run = Run(
-            job.data, job.runtime, job.epoch_count, job.train.epochs, len(job.teachers), job.cache, job.rank is not None
-        )
+        lengths = job.epoch_count, job.train.epochs
+        run = Run(job.data, job.runtime, *lengths, len(job.teachers), job.cache, job.rank is not None, job.task)
         self._feeds = [
             teacher.feed(cohort.teacher_maps(index), "embedding" in job.needs, self._views, run)
             for index, teacher in enumerate(job.teachers if job.is_taught else [])
@@ -88,8 +85,7 @@ class Batches:
             taught = [feed(rows, views) for feed, rows in zip(self._feeds, stored, strict=True)]
             own = sent(labels[indices], self._device)
             if indices.max() >= self._labeled:
-                guessed = job.task.guess(taught, [teacher.weight for teacher in job.teachers])
-                own = torch.where(own == UNLABELED, guessed, own) if self._labeled else guessed
+                own = job.task.completed(own, taught, [teacher.weight for teacher in job.teachers])
             targets = sent(job.task.targets(labels, views, self._classes), self._device)
             span = next(span for span in job.spans if step in span.steps)
             places, progress = sent(indices, self._device), step / job.steps

@@ -10,12 +10,15 @@ Origin = Literal["fresh", "relative", "cut", "pretrained"]
 
 RATE_AND_DECAY = {"muon": (0.08, 0.03), "sgd": (0.05, 5e-4), "adam": (1e-3, 0.0), "adamw": (3e-3, 0.01)}
 _RATE_FACTORS: dict[Origin, float] = {"fresh": 1, "relative": 0.5, "cut": 0.125, "pretrained": 0.125}
+_LAST_STAGE_ALONE = 3
+"""With so many stages frozen, little is left that a high rate could spoil, and the rate is doubled."""
 _BATCH_OF_STATED_RATES = 128
 
 
 def completed(train: TrainSettings, images: int, origin: Origin, task: Task) -> TrainSettings:
     optimizer = train.stated_optimizer or "muon"
     rate, decay = RATE_AND_DECAY[optimizer]
+    rate *= 2 if origin == "pretrained" and optimizer == "muon" and (train.freeze or 0) >= _LAST_STAGE_ALONE else 1
     chosen = {
         "optimizer": optimizer,
         "lr": float(f"{rate * _RATE_FACTORS[origin]:.2g}"),

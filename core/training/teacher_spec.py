@@ -1,7 +1,7 @@
 """All that one teacher is made from."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from torch import nn
@@ -47,14 +47,19 @@ class TeacherSpec:
     def network(self) -> Network:
         """As it is before any training here."""
         classes = len(self.setup.classes()) if self.is_trained else None
+        source = self.setup.source(self.settings, self.where, classes, self.module)
+        source = replace(source, data=replace(source.data, descriptions=tuple(self.descriptions.items())))
         with seeded(self.setup.seed, "teacher", self.index):
-            network = load_model(self.setup.source(self.settings, self.where, classes, self.module))
+            network = load_model(source)
         published = network.info.published_size
         if self.fits_head and published and "size" in network.info.guessed:
             network = network.with_size(published) or network
         if self.fits_head or (self.stores_outputs and not self.is_trained):
             # It has never seen the store's copies, so it gets the originals at its own size.
-            network.info.framing |= {"stretch": network.info.stretches, "stored_size": None}
+            network.info.framing |= {
+                "stretch": network.info.stretches or self.setup.task.stretches,
+                "stored_size": None,
+            }
         return network
 
     def job(self, build: Callable[[], Network] | None = None) -> Job:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from stillroom.core.experiment.records import write_record
-from stillroom.core.experiment.teacher import prepare_teachers
+from stillroom.core.experiment.teacher import parts_of_the_pass, prepare_teachers, store_part
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.files import write_json
 from stillroom.core.models.saved import save_network
@@ -28,6 +28,8 @@ def run(pipeline: PipelineRun) -> None:
     step = teacher_step(project)
     if not step.is_intact():
         _ = project.rehearsed
+        if settings.runtime.scheduler:
+            _spread_the_pass(pipeline)
     with pipeline.child("teacher", settings.model_dump(mode="json", include={"teacher", "train"})) as tracked:
         record = pipeline.run(step, tracked)
     step.publish("teacher")
@@ -35,6 +37,20 @@ def run(pipeline: PipelineRun) -> None:
         log.info("teacher: %s", note)
     for warning in record["warnings"]:
         log.warning("%s", warning)
+
+
+def _spread_the_pass(pipeline: PipelineRun) -> None:
+    """The workers store frozen teachers' outputs, which the stage itself then finds."""
+    steps = [
+        (Step(pipeline.project, "teacher outputs", _store, spec, split, start), {"split": split, "start": start})
+        for spec in pipeline.project.untaught.teacher_specs
+        for split, start in parts_of_the_pass(spec)
+    ]
+    pipeline.run_all(steps)
+
+
+def _store(spec: TeacherSpec, split: str, start: int, files: Path, workspace: Workspace) -> None:
+    store_part(spec, split, start, workspace)
 
 
 def _work(specs: Sequence[TeacherSpec], metric: str, files: Path, workspace: Workspace) -> None:

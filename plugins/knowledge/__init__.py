@@ -23,6 +23,7 @@ from stillroom.plugins.knowledge import (
     pkd,
     pkt,
     projector_ensemble,
+    pseudo_boxes,
     review,
     rkd,
     semckd,
@@ -78,5 +79,6 @@ def stillroom_yielding_knowledge() -> dict[str, type[KnowledgeSource]]:
         "n-to-one": n_to_one.NToOne,
         "pkd": pkd.PKD,
         "projector-ensemble": projector_ensemble.ProjectorEnsemble,
+        "pseudo-boxes": pseudo_boxes.PseudoBoxes,
         "sigmoid": sigmoid.Sigmoid,
     }

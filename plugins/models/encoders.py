@@ -12,6 +12,18 @@ ENCODERS = {
         reads_names=True,
     ),
     "dinov2": Encoder(
-        "transformers:facebook/dinov2-small", licence="Apache-2.0", download_mb=88, merits={224: 80, 168: 75, 112: 65}
+        "transformers:facebook/dinov2-small",
+        licence="Apache-2.0",
+        download_mb=88,
+        merits={224: 80, 168: 75, 112: 65},
+        dense_merits={392: 100, 280: 90},
+        stride=14,
+    ),
+    "detr": Encoder(
+        "transformers:facebook/detr-resnet-50",
+        licence="Apache-2.0",
+        download_mb=167,
+        merits={},
+        dense_merits={512: 100, 416: 96, 320: 85},
     ),
 }

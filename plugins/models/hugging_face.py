@@ -1,8 +1,8 @@
-"""Image classifiers and backbones of the transformers library."""
+"""Classifiers, backbones, segmenters and detectors of the transformers library."""
 
 import inspect
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,9 +15,12 @@ from torch import nn
 
 from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.errors import StillroomError, some
+from stillroom.core.models.loaders.formats import json_object
 from stillroom.core.models.loaders.metadata import Metadata, transformers_metadata
 from stillroom.core.models.onnx_export import quiet
 from stillroom.plugins.models.text_towers import TEXT_PADDING, name_weights
+
+_DENSE_ENDINGS = {"segmentation": "SemanticSegmentation", "detection": "ObjectDetection"}
 
 
 def from_transformers(request: ModelRequest, **options: Any) -> Model:
@@ -28,7 +31,7 @@ def from_transformers(request: ModelRequest, **options: Any) -> Model:
     try:
         with quiet(shows_progress=request.pretrained and _must_download(request.name)):
             if request.pretrained:
-                model = _published(transformers, request.name, options)
+                model = _published(transformers, request, options)
             else:
                 model = _untrained(transformers, request, options)
     except (OSError, RuntimeError) as error:
@@ -64,7 +67,37 @@ def _commit(name: str, options: Mapping[str, Any]) -> str | None:
     return None
 
 
-from_transformers.version = _commit  # type: ignore[attr-defined]
+def _is_fixed(name: str, options: Mapping[str, Any]) -> bool:
+    """Whether only a head can be fitted to it, as to any detector."""
+    with suppress(ImportError, OSError, ValueError, StillroomError):
+        from huggingface_hub import hf_hub_download
+
+        file = Path(name, "config.json")
+        file = file if file.exists() else Path(hf_hub_download(name, "config.json", revision=options.get("revision")))
+        return any("ObjectDetection" in each for each in json_object(file).get("architectures") or ())
+    return False
+
+
+from_transformers.version, from_transformers.is_fixed = _commit, _is_fixed  # type: ignore[attr-defined]
+
+
+def _dense_kind(transformers: Any, config: Any, task: str) -> Any:
+    """The class that builds it, if it was saved as a model for this task and that is masks or boxes."""
+    ending = _DENSE_ENDINGS.get(task)
+    if not ending or not any(name.endswith(ending) for name in config.architectures or ()):
+        return None
+    return getattr(transformers, f"AutoModelFor{'ZeroShot' * hasattr(config, 'text_config')}{ending}")
+
+
+def _tokens(name: str, revision: str | None, length: int, texts: Sequence[str]) -> torch.Tensor:
+    import transformers
+
+    try:
+        tokenizer = transformers.AutoTokenizer.from_pretrained(name, revision=revision, trust_remote_code=False)
+    except (OSError, ValueError, ImportError) as error:
+        raise StillroomError(f"teacher.model: the tokenizer of {name} did not load: {error!s:.400}") from None
+    found = tokenizer(list(texts), padding="max_length", truncation=True, max_length=length, return_tensors="pt")
+    return torch.stack([found["input_ids"], found["attention_mask"]])
 
 
 def _untrained(transformers: Any, request: ModelRequest, options: dict[str, Any]) -> Model:
@@ -78,20 +111,24 @@ def _untrained(transformers: Any, request: ModelRequest, options: dict[str, Any]
     else:
         config = transformers.AutoConfig.from_pretrained(request.name, trust_remote_code=False, **options)
         config.num_labels = request.classes
-    is_backbone = bool(stored) and not _classifies(config)
-    kind = transformers.AutoModel if is_backbone else transformers.AutoModelForImageClassification
+    dense = _dense_kind(transformers, config, request.task)
+    is_backbone = bool(stored) and not (_classifies(config) or dense)
+    kind = dense or (transformers.AutoModel if is_backbone else transformers.AutoModelForImageClassification)
     module = kind.from_config(config, trust_remote_code=False, **arguments)
     size = transformers_metadata(config.to_dict(), {}).size
     return Model(module, published_size=size, is_backbone=is_backbone, options={"config": _plain(config, is_backbone)})
 
 
-def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
+def _published(transformers: Any, request: ModelRequest, options: dict[str, Any]) -> Model:
+    name = request.name
     pinned = {"revision": revision} if (revision := _commit(name, options) or options.get("revision")) else {}
     config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False, **options | pinned)
     has_text_tower = config.model_type in TEXT_PADDING and not _classifies(config)
-    if is_backbone := not _classifies(config):
+    dense = _dense_kind(transformers, config, request.task)
+    if is_backbone := not (_classifies(config) or dense):
         config = getattr(config, "vision_config", config)
-    kind = transformers.AutoModel if is_backbone else transformers.AutoModelForImageClassification
+    kind = dense or (transformers.AutoModel if is_backbone else transformers.AutoModelForImageClassification)
+    tower = getattr(config, "text_config", None) if dense else None
     arguments: dict[str, Any] = {}
 
     def load() -> tuple[nn.Module, list[str]]:
@@ -105,16 +142,17 @@ def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
         module, missing = load()
     if missing:
         raise StillroomError(f"its weights lack {some(missing, 3)}.")
-    if module.main_input_name != "pixel_values":
+    if module.main_input_name != "pixel_values" and not tower:
         raise StillroomError(f"a {type(module).__name__} takes {module.main_input_name}, not images.")
     metadata, stretches = _preprocessing(transformers, name, pinned, transformers_metadata(config.to_dict(), {}))
     if metadata.is_bgr:  # Its first layer can as well take the colours in the usual order.
         first = next(layer for layer in module.modules() if isinstance(layer, nn.Conv2d))
         with torch.no_grad():
             first.weight.copy_(first.weight.flip(1))
+    # A processor that keeps proportions belongs to a detector or segmenter that takes any size.
     return Model(
         module,
-        size=metadata.size,
+        size=None if dense and not stretches else metadata.size,
         mean=metadata.mean,
         std=metadata.std,
         published_size=metadata.size,
@@ -123,6 +161,7 @@ def _published(transformers: Any, name: str, options: dict[str, Any]) -> Model:
         options={"config": _plain(config, is_backbone), "arguments": arguments} | pinned,
         stretches=stretches,
         read_names=partial(name_weights, name, revision) if has_text_tower else None,
+        tokenize=partial(_tokens, name, revision, tower.max_position_embeddings) if tower else None,
     )
 
 

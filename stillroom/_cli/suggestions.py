@@ -60,7 +60,7 @@ def suggest(
 ) -> Suggestion:
     registry, chosen = Registry(), Suggestion(classes=classes)
     seen = survey(DataSettings(source=str(data.resolve()) if data else chosen.source, classes=classes), registry)
-    _suit_images(chosen, seen, registry.task(seen.task))
+    _suit_images(chosen, seen, task := registry.task(seen.task))
     chosen.source = _relative(data, folder) if data else chosen.source
     if not (teacher or weights):
         teacher = "auto" if classes else None
@@ -71,7 +71,7 @@ def suggest(
         is_encoder = is_published(str(teacher), registry) or (name.startswith("transformers:") and names_weights(name))
         chosen.pretrained = not weights and (is_encoder or name.startswith(_LIBRARIES))
         chosen.finetune = _needs_fitting(teacher, weights, seen, registry) if weights else chosen.pretrained
-        if chosen.pretrained and is_encoder and registry.task(seen.task).can_fit_head:
+        if chosen.pretrained and is_encoder and (task.can_fit_head or task.stretches):
             chosen.finetune = "head"
     if student or limit:
         chosen.student, chosen.options, chosen.limit = full_name(student or "auto", registry), {}, limit or None
@@ -95,7 +95,7 @@ def _suit_images(chosen: Suggestion, seen: Survey, task: Task) -> None:
     )
     if min(seen.size) >= _PHOTOGRAPH_SIDE:
         chosen.teacher = chosen.student = "auto"
-        chosen.pretrained, chosen.finetune = True, "head" if task.can_fit_head else True
+        chosen.pretrained, chosen.finetune = True, "head" if task.can_fit_head or task.stretches else True
         chosen.minutes = 5 * round((_LEAST_MINUTES + seen.images / _IMAGES_A_MINUTE) / 5)
     elif min(seen.size) >= _THUMBNAIL_SIDE and not seen.is_grey:
         chosen.teacher, chosen.student, chosen.options = "vgg8", "vgg8", {"width": 0.25}

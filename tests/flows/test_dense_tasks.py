@@ -8,7 +8,9 @@ import mlflow
 import numpy as np
 import pytest
 from PIL import Image
-from scenes import scene, write_boxes, write_masks
+from pycocotools import mask as coco_masks
+from pycocotools.coco import COCO
+from scenes import scene, size_of, write_boxes, write_masks
 from workshop import ROOT, run_here, tracked_runs
 
 from stillroom._cli import main
@@ -73,3 +75,39 @@ def test_detection_with_a_searched_distiller(here, capsys):
     assert 56 / 2 < max(float(row["right"]) for row in rows) <= 56 < max(float(row["bottom"]) for row in rows) + 20
     for row, box in zip(rows, served(here, "set/JPEGImages/009.png"), strict=False):
         assert {key: str(value) for key, value in box.items()}.items() <= row.items()
+
+
+FROZEN = {"model": "scenes:colour_encoder", "finetune": "head"}
+
+
+@pytest.mark.xdist_group("few masks")
+def test_few_masks_with_a_frozen_teacher_and_its_review(here):
+    data = {"source": write_masks(here / "set", count=50).name, "labeled_images": 4}
+    metrics = run(here, here / "set", data=data, teacher=FROZEN, search={"strategy": "none"})
+    assert min(metrics[role]["miou"] for role in ("teacher", "student")) > 70
+    main(["review"])
+    with (here / "artifacts/review/masks.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == len((here / "artifacts/review/to_label.csv").read_text().splitlines()) - 1 == 26
+    for row in rows:
+        found = np.asarray(Image.open(here / "artifacts/review" / row["mask"]))
+        assert np.mean(found == scene(int(row["path"][-7:-4]))[1]) > 0.85
+
+
+@pytest.mark.xdist_group("few boxes")
+def test_few_boxes_in_planned_minutes_and_their_review(here):
+    data = {"source": write_boxes(here / "set", "coco", 50).name, "labeled_images": 6}
+    params = {"teacher": FROZEN, "search": {"strategy": "none"}, "runtime": {"minutes": 10, "precision": "fp32"}}
+    metrics = run(here, here / "set", data=data, train={"epochs": 12}, **params)
+    assert min(metrics[role]["map50"] for role in ("teacher", "student")) > 60
+    main(["review"])
+    coco = COCO(here / "artifacts/review/boxes.json")
+    assert len(coco.imgs) == 24
+    overlaps = []
+    for image in coco.imgs.values():
+        number, size = int(image["file_name"][-7:-4]), (image["height"], image["width"])
+        assert size == size_of(number)
+        for kind, left, top, right, bottom in scene(number, size)[2]:
+            found = [x["bbox"] for x in coco.imgToAnns[image["id"]] if x["category_id"] == kind + 1]
+            overlaps.append(np.max(coco_masks.iou(found, [[left, top, right - left, bottom - top]], [0]), initial=0))
+    assert np.median(overlaps) > 0.6

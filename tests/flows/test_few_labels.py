@@ -6,11 +6,13 @@ import random
 from pathlib import Path
 
 import encoders
+from manual import snippet
 from PIL import Image
-from workshop import CLASSES, picture, run_here, write_project
+from workshop import CLASSES, TINY, picture, run_here, write_project
 
 from stillroom._cli import main
-from stillroom.core.files import csv_text
+from stillroom.core.config.text import read_mapping
+from stillroom.core.files import csv_text, dump_yaml
 
 STUDENT = ["data", "teacher", "search", "distill"]
 
@@ -20,10 +22,13 @@ def project(here, **data):
 
 
 def test_loose_images_get_no_accuracy_but_a_sample_whose_labels_tell(here, capsys):
-    project(here, source="loose", classes=list(CLASSES))
     (here / "loose").mkdir()
     for number in range(90):
         Image.fromarray(picture(number % 3, number)).save(here / f"loose/{number}.png")
+    start, _ = snippet("--classes").splitlines()
+    main([{"named": ".", "cat,dog,horse": ",".join(CLASSES)}.get(word, word) for word in start.split()[1:]])
+    written = read_mapping(here / "params.yaml") | {key: TINY[key] for key in ("train", "runtime", "search")}
+    (here / "params.yaml").write_text(dump_yaml(written | {"plugins": [encoders.__file__]}))
     run_here(tracked=False)
     assert "<h1>Accuracy is unknown" in (here / "artifacts/evaluation/report.html").read_text()
     rows = list(csv.DictReader((here / "artifacts/evaluation/sample.csv").read_text().splitlines()))

@@ -71,7 +71,7 @@ def test_a_project_from_a_wheel_with_a_third_party_plugin(checkout, wheel, user,
     project = tmp_path / "project"
     (project / "core").mkdir(parents=True)
     (project / "core/__init__.py").write_text("raise ImportError('This is not the core of Stillroom.')")
-    start, *rest = snippet("stillroom init").splitlines()
+    start, *rest = snippet("stillroom init project").splitlines()
     user(start)
     (example,) = [parse_yaml(text, page) for page, text in blocks("yaml") if "rate-sweep" in text]
     changes = merge({key: TINY[key] for key in ("train", "runtime")}, example)

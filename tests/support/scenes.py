@@ -113,3 +113,12 @@ def retinanet(num_classes):
 
 def fcos(num_classes):
     return FCOS(_backbone(), num_classes + 1, anchor_generator=AnchorGenerator(((8,),), ((1.0,),)))
+
+
+def colour_encoder():
+    """Its maps are mean colours and their negatives, at strides of 4 and 8."""
+    first = torch.nn.Conv2d(3, 8, 1)
+    weight = torch.cat([torch.eye(3), -torch.eye(3), torch.zeros(2, 3)])[..., None, None]
+    first.load_state_dict({"weight": weight, "bias": torch.tensor([0.0] * 6 + [2, -2])})
+    pools = torch.nn.AvgPool2d(4), torch.nn.AvgPool2d(2), torch.nn.AdaptiveAvgPool2d(1)
+    return torch.nn.Sequential(first, *pools, torch.nn.Flatten(), torch.nn.Linear(8, 2))

@@ -75,7 +75,9 @@ def _called(source: ModelSource, channels: int | None) -> Any:
     else:
         name, size = settings.model.partition(":")[2] or settings.model, settings.size or data.size
         has_weights, is_stated = settings.weights is not None, settings.size is not None
-        arguments = [ModelRequest(name, classes, channels, size, settings.pretrained, has_weights, is_stated)]
+        arguments = [
+            ModelRequest(name, classes, channels, size, settings.pretrained, has_weights, is_stated, data.task)
+        ]
     options = _checked(options, parameters[len(arguments) :], f"{where}.options")
     try:
         return factory(*arguments, **options)

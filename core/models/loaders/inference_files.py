@@ -3,7 +3,7 @@
 import copy
 import shutil
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from stillroom.core.models.loaders.engines import Engine, from_module, onnx_file
 from stillroom.core.models.loaders.formats import format_of
 from stillroom.core.models.loaders.inference_model import InferenceModel
 from stillroom.core.models.loaders.metadata import Metadata, metadata_beside
+from stillroom.core.models.network import Network
 from stillroom.core.models.source import ModelSource
 from stillroom.core.models.taps import evaluating
 from stillroom.core.models.weights import weights_digest
@@ -28,18 +29,27 @@ PROGRAM = "program"
 """Stands for the architecture of such a teacher in `model.json`."""
 
 
+@dataclass(frozen=True)
+class Dense:
+    """How a task whose answers have places in the image takes such a teacher."""
+
+    wrap: Callable[[InferenceModel, InputSpec], Network]
+    usual: tuple[tuple[float, ...], tuple[float, ...]]
+    """The mean and std, if nothing states them."""
+
+
 def program_files(path: Path) -> list[Path]:
     return onnx_files(path) if format_of(path) == "onnx" else [path]
 
 
-def load_inference_file(source: ModelSource) -> Classifier:
+def load_inference_file(source: ModelSource, dense: Dense | None = None) -> Any:
     path = Path(source.settings.weights or "")
     try:
         files = program_files(path)
         identity = digest([file_digest(file) for file in files])
     except Exception as error:  # protobuf has errors of its own.
         raise StillroomError(f"{source.where}.weights: {path} is damaged or lacks a part: {error}") from None
-    return _wrapped(partial(open_engine, path, format_of(path)), identity, metadata_beside(path), source, files)
+    return _wrapped(partial(open_engine, path, format_of(path)), identity, metadata_beside(path), source, dense, files)
 
 
 def is_inference_module(module: nn.Module) -> bool:
@@ -53,7 +63,7 @@ def is_inference_module(module: nn.Module) -> bool:
     return isinstance(module, torch.jit.ScriptModule)
 
 
-def load_inference_module(source: ModelSource) -> Classifier:
+def load_inference_module(source: ModelSource, dense: Dense | None = None) -> Any:
     module: Any = source.module
     if source.settings.weights:
         raise StillroomError(f"{source.where}.weights: a TorchScript or exported module takes no other weights.")
@@ -62,7 +72,7 @@ def load_inference_module(source: ModelSource) -> Classifier:
     def opened(device: torch.device) -> Engine:
         return from_module(copy.deepcopy(module).to(device))
 
-    return _wrapped(opened, weights_digest(module) + str(getattr(module, "code", "")), Metadata(), source)
+    return _wrapped(opened, weights_digest(module) + str(getattr(module, "code", "")), Metadata(), source, dense)
 
 
 def _wrapped(
@@ -70,23 +80,23 @@ def _wrapped(
     identity: str,
     metadata: Metadata,
     source: ModelSource,
+    dense: Dense | None,
     files: Sequence[Path] = (),
-) -> Classifier:
+) -> Network:
     """The settings win over the file's `metadata`, and that wins over a guess."""
     settings, data, where = source.settings, source.data, source.where
     size = settings.size or metadata.size
     sizes = [size] if size else [data.size, *((side, side) for side in USUAL_SIDES)]
     try:
-        program = InferenceModel(
-            opener, identity, sizes, len(metadata.mean or data.mean), len(metadata.names) or data.classes
-        )
+        channels, classes = len(metadata.mean or data.mean), len(metadata.names) or data.classes
+        program = InferenceModel(opener, identity, sizes, channels, classes, is_dense=dense is not None)
     except Exception as error:  # A damaged file fails in as many ways as there are places to damage it.
         raise StillroomError(f"{where}: {settings.weights or 'it'} cannot be run: {str(error).strip():.400}") from None
     feed, engine = program.feed, program.engine
     if settings.size and settings.size != feed.size:
         raise StillroomError(f"{where}.size: the file takes only {feed.size[0]}x{feed.size[1]}. Leave the size out.")
     takes_bytes = not engine.dtype.is_floating_point
-    usual = IMAGENET if feed.channels == 3 else ((0.0,), (1.0,))
+    usual = (dense.usual if dense else IMAGENET) if feed.channels == 3 else ((0.0,), (1.0,))
     mean, std = ((0.0,), (1 / 255,)) if takes_bytes else usual if data.is_measured else (data.mean, data.std)
     spec = InputSpec(
         feed.size,
@@ -94,7 +104,9 @@ def _wrapped(
         per_channel(settings.std or metadata.std or std, feed.channels, f"{where}.std"),
     )
     program.files, program.is_bgr = files, metadata.is_bgr
-    network = Classifier(program, spec, TapSettings(), where, program.expected_classes)
+    if dense:
+        program.expected_classes = len(metadata.names or engine.names) or data.classes
+    network = dense.wrap(program, spec) if dense else Classifier(program, spec, TapSettings(), where, classes)
     network.info.is_pretrained, network.info.names = True, metadata.names or engine.names
     if not size and network.with_size((2 * feed.size[0], 2 * feed.size[1])):
         network.info.guessed += ("size",)

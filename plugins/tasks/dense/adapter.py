@@ -2,7 +2,30 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
+
+IGNORED = -2
+"""In a label: a pixel that counts for nothing, or a row that holds no box."""
+Groups = list[list[int]]
+"""For each of the data's classes, the model's own that stand for it."""
+
+
+def summed(probabilities: Tensor, groups: Groups | None) -> Tensor:
+    """Over their last dimension."""
+    if groups is None:
+        return probabilities
+    return torch.stack([probabilities[..., group].sum(-1) for group in groups], -1).clamp(max=1)
+
+
+def objects_in(labels: Tensor) -> list[Tensor]:
+    """Each image's boxes but its crowds, as rows of class, four corners and a weight.
+
+    The weight is 1, unless `labels` has it in a seventh column.
+    """
+    labels = F.pad(labels, (0, 7 - labels.shape[2]), value=1)
+    return [rows[(rows[:, 0] >= 0) & (rows[:, 5] == 0)][:, [0, 1, 2, 3, 4, 6]] for rows in labels]
 
 
 class Encoder(nn.Module):
@@ -28,8 +51,14 @@ class Adapter(nn.Module):
     neck: tuple[str, ...] = ()
     """The adapter's own names for the layers that give the maps of its neck or decoder."""
     output_name, wraps_model = "logits", True
+    groups: Groups | None = None
+    """Of a finished model that has other classes than the data."""
     own_loss: Callable[[Tensor, Tensor], Tensor] | None = None
     """The model's own label loss, from `scores` in training mode and the targets."""
+
+    def extra_repr(self) -> str:
+        """A teacher's cache is named after its `repr` and weights."""
+        return f"groups={self.groups}" if self.groups else ""
 
     def scores(self, images: Tensor) -> Tensor:
         """As `forward`, but perhaps at a lower resolution; or in training mode, what `own_loss` reads."""

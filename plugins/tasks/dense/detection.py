@@ -15,16 +15,24 @@ from torch import Tensor
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import UNLABELED, Views, bootstrapped
 from stillroom.core.errors import StillroomError
+from stillroom.core.models.loaders.inference_model import InferenceModel
 from stillroom.plugins.annotations import Boxes
-from stillroom.plugins.tasks.dense.adapter import Adapter, Encoder
+from stillroom.plugins.tasks.dense.adapter import IGNORED, Adapter, Encoder, objects_in
 from stillroom.plugins.tasks.dense.answers import LEAST_PROBABILITY, MOST_BOXES, OVERLAP, box_rows, boxes, suppressed
+from stillroom.plugins.tasks.dense.assignment import overlaps
+from stillroom.plugins.tasks.dense.box_files import BoxFile
 from stillroom.plugins.tasks.dense.coco_scores import Evaluation, weighted_precision
-from stillroom.plugins.tasks.dense.task import IGNORED, DenseTask
+from stillroom.plugins.tasks.dense.label_files import write_coco
+from stillroom.plugins.tasks.dense.own_classes import groups_among
+from stillroom.plugins.tasks.dense.patches import BoxHead
+from stillroom.plugins.tasks.dense.task import DenseTask
 
 _DIVISOR = 32
 _LEAST_VISIBLE = 0.25
 """A box with a smaller share of its area in the view is left out."""
 _DOUBTFUL_AP50, _SAME_PLACE = 5, 0.75
+_USUAL_THRESHOLD = 0.5
+"""Where no labels choose one."""
 
 
 def _through(corners: np.ndarray, affine: np.ndarray) -> np.ndarray:
@@ -42,10 +50,24 @@ def _area(corners: np.ndarray) -> np.ndarray:
     return (corners[..., 2:] - corners[..., :2]).prod(-1)
 
 
+def _in_views(corners: np.ndarray, views: Views) -> tuple[np.ndarray, np.ndarray]:
+    """The boxes cut to their views, and whether enough is left. A turned one becomes the upright one around it."""
+    placement = _square(views.placement)
+    whole = shown = _through(corners, np.linalg.inv(placement))
+    if views.window is not None:
+        window = _square(views.window)
+        framed = _through(corners, window @ np.linalg.inv(placement))
+        shown = _through(framed.clip(0, 1), np.linalg.inv(window))
+    return shown.clip(0, 1), _area(shown.clip(0, 1)) > _LEAST_VISIBLE * _area(whole)
+
+
 class Detection(DenseTask):
     metric = "map"
     titles = {"map": "AP", "map50": "AP50"}
-    taught = ("detection", "pkd")
+    taught = ("detection", "pkd", "pseudo-boxes")
+    usual_scale = (0.0,), (1.0,)
+    taught_pretrained = ("boxes",)
+    patch_head, write_labels = staticmethod(BoxHead), staticmethod(write_coco)
     columns = ("class", "probability", "left", "top", "right", "bottom")
     answers, rows = staticmethod(boxes), staticmethod(box_rows)
     output = (
@@ -61,12 +83,24 @@ class Detection(DenseTask):
             raise StillroomError("data.task: detection needs boxes, and data.source has labels of another kind.")
         return [box.name for box in label.boxes]
 
+    def encoders(self, data: Any, descriptions: Mapping[str, Sequence[str]]) -> list[str]:
+        """DETR's boxes are good only for things like those that it has learnt."""
+        known = sum(map(bool, groups_among(self.published_classes(), data.classes, dict(descriptions))))
+        return ["detr"] * (2 * known >= len(data.classes) or not data.train.labeled) + ["dinov2"]
+
+    def published_classes(self) -> tuple[str, ...]:
+        from torchvision.models.detection import FCOS_ResNet50_FPN_Weights
+
+        return tuple(FCOS_ResNet50_FPN_Weights.DEFAULT.meta["categories"][1:])
+
     def input_size(self, wanted: tuple[int, int]) -> tuple[int, int]:
         """Anchors lie where their pixels are only if every stride divides the sides."""
         rows, columns = (_DIVISOR * max(1, round(side / _DIVISOR)) for side in wanted)
         return rows, columns
 
     def adapter(self, module: torch.nn.Module, images: Tensor, classes: int) -> Adapter | None:
+        if isinstance(module, InferenceModel):
+            return BoxFile(module, images, classes)
         from stillroom.plugins.tasks.dense import detectors  # torchvision takes a second to import.
 
         return detectors.detector(module, images, classes)
@@ -93,17 +127,42 @@ class Detection(DenseTask):
         return sum(shown, np.zeros(classes, int))
 
     def targets(self, labels: np.ndarray, views: Views, classes: int) -> np.ndarray:
-        """A turned box becomes the upright one around it. Each is cut to what the view shows."""
-        rows, placement = labels[views.indices].copy(), _square(views.placement)
-        whole = _through(rows[..., 1:5], np.linalg.inv(placement))
-        shown = whole
-        if views.window is not None:
-            window = _square(views.window)
-            framed = _through(rows[..., 1:5], window @ np.linalg.inv(placement))
-            shown = _through(framed.clip(0, 1), np.linalg.inv(window))
-        rows[..., 1:5] = shown = shown.clip(0, 1)
-        rows[(rows[..., 0] >= 0) & (_area(shown) <= _LEAST_VISIBLE * _area(whole)), 0] = IGNORED
+        rows = labels[views.indices].copy()
+        rows[..., 1:5], is_visible = _in_views(rows[..., 1:5], views)
+        rows[(rows[..., 0] >= 0) & ~is_visible, 0] = IGNORED
         return rows
+
+    def stored(self, logits: Tensor) -> Tensor:
+        """A row for each box that suppression leaves."""
+        classes, corners, probability = self.condensed(logits, logits)[:, :-1].clamp(min=0).split([1, 4, 1], 2)
+        return torch.cat([corners, probability * (classes == torch.arange(logits.shape[2] - 4))], 2)
+
+    def moved(self, logits: Tensor, views: Views, decision: Mapping[str, Any]) -> Tensor:
+        """The odds are scaled so that a threshold that validation chose comes to lie at the usual one."""
+        corners, is_visible = map(torch.from_numpy, _in_views(logits[..., :4].numpy(), views))
+        shift = torch.tensor(decision.get("threshold", _USUAL_THRESHOLD)).logit()
+        return torch.cat([corners.float(), is_visible[..., None] * (logits[..., 4:].logit() - shift).sigmoid()], 2)
+
+    def guess(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
+        """The likely boxes of any of them."""
+        joined = torch.cat([each.logits for each in teachers], 1)
+        rows = self.condensed(joined, joined)[:, :-1]
+        rows[rows[..., 5] < _USUAL_THRESHOLD] = IGNORED
+        rows[..., 5] = 0
+        return rows
+
+    def uncertainty(self, outputs: Outputs) -> Tensor:
+        probabilities = self.stored(outputs.logits)[..., 4:]
+        return (probabilities * (1 - probabilities)).square().sum((1, 2))
+
+    def disagreement(self, outputs: Outputs, labels: Tensor) -> Tensor:
+        """How many likely boxes have no label of their class, and how many labels have no box at all."""
+        counts = []
+        for logits, rows in zip(outputs.logits, objects_in(labels), strict=True):
+            found = torch.from_numpy(suppressed(logits.numpy()))
+            pairs = (overlaps(rows[:, None, 1:5], found[:, 1:5])[0] >= OVERLAP) & (rows[:, :1] == found[:, 0])
+            counts.append(found[~pairs.any(0) & (found[:, 5] >= _USUAL_THRESHOLD), 5].sum() + (~pairs.any(1)).sum())
+        return torch.stack(counts)
 
     def label_loss(self, outputs: Outputs, targets: Tensor) -> Tensor:
         if outputs.own_loss is None:

@@ -15,10 +15,12 @@ from torchvision.ops import box_iou
 from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.errors import StillroomError
 from stillroom.core.models.taps import evaluating
-from stillroom.plugins.tasks.dense.adapter import Adapter, Encoder
+from stillroom.plugins.tasks.dense.adapter import Adapter, Encoder, objects_in, summed
+from stillroom.plugins.tasks.dense.assignment import aligned_loss
 from stillroom.plugins.tasks.dense.pyramid import Pyramid
 
 _FINEST_STRIDE, _TAPPED_LEVELS = 8, 3
+_SURE_ENOUGH = 2 / 3
 _FINAL_LAYERS = ("cls_logits", "bbox_reg", "bbox_ctrness")
 
 
@@ -77,18 +79,23 @@ class Detector(Adapter):
         else:
             boxes = coder.decode_single(deltas.flatten(0, 1), anchors.flatten(0, 1)).view_as(deltas)
             probabilities = logits.softmax(2) if isinstance(self.model, SSD) else logits.sigmoid()
-        return torch.cat([(boxes / self._sides(boxes)).clamp(0, 1), probabilities[..., self._first :]], 2)
+        return torch.cat(
+            [(boxes / self._sides(boxes)).clamp(0, 1), summed(probabilities[..., self._first :], self.groups)], 2
+        )
 
     def _sides(self, like: Tensor) -> Tensor:
         return like.new_tensor(self._size[::-1] * 2)
 
     def own_loss(self, scores: Tensor, targets: Tensor) -> Tensor:
         """Images without a label, and crowds, are left out."""
-        is_labeled, model = targets[:, 0, 0] != UNLABELED, self.model
-        if not is_labeled.any():
+        if not (is_labeled := targets[:, 0, 0] != UNLABELED).any():
             return 0 * scores.sum()
         outputs = dict(zip(self._widths, scores[is_labeled].split(list(self._widths.values()), 2), strict=True))
-        kept = (rows[(rows[:, 0] >= 0) & (rows[:, 5] == 0)] for rows in targets[is_labeled])
+        return self._loss(outputs, objects_in(targets[is_labeled]))
+
+    def _loss(self, outputs: dict[str, Tensor], objects: list[Tensor]) -> Tensor:
+        """torchvision's losses take no weights, so a doubtful box is left out."""
+        kept, model = (rows[rows[:, 5] >= _SURE_ENOUGH] for rows in objects), self.model
         wanted = [{"labels": x[:, 0].long() + self._first, "boxes": x[:, 1:5] * self._sides(x)} for x in kept]
         more: list[Any] = [self._counts] if isinstance(model, FCOS) else []
         if isinstance(model, SSD):
@@ -99,6 +106,16 @@ class Detector(Adapter):
         if not len(boxes):
             return torch.full((len(self.anchors),), -1, device=boxes.device)
         return self.model.proposal_matcher(box_iou(boxes, self.anchors))
+
+
+class _BuiltIn(Detector):
+    """FCOS's layers, with a loss that learns sooner than its own. What it calls centre-ness learns the overlap."""
+
+    def _loss(self, outputs: dict[str, Tensor], objects: list[Tensor]) -> Tensor:
+        deltas, sides = outputs["bbox_regression"], self._sides(self.anchors)
+        boxes = self.model.box_coder.decode(deltas, self.anchors.expand_as(deltas)) / sides
+        centres = (self.anchors / sides).view(-1, 2, 2).mean(1)
+        return aligned_loss(boxes, outputs["cls_logits"], outputs["bbox_ctrness"], centres, objects)
 
 
 def detector(module: nn.Module, images: Tensor, classes: int) -> Detector | None:
@@ -115,6 +132,6 @@ def built_in(encoder: Encoder, images: Tensor, classes: int, width: int) -> Dete
         tower[1] = nn.Identity()  # The pyramid's maps are normalised already, and GroupNorm is slow on a CPU.
         nn.init.kaiming_normal_(tower[0].weight)
     nn.init.ones_(head.regression_head.bbox_reg.bias)  # At 0, half of the sides would start behind their ReLU.
-    adapter = Detector(FCOS(pyramid, classes, anchor_generator=anchors, head=head), images, classes)
+    adapter = _BuiltIn(FCOS(pyramid, classes, anchor_generator=anchors, head=head), images, classes)
     adapter.encoder, adapter.stages = "backbone.encoder", tuple(f"backbone.encoder.{x}" for x in encoder.layers)
     return adapter

@@ -25,8 +25,9 @@ class Stages(Encoder):
             )
         module, inside = network.module, "backbone." * isinstance(network.module, Headed)
         self.classifier, self._taps = module.get_submodule(inside.rstrip(".")), network.taps.maps
-        self._names = [tap.name.removeprefix(inside) for tap in self._taps]
-        self.layers = tuple(f"classifier.{name}" for name in self._names)
+        # The last stage may end only where the backbone does, and then its name is empty.
+        self._names = [f"{tap.name}.".removeprefix(inside).rstrip(".") for tap in self._taps]
+        self.layers = tuple(f"classifier.{name}".rstrip(".") for name in self._names)
         self.shapes = tuple(tap.shape for tap in self._taps)
         self._shed(network.probe())
 

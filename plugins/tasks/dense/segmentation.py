@@ -14,11 +14,16 @@ from stillroom.core.data.augment import sampling_grid
 from stillroom.core.errors import StillroomError
 from stillroom.plugins.annotations import Mask
 from stillroom.plugins.tasks.dense import segmenters
+from stillroom.plugins.tasks.dense.adapter import IGNORED
 from stillroom.plugins.tasks.dense.answers import mask_rows, masks
-from stillroom.plugins.tasks.dense.segmenters import enlarged
-from stillroom.plugins.tasks.dense.task import IGNORED, DenseTask
+from stillroom.plugins.tasks.dense.label_files import write_masks
+from stillroom.plugins.tasks.dense.patches import MaskHead
+from stillroom.plugins.tasks.dense.segmenters import enlarged, pixel_loss
+from stillroom.plugins.tasks.dense.task import DenseTask, warped
 
 _DOUBTFUL_SHARE = 1.5
+_STORED_SIDE = 96
+_SURE, _LEAST_DISPUTED = 0.9, 0.01
 
 
 def _nearest(old: int, new: int) -> np.ndarray:
@@ -34,11 +39,21 @@ class Segmentation(DenseTask):
     metric = "miou"
     titles = {"miou": "mIoU", "pixel_accuracy": "Pixel accuracy"}
     taught = ("segmentation", "channel-wise", "hinton", "pkd")
+    taught_pretrained = ("masks",)
     columns = ("mask",)
     answers, rows = staticmethod(masks), staticmethod(mask_rows)
     activation, output = "softmax", "(classes, height, width) probabilities"
     adapter = staticmethod(segmenters.segmenter)
     built_on = staticmethod(segmenters.built_in)
+    patch_head, write_labels = staticmethod(MaskHead), staticmethod(write_masks)
+
+    def encoders(self, data: Any, descriptions: Mapping[str, Sequence[str]]) -> list[str]:
+        return ["dinov2"]
+
+    def published_classes(self) -> tuple[str, ...]:
+        from torchvision.models.segmentation import FCN_ResNet50_Weights
+
+        return ("background", *FCN_ResNet50_Weights.DEFAULT.meta["categories"][1:])
 
     def recognizes(self, labels: Iterable[Any]) -> bool:
         return any(isinstance(label, Mask) for label in labels)
@@ -80,12 +95,33 @@ class Segmentation(DenseTask):
         return torch.where(is_shown, found, IGNORED).long().numpy()
 
     def label_loss(self, outputs: Outputs, targets: Tensor) -> Tensor:
-        """Coarse logits are enlarged to half the mask's size, and each place then answers for its four pixels."""
-        height, width = targets.shape[1:]
-        step = 2 if height % 2 == width % 2 == 0 and 3 * outputs.logits.shape[3] < width else 1
-        logs = enlarged(outputs.logits.contiguous(), (height // step, width // step)).log_softmax(1)
-        wanted = F.pixel_unshuffle(targets[:, None], step)
-        return -(logs.gather(1, wanted.clamp(0)) * (wanted >= 0)).sum() / (wanted >= 0).sum().clamp(1)
+        return pixel_loss(outputs.logits, targets)
+
+    def stored(self, logits: Tensor) -> Tensor:
+        scale = min(1, _STORED_SIDE / max(logits.shape[2:]))
+        return F.adaptive_avg_pool2d(logits, [max(1, round(scale * side)) for side in logits.shape[2:]]).half()
+
+    def moved(self, logits: Tensor, views: Views, decision: Mapping[str, Any]) -> Tensor:
+        return warped(logits, views)
+
+    def guess(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
+        """At the size of the first one's logits."""
+        size = teachers[0].logits.shape[2:]
+        votes = [
+            weight * enlarged(x.logits.float(), size).softmax(1) for x, weight in zip(teachers, weights, strict=True)
+        ]
+        return torch.stack(votes).sum(0).argmax(1)
+
+    def uncertainty(self, outputs: Outputs) -> Tensor:
+        return torch.stack([1 - maps.float().softmax(0).amax(0).mean() for maps in outputs.logits])
+
+    def disagreement(self, outputs: Outputs, labels: Tensor) -> Tensor:
+        """The share of the pixels at which it is sure of another class."""
+        shares = []
+        for maps, mask in zip(outputs.logits, labels, strict=True):
+            sureness, said = enlarged(maps[None].float(), mask.shape)[0].softmax(0).max(0)
+            shares.append(((mask >= 0) & (said != mask) & (sureness > _SURE)).float().mean())
+        return F.threshold(torch.stack(shares), _LEAST_DISPUTED, 0)
 
     def condensed(self, logits: Tensor, labels: Tensor) -> Tensor:
         """(N, 4, classes): the pixels that are right, that are said, and that are true; and the true ones' loss."""

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 
 from stillroom.core.models.returns import Unsquasher, tensors_in
 from stillroom.core.models.taps import evaluating, trace
-from stillroom.plugins.tasks.dense.adapter import Adapter, Encoder
+from stillroom.plugins.tasks.dense.adapter import Adapter, Encoder, summed
 from stillroom.plugins.tasks.dense.pyramid import Pyramid
 
 _FINEST_STRIDE = 4
@@ -17,6 +17,15 @@ _FINEST_STRIDE = 4
 
 def enlarged(logits: Tensor, size: Any) -> Tensor:
     return logits if logits.shape[2:] == tuple(size) else F.interpolate(logits, tuple(size), mode="bilinear")
+
+
+def pixel_loss(logits: Tensor, targets: Tensor) -> Tensor:
+    """Coarse logits are enlarged to half the mask's size, and each place then answers for its four pixels."""
+    height, width = targets.shape[1:]
+    step = 2 if height % 2 == width % 2 == 0 and 3 * logits.shape[3] < width else 1
+    logs = enlarged(logits.contiguous(), (height // step, width // step)).log_softmax(1)
+    wanted = F.pixel_unshuffle(targets[:, None], step)
+    return -(logs.gather(1, wanted.clamp(0)) * (wanted >= 0)).sum() / (wanted >= 0).sum().clamp(1)
 
 
 def _is_map(tensor: Tensor) -> bool:
@@ -47,7 +56,10 @@ class Segmenter(Adapter):
                 logits = watcher.before(_main(self.model(images), self._width))
         else:
             logits = _main(self.model(images), self._width)
-        return torch.cat([torch.zeros_like(logits), logits], 1) if self._width == 1 else logits
+        logits = torch.cat([torch.zeros_like(logits), logits], 1) if self._width == 1 else logits
+        if self.groups is None:
+            return logits
+        return summed(logits.float().movedim(1, -1).softmax(-1), self.groups).movedim(-1, 1).clamp(min=1e-12).log()
 
     def forward(self, images: Tensor) -> Tensor:
         return enlarged(self.scores(images), images.shape[2:])

@@ -8,25 +8,32 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.contracts.task import UNLABELED, Task
+from stillroom.core.contracts.task import UNLABELED, Task, Views
+from stillroom.core.data.augment import sampling_grid
 from stillroom.core.data.store import Split
 from stillroom.core.data.transfer import to_view
 from stillroom.core.errors import StillroomError
 from stillroom.core.models.classifier import Classifier
+from stillroom.core.models.inputs import IMAGENET
 from stillroom.core.models.network import Network
 from stillroom.core.models.source import ModelSource
 from stillroom.core.models.taps import evaluating
 from stillroom.plugins.tasks.dense.adapter import Adapter, Encoder
+from stillroom.plugins.tasks.dense.frozen import Features, Head
 from stillroom.plugins.tasks.dense.loading import load_dense
 from stillroom.plugins.tasks.dense.network import DenseNetwork
 
-IGNORED = -2
-"""In a label: a pixel that counts for nothing, or a row that holds no box."""
-
 _LARGEST_BATCH = 16
 _EXAMPLES, _GOLDEN_TURN = 5, 0.382
+
+
+def warped(maps: Tensor, views: Views) -> Tensor:
+    """Maps of whole images, as their views show them."""
+    grid = sampling_grid(views.placement, maps.shape[2], maps.shape[3], maps.device)
+    return F.grid_sample(maps.float(), grid, padding_mode="border", align_corners=False)
 
 
 class DenseTask(Task):
@@ -36,6 +43,8 @@ class DenseTask(Task):
     stretches = True
     least_classes = 1
     largest_side = 320
+    usual_scale: tuple[tuple[float, ...], tuple[float, ...]] = IMAGENET
+    """The mean and std that a file is given if nothing states them."""
     # Small things need more pixels than a whole image's class does, and the layers that find them are new.
     tuning_epochs, statistics_images = math.inf, 64
 
@@ -47,12 +56,15 @@ class DenseTask(Task):
 
     def empty_classes(self, classes: Sequence[str], shown: Set[str]) -> list[str]:
         """A list of classes often comes with annotations that use only some."""
-        if not (classes and shown):
-            raise StillroomError("data.source: masks and boxes are learnt from labelled images, and none has a label.")
+        if not classes:
+            raise StillroomError(
+                "data.source: no image has a mask or a box. Label some, or name the classes in data.classes for a "
+                "teacher that knows them."
+            )
         return []
 
     def describe(self, label: np.ndarray, classes: Sequence[str]) -> list[str]:
-        return []
+        return [classes[number] for number in np.flatnonzero(self.counts(label[None], len(classes)))]
 
     def answered(self, outputs: Outputs, card: Mapping[str, Any]) -> list[list[str]]:
         return [[] for _ in outputs.logits]
@@ -68,9 +80,26 @@ class DenseTask(Task):
     def strata(self, labels: np.ndarray) -> np.ndarray:
         return np.where(labels[:, 0, 0] == UNLABELED, UNLABELED, 0)
 
-    def guess(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
+    def completed(self, labels: Tensor, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
         """An image without a label stays without one, and teaches through the other sources."""
-        return torch.tensor(UNLABELED)
+        return labels
+
+    def followed(self, stored: Outputs, views: Views, decision: Mapping[str, Any]) -> Outputs:
+        own = stored.rows(views.indices)
+        maps = tuple(warped(x, views) for x in own.maps)
+        return Outputs(self.moved(own.logits, views, decision), own.embedding, maps)
+
+    def moved(self, logits: Tensor, views: Views, decision: Mapping[str, Any]) -> Tensor:
+        """The stored logits of the views' images, as they are for the views."""
+        raise NotImplementedError
+
+    def published_classes(self) -> tuple[str, ...]:
+        """Those of torchvision's published weights."""
+        raise NotImplementedError
+
+    def patch_head(self, features: Features, classes: int) -> Head:
+        """For a frozen encoder."""
+        raise NotImplementedError
 
     def adapter(self, module: nn.Module, images: Tensor, classes: int) -> Adapter | None:
         """For a model of this task, whatever its classes. None for any other, such as a classifier."""

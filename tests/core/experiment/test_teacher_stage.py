@@ -167,7 +167,12 @@ def test_a_fitted_head_teaches_live_where_that_is_needed_or_asked_for(opened, ch
     experiment, _ = opened(**changes)
     network = experiment.teacher_specs[0].network()
     assert (
-        type(experiment.with_teachers([network], [StoredOutputs.random(network, experiment.data)]).teachers[0]) is kind
+        type(
+            experiment.with_teachers(
+                [network], [StoredOutputs.random(network, experiment.data, experiment.setup.task)]
+            ).teachers[0]
+        )
+        is kind
     )
 
 

@@ -5,6 +5,7 @@ from torch import nn
 
 from stillroom._specimens import SIZE, cnn, wrapped
 from stillroom.core.compute.runtime import Runtime
+from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Split
 from stillroom.core.teacher.int8_linear import Int8Linear, int8_layers
 from stillroom.core.teacher.single_pass import ImageSource, SinglePass
@@ -29,7 +30,7 @@ def test_a_transformers_outputs_move_little_and_it_is_left_as_it_was():
     network = wrapped(timm.models.VisionTransformer(SIZE, 4, num_classes=3, embed_dim=256, depth=1, num_heads=4))
     split = Split(np.random.default_rng(0).integers(0, 255, (5, *SIZE, 3), np.uint8), np.zeros(5, int), "train")
     exact, rounded = (
-        SinglePass(network, Runtime(torch.device("cpu"), None, int8), ImageSource()).outputs(split).embedding
+        SinglePass(network, Runtime(torch.device("cpu"), None, int8), ImageSource(), Task()).outputs(split).embedding
         for int8 in (False, True)
     )
     assert 0 < (rounded - exact).norm() / exact.norm() < 0.05

@@ -6,6 +6,7 @@ import signal
 import socket
 from datetime import UTC, datetime
 
+import encoders
 import psutil
 import pytest
 import torch
@@ -106,6 +107,24 @@ def test_a_cluster_gives_the_serial_result_though_a_worker_is_killed(api, tmp_pa
     assert [(row["recipe"], row["seeds"]) for row in rows] == [("alone", 2), ("hinton", 2), ("dkd", 2)]
     assert "dkd" in (spread / "artifacts/compare/plot.svg").read_text()
     assert "dkd, seed 1" in [run.info.run_name for run in tracked_runs(spread)[1]]
+
+
+@pytest.mark.xdist_group("server")
+def test_two_workers_store_the_same_teacher_outputs_as_one_process(api, tmp_path, monkeypatch):
+    changes = {"teacher": {"model": "auto", "options": None}, "plugins": [encoders.__file__]}
+    serial, spread = (write_project(tmp_path / name, **changes) for name in ("serial", "spread"))
+    for folder, stages in ((serial, ["data", "teacher"]), (spread, ["data"])):
+        monkeypatch.chdir(folder)
+        run_here(stages=stages, tracked=False)
+    give_mlflow_database(spread)
+    address, quiet = f"127.0.0.1:{free_port()}", "--no-dashboard --dashboard-address 127.0.0.1:0"
+    scheduler, workers, _ = snippet("dask scheduler").replace("127.0.0.1:8786", address).replace(" &", "").splitlines()
+    with background(f"{scheduler} {quiet}", spread), background(f"{workers} {quiet}", spread):
+        said = shell(f"stillroom stage teacher -s runtime.scheduler=tcp://{address}", spread, PREFECT_API_URL=api)
+    assert said.count("teacher outputs: done") == 2
+    assert "running on" not in said
+    outputs = "artifacts/teacher/models/0/outputs.safetensors"
+    assert (serial / outputs).read_bytes() == (spread / outputs).read_bytes()
 
 
 @pytest.fixture

@@ -1,0 +1,59 @@
+"""Whole runs under `runtime.minutes`, and the fine-tuning script beside them. Run each on a quiet machine.
+
+    python benchmarks/minutes.py ROW FOLDER run -p PARAMS [-s KEY=VALUE ...]
+    python benchmarks/minutes.py ROW FOLDER script DATA WEIGHTS [--minutes N] [--size N]
+
+The command runs in FOLDER, which should be new, and its figures go to records/minutes.json under ROW and its seed.
+"""
+
+import json
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from recording import add_records
+
+from stillroom.core.files import read_json
+
+HERE = Path(__file__).resolve().parent
+
+
+def run(folder: Path, words: list[str]) -> dict[str, Any]:
+    started = time.perf_counter()
+    with (folder / "log.txt").open("w") as log:
+        subprocess.run([sys.executable, "-m", "stillroom", "run", *words], cwd=folder, stderr=log, check=True)
+    seconds, metrics = time.perf_counter() - started, read_json(folder / "artifacts/evaluation/metrics.json")
+    name, said = metrics["metric"], (folder / "log.txt").read_text()
+    found = {
+        role: round(metrics[role][name], 2) for role in ("teacher", "baseline", "student", "int8") if metrics.get(role)
+    }
+    files = {(stat.st_ino, stat.st_size) for path in folder.rglob("*") if path.is_file() and (stat := path.stat())}
+    return found | {
+        "metric": name,
+        "gain": metrics["gain"] and {key: round(value, 2) for key, value in metrics["gain"].items()},
+        "exported": metrics["exported"],
+        "minutes": round(seconds / 60, 2),
+        "disk_gb": round(sum(size for _, size in files) / 1e9, 2),
+        "plan": re.findall(r"plan: (.*)", said),
+    }
+
+
+def script(folder: Path, words: list[str]) -> dict[str, Any]:
+    done = subprocess.run([sys.executable, HERE / "script.py", *words], cwd=folder, stdout=subprocess.PIPE, check=True)
+    found = {key: round(value, 2) for key, value in json.loads(done.stdout).items()}
+    return found | {"metric": "top1", "student": found.pop("test")}
+
+
+def main(row: str, folder: str, command: str, *words: str) -> None:
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    found = {"run": run, "script": script}[command](Path(folder), list(words))
+    seed = re.search(r"seed[= ](\d+)", " ".join(words))
+    add_records(HERE / "records/minutes.json", {row: {seed[1] if seed else "0": found}}, merge=True)
+    print(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

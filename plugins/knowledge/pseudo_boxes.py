@@ -1,0 +1,40 @@
+"""The teacher's boxes in the place of the labels that an image lacks, under the detector's own loss.
+
+A box counts for less the less sure the teacher is of it, as in Soft Teacher (Xu et al. 2021).
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stillroom.core.contracts.fields import Share
+from stillroom.core.contracts.knowledge import Batch, KnowledgeSource
+from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.task import UNLABELED
+from stillroom.plugins.tasks.dense.adapter import IGNORED
+
+_SURE = 0.75
+
+
+class PseudoBoxes(KnowledgeSource):
+    class Options(BaseOptions):
+        threshold: Share = 0.4
+        """The least probability of a box that is taught."""
+        labeled: bool = False
+        """Teach them on the images that have labels too."""
+
+    @classmethod
+    def suits(cls, task: str, options: Any) -> bool:
+        return task == "detection"
+
+    def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
+        is_taught = (batch.targets[:, 0, 0] == UNLABELED) | self.options.labeled
+        if batch.task is None or not is_taught.any():
+            return {"loss": student.logits.new_zeros(())}
+        found = batch.task.condensed(teacher.logits, batch.targets)[:, :-1].to(student.logits.device)
+        classes, corners, probability = found.split([1, 4, 1], 2)
+        classes = torch.where(probability >= self.options.threshold, classes, IGNORED)
+        rows = torch.cat([classes, corners, 0 * probability, (probability / _SURE).clamp(max=1)], 2)
+        return {"loss": batch.task.label_loss(student, torch.where(is_taught[:, None, None], rows, UNLABELED))}

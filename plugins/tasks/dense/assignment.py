@@ -1,0 +1,62 @@
+"""A detector's loss under task-aligned assignment (Feng et al. 2021, TOOD).
+
+Each object is answered for by the places inside it whose class and box are best already. Those learn a probability
+as high as their overlap, so that the likeliest boxes are also the best placed.
+"""
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+_PLACES, _CLASS_POWER, _OVERLAP_POWER = 10, 0.5, 6
+_BOX_WEIGHT = 3
+
+
+def overlaps(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """Intersection over union of boxes that broadcast, and its generalised form (Rezatofighi et al. 2019)."""
+
+    def area(low: Tensor, high: Tensor) -> Tensor:
+        sides = (high - low).clamp(min=0)
+        return sides[..., 0] * sides[..., 1]
+
+    (low, high), (other_low, other_high) = first.chunk(2, -1), second.chunk(2, -1)
+    shared = area(torch.maximum(low, other_low), torch.minimum(high, other_high))
+    union = (area(low, high) + area(other_low, other_high) - shared).clamp(min=1e-9)
+    hull = area(torch.minimum(low, other_low), torch.maximum(high, other_high)).clamp(min=1e-9)
+    return shared / union, shared / union - 1 + union / hull
+
+
+@torch.no_grad()
+def _assigned(boxes: Tensor, logits: Tensor, centres: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Of one image: the places that answer for an object, each one's row, and the probability that it should give."""
+    wanted, every = rows[:, None, 1:5], torch.arange(len(rows), device=rows.device)
+    is_inside = ((centres > wanted[..., :2]) & (centres < wanted[..., 2:])).all(2)
+    # An object may be too small to have any place inside.
+    is_inside[every, (2 * centres - wanted[..., :2] - wanted[..., 2:]).square().sum(2).argmin(1)] = True
+    overlap = overlaps(wanted, boxes)[0].clamp(min=0.01)
+    fit = is_inside * logits[:, rows[:, 0].long()].T.sigmoid().clamp(min=1e-4) ** _CLASS_POWER * overlap**_OVERLAP_POWER
+    is_chosen = is_inside & (fit >= fit.topk(min(_PLACES, len(centres))).values[:, -1:])
+    places = is_chosen.any(0).nonzero()[:, 0]
+    owners = (overlap * is_chosen)[:, places].argmax(0)
+    is_owned = owners == every[:, None]
+    best_fit, best_overlap = ((x[:, places] * is_owned).amax(1)[owners] for x in (fit, overlap))
+    return places, owners, fit[owners, places] / best_fit * best_overlap
+
+
+def aligned_loss(boxes: Tensor, logits: Tensor, quality: Tensor, centres: Tensor, objects: list[Tensor]) -> Tensor:
+    """For each image and place: `boxes` as shares of the sides, the classes' `logits`, and the logit of the overlap.
+
+    `objects` has each image's rows of class, four corners, and how sure it is that there is such an object.
+    """
+    wanted, placing = torch.zeros_like(logits), 0 * (boxes.sum() + quality.sum())
+    for image, rows in enumerate(objects):
+        if len(rows):
+            places, owners, shares = _assigned(boxes[image], logits[image], centres, rows)
+            rows = rows[owners]
+            wanted[image, places, rows[:, 0].long()] = shares = shares * rows[:, 5]
+            overlap, generalised = overlaps(boxes[image, places], rows[:, 1:5])
+            judging = F.binary_cross_entropy_with_logits(quality[image, places, 0], overlap.detach(), reduction="none")
+            placing = placing + (shares * (_BOX_WEIGHT * (1 - generalised) + judging)).sum()
+    # The quality focal loss (Li et al. 2020), which keeps the many empty places from drowning the rest.
+    losses = F.binary_cross_entropy_with_logits(logits, wanted, reduction="none") * (logits.sigmoid() - wanted).square()
+    return (4 * losses.sum() + placing) / wanted.sum().clamp(min=1)

@@ -1,0 +1,96 @@
+"""Heads for masks and for boxes on a frozen encoder's last map, such as DINOv2's patch tokens."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from stillroom.plugins.tasks.dense.adapter import Encoder, objects_in
+from stillroom.plugins.tasks.dense.assignment import aligned_loss
+from stillroom.plugins.tasks.dense.frozen import Features, Head, normalised
+from stillroom.plugins.tasks.dense.segmenters import enlarged, pixel_loss
+
+_WIDTH, _DROPOUT = 96, 0.1
+_STEPS, _BATCH, _RATE, _DECAY = 400, 4, 4e-3, 0.05
+_RARE_LOGIT = -4.6
+
+
+class Patches(nn.Module):
+    """A convolutional encoder's last map is coarse, so the one before is joined to it."""
+
+    def __init__(self, encoder: Encoder) -> None:
+        super().__init__()
+        self.encoder = encoder
+
+    def forward(self, images: Tensor) -> Features:
+        *earlier, last = self.encoder(images)
+        maps = [last] + [x for x in earlier[-1:] if x.shape[2:] != last.shape[2:]]
+        return {"map": torch.cat([normalised(enlarged(x.float(), maps[-1].shape[2:])) for x in maps], 1).half()}
+
+
+class _PatchHead(Head):
+    def __init__(self, features: Features, classes: int, outputs: int) -> None:
+        super().__init__(features, classes)
+        self.narrow = nn.Sequential(nn.Dropout2d(_DROPOUT), nn.Conv2d(features["map"].shape[1], _WIDTH, 1))
+        self.mix = nn.Sequential(nn.GELU(), nn.Conv2d(_WIDTH, _WIDTH, 3, padding=1), nn.GELU())
+        self.last = nn.Conv2d(_WIDTH, outputs, 1)
+
+    def outputs(self, maps: Tensor) -> Tensor:
+        narrow = self.narrow(maps.contiguous(memory_format=torch.channels_last))
+        return self.last(narrow + self.mix(narrow))
+
+    def loss(self, maps: Tensor, labels: Tensor, is_flipped: bool) -> Tensor:
+        """`maps` are flipped already, and `labels` not."""
+        raise NotImplementedError
+
+    def fit(self, features: Features, labels: Tensor) -> None:
+        optimizer = torch.optim.AdamW(self.train().requires_grad_().parameters(), weight_decay=_DECAY)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _RATE, _STEPS, pct_start=0.1)
+        for step in range(_STEPS):
+            chosen, is_flipped = torch.randperm(len(labels))[:_BATCH], bool(step % 2)
+            maps = features["map"][chosen].float()
+            self.loss(maps.flip(3) if is_flipped else maps, labels[chosen], is_flipped).backward()
+            optimizer.step()
+            optimizer.zero_grad()
+            schedule.step()
+        self.eval()
+
+
+class MaskHead(_PatchHead):
+    """Each patch answers for four places."""
+
+    def __init__(self, features: Features, classes: int) -> None:
+        super().__init__(features, classes, 4 * classes)
+        nn.init.zeros_(self.last.weight)
+
+    def forward(self, features: Features) -> Tensor:
+        return F.pixel_shuffle(self.outputs(features["map"]), 2)
+
+    def loss(self, maps: Tensor, labels: Tensor, is_flipped: bool) -> Tensor:
+        return pixel_loss(self({"map": maps}), (labels.flip(2) if is_flipped else labels).long())
+
+
+class BoxHead(_PatchHead):
+    """Each patch gives its distances to four sides, the logit of that box's overlap, and the classes' logits."""
+
+    def __init__(self, features: Features, classes: int) -> None:
+        super().__init__(features, classes, 5 + classes)
+        self.last.load_state_dict(
+            {"weight": 0.1 * self.last.weight, "bias": torch.tensor([0.0] * 5 + [_RARE_LOGIT] * classes)}
+        )
+
+    def _parts(self, maps: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        rows, columns = ((torch.arange(side, device=maps.device) + 0.5) / side for side in maps.shape[2:])
+        centres = torch.cartesian_prod(rows, columns).flip(1)
+        reach, quality, logits = self.outputs(maps).flatten(2).transpose(1, 2).split([4, 1, self.classes], 2)
+        before, after = (0.08 * reach.clamp(max=3).exp()).chunk(2, 2)
+        return torch.cat([centres - before, centres + after], 2), logits, quality, centres
+
+    def forward(self, features: Features) -> Tensor:
+        boxes, logits, quality, _ = self._parts(features["map"])
+        return torch.cat([boxes.clamp(0, 1), (logits.sigmoid() * quality.sigmoid()).sqrt()], 2)
+
+    def loss(self, maps: Tensor, labels: Tensor, is_flipped: bool) -> Tensor:
+        objects = objects_in(labels)
+        for rows in objects if is_flipped else ():
+            rows[:, [1, 3]] = 1 - rows[:, [3, 1]]
+        return aligned_loss(*self._parts(maps), objects)

@@ -1,0 +1,120 @@
+"""Detectors of the transformers library, such as DETR, RT-DETR, D-FINE and OWLv2, as frozen teachers.
+
+Their boxes stay as they are. A linear head on each box's features corrects its classes, and learns those that the
+model does not know.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from stillroom.plugins.tasks.dense.adapter import Groups, objects_in, summed
+from stillroom.plugins.tasks.dense.answers import MOST_BOXES
+from stillroom.plugins.tasks.dense.assignment import overlaps
+from stillroom.plugins.tasks.dense.frozen import Features, Head, normalised
+
+_STRIDE, _LEAST_OVERLAP, _LEAST_PROBABILITY = 32, 0.5, 1e-4
+_PENALTY, _ITERATIONS = 8.0, 100
+
+
+def is_query_detector(module: nn.Module) -> bool:
+    return type(module).__name__.endswith("ForObjectDetection")
+
+
+class Queries(nn.Module):
+    """Gives the likeliest boxes, each with the probabilities of the model's own classes and its features."""
+
+    tokens: Tensor
+
+    def __init__(self, detector: Any, texts: int, tokens: Tensor | None = None) -> None:
+        """A model that reads class names has as many classes as `texts`. `tokens` are their ids and their mask."""
+        super().__init__()
+        self.detector, tower = detector.eval(), getattr(detector.config, "text_config", None)
+        self.classes = texts if tower else detector.config.num_labels
+        unread = torch.ones(2, texts, tower.max_position_embeddings if tower else 0, dtype=torch.long)
+        self.register_buffer("tokens", unread if tokens is None else tokens)
+
+    def forward(self, images: Tensor) -> Features:
+        texts = zip(("input_ids", "attention_mask"), self.tokens.repeat(1, len(images), 1), strict=True)
+        found = self.detector(pixel_values=images, **dict(texts) if self.tokens.numel() else {})
+        logits, (centres, sides) = found.logits.float(), found.pred_boxes.float().chunk(2, 2)
+        # DETR has one more logit, for no object.
+        probabilities = logits.softmax(2)[..., :-1] if logits.shape[2] > self.classes else logits.sigmoid()
+        hidden = found["class_embeds" if self.tokens.numel() else "last_hidden_state"][:, -logits.shape[1] :]
+        every = {
+            "boxes": torch.cat([centres - sides / 2, centres + sides / 2], 2).clamp(0, 1),
+            "probabilities": probabilities,
+            "hidden": F.layer_norm(hidden.float(), hidden.shape[2:]).half(),
+        }
+        best = probabilities.amax(2).topk(min(MOST_BOXES, logits.shape[1])).indices[..., None]
+        maps = _last_map(found, images.shape[2:])
+        kept = {kind: x.take_along_dim(best, 1) for kind, x in every.items()}
+        return kept if maps is None else kept | {"map": normalised(maps).half()}
+
+
+def _last_map(found: Any, size: Sequence[int]) -> Tensor | None:
+    if "image_embeds" in found:
+        return found["image_embeds"].movedim(-1, 1)
+    encoded, grid = found.get("encoder_last_hidden_state"), [-(-side // _STRIDE) for side in size]
+    if isinstance(encoded, list | tuple):
+        return encoded[-1]
+    fits = encoded is not None and encoded.shape[1] == grid[0] * grid[1]
+    return encoded.transpose(1, 2).unflatten(2, grid) if fits else None
+
+
+class QueryHead(Head):
+    """A class's logit is a mix of the model's own for it, the model's own for any object, and the features."""
+
+    def __init__(self, features: Features, groups: Groups) -> None:
+        super().__init__(features, len(groups))
+        self._groups = groups
+        self.mix = nn.Parameter(torch.tensor([[float(bool(group)), 0] for group in groups]).T.contiguous())
+        self.linear = nn.Linear(features["hidden"].shape[2], len(groups))
+        unknown = torch.tensor([0 if group else _LEAST_PROBABILITY**2 for group in groups])
+        self.linear.load_state_dict({"weight": 0 * self.linear.weight, "bias": unknown.log().nan_to_num(neginf=0)})
+
+    def _inputs(self, features: Features) -> tuple[Tensor, Tensor, Tensor]:
+        own = features["probabilities"].float()
+        logits = (x.logit(_LEAST_PROBABILITY) for x in (summed(own, self._groups), own.amax(2, keepdim=True)))
+        return next(logits), next(logits), features["hidden"].float()
+
+    def _logits(self, own: Tensor, anything: Tensor, hidden: Tensor) -> Tensor:
+        return self.mix[0] * own + self.mix[1] * anything + self.linear(hidden)
+
+    def forward(self, features: Features) -> Tensor:
+        return torch.cat([features["boxes"], self._logits(*self._inputs(features)).sigmoid()], 2)
+
+    def fit(self, features: Features, labels: Tensor) -> None:
+        """A class that no label shows keeps the model's own answer."""
+        features = {kind: x[: len(labels)] for kind, x in features.items()}
+        if not len(labels) or not (is_shown := (wanted := self._wanted(features, labels)).flatten(0, 1).any(0)).any():
+            return
+        inputs, parameters = self._inputs(features), [self.mix.requires_grad_(), *self.linear.parameters()]
+        with torch.no_grad():
+            self.linear.requires_grad_().bias[is_shown] = 0
+        optimizer = torch.optim.LBFGS(parameters, max_iter=_ITERATIONS, history_size=20, line_search_fn="strong_wolfe")
+
+        def loss() -> Tensor:
+            optimizer.zero_grad()
+            losses = F.binary_cross_entropy_with_logits(self._logits(*inputs), wanted, reduction="none")
+            doubt = _PENALTY * self.linear.weight.square().sum() + (self.mix - start).square().sum()
+            (value := (losses[..., is_shown].sum() + doubt) / len(labels)).backward()
+            return value
+
+        start = self.mix.detach().clone()
+        optimizer.step(loss)
+
+    def _wanted(self, features: Features, labels: Tensor) -> Tensor:
+        """Each object's overlap with the one box that is paired with it, as that box's probability of its class."""
+        from scipy.optimize import linear_sum_assignment
+
+        wanted = torch.zeros(*features["boxes"].shape[:2], self.classes)
+        for image, rows in enumerate(objects_in(labels)):
+            overlap = overlaps(rows[:, None, 1:5], features["boxes"][image])[0]
+            merit = (overlap >= _LEAST_OVERLAP) * (2 * overlap + features["probabilities"][image].amax(1))
+            objects, boxes = map(torch.from_numpy, linear_sum_assignment(merit, maximize=True))
+            wanted[image, boxes, rows[objects, 0].long()] = overlap[objects, boxes] * (merit[objects, boxes] > 0)
+        return wanted
