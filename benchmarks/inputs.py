@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, ImageOps
 from safetensors.torch import save_file
 from torchvision import datasets
 from torchvision.datasets.utils import download_and_extract_archive
@@ -61,6 +61,15 @@ def caltech101(target: Path, data: Path, scratch: Path) -> None:
         for place, number in enumerate(generator.permutation(len(files))[: _TRAINING_PHOTOS + _HELD_PHOTOS]):
             split = "train" if place < _TRAINING_PHOTOS else "validation" if place % 7 in (0, 3) else "test"
             shutil.copy(files[number], _folder(target / split / folder.name))
+
+
+def grocery(target: Path, data: Path, scratch: Path) -> None:
+    """At 224 pixels on the short side, with every second test image."""
+    root = _repository("marcusklasson/GroceryStoreDataset", scratch) / "dataset"
+    for split, own, step in (("train", "train", 1), ("validation", "val", 1), ("test", "test", 2)):
+        for path in sorted((root / own).rglob("*.jpg"))[::step]:
+            image = ImageOps.cover(Image.open(path), (224, 224), Image.Resampling.LANCZOS)
+            image.save(_folder(target / split / path.parent.name) / path.name, quality=90)
 
 
 def camvid(target: Path, data: Path, scratch: Path) -> None:
@@ -111,6 +120,7 @@ def pocket_teacher(target: Path, data: Path, scratch: Path) -> None:
 MAKERS: Mapping[str, Callable[[Path, Path, Path], None]] = {
     "cifar100": cifar100,
     "caltech101": caltech101,
+    "grocery": grocery,
     "camvid": camvid,
     "bccd": bccd,
     "tf_efficientnet_lite0.safetensors": efficientnet,

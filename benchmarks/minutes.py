@@ -4,9 +4,11 @@
     python benchmarks/minutes.py ROW FOLDER script DATA WEIGHTS [--minutes N] [--size N]
 
 The command runs in FOLDER, which should be new, and its figures go to records/minutes.json under ROW and its seed.
+With `export.targets` they go to records/targets.json instead, and FOLDER may hold an earlier run.
 """
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -27,6 +29,8 @@ def run(folder: Path, words: list[str]) -> dict[str, Any]:
         subprocess.run([sys.executable, "-m", "stillroom", "run", *words], cwd=folder, stderr=log, check=True)
     seconds, metrics = time.perf_counter() - started, read_json(folder / "artifacts/evaluation/metrics.json")
     name, said = metrics["metric"], (folder / "log.txt").read_text()
+    if metrics["targets"]:
+        return {"student": metrics["student"][name], "targets": metrics["targets"]}
     found = {
         role: round(metrics[role][name], 2) for role in ("teacher", "baseline", "student", "int8") if metrics.get(role)
     }
@@ -49,9 +53,13 @@ def script(folder: Path, words: list[str]) -> dict[str, Any]:
 
 def main(row: str, folder: str, command: str, *words: str) -> None:
     Path(folder).mkdir(parents=True, exist_ok=True)
-    found = {"run": run, "script": script}[command](Path(folder), list(words))
+    found = {"run": run, "script": script}[command](Path(folder), list(words)) | {"cores": len(os.sched_getaffinity(0))}
     seed = re.search(r"seed[= ](\d+)", " ".join(words))
-    add_records(HERE / "records/minutes.json", {row: {seed[1] if seed else "0": found}}, merge=True)
+    add_records(
+        HERE / f"records/{'targets' if 'targets' in found else 'minutes'}.json",
+        {row: {seed[1] if seed else "0": found}},
+        merge=True,
+    )
     print(json.dumps(found))
 
 

@@ -2,12 +2,12 @@
 
 python benchmarks/score_dense_export.py EXPORT model.onnx DATA
 
-DATA is laid out as CamVid is, with images/test and masks/test, or as Pascal VOC.
+DATA is laid out as CamVid is, with images/test and masks/test, or as Pascal VOC or YOLO.
 """
 
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -40,6 +40,24 @@ def miou(export: Path, name: str, data: Path) -> float:
     return 100 * jaccard_score(np.concatenate(truth), np.concatenate(said), average="macro")
 
 
+def _test_boxes(data: Path, classes: list[str]) -> Iterator[tuple[Image.Image, list[tuple[int, list[float]]]]]:
+    """Each image, with its objects' classes and their left, top, width and height."""
+    if (listing := data / "ImageSets/Main/test.txt").exists():
+        for stem in listing.read_text("utf-8").split():
+            objects = []
+            for item in ElementTree.parse(data / f"Annotations/{stem}.xml").findall("object"):
+                x, y, right, bottom = (
+                    float(item.findtext(f"bndbox/{k}", "")) for k in ("xmin", "ymin", "xmax", "ymax")
+                )
+                objects.append((classes.index(item.findtext("name", "")), [x, y, right - x, bottom - y]))
+            yield Image.open(next(data.glob(f"JPEGImages/{stem}.*"))), objects
+    for path in sorted([*data.glob("images/test/*"), *data.glob("test/images/*")]):
+        labels = data / path.relative_to(data).with_suffix(".txt").as_posix().replace("images/", "labels/")
+        image, rows = Image.open(path), np.array(labels.read_text("utf-8").split(), float).reshape(-1, 5)
+        boxes = np.column_stack([rows[:, 1:3] - rows[:, 3:] / 2, rows[:, 3:]]) * (image.size * 2)
+        yield image, list(zip(rows[:, 0].astype(int).tolist(), boxes.tolist(), strict=True))
+
+
 def average_precision(export: Path, name: str, data: Path) -> dict[str, float]:
     import torch
     from faster_coco_eval import COCO, COCOeval_faster
@@ -47,19 +65,18 @@ def average_precision(export: Path, name: str, data: Path) -> dict[str, float]:
 
     classes, run = _model(export, name)
     truth: list[dict[str, Any]] = []
-    found, stems = [], (data / "ImageSets/Main/test.txt").read_text("utf-8").split()
-    for number, stem in enumerate(stems):
-        for item in ElementTree.parse(data / f"Annotations/{stem}.xml").findall("object"):
-            x, y, right, bottom = (float(item.findtext(f"bndbox/{k}", "")) for k in ("xmin", "ymin", "xmax", "ymax"))
-            entry = {"id": len(truth) + 1, "image_id": number, "category_id": classes.index(item.findtext("name", ""))}
-            truth.append(entry | {"bbox": [x, y, right - x, bottom - y], "area": 1, "iscrowd": 0})
-        output = torch.from_numpy(run(image := Image.open(next(data.glob(f"JPEGImages/{stem}.*")))))
+    found, images = [], list(_test_boxes(data, classes))
+    for number, (image, objects) in enumerate(images):
+        for kind, bbox in objects:
+            entry = {"id": len(truth) + 1, "image_id": number, "category_id": kind}
+            truth.append(entry | {"bbox": bbox, "area": 1, "iscrowd": 0})
+        output = torch.from_numpy(run(image))
         anchors, kinds = torch.nonzero(output[:, 4:] >= 0.05, as_tuple=True)
         boxes, scores = output[anchors, :4] * torch.tensor(image.size * 2), output[anchors, 4 + kinds]
         for kept in batched_nms(boxes, scores, kinds, 0.5)[:100]:
             box = {"bbox": box_convert(boxes[kept], "xyxy", "xywh").tolist(), "score": scores[kept].item()}
             found.append({"image_id": number, "category_id": kinds[kept].item()} | box)
-    lists = {key: [{"id": n} for n in range(len(each))] for key, each in (("images", stems), ("categories", classes))}
+    lists = {key: [{"id": n} for n in range(len(each))] for key, each in (("images", images), ("categories", classes))}
     coco = COCO(lists | {"annotations": truth})
     evaluation = COCOeval_faster(coco, coco.loadRes(found), "bbox")
     evaluation.run()

@@ -59,6 +59,17 @@ def test_camvid_is_reduced_into_a_layout_that_opens(inputs, tmp_path, monkeypatc
     assert (data.task, len(data.train), len(data.classes)) == ("segmentation", 3, 2)
 
 
+def test_grocery_keeps_its_finest_classes_and_half_of_its_test_images(inputs, tmp_path, monkeypatch):
+    for split in ("train", "val", "test"):
+        (folder := tmp_path / "dataset" / split / "Fruit/Apple/Gala").mkdir(parents=True)
+        for number in range(4):
+            Image.new("RGB", (348, 464)).save(folder / f"{number}.jpg")
+    monkeypatch.setattr(inputs, "_repository", lambda name, scratch: tmp_path)
+    inputs.build(["grocery"], tmp_path / "data")
+    files = [[*tmp_path.glob(f"data/grocery/{name}/Gala/*")] for name in ("train", "validation", "test")]
+    assert ([*map(len, files)], Image.open(files[0][0]).size) == ([4, 4, 2], (224, 299))
+
+
 def test_a_failed_download_leaves_nothing_that_looks_finished(inputs, tmp_path, monkeypatch):
     monkeypatch.setattr(inputs, "_repository", lambda name, scratch: scratch / "absent")
     with pytest.raises(FileNotFoundError):
@@ -66,7 +77,9 @@ def test_a_failed_download_leaves_nothing_that_looks_finished(inputs, tmp_path, 
     assert not any(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("job", ["desk", "desk-open", "photos", "pocket", "vgg", "camvid", "bccd"])
+@pytest.mark.parametrize(
+    "job", ["desk", "desk-open", "photos", "pocket", "vgg", "camvid", "bccd", "grocery", "streets"]
+)
 def test_a_job_is_valid_and_names_only_inputs_that_can_be_built(job, inputs, tmp_path):
     (tmp_path / "data").mkdir()
     for name in inputs.MAKERS:

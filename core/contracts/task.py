@@ -65,6 +65,8 @@ class Task:
     """These come before `taught`, for such a student of stored outputs."""
     allows_mixing: ClassVar[bool] = True
     """Whether `targets` can follow mixup and CutMix."""
+    labeled_share: ClassVar[float] = 0
+    """The least share of a batch that has labels, where some images have none. Labelled ones are repeated for it."""
     scores_training: ClassVar[bool] = True
     """Whether `scores` is cheap enough to be taken on every training batch."""
     columns: ClassVar[Sequence[str]] = ("class", "probability")

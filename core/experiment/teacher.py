@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from stillroom.core.compute.runtime import Runtime
+from stillroom.core.compute.runtime import Runtime, reducer
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.errors import StillroomError
@@ -21,6 +21,7 @@ from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.teacher.preprocessing import with_checked_input
 from stillroom.core.teacher.single_pass import SinglePass
 from stillroom.core.teacher.stored import StoredOutputs, StoredTeacher
+from stillroom.core.teacher.teacher import CHECKED_IMAGES
 from stillroom.core.training.loop import Trained
 from stillroom.core.training.teacher_fitting import Fitted, Tuning, fit_teacher
 from stillroom.core.training.teacher_spec import TeacherSpec
@@ -144,9 +145,10 @@ def _stored(spec: TeacherSpec, single: SinglePass) -> StoredOutputs:
     stored = StoredOutputs(splits, network.info.names, single.head)
     if not network.shapes.scores:
         return stored
-    if data.validation.labeled:
-        outputs = StoredTeacher(stored).sample(data, task)
-        network.info.decision = task.decision(outputs, torch.from_numpy(data.validation.labels[: len(outputs.logits)]))
+    if judged := next((split for split in (data.validation, data.train) if split.labeled), None):
+        count = min(judged.labeled, CHECKED_IMAGES)
+        outputs = StoredTeacher(stored).outputs(judged, count, kept=reducer(task, judged))
+        network.info.decision = task.decision(outputs, torch.from_numpy(np.array(judged.labels[:count])))
     return replace(stored, classes=network.shapes.classes, decision=network.info.decision)
 
 

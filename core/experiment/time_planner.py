@@ -30,8 +30,10 @@ _POINTS_A_MERIT, _POINTS_A_MERIT_WITHOUT_LABELS = 0.2, 0.7
 _SIDES, _USUAL_SIDE, _MOST_ENLARGED = (224, 192, 160, 128, 96, 64), 128, 4
 _VIEWS_FOR_THE_USUAL_SIDE, _EPOCHS_FOR_ANY_SIDE = 12_000, 40
 """A size pays once there is time for so many views, times the cube of its side's ratio to the usual one."""
-_STEP_COSTS, _EPOCHS_FOR_THAWING = {3: 1, 2: 1.6, 0: 3.3}, 30
-"""By the number of frozen stages. Masks and boxes start from two, as their own layers read the earlier maps."""
+_STEP_COSTS = {3: 1, 2: 1.6, 0: 3.3}
+"""By the number of frozen stages."""
+_EPOCHS_FOR_THAWING, _VIEWS_FOR_THAWING = 30, 100_000
+"""In a shorter training, the earlier stages lose more than they learn."""
 _VIEW_SCALE = 0.8
 _LEAST_EPOCHS, _LEAST_STEPS = 1, 100
 _MOST_EPOCHS = {True: 100, False: 300}
@@ -93,7 +95,7 @@ class TimePlanner:
         if job.origin == "pretrained":
             train |= {} if "keep" in stated.train.model_fields_set else {"keep": "last"}
             if job.stated.freeze is None and len(network.shapes.maps) - network.shapes.neck > max(_STEP_COSTS):
-                train["freeze"] = 2 if network.shapes.scores else 3
+                train["freeze"] = max(_STEP_COSTS)
         augment = usual_augmentation(self._data.channels, self._data.size)
         is_open = "augment" not in stated.data.model_fields_set
         is_fixed = stated.student.size or stated.student.limit.latency_ms or self._data.is_ready
@@ -131,7 +133,8 @@ class TimePlanner:
 
     def _thaws(self, largest: StudentTimes) -> bool:
         """With time to spare, more layers are trained."""
-        epochs, frozen = self._stated_epochs or _EPOCHS_FOR_THAWING, self._plan.changes.get("train", {}).get("freeze")
+        enough = min(_MOST_EPOCHS[True], max(_EPOCHS_FOR_THAWING, _VIEWS_FOR_THAWING / largest.job.images))
+        epochs, frozen = self._stated_epochs or enough, self._plan.changes.get("train", {}).get("freeze")
         for stages in sorted(each for each in _STEP_COSTS if each < (frozen or 0)):
             if self._fits(largest.scaled(_STEP_COSTS[stages] / _STEP_COSTS[frozen or 0]), epochs):
                 self._plan = self._plan.changed(train={"freeze": stages})

@@ -38,7 +38,7 @@ class StoredOutputs:
     classes: int = 0
     """Their number, where the logits are masks or boxes."""
     decision: Mapping[str, Any] = field(default_factory=dict)
-    """What validation labels chose, to turn its outputs into answers."""
+    """What labels chose, to turn its outputs into answers."""
 
     @classmethod
     def random(cls, network: Network, data: Data, task: Task) -> "StoredOutputs":

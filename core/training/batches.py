@@ -64,9 +64,18 @@ class Batches:
     def disk_bytes(self) -> int:
         return sum(feed.disk_bytes for feed in self._feeds)
 
+    def _order(self, epoch: int) -> np.ndarray:
+        job, generator = self._job, np.random.default_rng([self._job.seed, epoch])
+        order, share = generator.permutation(job.images), job.task.labeled_share
+        if 0 < self._labeled < share * job.images:
+            is_kept = np.diff(np.floor(share * np.arange(job.images + 1))) == 0
+            order[is_kept] = order[order >= self._labeled][: is_kept.sum()]
+            order[~is_kept] = np.resize(generator.permutation(self._labeled), (~is_kept).sum())
+        return order
+
     def epoch(self, epoch: int, pace: Pace | None = None) -> Iterator[tuple[int, Span, Batch, list[Outputs]]]:
         job, labels = self._job, self._job.data.train.labels
-        order = np.random.default_rng([job.seed, epoch]).permutation(job.images)
+        order = self._order(epoch)
         first = epoch * job.steps_per_epoch
         every = range(first, min(first + job.steps_per_epoch, job.steps))
         steps = (step for step in every if pace is None or pace.takes(step, is_needed=step == first))

@@ -10,21 +10,23 @@ Origin = Literal["fresh", "relative", "cut", "pretrained"]
 
 RATE_AND_DECAY = {"muon": (0.08, 0.03), "sgd": (0.05, 5e-4), "adam": (1e-3, 0.0), "adamw": (3e-3, 0.01)}
 _RATE_FACTORS: dict[Origin, float] = {"fresh": 1, "relative": 0.5, "cut": 0.125, "pretrained": 0.125}
-_LAST_STAGE_ALONE = 3
-"""With so many stages frozen, little is left that a high rate could spoil, and the rate is doubled."""
+_LAST_STAGE_ALONE, _STEADY_BATCH = 3, 32
+"""With so many stages frozen and so large a batch, little is left that a high rate could spoil, and the rate is doubled."""
 _BATCH_OF_STATED_RATES = 128
 
 
 def completed(train: TrainSettings, images: int, origin: Origin, task: Task) -> TrainSettings:
     optimizer = train.stated_optimizer or "muon"
     rate, decay = RATE_AND_DECAY[optimizer]
-    rate *= 2 if origin == "pretrained" and optimizer == "muon" and (train.freeze or 0) >= _LAST_STAGE_ALONE else 1
+    batch = task.batch_size(_BATCH_OF_STATED_RATES if train.lr else _batch_size(images))
+    is_safe = (train.freeze or 0) >= _LAST_STAGE_ALONE and (train.batch_size or batch) >= _STEADY_BATCH
+    rate *= 2 if is_safe and origin == "pretrained" and optimizer == "muon" else 1
     chosen = {
         "optimizer": optimizer,
         "lr": float(f"{rate * _RATE_FACTORS[origin]:.2g}"),
         "weight_decay": decay,
         "schedule": "linear" if optimizer == "muon" else "cosine",
-        "batch_size": task.batch_size(_BATCH_OF_STATED_RATES if train.lr else _batch_size(images)),
+        "batch_size": batch,
     }
     return train.model_copy(update={key: value for key, value in chosen.items() if getattr(train, key) is None})
 

@@ -1,7 +1,4 @@
-"""The teacher's boxes in the place of the labels that an image lacks, under the detector's own loss.
-
-A box counts for less the less sure the teacher is of it, as in Soft Teacher (Xu et al. 2021).
-"""
+"""The teacher's boxes in the place of the labels that an image lacks, under the detector's own loss."""
 
 from typing import Any
 
@@ -15,13 +12,11 @@ from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import UNLABELED
 from stillroom.plugins.tasks.dense.adapter import IGNORED
 
-_SURE = 0.75
-
 
 class PseudoBoxes(KnowledgeSource):
     class Options(BaseOptions):
-        threshold: Share = 0.4
-        """The least probability of a box that is taught."""
+        threshold: Share = 0.5
+        """The least probability of a box that is taught. Stored outputs are scaled so that 0.5 suits the labels."""
         labeled: bool = False
         """Teach them on the images that have labels too."""
 
@@ -36,5 +31,5 @@ class PseudoBoxes(KnowledgeSource):
         found = batch.task.condensed(teacher.logits, batch.targets)[:, :-1].to(student.logits.device)
         classes, corners, probability = found.split([1, 4, 1], 2)
         classes = torch.where(probability >= self.options.threshold, classes, IGNORED)
-        rows = torch.cat([classes, corners, 0 * probability, (probability / _SURE).clamp(max=1)], 2)
+        rows = torch.cat([classes, corners, 0 * probability], 2)
         return {"loss": batch.task.label_loss(student, torch.where(is_taught[:, None, None], rows, UNLABELED))}

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 IGNORED = -2
 """In a label: a pixel that counts for nothing, or a row that holds no box."""
@@ -20,12 +19,8 @@ def summed(probabilities: Tensor, groups: Groups | None) -> Tensor:
 
 
 def objects_in(labels: Tensor) -> list[Tensor]:
-    """Each image's boxes but its crowds, as rows of class, four corners and a weight.
-
-    The weight is 1, unless `labels` has it in a seventh column.
-    """
-    labels = F.pad(labels, (0, 7 - labels.shape[2]), value=1)
-    return [rows[(rows[:, 0] >= 0) & (rows[:, 5] == 0)][:, [0, 1, 2, 3, 4, 6]] for rows in labels]
+    """Each image's boxes but its crowds."""
+    return [rows[(rows[:, 0] >= 0) & (rows[:, 5] == 0)] for rows in labels]
 
 
 class Encoder(nn.Module):

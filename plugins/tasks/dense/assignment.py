@@ -1,15 +1,14 @@
-"""A detector's loss under task-aligned assignment (Feng et al. 2021, TOOD).
+"""The loss of a head for boxes, under task-aligned assignment (Feng et al. 2021, TOOD).
 
-Each object is answered for by the places inside it whose class and box are best already. Those learn a probability
-as high as their overlap, so that the likeliest boxes are also the best placed.
+Each object is answered for by the places inside it whose class and box are best already, and that are near its centre.
 """
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-_PLACES, _CLASS_POWER, _OVERLAP_POWER = 10, 0.5, 6
-_BOX_WEIGHT = 3
+_PLACES, _CLASS_POWER, _OVERLAP_POWER, _CENTRE = 7, 0.5, 3, 2
+_CLASS_WEIGHT, _BOX_WEIGHT = 0.5, 4
 
 
 def overlaps(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,36 +26,39 @@ def overlaps(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def _assigned(boxes: Tensor, logits: Tensor, centres: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Of one image: the places that answer for an object, each one's row, and the probability that it should give."""
+def _assigned(boxes: Tensor, logits: Tensor, centres: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Of one image: the places that answer for an object, and each one's row."""
     wanted, every = rows[:, None, 1:5], torch.arange(len(rows), device=rows.device)
-    is_inside = ((centres > wanted[..., :2]) & (centres < wanted[..., 2:])).all(2)
+    offsets = (2 * centres - wanted[..., :2] - wanted[..., 2:]) / (wanted[..., 2:] - wanted[..., :2]).clamp(min=1e-6)
+    is_inside = offsets.abs().amax(2) < 1
     # An object may be too small to have any place inside.
-    is_inside[every, (2 * centres - wanted[..., :2] - wanted[..., 2:]).square().sum(2).argmin(1)] = True
-    overlap = overlaps(wanted, boxes)[0].clamp(min=0.01)
-    fit = is_inside * logits[:, rows[:, 0].long()].T.sigmoid().clamp(min=1e-4) ** _CLASS_POWER * overlap**_OVERLAP_POWER
+    is_inside[every, (distances := offsets.square().sum(2)).argmin(1)] = True
+    overlap = overlaps(wanted, boxes)[0].clamp(min=1e-3)
+    fit = (
+        _CLASS_POWER * F.logsigmoid(logits[:, rows[:, 0].long()].T)
+        + _OVERLAP_POWER * overlap.log()
+        - _CENTRE * distances
+    )
+    fit = fit.masked_fill(~is_inside, -torch.inf)
     is_chosen = is_inside & (fit >= fit.topk(min(_PLACES, len(centres))).values[:, -1:])
     places = is_chosen.any(0).nonzero()[:, 0]
-    owners = (overlap * is_chosen)[:, places].argmax(0)
-    is_owned = owners == every[:, None]
-    best_fit, best_overlap = ((x[:, places] * is_owned).amax(1)[owners] for x in (fit, overlap))
-    return places, owners, fit[owners, places] / best_fit * best_overlap
+    return places, (overlap * is_chosen)[:, places].argmax(0)
 
 
 def aligned_loss(boxes: Tensor, logits: Tensor, quality: Tensor, centres: Tensor, objects: list[Tensor]) -> Tensor:
     """For each image and place: `boxes` as shares of the sides, the classes' `logits`, and the logit of the overlap.
 
-    `objects` has each image's rows of class, four corners, and how sure it is that there is such an object.
+    `objects` has each image's labelled boxes.
     """
     wanted, placing = torch.zeros_like(logits), 0 * (boxes.sum() + quality.sum())
     for image, rows in enumerate(objects):
         if len(rows):
-            places, owners, shares = _assigned(boxes[image], logits[image], centres, rows)
+            places, owners = _assigned(boxes[image], logits[image], centres, rows)
             rows = rows[owners]
-            wanted[image, places, rows[:, 0].long()] = shares = shares * rows[:, 5]
+            wanted[image, places, rows[:, 0].long()] = 1
             overlap, generalised = overlaps(boxes[image, places], rows[:, 1:5])
             judging = F.binary_cross_entropy_with_logits(quality[image, places, 0], overlap.detach(), reduction="none")
-            placing = placing + (shares * (_BOX_WEIGHT * (1 - generalised) + judging)).sum()
-    # The quality focal loss (Li et al. 2020), which keeps the many empty places from drowning the rest.
+            placing = placing + (_BOX_WEIGHT * (1 - generalised) + judging).sum()
+    # The focal loss (Lin et al. 2017) keeps the many empty places from drowning the rest.
     losses = F.binary_cross_entropy_with_logits(logits, wanted, reduction="none") * (logits.sigmoid() - wanted).square()
-    return (4 * losses.sum() + placing) / wanted.sum().clamp(min=1)
+    return (_CLASS_WEIGHT * losses.sum() + placing) / wanted.sum().clamp(min=1)

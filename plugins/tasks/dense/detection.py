@@ -138,7 +138,7 @@ class Detection(DenseTask):
         return torch.cat([corners, probability * (classes == torch.arange(logits.shape[2] - 4))], 2)
 
     def moved(self, logits: Tensor, views: Views, decision: Mapping[str, Any]) -> Tensor:
-        """The odds are scaled so that a threshold that validation chose comes to lie at the usual one."""
+        """The odds are scaled so that a threshold that labels chose comes to lie at the usual one."""
         corners, is_visible = map(torch.from_numpy, _in_views(logits[..., :4].numpy(), views))
         shift = torch.tensor(decision.get("threshold", _USUAL_THRESHOLD)).logit()
         return torch.cat([corners.float(), is_visible[..., None] * (logits[..., 4:].logit() - shift).sigmoid()], 2)

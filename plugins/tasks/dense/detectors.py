@@ -16,11 +16,9 @@ from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.errors import StillroomError
 from stillroom.core.models.taps import evaluating
 from stillroom.plugins.tasks.dense.adapter import Adapter, Encoder, objects_in, summed
-from stillroom.plugins.tasks.dense.assignment import aligned_loss
 from stillroom.plugins.tasks.dense.pyramid import Pyramid
 
 _FINEST_STRIDE, _TAPPED_LEVELS = 8, 3
-_SURE_ENOUGH = 2 / 3
 _FINAL_LAYERS = ("cls_logits", "bbox_reg", "bbox_ctrness")
 
 
@@ -91,11 +89,7 @@ class Detector(Adapter):
         if not (is_labeled := targets[:, 0, 0] != UNLABELED).any():
             return 0 * scores.sum()
         outputs = dict(zip(self._widths, scores[is_labeled].split(list(self._widths.values()), 2), strict=True))
-        return self._loss(outputs, objects_in(targets[is_labeled]))
-
-    def _loss(self, outputs: dict[str, Tensor], objects: list[Tensor]) -> Tensor:
-        """torchvision's losses take no weights, so a doubtful box is left out."""
-        kept, model = (rows[rows[:, 5] >= _SURE_ENOUGH] for rows in objects), self.model
+        kept, model = objects_in(targets[is_labeled]), self.model
         wanted = [{"labels": x[:, 0].long() + self._first, "boxes": x[:, 1:5] * self._sides(x)} for x in kept]
         more: list[Any] = [self._counts] if isinstance(model, FCOS) else []
         if isinstance(model, SSD):
@@ -106,16 +100,6 @@ class Detector(Adapter):
         if not len(boxes):
             return torch.full((len(self.anchors),), -1, device=boxes.device)
         return self.model.proposal_matcher(box_iou(boxes, self.anchors))
-
-
-class _BuiltIn(Detector):
-    """FCOS's layers, with a loss that learns sooner than its own. What it calls centre-ness learns the overlap."""
-
-    def _loss(self, outputs: dict[str, Tensor], objects: list[Tensor]) -> Tensor:
-        deltas, sides = outputs["bbox_regression"], self._sides(self.anchors)
-        boxes = self.model.box_coder.decode(deltas, self.anchors.expand_as(deltas)) / sides
-        centres = (self.anchors / sides).view(-1, 2, 2).mean(1)
-        return aligned_loss(boxes, outputs["cls_logits"], outputs["bbox_ctrness"], centres, objects)
 
 
 def detector(module: nn.Module, images: Tensor, classes: int) -> Detector | None:
@@ -132,6 +116,6 @@ def built_in(encoder: Encoder, images: Tensor, classes: int, width: int) -> Dete
         tower[1] = nn.Identity()  # The pyramid's maps are normalised already, and GroupNorm is slow on a CPU.
         nn.init.kaiming_normal_(tower[0].weight)
     nn.init.ones_(head.regression_head.bbox_reg.bias)  # At 0, half of the sides would start behind their ReLU.
-    adapter = _BuiltIn(FCOS(pyramid, classes, anchor_generator=anchors, head=head), images, classes)
+    adapter = Detector(FCOS(pyramid, classes, anchor_generator=anchors, head=head), images, classes)
     adapter.encoder, adapter.stages = "backbone.encoder", tuple(f"backbone.encoder.{x}" for x in encoder.layers)
     return adapter

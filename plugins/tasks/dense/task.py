@@ -41,7 +41,7 @@ class DenseTask(Task):
     alone = "labels-only"
     untaught = ("labels-only",)
     stretches = True
-    least_classes = 1
+    least_classes, labeled_share = 1, 0.5
     largest_side = 320
     usual_scale: tuple[tuple[float, ...], tuple[float, ...]] = IMAGENET
     """The mean and std that a file is given if nothing states them."""

@@ -109,7 +109,7 @@ def test_a_cluster_gives_the_serial_result_though_a_worker_is_killed(api, tmp_pa
     assert "dkd, seed 1" in [run.info.run_name for run in tracked_runs(spread)[1]]
 
 
-@pytest.mark.xdist_group("server")
+@pytest.mark.xdist_group("servers")
 def test_two_workers_store_the_same_teacher_outputs_as_one_process(api, tmp_path, monkeypatch):
     changes = {"teacher": {"model": "auto", "options": None}, "plugins": [encoders.__file__]}
     serial, spread = (write_project(tmp_path / name, **changes) for name in ("serial", "spread"))

@@ -25,6 +25,7 @@ from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.models.onnx_export import quiet
 from stillroom.core.models.saved import load_network, save_network
 from stillroom.core.teacher.stored import StoredOutputs, StoredTeacher
+from stillroom.core.training.batches import Batches
 from stillroom.core.training.loop import train
 from stillroom.plugins.tasks.dense import patches
 from stillroom.plugins.tasks.dense.adapter import IGNORED
@@ -218,6 +219,18 @@ def test_the_teachers_boxes_teach_unlabelled_images_and_not_empty_ones(experimen
         return train(other.students.job(other.search.recipe)).metrics["loss/pseudo-boxes"]
 
     assert loss(IGNORED) == 0 < loss(UNLABELED)
+
+
+def test_half_of_each_batch_has_labels_however_few_they_are(experiment):
+    own = experiment("masks", teacher={"model": "scenes:colour_encoder", "finetune": "head"})
+    labels = np.array(own.data.train.labels)
+    labels[3:] = UNLABELED
+    own = replace(own, data=replace(own.data, train=replace(own.data.train, labels=labels)))
+    own = own.with_unrun_teachers([own.teacher_specs[0].network()])
+    batches = Batches(own.students.dry_run(own.search.recipe))
+    drawn = torch.stack([batch.indices for epoch in range(9) for _, _, batch, _ in batches.epoch(epoch)])
+    assert ((drawn < 3).sum(1) == 2).all()
+    assert drawn.unique().tolist() == list(range(len(labels)))
 
 
 def test_a_torchvision_detector_gets_its_own_resizing_and_normalisation(experiment, tmp_path):
