@@ -11,7 +11,7 @@ Origin = Literal["fresh", "relative", "cut", "pretrained"]
 RATE_AND_DECAY = {"muon": (0.08, 0.03), "sgd": (0.05, 5e-4), "adam": (1e-3, 0.0), "adamw": (3e-3, 0.01)}
 _RATE_FACTORS: dict[Origin, float] = {"fresh": 1, "relative": 0.5, "cut": 0.125, "pretrained": 0.125}
 _LAST_STAGE_ALONE, _STEADY_BATCH = 3, 32
-"""With so many stages frozen and so large a batch, little is left that a high rate could spoil, and the rate is doubled."""
+"""With so many stages frozen and so large a batch, a high rate has little to spoil, and the rate is doubled."""
 _BATCH_OF_STATED_RATES = 128
 
 

@@ -2,4 +2,4 @@
 sources:
   label-loss: 1
   pseudo-boxes: 1
-  features: {weight: 3, embedding: 0}
+  features: {weight: 1, embedding: 0}

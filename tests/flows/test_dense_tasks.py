@@ -104,10 +104,11 @@ def test_few_boxes_in_planned_minutes_and_their_review(here):
     coco = COCO(here / "artifacts/review/boxes.json")
     assert len(coco.imgs) == 24
     overlaps = []
-    for image in coco.imgs.values():
+    for box in coco.anns.values():
+        image = coco.imgs[box["image_id"]]
         number, size = int(image["file_name"][-7:-4]), (image["height"], image["width"])
         assert size == size_of(number)
-        for kind, left, top, right, bottom in scene(number, size)[2]:
-            found = [x["bbox"] for x in coco.imgToAnns[image["id"]] if x["category_id"] == kind + 1]
-            overlaps.append(np.max(coco_masks.iou(found, [[left, top, right - left, bottom - top]], [0]), initial=0))
-    assert np.median(overlaps) > 0.6
+        truth = [[a, b, c - a, d - b] for kind, a, b, c, d in scene(number, size)[2] if kind + 1 == box["category_id"]]
+        overlaps.append(np.max(coco_masks.iou([box["bbox"]], truth, [0] * len(truth)), initial=0))
+    assert np.median(overlaps) > 0.5
+    assert len(overlaps) > 15

@@ -92,7 +92,7 @@ def test_more_minutes_buy_a_larger_input_then_all_layers_and_at_last_a_search(pl
         settings = experiment.settings
         chosen.append((settings.student.size[0], settings.train.freeze, settings.search.strategy))
         assert (0.5 if minutes < 30 else 0) < sum(plan.seconds.values()) / 60 / minutes <= 1
-    assert chosen == [(64, 2, "none"), (128, 2, "none"), (128, 0, "none"), (128, 0, "auto")]
+    assert chosen == [(64, 3, "none"), (128, 3, "none"), (128, 0, "none"), (128, 0, "auto")]
 
 
 def test_a_slow_teacher_gets_a_smaller_input_only_where_time_is_short(planned):

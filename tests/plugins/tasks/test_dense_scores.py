@@ -20,11 +20,11 @@ from stillroom.plugins.annotations import Box, Boxes
 from stillroom.plugins.knowledge.channel_wise import ChannelWise
 from stillroom.plugins.knowledge.hinton import Hinton
 from stillroom.plugins.knowledge.pkd import PKD
+from stillroom.plugins.tasks.dense.adapter import IGNORED
 from stillroom.plugins.tasks.dense.answers import suppressed
 from stillroom.plugins.tasks.dense.coco_scores import Evaluation, weighted_precision
 from stillroom.plugins.tasks.dense.detection import Detection
 from stillroom.plugins.tasks.dense.segmentation import Segmentation
-from stillroom.plugins.tasks.dense.task import IGNORED
 
 EVERY, NOTHING = np.arange(24), torch.empty(0)
 MASKS = np.stack([scene(number)[1] for number in EVERY]).astype(np.int8)

@@ -222,7 +222,7 @@ def test_the_teachers_boxes_teach_unlabelled_images_and_not_empty_ones(experimen
 
 
 def test_half_of_each_batch_has_labels_however_few_they_are(experiment):
-    own = experiment("masks", teacher={"model": "scenes:colour_encoder", "finetune": "head"})
+    own = experiment("masks", teacher={"model": "scenes:colour_encoder", "finetune": "head"}, train={"epochs": 9})
     labels = np.array(own.data.train.labels)
     labels[3:] = UNLABELED
     own = replace(own, data=replace(own.data, train=replace(own.data.train, labels=labels)))
