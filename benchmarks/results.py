@@ -92,17 +92,43 @@ def summary(name: str) -> str:
     return _markdown([_summary_row(job, runs) for job, runs in _jobs().items()])
 
 
-def exports(name: str) -> str:
-    """The first seed of each job whose files were also scored without Stillroom."""
+def timed(name: str) -> str:
+    def mean(runs: Runs, role: str) -> str:
+        return f"{_mean(runs, role):.1f}" if role in next(iter(runs.values())) else ""
+
     found = []
-    for job, runs in _jobs().items():
-        if outside := (run := runs["0"]).get("scored_outside"):
-            row = {"Job": job, "Parameters": f"{run['student']['parameters']:,}"}
-            for title, role, file in (("Float", "student", "model.onnx"), ("int8", "int8", "model.int8.onnx")):
-                score = x.get("miou", x.get("map")) if isinstance(x := outside[file], dict) else x
-                row[title] = "{:.1f}, {size_mb:.2f} MB, {latency_ms:.2f} ms".format(score, **run[role])
-            found.append(row)
+    for job, runs in read_json(HERE / "records/minutes.json").items():
+        gains = [
+            "{0:+.1f} ({low:+.1f} to {high:+.1f})".format(x[run["metric"]], **x)
+            for run in runs.values()
+            if (x := run.get("gain"))
+        ]
+        found.append(
+            {
+                "Job": job,
+                "Seeds": str(len(runs)),
+                "Cores": f"{_mean(runs, 'cores'):g}",
+                "Minutes": mean(runs, "minutes"),
+            }
+            | {"Teacher": mean(runs, "teacher"), "Alone": mean(runs, "baseline")}
+            | {"Result": f"**{mean(runs, 'student')}**", "Gain (95% interval)": "; ".join(gains)}
+        )
     return _markdown(found)
+
+
+def targets(name: str) -> str:
+    def cell(x: dict[str, Any]) -> str:
+        if x["top1"] is None:
+            return f"{x['size_mb']:.1f} MB, not run" if x["size_mb"] else "none"
+        return "{top1:.1f}, {agreement:.1f}%, {size_mb:.1f} MB, {latency_ms:.1f} ms".format(**x)
+
+    return _markdown(
+        [
+            {"Student": job, "Target": f"`{target}`", "Float": cell(x), "int8": cell(x["int8"])}
+            for job, runs in read_json(HERE / "records/targets.json").items()
+            for target, x in runs["0"]["targets"].items()
+        ]
+    )
 
 
 def _speeds(case: str) -> Iterator[tuple[str, str, dict[str, Any]]]:
@@ -117,6 +143,17 @@ def steps(name: str) -> str:
     for pair, cpu, figures in _speeds("steps"):
         found.setdefault(pair, {"Teacher and student": pair})[cpu] = f"{figures['ratio']:.2f}"
     return _markdown(list(found.values()))
+
+
+def foundation(name: str) -> str:
+    titles = {"teacher_pass": "SigLIP's pass", "pretrained_step": "A step of student and baseline"}
+    return _markdown(
+        [
+            {"Work": f"{title} at {size}", "CPU": cpu, "Times as fast": f"{x['ratio']:.2f}"}
+            for case, title in titles.items()
+            for size, cpu, x in _speeds(case)
+        ]
+    )
 
 
 def accuracy(name: str) -> str:
@@ -168,7 +205,10 @@ def host(name: str) -> str:
     )
 
 
-_TABLES = {table.__name__: table for table in (summary, exports, proxy, steps, accuracy, paths, busy, host, estimate)}
+_TABLES = {
+    table.__name__: table
+    for table in (summary, timed, targets, foundation, proxy, steps, accuracy, paths, busy, host, estimate)
+}
 
 
 def filled(page: str) -> str:

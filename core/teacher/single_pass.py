@@ -46,7 +46,7 @@ class SinglePass:
     def __init__(self, network: Network, runtime: Runtime, source: ImageSource, task: Task) -> None:
         self.network, self._runtime, self._source, self._task = network.eval(), runtime, source, task
         self._is_dense = bool(network.shapes.scores)
-        self._held: dict[bytes, Row] = {}
+        self._held: dict[str, dict[bytes, Row]] = {}
         self.head = self._linear_head()
         """The linear layer that alone makes the logits, if there is one. Then only embeddings are stored."""
 
@@ -113,23 +113,22 @@ class SinglePass:
             return {kind: x[0] for kind, x in found.items()}
 
         rows = {identity: decoded(row) if self._is_dense else row for identity, row in self.rows(split)}
-        return self.assembled(stacked([rows[identity] for identity in _ids(split)]))
-
-    def assembled(self, found: Row) -> Outputs:
+        found = stacked([rows[identity] for identity in _ids(split)])
         with torch.no_grad():
             logits = self.head(found["embedding"]) if self.head else found["logits"]
         return Outputs(logits, found["embedding"], (found["map"],) if "map" in found else ())
 
     def features(self, split: Split, places: Sequence[int]) -> Row:
         """Of some images, before any head. They are not run again, even where nothing is stored."""
-        self._held, ids = dict(self.rows(split, places)), _ids(split)
-        return stacked([self._held[ids[place]] for place in places])
+        held, ids = dict(self.rows(split, places)), _ids(split)
+        self._held = {split.name: held}
+        return stacked([held[ids[place]] for place in places])
 
     def rows(self, split: Split, places: Sequence[int] | None = None) -> Iterator[tuple[bytes, Row]]:
         """Of all images, or those at `places`, in any order. Those that are not stored are run, and then stored."""
         ids, folder = _ids(split), self._folder(split)
         wanted = {ids[place]: place for place in (range(len(ids)) if places is None else places)}
-        held, count = self._held.items() if split.name == "train" else (), len(wanted)
+        held, count = self._held.get(split.name, {}).items(), len(wanted)
         for identity, row in itertools.chain(held, read_rows(folder, wanted) if folder else ()):
             if wanted.pop(identity, None) is not None:
                 yield identity, row

@@ -7,16 +7,15 @@ from stillroom.core.errors import StillroomError, some
 from stillroom.core.models.classes import places_among
 from stillroom.core.models.source import ModelSource
 from stillroom.plugins.tasks.dense.adapter import Groups
+from stillroom.plugins.tasks.dense.network import DenseNetwork
 
 
 def groups_among(own: Sequence[str], names: Sequence[str], descriptions: dict[str, Sequence[str]]) -> Groups:
     """Each class stands for those of its name and of its descriptions. `background` takes all that are left."""
-    groups = [
-        sorted({place for text in (name, *descriptions.get(name, ())) for place in places_among(own, [text])} - {None})
-        for name in names
-    ]
-    left = sorted(set(range(len(own))).difference(*groups))
-    return [sorted(x + left) if name.casefold() == "background" else x for name, x in zip(names, groups, strict=True)]  # type: ignore[type-var]
+    found = ([places_among(own, [text])[0] for text in (name, *descriptions.get(name, ()))] for name in names)
+    groups = [{place for place in places if place is not None} for places in found]
+    left = set(range(len(own))).difference(*groups)
+    return [sorted(x | left if name.casefold() == "background" else x) for name, x in zip(names, groups, strict=True)]
 
 
 def chosen_groups(own: Sequence[str], source: ModelSource, can_learn: bool) -> tuple[Groups | None, tuple[str, ...]]:
@@ -37,3 +36,13 @@ def chosen_groups(own: Sequence[str], source: ModelSource, can_learn: bool) -> t
             )
     fate = "Only labels can teach it that" if can_learn else "It cannot teach that"
     return groups, (f"{where}: it has no class named {some(unknown)}. {fate}. {remedy}",) * bool(unknown)
+
+
+def with_the_datas_classes(network: DenseNetwork, source: ModelSource) -> DenseNetwork:
+    own = network.info.names if len(network.info.names) == network.shapes.classes else ()
+    groups, warnings = chosen_groups(own, source, can_learn=False) if own != source.data.names else (None, ())
+    if groups:
+        network.select(groups)
+        network.info.names, network.info.warnings = source.data.names, network.info.warnings + warnings
+        network.info.notes += (f"{source.where}: its {len(own)} classes were matched with the data's by name.",)
+    return network
