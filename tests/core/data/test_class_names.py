@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from stillroom import StillroomError
 from stillroom.core.data.class_names import is_code, prompts, tidy, tidy_all
-from stillroom.core.models.classes import _places
+from stillroom.core.models.classes import places_among
 
 
 @pytest.mark.parametrize("name", ["001.Oat_Milk", "Oat-Milk", "OatMilk", "n01440764_oat milk", " 3) OAT  MILK"])
@@ -33,10 +33,10 @@ def test_descriptions_take_the_place_of_names():
 @given(st.lists(st.text(), min_size=1, max_size=5, unique=True))
 def test_any_names_give_prompts_and_match_themselves(names):
     assert len(prompts(names, {})) == len(names)
-    assert _places(names, names[::-1]) == list(range(len(names)))[::-1]
+    assert places_among(names, names[::-1]) == list(range(len(names)))[::-1]
 
 
 def test_folders_match_a_teachers_classes_by_their_tidy_names():
     own = ["kiwi", "goldfish, Carassius auratus", "oat milk"]
-    assert _places(own, ["001.Oat_Milk", "002.GoldFish", "003.Kiwi"]) == [2, 1, 0]
-    assert _places(own, ["1_Kiwi", "2_oat_milk"]) == [0, 2]
+    assert places_among(own, ["001.Oat_Milk", "002.GoldFish", "003.Kiwi"]) == [2, 1, 0]
+    assert places_among(own, ["1_Kiwi", "2_oat_milk"]) == [0, 2]
