@@ -29,7 +29,7 @@ def open_collection(source: str | Path, settings: DataSettings, registry: Regist
             f"{where}: {path} is not a folder or zip of images, a file of annotations, Parquet or NPZ."
         )
     if "train" not in collection.splits or not collection.splits["train"].labels:
-        raise StillroomError(f"{where}: {path} has no training images.")
+        raise StillroomError(" ".join([f"{where}: {path} has no training images.", *collection.left_out]))
     return collection
 
 

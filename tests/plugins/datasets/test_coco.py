@@ -6,6 +6,8 @@ from PIL import Image, ImageOps
 from scenes import save
 
 from stillroom import StillroomError
+from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.data.sources import Sources
 
 ITEMS = [Item("train", str(n), 20, 30, [(("cat", "dog")[n % 2], n, 2, 20, 12)]) for n in range(3)]
 BOXES = expected(ITEMS, "boxes")
@@ -90,3 +92,10 @@ def test_where_no_size_tells_the_turned_images_are_counted(tmp_path):
     rotated_photograph(tmp_path / "0.png", 6)
     put_text(tmp_path / "0.txt", tools.yolo_text(ITEMS[0], ["cat"]))
     assert opened(tmp_path).warnings[0].startswith("1 image(s) were turned upright by their EXIF tag")
+
+
+def test_a_training_file_that_was_cut_short_is_named(registry, tmp_path):
+    tools.coco(tmp_path, [*ITEMS, ITEMS[0]._replace(split="validation", stem="held")])
+    (tmp_path / "annotations/instances_train.json").write_text('{"images": [')
+    with pytest.raises(StillroomError, match=r"no training images.*instances_train\.json"):
+        Sources.open(DataSettings(source=str(tmp_path)), registry)
