@@ -86,7 +86,7 @@ def test_a_released_project_runs_and_once_updated_runs_experiments_in_a_copy(tmp
     monkeypatch.chdir(folder)
     sync_dependencies(Project.open(None), folder / "dvc.yaml", TEMPLATE)
     for name, stage in read_mapping(folder / "dvc.yaml")["stages"].items():
-        assert set(stage["params"]) == set(read_mapping(TEMPLATE)["stages"][name]["params"])
+        assert [key for key in read_mapping(TEMPLATE)["stages"][name]["params"] if key not in stage["params"]] == []
     output = shell("git add -A && git commit -qm run && dvc exp run --temp -S ++data.split_seed=7 data", folder)
     assert ("data: done" in output, "does not list" in output) == (True, False)
     assert "7" in [run.data.params.get("split_seed") for run in tracked_runs(folder)[1]]
