@@ -32,6 +32,8 @@ log = logging.getLogger(__name__)
 
 _SHARD_SECONDS, _DECODERS = 20, 4
 _LARGEST_INT8_ERROR = 0.15
+_STILL_WARMING = 0.9
+"""A timing is repeated while it takes under this share of the one before."""
 _CHANGED = "data.source: its images have changed since they were read. Read them again: stillroom stage data"
 
 
@@ -144,10 +146,10 @@ class SinglePass:
             raise StillroomError(_CHANGED)
 
     def image_seconds(self, split: Split) -> float:
-        """From a few of the store's copies."""
-        pixels, times = split.images[np.arange(min(len(split), self._batch_size // 4))], []
+        """From a few of the store's copies. The first runs also pay for fresh memory, which can double their time."""
+        pixels, times = split.images[np.arange(min(len(split), self._batch_size // 2))], list[float]()
         self.network.place(self._runtime.device)
-        for _ in range(2):
+        while len(times) < 2 or times[-1] < _STILL_WARMING * times[-2]:
             started = time.perf_counter()
             self._run(pixels)
             times.append((time.perf_counter() - started) / len(pixels))
