@@ -11,7 +11,7 @@ import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,8 @@ from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import Split, open_data, open_test
 from stillroom.core.errors import DivergedError
 from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.teacher import prepare_teachers
+from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.export.measure import outputs_on, size_of
 from stillroom.core.files import digest, read_json
 from stillroom.core.search.driver import make_strategy, run_search
@@ -44,10 +46,13 @@ _results: dict[str, TrialResult] = {}
 def opened(job: str, *overrides: str) -> tuple[Experiment, Split]:
     """With its test split. All seeds share the views, and so the teachers' outputs."""
     settings, registry = load_settings(HERE / f"{job}.yaml", overrides)
+    sources = Sources.open(settings.data, registry)
     if not (store := jobs.WORK / job / digest(settings.data.model_dump())[:8]).exists():
-        build_store(Sources.open(settings.data, registry), settings.data, store)
+        build_store(sources, settings.data, store)
     experiment = Experiment(settings, registry, open_data(store))
-    return experiment.with_teachers([spec.network() for spec in experiment.teacher_specs]), open_test(store)
+    workspace = Workspace(cache=jobs.WORK / "cache", originals=partial(sources.originals, store))
+    prepared = prepare_teachers(experiment.teacher_specs, workspace)
+    return experiment.with_teachers(prepared.networks, prepared.stored), open_test(store)
 
 
 def tried(experiment: Experiment, trial: Trial, seed: int, scratch: Path) -> TrialResult:
@@ -111,7 +116,7 @@ def complete(job: str, words: Sequence[str], seeds: Sequence[int] | None = None)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("job", choices=["desk", "pocket"])
+    parser.add_argument("job", choices=["desk", "pocket", "grocery"])
     parser.add_argument("words", nargs="+", metavar="ROW_OR_TABLE")
     parser.add_argument(
         "--seeds", nargs="+", type=int, help="Only these, so that several processes can share the work."

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from tensors import FOR_MASKS, REGISTRY
+from tensors import DENSE_ONLY, REGISTRY
 from torch import nn
 from torch.utils.data import TensorDataset
 
@@ -45,7 +45,7 @@ def trained(recipe, teacher, digits, epochs):
 
 
 # The paper's GenDD head is too large to train here; test_gendd.py runs that preset at a smaller width.
-LEFT_OUT = ("gendd-", "multi", *FOR_MASKS)
+LEFT_OUT = ("gendd-", "multi", *DENSE_ONLY)
 RECIPES = [load_recipe(name, REGISTRY) for name in REGISTRY.table("recipes") if not name.startswith(LEFT_OUT)]
 SOURCES = {
     f"{label} {use.model_extra or ''}".strip(): {label: use.model_dump()}

@@ -7,7 +7,7 @@ import torch
 from networks import REGISTRY
 from other_device import other_device
 from scenes import write_boxes, write_masks
-from tensors import FOR_MASKS
+from tensors import DENSE_ONLY
 from workshop import write_photos
 
 from stillroom import StillroomError, distill
@@ -24,7 +24,7 @@ def test_the_stand_in_device_refuses_what_a_gpu_would(monkeypatch):
             there + torch.ones(2)
 
 
-@pytest.mark.parametrize("recipe", sorted(set(REGISTRY.table("recipes")) - {"gendd-paper", *FOR_MASKS}))
+@pytest.mark.parametrize("recipe", sorted(set(REGISTRY.table("recipes")) - {"gendd-paper", *DENSE_ONLY}))
 def test_every_recipe_runs_there_with_modules_that_come_from_there(recipe, monkeypatch):
     with other_device(monkeypatch) as device:
         teacher, student = cnn(3, 16, 2).to(device), cnn(3, 8, 2).to(device)

@@ -48,5 +48,5 @@ def loss(name, student, teacher, labels=None, **options):
     return sum(make(name, student, teacher, **options)(student, teacher, batch_for(student, labels)).values())
 
 
-FOR_MASKS = ("segmentation", "channel-wise")
+DENSE_ONLY = ("segmentation", "channel-wise", "detection", "boxes", "pseudo-boxes")
 """The recipes that suit no classifier."""

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from tensors import FOR_MASKS, REGISTRY
+from tensors import DENSE_ONLY, REGISTRY
 
 from stillroom import StillroomError
 from stillroom._specimens import Specimen
@@ -30,7 +30,7 @@ def assert_same(first, second):
 
 
 # test_contract.py resumes each source by itself, so of the recipes that are one source a few are enough here.
-COMPOSED = sorted(set(REGISTRY.table("recipes")) - {*REGISTRY.table("knowledge"), "gendd-paper", *FOR_MASKS})
+COMPOSED = sorted(set(REGISTRY.table("recipes")) - {*REGISTRY.table("knowledge"), "gendd-paper", *DENSE_ONLY})
 
 
 @pytest.mark.parametrize("recipe", [*COMPOSED, "crd", "gendd", "teacher-free"])
