@@ -40,6 +40,8 @@ class TrainSettings(Options):
     lr: PositiveFloat | None = None
     """Peak learning rate. Default: 0.08 for Muon, 0.05 for SGD, 0.001 for Adam, 0.003 for AdamW; less for a network
     that starts with weights."""
+    lr_scale: PositiveFloat = 1
+    """Multiplies the default `lr` of a pretrained network. The plan for `runtime.minutes` may set it."""
     momentum: float = Field(default=0.9, ge=0, lt=1)
     """The momentum of Muon or SGD, or Adam's first beta."""
     nesterov: bool = False

@@ -14,7 +14,11 @@ from stillroom.core.search.backbones import choose_backbones
 
 _READ_AFTER_THE_STORE = {"mean", "std", "augment", "descriptions"}
 _SECONDS_A_TARGET = 40
-_KEYS_WITH_DEFAULTS = {"data": ("augment",), "train": ("epochs", "keep", "view_scale"), "search": ("budget",)}
+_KEYS_WITH_DEFAULTS = {
+    "data": ("augment",),
+    "train": ("epochs", "keep", "lr_scale", "view_scale"),
+    "search": ("budget",),
+}
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.plan import Plan, time_line
 from stillroom.core.experiment.teacher_options import TeacherOption, teacher_options
 from stillroom.core.experiment.timing import StudentTimes, TeacherTimes, stage_seconds
+from stillroom.core.experiment.transfer import probe_score, rate_scale
 from stillroom.core.models.inputs import takes
 from stillroom.core.models.network import Network
 from stillroom.core.search.students import fitting_students, smallest_students
@@ -29,7 +30,10 @@ _POINTS_A_MERIT, _POINTS_A_MERIT_WITHOUT_LABELS = 0.2, 0.7
 """And from a better teacher."""
 _SIDES, _USUAL_SIDE, _MOST_ENLARGED = (224, 192, 160, 128, 96, 64), 128, 4
 _VIEWS_FOR_THE_USUAL_SIDE, _EPOCHS_FOR_ANY_SIDE = 12_000, 40
-"""A size pays once there is time for so many views, times the cube of its side's ratio to the usual one."""
+"""A size pays once there is time for so many views, times the cube of its side's ratio to the usual one.
+
+Features that fit the classes already need fewer, in proportion to their rate.
+"""
 _STEP_COSTS = {3: 1, 2: 1.6, 0: 3.3}
 """By the number of frozen stages."""
 _EPOCHS_FOR_THAWING, _VIEWS_FOR_THAWING = 30, 100_000
@@ -55,7 +59,7 @@ class TimePlanner:
         first = next(options, None)
         self._teachers = TeacherTimes(self._experiment(), self._test_images, first)
         sizes = self._prepare_student()
-        timed = min(sizes, key=lambda size: abs(_side(size) - _USUAL_SIDE))
+        timed = _nearest_usual(sizes)
         students = self._timed(timed)
         guesses = {size: students.scaled((_side(size) / _side(timed)) ** 2) for size in sizes}
         if first:
@@ -90,7 +94,7 @@ class TimePlanner:
         """Makes the choices that need no timing. Returns the input sizes to choose among, the largest first."""
         experiment, stated = self._rehearsal(), self._stated
         job = experiment.students.job(experiment.search.recipe)
-        network = experiment.students.build(next(iter(job.recipe.students.values())), 0, shape_only=True)
+        network = experiment.students.build(member := next(iter(job.recipe.students.values())), 0, shape_only=True)
         self._has_weights, train = job.origin != "fresh", dict[str, Any]()
         if job.origin == "pretrained":
             train |= {} if "keep" in stated.train.model_fields_set else {"keep": "last"}
@@ -104,7 +108,17 @@ class TimePlanner:
         if sizes and is_cropped and job.origin == "pretrained" and "view_scale" not in stated.train.model_fields_set:
             train["view_scale"] = _VIEW_SCALE
         self._plan = self._plan.changed(train=train, data={"augment": augment} if is_open else {})
+        is_rate_open = job.stated.lr is None and "lr_scale" not in stated.train.model_fields_set
+        if job.origin == "pretrained" and is_rate_open and not (network.shapes.scores or member.cut):
+            self._choose_rate((sizes and network.with_size(_nearest_usual(sizes))) or network)
         return sizes or [None]
+
+    def _choose_rate(self, network: Network) -> None:
+        scale, notes = rate_scale(score := probe_score(network, self._given.setup)), self._plan.notes
+        if score is not None:
+            rate = f"{scale:g} times the usual learning rate" if scale < 1 else "the usual learning rate"
+            notes += (f"student: a classifier on its pretrained features scores {score:.0f}%, so it gets {rate}",)
+        self._plan = replace(self._plan.changed(train={"lr_scale": scale}), notes=notes)
 
     def _choose_teacher(self, options: Iterator[TeacherOption], largest: StudentTimes, smallest: StudentTimes) -> None:
         """A better teacher leaves less time for training. If none leaves enough, the quickest is taken."""
@@ -150,8 +164,9 @@ class TimePlanner:
         return self._stated_epochs or min(_LEAST_EPOCHS, _LEAST_STEPS / students.job.steps_per_epoch)
 
     def _epochs_for(self, size: Size, students: StudentTimes) -> float:
-        ratio = students.job.settings.view_scale * _side(size) / _USUAL_SIDE
-        epochs = max(_VIEWS_FOR_THE_USUAL_SIDE * ratio**3 / students.job.images, 2 * ratio**2)
+        settings = students.job.settings
+        ratio = settings.view_scale * _side(size) / _USUAL_SIDE
+        epochs = max(_VIEWS_FOR_THE_USUAL_SIDE * settings.lr_scale * ratio**3 / students.job.images, 2 * ratio**2)
         return self._stated_epochs or min(epochs, _EPOCHS_FOR_ANY_SIDE)
 
     @property
@@ -230,6 +245,10 @@ def _largest(fits: Callable[[float], bool], low: float, high: float) -> float:
 
 def _side(size: Size) -> float:
     return math.sqrt(math.prod(size)) if size else _USUAL_SIDE
+
+
+def _nearest_usual(sizes: list[Size]) -> Any:
+    return min(sizes, key=lambda size: abs(_side(size) - _USUAL_SIDE))
 
 
 def _pixels(size: tuple[int, int]) -> str:
