@@ -92,6 +92,7 @@ def run_review(project: Project) -> str:
 
     def body(pipeline: PipelineRun) -> str:
         run_stages(pipeline, ["data", "teacher"])
+        check_reviewable(project)  # The plan may have had no time for a teacher.
         return write_review(project)
 
     if project.settings.runtime.scheduler:

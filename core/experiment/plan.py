@@ -14,18 +14,19 @@ _PLAN_VERSION = 1
 
 @dataclass(frozen=True)
 class Plan:
-    changes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    """By section of the params file. A change to `teacher` is to its only entry."""
+    changes: Mapping[str, Mapping[str, Any] | None] = field(default_factory=dict)
+    """By section of the params file. A change to `teacher` is to its only entry, which None drops."""
     seconds: Mapping[str, float] = field(default_factory=dict)
     """In the order in which the stages run. Empty without `runtime.minutes`."""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
     def applied(self, settings: Settings) -> Settings:
-        sections = {}
+        sections: dict[str, Any] = dict.fromkeys(self.changes)
         for name, changes in self.changes.items():
-            stated = settings.teachers[0] if name == "teacher" else getattr(settings, name)
-            sections[name] = validate(type(stated), stated.model_dump(exclude_unset=True) | dict(changes), name)
+            if changes is not None:
+                stated = settings.teachers[0] if name == "teacher" else getattr(settings, name)
+                sections[name] = validate(type(stated), stated.model_dump(exclude_unset=True) | dict(changes), name)
         return settings.model_copy(update=sections)
 
     def changed(self, **sections: Mapping[str, Any]) -> "Plan":

@@ -7,6 +7,7 @@ from stillroom.core.files import csv_text, write_json, write_text
 from stillroom.core.training.loop import Trained
 
 RECORD_VERSION = 1
+_HARMLESS_SHARE = 0.95
 
 
 def record_of(trained: Trained) -> dict[str, Any]:
@@ -16,8 +17,8 @@ def record_of(trained: Trained) -> dict[str, Any]:
 
 
 def shortening(name: str, record: dict[str, Any]) -> list[str]:
-    """A warning, if the training fell behind its time."""
-    if not (found := record.get("shortened")):
+    """A warning, if the training fell behind its time by more than a few steps."""
+    if not (found := record.get("shortened")) or found["steps"] >= _HARMLESS_SHARE * found["planned"]:
         return []
     return [
         f"{name}: it took {found['steps']:,} of its {found['planned']:,} steps, to keep to runtime.minutes on a "

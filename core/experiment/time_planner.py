@@ -60,10 +60,12 @@ class TimePlanner:
         self._teachers = TeacherTimes(self._experiment(), self._test_images, first)
         sizes = self._prepare_student()
         timed = _nearest_usual(sizes)
-        students = self._timed(timed)
-        guesses = {size: students.scaled((_side(size) / _side(timed)) ** 2) for size in sizes}
+        students, guesses = self._guesses(timed, sizes)
         if first:
             self._choose_teacher(chain([first], options), guesses[sizes[0]], guesses[sizes[-1]])
+        if self._can_do_without_teacher and not self._fits(guesses[sizes[-1]], self._least_epochs(students)):
+            self._drop_teacher(guesses[sizes[-1]])
+            students, guesses = self._guesses(timed, sizes)
         is_thawed = self._thaws(guesses[sizes[0]])
         worthwhile = [size for size in sizes if self._fits(guesses[size], self._epochs_for(size, students))]
         for size in sizes[sizes.index(worthwhile[0] if worthwhile else sizes[-1]) :]:
@@ -89,6 +91,10 @@ class TimePlanner:
             experiment = replace(experiment, fitting=fitting_students(experiment.students))
             self._fitting_seconds = watch.working_seconds()
         return StudentTimes(experiment)
+
+    def _guesses(self, timed: Size, sizes: list[Size]) -> tuple[StudentTimes, dict[Size, StudentTimes]]:
+        students = self._timed(timed)
+        return students, {size: students.scaled((_side(size) / _side(timed)) ** 2) for size in sizes}
 
     def _prepare_student(self) -> list[Size]:
         """Makes the choices that need no timing. Returns the input sizes to choose among, the largest first."""
@@ -142,15 +148,38 @@ class TimePlanner:
             self._least_merit = (score - worth(free)) / points if fits else -math.inf
         self._teachers = TeacherTimes(self._given, self._test_images, best)
         chosen = best.settings.model_dump(include={"model", "size", "pretrained", "finetune"})
-        note = f"teacher: {best.settings.model}, run once on each image at {_pixels(chosen['size'])}"
-        self._plan = replace(self._plan.changed(teacher=chosen), notes=(*self._plan.notes, note))
+        self._plan = self._plan.changed(teacher=chosen)
+
+    @property
+    def _can_do_without_teacher(self) -> bool:
+        """It was left to the plan, and the student can be fine-tuned on the labels that there are."""
+        stated, data = self._stated, self._data
+        is_open = [each.model for each in stated.teachers] == ["auto"] and not (stated.recipe or self._stated_budget)
+        has_labels = data.validation.labeled and 2 * data.train.labeled >= len(data.train)
+        return bool(is_open and self._has_weights and has_labels)
+
+    def _drop_teacher(self, smallest: StudentTimes) -> None:
+        warning = (
+            f"runtime.minutes: {self._stated.runtime.minutes:g} is too few for a teacher on this machine, so the "
+            f"student is fine-tuned on the labels alone. A teacher needs {self._shortest(smallest)[1]} or more."
+        )
+        changes: dict[str, Any] = {"teacher": None, "search": {"strategy": "none"}}
+        self._stated = Plan(changes).applied(self._stated)
+        self._plan = replace(
+            self._plan, changes={**self._plan.changes, **changes}, warnings=(*self._plan.warnings, warning)
+        )
+        self._teachers = TeacherTimes(self._experiment(), self._test_images)
+
+    @property
+    def _frozen(self) -> int:
+        return int((self._plan.changes.get("train") or {}).get("freeze", 0))
 
     def _thaws(self, largest: StudentTimes) -> bool:
         """With time to spare, more layers are trained."""
         enough = min(_MOST_EPOCHS[True], max(_EPOCHS_FOR_THAWING, _VIEWS_FOR_THAWING / largest.job.images))
-        epochs, frozen = self._stated_epochs or enough, self._plan.changes.get("train", {}).get("freeze")
-        for stages in sorted(each for each in _STEP_COSTS if each < (frozen or 0)):
-            if self._fits(largest.scaled(_STEP_COSTS[stages] / _STEP_COSTS[frozen or 0]), epochs):
+        epochs, frozen = self._stated_epochs or enough, self._frozen
+        for stages in sorted(each for each in _STEP_COSTS if each < frozen):
+            if self._fits(largest.scaled(_STEP_COSTS[stages] / _STEP_COSTS[frozen]), epochs):
                 self._plan = self._plan.changed(train={"freeze": stages})
                 return True
         return False
@@ -211,16 +240,21 @@ class TimePlanner:
         train = {} if self._stated_epochs else {"epochs": epochs}
         plan = self._plan.changed(student={"size": size} if size else {}, train=train, search=search)
         parts = [f"{epochs:g} epochs" + (f" at {_pixels(size)}" if size else "")]
-        parts += (
-            [f"the first {stages} stages frozen"] if (stages := plan.changes.get("train", {}).get("freeze")) else []
-        )
+        parts += [f"the first {self._frozen} stages frozen"] if self._frozen else []
         parts += [f"after a search with {budget:g} times as much work" if budget else "with no search"]
         seconds = {"start": self._spent()} | self._seconds(students, epochs, budget)
-        return replace(plan, seconds=seconds, notes=(*plan.notes, f"training: {', '.join(parts)}"))
+        notes = [f"training: {', '.join(parts)}"]
+        if teacher := plan.changes.get("teacher"):
+            notes.insert(0, f"teacher: {teacher['model']}, run once on each image at {_pixels(teacher['size'])}")
+        return replace(plan, seconds=seconds, notes=(*plan.notes, *notes))
+
+    def _shortest(self, smallest: StudentTimes) -> tuple[dict[str, float], int]:
+        """The seconds of the shortest run's stages, and the whole minutes that it needs."""
+        seconds = {"start": self._spent()} | self._seconds(smallest, self._least_epochs(smallest))
+        return seconds, math.ceil(1.1 * sum(seconds.values()) / _PLANNED_SHARE / 60)
 
     def _refusal(self, smallest: StudentTimes) -> StillroomError:
-        seconds = {"start": self._spent()} | self._seconds(smallest, self._least_epochs(smallest))
-        least = math.ceil(1.1 * sum(seconds.values()) / _PLANNED_SHARE / 60)
+        seconds, least = self._shortest(smallest)
         kept = {
             "train.epochs": self._stated_epochs,
             "search": self._stated_budget,

@@ -135,6 +135,7 @@ class StudentTimes:
         self.speed = Speed.of(self.job)
         alone = matched_baseline(experiment.search, recipe, next(iter(recipe.students)))
         self._alone = students.job(alone, teachers=()) if experiment.data.train.labeled else None
+        self.is_baseline = experiment.student_is_baseline
         self.changes_baseline = bool(recipe.train or recipe.augment)
         self._is_live = self.job.is_taught and any(isinstance(each, LiveTeacher) for each in students.teachers)
         self._is_cached = experiment.settings.runtime.teacher_cache != "off"
@@ -172,11 +173,12 @@ def stage_seconds(
     teachers: TeacherTimes, students: StudentTimes, test_images: int, epochs: float, budget: float
 ) -> dict[str, float]:
     """In the order in which they run. `budget` is the search's. With no test images, nothing is evaluated."""
+    has_baseline = test_images or students.job.data.validation.labeled or students.is_baseline
     return {
         "teacher": teachers.seconds(epochs),
-        "baseline": students.baseline(epochs) if test_images or students.job.data.validation.labeled else 0,
+        "baseline": students.baseline(epochs) if has_baseline else 0,
         "search": students.search(epochs, budget),
-        "distill": students.student(epochs),
+        "distill": 0 if students.is_baseline else students.student(epochs),
         "evaluate": teachers.testing + students.export(test_images),
     }
 

@@ -34,6 +34,8 @@ def _outcome(metrics: dict[str, Any]) -> str:
             f"{metrics['distilled'][metric]:.1f}%, {_change(metrics['distilled_gain'], metric)}."
         )
     gain = metrics["gain"]
+    if metrics["teacher"] is None and not gain[metric]:
+        return f"No teacher was used. Trained on the labels alone, the student scores {student:.1f}%."
     finding = "helped" if gain["low"] > 0 else "hurt" if gain["high"] < 0 else "made no clear difference"
     return (
         f"Distillation {finding}: the student scores {student:.1f}% against {metrics['baseline'][metric]:.1f}% "

@@ -39,7 +39,7 @@ def run_distill(pipeline: PipelineRun) -> None:
     project, experiment = pipeline.project, pipeline.project.taught
     recipe = load_recipe(project.artifact("search/recipe.yaml"), project.registry)
     start = path if (path := project.artifact("search") / "start/state.pt").exists() else None
-    step = training_step(project, "distill", experiment.training(recipe, start=start))
+    step = training_step(project, "distill", experiment.final(recipe, start))
     record = _run(pipeline, step, recipe)
     pipeline.parent.log_training(record)
     earlier = read_json(start.with_name("epochs.json")) if start else None

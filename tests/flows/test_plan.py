@@ -31,7 +31,7 @@ def test_a_run_that_is_killed_resumes_to_the_plan_that_check_showed(here, monkey
     monkeypatch.setattr(Speed, "of", lambda job: Speed(0, 0.5, 0, 0, 0))
     shown = list(findings(checked := Project.open(None)))
     epochs = checked.settings.train.epochs
-    assert f"plan: training: {epochs:g} epochs, the first 2 stages frozen, with no search" in shown
+    assert f"plan: training: {epochs:g} epochs, the first 3 stages frozen, with no search" in shown
 
     def kill(run, record):
         if run.name == "distill" and record["epoch"] == 2:

@@ -9,7 +9,8 @@ from stillroom.plugin import KnowledgeSource, hookimpl
 from stillroom.testing import check_aggregator, check_source
 
 
-@pytest.mark.parametrize("name", REGISTRY.table("knowledge"))
+# The contract is checked on classifiers. test_dense_teachers.py has the source for boxes.
+@pytest.mark.parametrize("name", sorted(REGISTRY.table("knowledge").keys() - {"pseudo-boxes"}))
 def test_source(name):
     recipe = load_recipe(name if name in REGISTRY.table("recipes") else "alone", REGISTRY)
     check_source(name, phases=[phase.name for phase in recipe.phases])

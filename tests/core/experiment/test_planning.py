@@ -19,7 +19,9 @@ from stillroom.core.experiment.clock import Clock, Stopwatch
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.planning import Planning, make_plan
 from stillroom.core.experiment.timing import Speed
+from stillroom.core.experiment.transfer import probe_score
 from stillroom.core.experiment.workspace import Workspace
+from stillroom.core.fingerprints import fingerprint
 from stillroom.core.registry import Registry
 from stillroom.core.search.students import fitting_students
 from stillroom.core.teacher.single_pass import SinglePass
@@ -42,7 +44,7 @@ def planned(photos, monkeypatch):
 
     def speed(job):
         pixels = math.prod(job.build_student(job.recipe.students["student"], 0).spec.size)
-        return Speed(0, 0.02 * pixels / 128**2 * (1 if job.settings.freeze else 1.7), 0, 0, 0)
+        return Speed(0, 0.02 * pixels / 128**2 * {3: 1, 2: 1.5}.get(job.settings.freeze, 3), 0, 0, 0)
 
     monkeypatch.setattr(Speed, "of", speed)
     monkeypatch.setattr(Stopwatch, "working_seconds", lambda self: 0)
@@ -87,20 +89,50 @@ def test_under_a_limit_auto_is_a_backbone_that_keeps_it_or_a_cut_of_one(most, mo
 
 def test_more_minutes_buy_a_larger_input_then_all_layers_and_at_last_a_search(planned):
     chosen = []
-    for minutes in (0.4, 1.2, 3, 30):
+    for minutes in (0.4, 1.2, 5.5, 11, 30):
         plan, experiment = planned(minutes)
         settings = experiment.settings
         chosen.append((settings.student.size[0], settings.train.freeze, settings.search.strategy))
         assert (0.5 if minutes < 30 else 0) < sum(plan.seconds.values()) / 60 / minutes <= 1
-    assert chosen == [(64, 3, "none"), (128, 3, "none"), (128, 0, "none"), (128, 0, "auto")]
+    assert chosen == [(64, 3, "none"), (128, 3, "none"), (128, 2, "none"), (128, 0, "none"), (128, 0, "auto")]
 
 
 def test_a_slow_teacher_gets_a_smaller_input_only_where_time_is_short(planned):
     assert [planned(minutes, 1)[1].settings.teacher.size[0] for minutes in (0.8, 5)] == [12, 24]
 
 
+def test_with_no_time_for_a_teacher_auto_fine_tunes_once_and_a_named_one_is_refused(planned, monkeypatch):
+    monkeypatch.setitem(REGISTRY._tables, "encoders", {"colours": REGISTRY.table("encoders")["colours"]})
+    plan, experiment = planned(1, 10, teacher={"model": "auto"})
+    assert "too few for a teacher" in plan.warnings[-1]
+    assert (experiment.settings.teachers, plan.seconds["teacher"], plan.seconds["distill"]) == ([], 0, 0)
+    assert plan.seconds["baseline"] > 40
+    assert fingerprint(experiment.final(experiment.search.recipe, None)) == fingerprint(experiment.baseline())
+    least = int(plan.warnings[-1].split("needs ")[1].split()[0])
+    assert planned(least, 10, teacher={"model": "auto"})[1].settings.teachers
+    with pytest.raises(StillroomError, match="too few on this machine"):
+        planned(1, 10)
+
+
+@pytest.mark.parametrize(("score", "scale"), [(30, 1), (65, 0.5), (95, 0.25), (None, 0.5)])
+def test_the_better_its_features_fit_the_lower_a_students_rate(score, scale, planned, monkeypatch):
+    monkeypatch.setattr("stillroom.core.experiment.time_planner.probe_score", lambda network, setup: score)
+    experiment = planned(1, train={"freeze": 1})[1].rehearsed()
+    jobs = experiment.final(experiment.search.recipe, None).job(), experiment.baseline().job()
+    assert [job.settings.lr for job in jobs] == pytest.approx([0.01 * scale] * 2)
+
+
+def test_features_that_tell_the_classes_apart_score_above_those_that_cannot(planned):
+    experiment = planned()[1]
+    network = experiment.students.build(experiment.alone.students["student"], 0)
+    assert probe_score(network, experiment.setup) > 80
+    torch.nn.init.zeros_(network.module[0][0].weight)
+    assert probe_score(network, experiment.setup) < 60
+
+
 def test_what_the_user_set_is_kept(planned):
-    stated = {"train": {"epochs": 30, "freeze": 1, "keep": "best"}, "student": {"size": 80}, "data": {"augment": []}}
+    train = {"epochs": 30, "freeze": 1, "keep": "best", "lr_scale": 1}
+    stated = {"train": train, "student": {"size": 80}, "data": {"augment": []}}
     plan, _ = planned(5, **stated, search={"strategy": "portfolio"})
     assert plan.changes.keys() == {"teacher", "student"}
     assert "size" not in plan.changes["student"]
