@@ -29,10 +29,10 @@ _POINTS_A_DOUBLING = 3
 _POINTS_A_MERIT, _POINTS_A_MERIT_WITHOUT_LABELS = 0.2, 0.7
 """And from a better teacher."""
 _SIDES, _USUAL_SIDE, _MOST_ENLARGED = (224, 192, 160, 128, 96, 64), 128, 4
-_VIEWS_FOR_THE_USUAL_SIDE, _EPOCHS_FOR_ANY_SIDE = 12_000, 40
+_VIEWS_FOR_THE_USUAL_SIDE, _EPOCHS_FOR_ANY_SIDE = 8_000, 40
 """A size pays once there is time for so many views, times the cube of its side's ratio to the usual one.
 
-Features that fit the classes already need fewer, in proportion to their rate.
+Features that fit the classes already, and so get a low rate, need down to half as many.
 """
 _STEP_COSTS = {3: 1, 2: 1.6, 0: 3.3}
 """By the number of frozen stages."""
@@ -195,7 +195,8 @@ class TimePlanner:
     def _epochs_for(self, size: Size, students: StudentTimes) -> float:
         settings = students.job.settings
         ratio = settings.view_scale * _side(size) / _USUAL_SIDE
-        epochs = max(_VIEWS_FOR_THE_USUAL_SIDE * settings.lr_scale * ratio**3 / students.job.images, 2 * ratio**2)
+        views = _VIEWS_FOR_THE_USUAL_SIDE * min(1, 2 * settings.lr_scale) * ratio**3
+        epochs = max(views / students.job.images, 2 * ratio**2)
         return self._stated_epochs or min(epochs, _EPOCHS_FOR_ANY_SIDE)
 
     @property
