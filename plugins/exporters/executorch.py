@@ -51,7 +51,8 @@ class ExecuTorch(Exporter):
         nodes = list(module.graph.nodes)
         layers = [node for node in nodes if node.target in _WEIGHTED]
         before = nodes[: nodes.index(layers[int(float_share * len(layers))])]
-        in_float = {node.name for node in (*before, *_final(nodes))}
+        # All weights stand at the top of the graph, and the quantizer skips a layer whose weight is filtered out.
+        in_float = {node.name for node in (*before, *_final(nodes)) if node.op != "get_attr"}
         quantizer = XNNPACKQuantizer().set_global(get_symmetric_quantization_config(is_per_channel=True))
         prepared = prepare_pt2e(module, quantizer.set_filter_function(lambda node: node.name not in in_float))
         with torch.no_grad():

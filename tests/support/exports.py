@@ -24,6 +24,16 @@ def tiny(num_classes):
     )
 
 
+def wide(num_classes):
+    """Its weights outweigh what any format adds to them."""
+    units = [
+        (torch.nn.Conv2d(before, 128, 3, 2, 1, bias=False), torch.nn.BatchNorm2d(128), torch.nn.ReLU6())
+        for before in (3, 128, 128)
+    ]
+    head = torch.nn.AdaptiveAvgPool2d(1), torch.nn.Flatten(), torch.nn.Linear(128, num_classes)
+    return torch.nn.Sequential(*(layer for unit in units for layer in unit), *head)
+
+
 def segmenter(num_classes):
     layers = [torch.nn.Conv2d(3, 8, 3, 2, 1), torch.nn.ReLU(), torch.nn.Conv2d(8, num_classes, 3, 1, 1, bias=False)]
     return torch.nn.Sequential(*layers)

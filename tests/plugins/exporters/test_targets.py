@@ -69,6 +69,17 @@ def test_float_and_int8_answer_as_torch_does(target, folder, network, photo):
     assert tuple((folder / "labels.txt").read_text("utf-8").splitlines()) == NAMES
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("target", ["onnx", "openvino", "executorch", "litert", "coreml"])
+def test_int8_is_about_a_third_of_the_size(target, home, network, registry, tmp_path):
+    require(target, registry)
+    write_export(tmp_path, registry, model="exports:wide", with_onnx=False)
+    assert add_targets(tmp_path, [target], home / "photos", registry).failures == {}
+    exporter = registry.get("exporters", target, "test")()
+    small, whole = (exporter.size_mb(tmp_path / target / name) for name in (exporter.int8_file, exporter.file))
+    assert small < 0.35 * whole
+
+
 @pytest.mark.parametrize("target", WITH_SCRIPT)
 def test_the_readmes_call_works(target, folder, network, photo, monkeypatch):
     (code,) = re.findall("```python\n(.*?)```", (folder / "README.md").read_text("utf-8"), re.S)
