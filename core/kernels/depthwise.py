@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.nn.grad import conv2d_weight
 
 from stillroom.core.kernels.small_maps import is_plain
 
@@ -41,7 +42,7 @@ class _InStrips(torch.autograd.Function):
         for left in range(0, weight.shape[3], _STRIP):
             shape = weight[..., left : left + _STRIP].shape
             seen = F.pad(x, (across - left, left + reach + shape[3] - across - x.shape[3]))
-            strips.append(nn.grad.conv2d_weight(seen, shape, gradient, stride, (down, 0), 1, channels))
+            strips.append(conv2d_weight(seen, shape, gradient, stride, (down, 0), 1, channels))
         before = None
         if context.needs_input_grad[0]:
             # Unlike `conv2d_input`, this sees the layout of `x`, and keeps it.

@@ -99,7 +99,8 @@ class Segmentation(DenseTask):
 
     def stored(self, logits: Tensor) -> Tensor:
         scale = min(1, _STORED_SIDE / max(logits.shape[2:]))
-        return F.adaptive_avg_pool2d(logits, [max(1, round(scale * side)) for side in logits.shape[2:]]).half()
+        height, width = (max(1, round(scale * side)) for side in logits.shape[2:])
+        return F.adaptive_avg_pool2d(logits, (height, width)).half()
 
     def moved(self, logits: Tensor, views: Views, decision: Mapping[str, Any]) -> Tensor:
         return warped(logits, views)

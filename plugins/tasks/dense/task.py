@@ -64,7 +64,7 @@ class DenseTask(Task):
         return []
 
     def describe(self, label: np.ndarray, classes: Sequence[str]) -> list[str]:
-        return [classes[number] for number in np.flatnonzero(self.counts(label[None], len(classes)))]
+        return [classes[number] for number in np.flatnonzero(self.counts(label[None], len(classes))).tolist()]
 
     def answered(self, outputs: Outputs, card: Mapping[str, Any]) -> list[list[str]]:
         return [[] for _ in outputs.logits]
