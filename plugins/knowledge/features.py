@@ -25,7 +25,7 @@ def standardized(rows: Tensor) -> Tensor:
     return unit_scale(rows - rows.mean(0))
 
 
-def _with_ones(rows: Tensor) -> Tensor:
+def with_ones(rows: Tensor) -> Tensor:
     return F.pad(rows, (0, 1), value=1)
 
 
@@ -74,7 +74,7 @@ class Features(KnowledgeSource):
         grams, crosses = ([torch.zeros((), dtype=torch.float64)] * len(self.regressors) for _ in range(2))
         for student, teacher in samples:
             for place, (own, wanted) in enumerate(zip(self._rows(student), self._rows(teacher), strict=True)):
-                inputs = _with_ones(own)
+                inputs = with_ones(own)
                 grams[place] = grams[place] + (inputs.T @ inputs).cpu().double()
                 crosses[place] = crosses[place] + (inputs.T @ standardized(wanted)).cpu().double()
         for regressor, gram, cross in zip(self.regressors, grams, crosses, strict=True):

@@ -68,7 +68,7 @@ class DiffusionHead(nn.Module):
         self.outputs, self.options = outputs, options
         token = min(options.token, outputs)
         self.shape = math.ceil(outputs / token), token
-        width = options.width or min(1024, max(64, 32 * round(1.5 * inputs / 32)))
+        width = options.width or min(options.max_width, max(64, 32 * round(1.5 * inputs / 32)))
         self.norm, self.no_condition = nn.LayerNorm(inputs), nn.Parameter(torch.zeros(inputs))
         self.denoiser = Denoiser(token, self.shape[0], inputs, width, options.blocks)
         self.classifier = classifier.requires_grad_(False)

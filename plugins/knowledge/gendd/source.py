@@ -4,6 +4,7 @@ phase `warm-up`:  Hinton's loss on classifier(linear(student embedding)), with t
 any other phase:  the denoising loss of the teacher's embedding, given the student's; with `keep_warm_up`, both
 """
 
+from collections.abc import Iterable
 from typing import Literal
 
 import torch
@@ -15,6 +16,7 @@ from stillroom.core.contracts.knowledge import Batch, Context, KnowledgeSource
 from stillroom.core.contracts.options import Options as BaseOptions
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.errors import StillroomError
+from stillroom.plugins.knowledge.features import ridge_solution, with_ones
 from stillroom.plugins.knowledge.gendd.diffusion import STEPS, contract
 from stillroom.plugins.knowledge.gendd.head import DiffusionHead
 from stillroom.plugins.losses import soft_loss, unit
@@ -29,7 +31,8 @@ class GenDD(KnowledgeSource):
         token: PositiveInt = 64
         """Values in each token of the teacher's embedding, which is padded to fit."""
         width: PositiveInt | None = None
-        """Of the head. Default: one and a half times the student's embedding, from 64 to 1,024."""
+        """Of the head. Default: one and a half times the student's embedding, from 64 to `max_width`."""
+        max_width: PositiveInt = 1024
         blocks: PositiveInt = 3
         repeats: PositiveInt = 2
         """How often each token is noised in a step."""
@@ -93,6 +96,13 @@ class GenDD(KnowledgeSource):
             share = torch.rand_like(target[:, :1])  # Beta(1, 1); the batch is in random order.
             condition, target = (torch.lerp(x, x.roll(1, 0), share) for x in (condition, target))
         return terms | {"denoising": options.denoising_weight * self.diffusion.loss(condition, target)}
+
+    def prime(self, samples: Iterable[tuple[Outputs, Outputs]]) -> None:
+        pairs = [(student.embedding, teacher.embedding) for student, teacher in samples]
+        own, wanted = (torch.cat(rows).cpu().double() for rows in zip(*pairs, strict=True))
+        inputs = with_ones(own)
+        weight, bias = ridge_solution(inputs.T @ inputs, inputs.T @ wanted)
+        self.projection.load_state_dict({"weight": weight, "bias": bias})
 
     def _update_moments(self, target: Tensor) -> None:
         """Keep the head's mean and deviation at those of all targets so far."""
