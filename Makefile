@@ -3,8 +3,11 @@ BIN := $(CURDIR)/.venv/bin
 export PATH := $(BIN):$(PATH)
 export DVC_NO_ANALYTICS ?= 1
 PYTEST_FLAGS := --numprocesses auto --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
+SITE := import sysconfig; print(sysconfig.get_path('purelib'))
+TORCH := from importlib.metadata import version; print(version('torch').partition('+')[0])
+export STILLROOM_LITERT_PYTHON ?= $(CURDIR)/.venv-litert/bin/python
 
-.PHONY: install demo test test-fast lowest lint inputs bench results
+.PHONY: install litert demo test test-fast lowest lint inputs bench results
 
 install: .venv/installed
 
@@ -12,6 +15,15 @@ install: .venv/installed
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --editable '.[dev]'
 	touch $@
+
+# LiteRT's converter needs an older pydantic. Its environment borrows the rest, torch included, from ours.
+.venv-litert/installed: .venv/installed
+	$(BIN)/python -m venv .venv-litert
+	$(BIN)/python -c "$(SITE)" > "$$(.venv-litert/bin/python -c "$(SITE)")/borrowed.pth"
+	.venv-litert/bin/python -m pip install litert-torch "torch==$$($(BIN)/python -c "$(TORCH)")"
+	touch $@
+
+litert: .venv-litert/installed
 
 demo: install
 	$(BIN)/dvc repro
