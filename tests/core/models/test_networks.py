@@ -170,8 +170,8 @@ def test_a_wide_depthwise_gradient_in_strips_agrees_with_the_whole(kernel, strid
     torch.manual_seed(0)
     layer, strips = nn.Conv2d(16, 16, kernel, stride, kernel // 2, groups=16), []
     maps = torch.randn(5, 16, *size).contiguous(memory_format=torch.channels_last).requires_grad_()
-    gradient = nn.grad.conv2d_weight
-    monkeypatch.setattr(nn.grad, "conv2d_weight", lambda *given: strips.append(given[1][3]) or gradient(*given))
+    gradient, name = nn.grad.conv2d_weight, "stillroom.core.kernels.depthwise.conv2d_weight"
+    monkeypatch.setattr(name, lambda *given: strips.append(given[1][3]) or gradient(*given))
     with torch.autocast("cpu", torch.bfloat16, enabled=bf16):
         found = with_kernels(layer, maps)
     results = [
