@@ -28,30 +28,11 @@ modreduce:
     {recipe: {base: modreduce, aggregator: {weight: 1, added: true, ramp: none}}, control: modreduce with no online loss}
 
 # These rows have no teacher, and keep their best epoch.
-teacher-free:
-  labels alone: {recipe: alone, set: &short [train.epochs=24, train.keep=best, teacher=null, runtime.views=null]}
-  fixed target:
-    {recipe: {base: teacher-free, sources: {teacher-free: {controller: fixed}}}, set: *short, control: labels alone}
-  agent, the paper's actions:
-    {recipe: {base: teacher-free, sources: {teacher-free: {odds: null}}}, set: *short, control: fixed target}
-  agent, actions on odds:
-    {recipe: &odds {base: teacher-free, sources: {teacher-free: {odds: 1.5}}}, set: *short, control: fixed target}
-  genetic, actions on odds:
-    recipe: {base: teacher-free, sources: {teacher-free: {odds: 1.5, controller: genetic}}}
-    set: *short
-    control: fixed target
-  labels alone, 3.5 times as long: {recipe: {base: alone, train: {epochs: 84}}, set: *short, control: labels alone}
+mrs:
+  labels alone, 3.5 times as long:
+    {recipe: {base: alone, train: {epochs: 84}}, set: &short [train.epochs=24, train.keep=best, teacher=null, runtime.views=null]}
   agent with mrs:
-    recipe: *odds
+    recipe: {base: teacher-free, sources: {teacher-free: {odds: 1.5}}}
     set: *short
     search: {strategy: mrs, budget: 3.25, options: {groups: 1, branch: 0.25, branch_lr: 0.5}}
     control: labels alone, 3.5 times as long
-
-# The outside images are Caltech-101's, without their labels, for as many steps in all.
-gendd:
-  hinton without labels: {recipe: &soft {sources: {hinton: 1}}, control: alone}
-  gendd: {control: hinton without labels}
-  gendd with contraction: {recipe: {base: gendd, sources: {gendd: {centre_weight: 0.5}}}, control: gendd}
-  hinton with outside images:
-    {recipe: *soft, set: &outside [data.unlabeled=data/caltech101/train, train.epochs=6.3, runtime.views=4], control: hinton without labels}
-  gendd with outside images: {recipe: gendd, set: *outside, control: hinton with outside images}

@@ -30,16 +30,17 @@ def _gain(runs: Runs, control: Runs) -> str:
 
 
 def rows(name: str) -> str:
-    """A table of desk_rows.yaml or pocket_rows.yaml. Rows with no record are named below it."""
-    job = "desk" if name == "desk" else "pocket"
-    records, table = read_json(HERE / f"records/{job}.json"), read_mapping(HERE / f"{job}_rows.yaml")[name]
+    """A table of one of the JOB_rows.yaml files. Rows with no record are named below it."""
+    (file,) = [file for file in HERE.glob("*_rows.yaml") if name in read_mapping(file)]
+    job = file.stem.removesuffix("_rows")
+    records, table = read_json(HERE / f"records/{job}.json"), read_mapping(file)[name]
     found = []
     for row, runs in ((row, records[row]) for row in table if row in records):
         control = table[row].get("control", "alone" if job == "desk" else row)
         cells = {"Recipe": row, "Seeds": str(len(runs)), "Validation": f"{_mean(runs, 'val_top1'):.1f}"}
         cells |= {"Test": f"{_mean(runs, 'top1'):.1f}"}
         cells |= {"Gain": _gain(runs, records[control]) if row != control and control in records else ""}
-        cells |= {"Over": control * (row != control)} if job == "pocket" else {}
+        cells |= {"Over": control * (row != control)} if job != "desk" else {}
         found.append(cells | {"CPU seconds": f"{statistics.median(x['cpu_seconds'] for x in runs.values()):.0f}"})
     missing = [row for row in table if row not in records]
     return _markdown(found) + (f"\nNot measured: {'; '.join(missing)}.\n" if missing and found else "")
