@@ -18,11 +18,17 @@ PROCESS_STARTERS = {"shell", "background", "subprocess", "chromium", "api", "che
 """A test that names one of these functions, modules or fixtures is slow without being marked."""
 
 
+def names_in(code):
+    """With those of the functions that it defines."""
+    yield from code.co_names
+    for inner in filter(inspect.iscode, code.co_consts):
+        yield from names_in(inner)
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        named = inspect.getclosurevars(inspect.unwrap(item.function)).globals
-        if PROCESS_STARTERS.intersection([*named, *item.fixturenames]):
+        if PROCESS_STARTERS.intersection([*names_in(inspect.unwrap(item.function).__code__), *item.fixturenames]):
             item.add_marker("slow")
     # The long groups first, so that the quick tests even out the workers' loads.
     items.sort(key=lambda item: item.get_closest_marker("xdist_group") is None)

@@ -127,6 +127,7 @@ def run_python(text):
 
 
 @pytest.mark.filterwarnings("ignore:The teacher has an accuracy")
+@pytest.mark.slow
 def test_the_python_api_returns_a_plain_module_and_exports_it(here):
     result = run_python(snippet("result.export", "python"))["result"]
     assert (type(result.student), result.classes) == (torchvision.models.MobileNetV3, CLASSES)

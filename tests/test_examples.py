@@ -15,6 +15,7 @@ from stillroom.core.training.cohort import Cohort
 from stillroom.flows.project import Project
 from stillroom.testing import check_aggregator, check_source
 
+pytestmark = pytest.mark.slow
 PAPERS = ROOT / "examples/papers"
 SHORT = ["data.source=photos", "train.batch_size=2", "train.epochs=0.3", "runtime.precision=fp32"]
 

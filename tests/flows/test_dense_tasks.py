@@ -16,6 +16,7 @@ from workshop import ROOT, run_here, tracked_runs
 from stillroom._cli import main
 from stillroom.core.files import dump_yaml
 
+pytestmark = pytest.mark.slow
 OUTSIDE = ROOT / "benchmarks/score_dense_export.py"
 
 

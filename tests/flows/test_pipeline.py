@@ -41,7 +41,7 @@ from stillroom.core.registry import Registry
 from stillroom.flows.pipeline import STAGES, run_pipeline
 from stillroom.flows.project import Project
 
-pytestmark = pytest.mark.xdist_group("pipeline")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("pipeline")]
 NAMES = ("<b>x<", "=1+1", "acc@1 猫")
 TRAINING = tuple(STAGES)[:-1]
 PLUGIN = """

@@ -11,7 +11,7 @@ import stillroom
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.data_settings import DataSettings
 
-pytestmark = pytest.mark.xdist_group("digits")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("digits")]
 FP32 = {"runtime": {"precision": "fp32"}, "train": {"optimizer": "adamw"}}
 
 

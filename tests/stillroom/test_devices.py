@@ -13,7 +13,7 @@ from workshop import write_photos
 from stillroom import StillroomError, distill
 from stillroom._specimens import cnn, images
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 
 def test_the_stand_in_device_refuses_what_a_gpu_would(monkeypatch):

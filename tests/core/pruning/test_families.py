@@ -24,6 +24,7 @@ from stillroom.core.pruning.cutter import Cut, Cutter
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.training.loop import train
 
+pytestmark = pytest.mark.slow
 CLASSES = list("abcdefghij")
 VIEWS = images(32, 10).tensors[0]
 

@@ -23,10 +23,10 @@ from stillroom._cli import main
 from stillroom.core.data.transfer import to_view
 from stillroom.core.export.adding import add_targets
 
-pytestmark = pytest.mark.xdist_group("targets")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("targets")]
 NAMES = ("<b>blue</b>", "=1+1", 'красный, "ripe"')
-WITH_SCRIPT = ["onnx", "openvino", "ncnn", "executorch", pytest.param("litert", marks=pytest.mark.slow)]
-RUNNING = [*WITH_SCRIPT, pytest.param("web", marks=pytest.mark.slow)]
+WITH_SCRIPT = ["onnx", "openvino", "ncnn", "executorch", "litert"]
+RUNNING = [*WITH_SCRIPT, "web"]
 
 
 def require(target, registry):
@@ -69,7 +69,6 @@ def test_float_and_int8_answer_as_torch_does(target, folder, network, photo):
     assert tuple((folder / "labels.txt").read_text("utf-8").splitlines()) == NAMES
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("target", ["onnx", "openvino", "executorch", "litert", "coreml"])
 def test_int8_is_about_a_third_of_the_size(target, home, network, registry, tmp_path):
     require(target, registry)
@@ -98,7 +97,6 @@ def test_the_script_prints_what_the_command_does(target, folder, home, capsys, m
     assert capsys.readouterr().out == expected
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("target", ["onnx"])
 def test_the_script_needs_only_its_runtime(folder, photo, tmp_path):
     for package in map(metadata.distribution, ("onnxruntime", "numpy", "pillow")):
@@ -137,7 +135,6 @@ def test_core_ml_is_a_classifier_of_images_and_is_marked_as_not_run(folder):
         stillroom.load(folder.parent, "coreml")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("target", ["web"])
 def test_the_page_classifies_a_file_and_the_camera(folder, network, photo, page, tmp_path):  # noqa: F811
     def shown(source):

@@ -164,6 +164,7 @@ def test_a_saved_resnet_model_is_an_encoder(kind, finetune, experiment, tmp_path
 
 
 @pytest.mark.parametrize(("kind", "figure"), [("masks", "miou"), ("boxes", "map50")])
+@pytest.mark.slow
 def test_a_head_on_frozen_features_learns_and_its_outputs_are_stored_by_image(kind, figure, experiment, tmp_path):
     own = experiment(
         kind, teacher={"model": "scenes:colour_encoder", "finetune": "head"}, runtime={"precision": "bf16"}

@@ -69,6 +69,7 @@ def write_composites(folder):
     return rows
 
 
+@pytest.mark.slow
 def test_composites_of_real_digits_from_table_to_prediction(here, capsys):
     rows = write_composites(here)
     params = {
