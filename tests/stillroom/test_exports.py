@@ -27,7 +27,6 @@ V1 = ROOT / "tests/stored/v1"
 PLUGIN = """
 from stillroom import plugin
 
-pytestmark = pytest.mark.slow
 class Wrong(plugin.Exporter):
     file = "model.txt"
     load = staticmethod(lambda path, threads: lambda pixels: pixels[0, 0] / 255)
@@ -103,6 +102,7 @@ def test_mistakes_are_named(old, capsys):
     assert 'rde, which the model lacks. Did you mean "red"' in refusal(capsys, "evaluate", old, "photos")
 
 
+@pytest.mark.slow
 def test_the_manuals_commands_work_on_an_old_export_and_load_no_orchestrator(old, here):
     shutil.copy(V1 / "red.png", "photo.png")
     commands = [line.split()[1:] for line in snippet("stillroom export artifacts").splitlines()]
