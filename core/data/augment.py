@@ -21,6 +21,7 @@ from stillroom.core.data.store import Images
 from stillroom.core.data.transfer import gathered, sent, to_view
 
 _CROP_MARGIN = 1.25
+_LEAST_SIDE_FOR_WHOLE_PIXELS = 96
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,20 @@ def _shrunk(pixels: Tensor, size: tuple[int, int]) -> Tensor:
     if batch.device.type != "cpu":  # Only a CPU scales bytes.
         batch = to_view(pixels, batch.device)
     return F.interpolate(batch, (height, width), mode="bilinear", antialias=True).permute(0, 2, 3, 1).contiguous()
+
+
+def _cropped(pixels: Tensor, placement: np.ndarray, size: tuple[int, int]) -> tuple[Tensor, np.ndarray]:
+    """Upright crops, moved to the nearest whole pixels. A CPU scales bytes ten times as fast as it samples floats."""
+    sides, scales = np.array([pixels.shape[2], pixels.shape[1]]), placement[:, [0, 1], [0, 1]]
+    low, high = (np.rint((placement[:, :2, 2] + way * abs(scales) + 1) / 2 * sides).astype(int) for way in (-1, 1))
+    high = np.maximum(high, low + 1)
+    batch = torch.empty(len(pixels), *size, pixels.shape[3], dtype=pixels.dtype).permute(0, 3, 1, 2)
+    for place, ((left, top), (right, bottom)) in enumerate(zip(low, high, strict=True)):
+        crop = pixels[place : place + 1, top:bottom, left:right].permute(0, 3, 1, 2)
+        view = F.interpolate(crop, size, mode="bilinear", antialias=True)[0]
+        batch[place] = view.flip(2) if scales[place, 0] < 0 else view
+    (width, height), (x, y) = (np.sign(scales) * (high - low) / sides).T, ((high + low) / sides - 1).T
+    return batch.permute(0, 2, 3, 1), _affine([[width, 0, x], [0, height, y]], len(pixels))
 
 
 @dataclass(frozen=True)
@@ -130,9 +145,14 @@ class Augmenter:
         settings, count, warp = self.settings, len(draw.indices), None
         placement = _affine([[1, 0, 0], [0, 1, 0]], count)
         is_resampled, stored = settings.resized_crop or settings.rotation or settings.trivial_augment, pixels.shape[1:3]
-        height, width = stored
-        if is_resampled and self.size and self.size[0] * self.size[1] < height * width:
-            (height, width), pixels = self.size, _shrunk(pixels, self.size)
+        height, width = self.size if self.size and math.prod(self.size) < math.prod(stored) else stored
+        if self._only_crops(pixels):
+            placement[:, 0, 0] -= 2 * (draw("flip") < settings.flip)
+            placement = placement @ self._crop_and_turn(draw, stored[0] / stored[1])
+            pixels, placement = _cropped(pixels, placement, (height, width))
+            return self._recoloured(to_view(pixels, self.device), draw), placement[:, :2], None
+        if is_resampled and (height, width) != stored:
+            pixels = _shrunk(pixels, (height, width))
         if settings.crop or settings.flip:
             pixels, placement = self._shift_and_flip(pixels, draw)
         batch = to_view(pixels, self.device)
@@ -151,6 +171,12 @@ class Augmenter:
             if len(rows := np.flatnonzero(change == number)):
                 batch[rows] = apply(batch[rows], self._column(strength[rows]))
         return self._recoloured(batch, draw), placement[:, :2], None if warp is None else warp[:, :2]
+
+    def _only_crops(self, pixels: Tensor) -> bool:
+        settings = self.settings
+        is_upright = settings.resized_crop and not (settings.crop or settings.rotation or settings.trivial_augment)
+        is_large = min(pixels.shape[1:3]) >= _LEAST_SIDE_FOR_WHOLE_PIXELS
+        return bool(is_upright and is_large and pixels.is_cpu and pixels.dtype == torch.uint8)
 
     def _recoloured(self, batch: Tensor, draw: _Draws) -> Tensor:
         settings = self.settings

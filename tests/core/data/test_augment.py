@@ -70,6 +70,19 @@ def test_a_mask_can_follow_the_view_by_its_placement(names):
     torch.testing.assert_close(followed[inside], views.images[inside], rtol=0, atol=1e-3)
 
 
+@pytest.mark.parametrize("size", [None, (64, 80)])
+def test_large_crops_lie_on_whole_pixels_and_their_placement_says_where(size):
+    rows, columns = np.meshgrid(np.arange(96), np.arange(120), indexing="ij")
+    ramps = np.broadcast_to(np.stack([2 * rows, 2 * columns, rows + columns], -1), (64, 96, 120, 3)).astype(np.uint8)
+    views = augmenter(["resized_crop", "flip"], ramps, size=size)(0, EVERY)
+    grid = torch.nn.functional.affine_grid(torch.tensor(views.placement).float(), views.images.shape, False)
+    followed = torch.nn.functional.grid_sample(to_view(ramps, CPU), grid, padding_mode="border", align_corners=False)
+    assert views.images.shape[2:] == (size or (96, 120))
+    assert 16 < (views.placement[:, 0, 0] < 0).sum() < 48
+    np.testing.assert_allclose(widths := 120 * views.placement[:, 0, 0], widths.round())
+    torch.testing.assert_close(followed, views.images, rtol=0, atol=1.6 / 255)
+
+
 @pytest.mark.parametrize("name", ["brightness", "contrast", "saturation"])
 def test_changes_of_colour_are_torchvisions(name):
     images = to_view(IMAGES, CPU)
