@@ -70,6 +70,7 @@ class Speed:
         feeds, learns, runs = (
             statistics.median(x[_WARM_STEPS:]) / job.batch_size for x in (feeding, learning, running)
         )
+        building += max(0, learning[0] - learning[-1]) / 3  # The first step also makes the frozen stages' copy.
         saving = _CHECKPOINT_SECONDS_A_PARAMETER * sum(parameter.numel() for parameter in cohort.parameters())
         return cls(feeds, learns, runs, building, saving)
 

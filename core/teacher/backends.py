@@ -32,6 +32,8 @@ _LEAST_SHARE_IN_CONVOLUTIONS = 0.9
 _DEPTHWISE_COST = 4
 """A network with depthwise layers waits for memory, and takes about this many times longer than its arithmetic."""
 _CALIBRATION_IMAGES, _CHECKED_IMAGES = 64, 32
+_FEWER_FOR_MAPS = 4
+"""Each place of a map is a sample."""
 _LARGEST_ERRORS: dict[Backend, float] = {"forced int8": 0.2, "int8": 0.2, "float": 1e-3}
 
 
@@ -48,9 +50,11 @@ def allowed_backends(settings: RuntimeSettings) -> tuple[Backend, ...]:
     return ("int8", *floats) if gains and settings.teacher_int8 == settings.precision == "auto" else floats
 
 
-def worthwhile_backends(settings: RuntimeSettings, work: float) -> tuple[Backend, ...]:
-    """`work` is `convolution_work` times the images of a whole training."""
-    return tuple(form for form in allowed_backends(settings) if form == "forced int8" or work >= _LEAST_WORK)
+def worthwhile_backends(settings: RuntimeSettings, work: float, in_float: bool = False) -> tuple[Backend, ...]:
+    """`work` is `convolution_work` times the images of a whole training. `in_float` allows that form beside bf16."""
+    floats: tuple[Backend, ...] = ("float",) if in_float else ()
+    forms = dict.fromkeys(allowed_backends(settings) + floats)
+    return tuple(form for form in forms if form == "forced int8" or work >= _LEAST_WORK)
 
 
 def convolution_work(network: Network) -> int:
@@ -68,31 +72,37 @@ def _views(images: Images, count: int) -> Tensor:
     return to_view(images[np.arange(0, len(images), -(-len(images) // count))], torch.device("cpu"))
 
 
-def accurate_copy(network: Network, forms: Sequence[Backend], data: Data) -> OnnxCopy | None:
-    """The first of `forms` that can be made, and that leaves the network's logits nearly as they are."""
-    level = logging.WARNING if "forced int8" in forms else logging.INFO
-    checked = _views(data.train.images, _CHECKED_IMAGES)
+def accurate_copy(network: Network, forms: Sequence[Backend], data: Data, only: Sequence[int] = ()) -> OnnxCopy | None:
+    """The first of `forms` that can be made, and that leaves the network's logits nearly as they are.
+
+    With `only`, it gives the maps of those stages and nothing else, and is judged by the last.
+    """
+    told = logging.DEBUG if only else logging.INFO
+    level = logging.WARNING if "forced int8" in forms and not only else told
+    fewer = _FEWER_FOR_MAPS if only else 1
+    checked = _views(data.train.images, _CHECKED_IMAGES // fewer)
     # A detector's logits are mostly the places of its boxes, which would hide any error.
-    last = [len(network.taps.maps) - 1] * bool(network.shapes.scores and network.taps.maps)
+    last = [*only[-1:]] or [len(network.taps.maps) - 1] * bool(network.shapes.scores and network.taps.maps)
 
     def judged(outputs: Outputs) -> Tensor:
-        return outputs.maps[-1] if last else outputs.logits
+        return outputs.maps[last[0]] if last else outputs.logits
 
     with torch.no_grad(), network.tapped(last):
         wanted = torch.cat([judged(network(view)) for view in checked.split(8)])
     try:
         for form in forms:
             with seeded("copy"):
-                model = packed_model(network) if form == "float" else float_model(network)
+                model = packed_model(network, only) if form == "float" else float_model(network, only=only)
             if form == "int8" and not stays_in_int8(model):
                 continue
             if form != "float":
-                model = int8_model(model, network.preprocess(_views(data.validation.images, _CALIBRATION_IMAGES)))
-            copy = OnnxCopy(network, model)
+                images = _views(data.validation.images, _CALIBRATION_IMAGES // fewer)
+                model = int8_model(model, network.preprocess(images))
+            copy = OnnxCopy(network, model, only)
             gap = ((judged(copy(checked, last)) - wanted).std(1).mean() / wanted.std(1).mean()).item()
             kind, moved = form.removeprefix("forced "), f"moves its outputs by {100 * gap:.1f}%"
             if gap <= _LARGEST_ERRORS[form]:
-                log.info("%s: it runs in %s under ONNX Runtime, which %s.", network.where, kind, moved)
+                log.log(told, "%s: it runs in %s under ONNX Runtime, which %s.", network.where, kind, moved)
                 return copy
             log.log(level, "%s: it does not run in %s under ONNX Runtime, which %s.", network.where, kind, moved)
     except Exception as error:  # Exporters fail in many ways on unusual models.

@@ -26,19 +26,28 @@ from stillroom.core.teacher.teacher import Feed, Run
 if TYPE_CHECKING:
     from stillroom.core.teacher.live import LiveTeacher
 
-_CACHE_VERSION = 5
+_CACHE_VERSION = 6
 _FILES = "*/[0-9]*.npy"
 _NUMPY_KINDS = {torch.float32: "<f4", torch.bfloat16: "<i2"}
 
 
-def _usable_bytes(root: Path, gigabytes: float) -> int:
-    """The cache never takes more than three quarters of the space that it could."""
+def _held_bytes(root: Path) -> int:
     held = 0
     for path in root.glob(_FILES):
         with suppress(FileNotFoundError):
             held += path.stat().st_size
+    return held
+
+
+def _usable_bytes(root: Path, gigabytes: float) -> int:
+    """The cache never takes more than three quarters of the space that it could."""
     free = shutil.disk_usage(next(path for path in (root, *root.parents) if path.exists())).free
-    return int(min(gigabytes * 1e9, 0.75 * (free + held)))
+    return int(min(gigabytes * 1e9, 0.75 * (free + _held_bytes(root))))
+
+
+def free_bytes(root: Path, gigabytes: float) -> int:
+    """What the cache can still take without dropping anything."""
+    return _usable_bytes(root, gigabytes) - _held_bytes(root)
 
 
 class LiveFeed(Feed):

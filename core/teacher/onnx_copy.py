@@ -3,7 +3,7 @@
 import copy
 import tempfile
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -25,18 +25,19 @@ _FLOAT_ACTIVATIONS = ("Sigmoid", "HardSigmoid", "HardSwish", "Erf", "Gelu", "Tan
 
 
 class _Flat(nn.Module):
-    """Always with every map, so that the values do not depend on which are read."""
+    """With every map, so that the values do not depend on which are read; or with the maps of `only` alone."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, only: Sequence[int]) -> None:
         super().__init__()
-        self.network = network
+        self.network, self._only = network, only
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
         outputs = self.network.respond(images)
-        return outputs.logits, outputs.embedding, *(x.permute(0, 2, 3, 1) for x in outputs.maps)
+        maps = [x.permute(0, 2, 3, 1) for x in outputs.maps]
+        return tuple(maps[stage] for stage in self._only) or (outputs.logits, outputs.embedding, *maps)
 
 
-def float_model(network: Network, rows: int = _ROWS) -> bytes:
+def float_model(network: Network, rows: int = _ROWS, only: Sequence[int] = ()) -> bytes:
     """With its constants folded and its padding merged, without which many layers would not be quantized."""
     import onnxruntime
 
@@ -45,7 +46,7 @@ def float_model(network: Network, rows: int = _ROWS) -> bytes:
     with torch.no_grad():
         copy.deepcopy(network).to("meta").respond(images.to("meta"))
     with network.tapped(range(len(network.taps.maps))), torch.no_grad():
-        model = fixed_onnx(_Flat(network).eval(), images)
+        model = fixed_onnx(_Flat(network, only).eval(), images)
     with tempfile.TemporaryDirectory() as folder:
         options, path = onnxruntime.SessionOptions(), Path(folder, "folded.onnx")
         options.graph_optimization_level = onnxruntime.GraphOptimizationLevel.ORT_ENABLE_BASIC
@@ -54,10 +55,10 @@ def float_model(network: Network, rows: int = _ROWS) -> bytes:
         return path.read_bytes()
 
 
-def packed_model(network: Network) -> bytes:
+def packed_model(network: Network, only: Sequence[int] = ()) -> bytes:
     """For a copy that stays in float. int8 could not hold the values of Winograd's tiles."""
     network = copy.deepcopy(network)
-    return float_model(network, _ROWS_FOR_WINOGRAD if winograd.pack(network.module) else _ROWS)
+    return float_model(network, _ROWS_FOR_WINOGRAD if winograd.pack(network.module) else _ROWS, only)
 
 
 def stays_in_int8(model: bytes) -> bool:
@@ -85,12 +86,16 @@ def _calls(images: Tensor, size: int) -> list[np.ndarray]:
 
 
 class OnnxCopy:
-    def __init__(self, network: Network, model: bytes) -> None:
+    def __init__(self, network: Network, model: bytes, only: Sequence[int] = ()) -> None:
+        """`only` is what the model was made with."""
         self._preprocess, self._session = network.preprocess, open_session(model, threads=1)
         self._input, self._names = self._session.get_inputs()[0], [x.name for x in self._session.get_outputs()]
+        if only:
+            given = dict(zip(only, self._names, strict=True))
+            self._names = ["", "", *(given.get(stage, "") for stage in range(max(only) + 1))]
 
     def __call__(self, view: Tensor, stages: Collection[int] = ()) -> Outputs:
-        names = [name for place, name in enumerate(self._names) if place < 2 or place - 2 in stages]
+        names = [name for place, name in enumerate(self._names) if name and (place < 2 or place - 2 in stages)]
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
             feeds = ({self._input.name: rows} for rows in _calls(self._preprocess(view), self._input.shape[0]))
             results = list(pool.map(lambda feed: self._session.run(names, feed), feeds))

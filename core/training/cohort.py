@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from itertools import groupby
 from operator import attrgetter
 from typing import Any, Self
@@ -22,6 +23,7 @@ from stillroom.core.errors import StillroomError, some
 from stillroom.core.models.network import Network
 from stillroom.core.teacher.stored import StoredTeacher
 from stillroom.core.training.freezing import FrozenLayers, freeze
+from stillroom.core.training.frozen_maps import FrozenMaps
 from stillroom.core.training.job import Job
 
 
@@ -224,12 +226,26 @@ class Cohort(nn.Module):
     @contextmanager
     def tapped(self) -> Iterator[None]:
         with ExitStack() as stack:
+            for maps in self.frozen_maps:
+                stack.enter_context(maps.in_use())
             for layers in self._frozen_layers:
                 stack.enter_context(layers.folded())
             for index, student in enumerate(self.students):
-                read = any("maps" in item.needs and index in (item.member, item.peer) for item in self.terms)
-                stack.enter_context(student.tapped(range(len(student.taps.maps)) if read else ()))
+                stack.enter_context(student.tapped(range(len(student.taps.maps)) if self._are_maps_read(index) else ()))
             yield
+
+    def _are_maps_read(self, member: int) -> bool:
+        return any("maps" in item.needs and member in (item.member, item.peer) for item in self.terms)
+
+    @cached_property
+    def frozen_maps(self) -> list[FrozenMaps]:
+        return [
+            maps
+            for index, layers in enumerate(self._frozen_layers)
+            for maps in FrozenMaps.of(
+                [self.students[index], self.deployed[index]], layers, self.job, self._are_maps_read(index)
+            )
+        ]
 
     def forward(self, batch: Batch, teachers: Sequence[Outputs], phase: Phase) -> StepResult:
         with self.runtime.autocast():

@@ -26,7 +26,7 @@ def is_worth_compiling(cohort: Cohort) -> bool:
     job = cohort.job
     if job.runtime.compile != "auto":
         return job.runtime.compile == "on"
-    if job.steps < _LEAST_STEPS:
+    if job.steps < _LEAST_STEPS or cohort.frozen_maps:
         return False
     with _dry_run(cohort):
         if step_seconds(cohort, cohort.runners) * job.steps < _LEAST_SECONDS:

@@ -46,12 +46,18 @@ class FrozenLayers:
         with evaluating(network):
             folded, wanted = fold_batch_norm(network), network(network.probe()).logits
             folded.place(wanted.device)
+            self.copy = folded
+            """Only its frozen layers stay as the network's are."""
             names = _frozen_parts(network.module, "", [tap.name for tap in network.taps.maps])
             self._copies = {network.module.get_submodule(name): folded.module.get_submodule(name) for name in names}
             with self.folded():
                 # A convolution may be frozen while the BatchNorm that was folded into it is not.
                 if (network(network.probe()).logits - wanted).abs().max() > 1e-3 * wanted.abs().max():
                     self._copies = {}
+
+    @property
+    def parts(self) -> list[nn.Module]:
+        return list(self._copies)
 
     @contextmanager
     def folded(self) -> Iterator[None]:
@@ -81,5 +87,5 @@ def _in_pieces(layer: nn.Module, *inputs: Any, **named: Any) -> Any:
     x = inputs[0] if len(inputs) == 1 and not named else None
     if not (any(layer.children()) and isinstance(x, Tensor) and x.is_cpu and x.ndim == 4):
         return layer(*inputs, **named)
-    found = [layer(piece) for piece in x.split(max(1, _VALUES_AT_ONCE // x[0].numel()))]
+    found = [layer(piece) for piece in x.split(max(1, _VALUES_AT_ONCE // x.shape[1:].numel()))]
     return torch.cat(found) if isinstance(found[0], Tensor) else layer(x)

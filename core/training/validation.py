@@ -22,7 +22,7 @@ from stillroom.core.training.job import Job
 from stillroom.core.training.statistics import measure_statistics
 
 _HEAD_BATCH = 256
-_FEWEST_FOR_STATISTICS, _STATISTICS_BATCH = 512, 64
+_FEWEST_FOR_STATISTICS, _ENOUGH_FOR_STATISTICS, _STATISTICS_BATCH = 128, 512, 64
 
 
 def reference_labels(split: Split, teachers: Sequence[Teacher], task: Task) -> Tensor:
@@ -34,7 +34,9 @@ def reference_labels(split: Split, teachers: Sequence[Teacher], task: Task) -> T
 
 
 def statistics_images(job: Job) -> int:
-    return min(job.images, max(_FEWEST_FOR_STATISTICS, job.images // 10), job.task.statistics_images)
+    """All of a small set would add a fifth to each epoch's time."""
+    wanted = max(_FEWEST_FOR_STATISTICS, min(_ENOUGH_FOR_STATISTICS, job.images // 4), job.images // 10)
+    return min(job.images, wanted, job.task.statistics_images)
 
 
 class Validation:
