@@ -122,6 +122,10 @@ class Task:
         """`encode`, for labels that depend on the size that their images are stored at."""
         return self.encode(labels, numbers, classes)
 
+    def least_side(self, labels: np.ndarray) -> float:
+        """The smallest input, in pixels a side, that a time plan may choose for these training labels."""
+        return 0
+
     def strata(self, labels: np.ndarray) -> np.ndarray:
         """(N,): a class for each image, by which splits are balanced. `UNLABELED` for an image with no label."""
         raise NotImplementedError

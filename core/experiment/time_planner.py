@@ -10,17 +10,14 @@ from stillroom.core.contracts.augment_settings import usual_augmentation
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.clock import Stopwatch
 from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.input_sizes import USUAL_SIDE, Size, in_pixels, input_sizes, nearest_usual, side_of
 from stillroom.core.experiment.plan import Plan, time_line
 from stillroom.core.experiment.teacher_options import TeacherOption, teacher_options
 from stillroom.core.experiment.timing import StudentTimes, TeacherTimes, stage_seconds
 from stillroom.core.experiment.transfer import probe_score, rate_scale
-from stillroom.core.models.inputs import takes
 from stillroom.core.models.network import Network
 from stillroom.core.search.students import fitting_students, smallest_students
 from stillroom.core.teacher.single_pass import ImageSource
-
-Size = tuple[int, int] | None
-"""None leaves the student's size as it is."""
 
 _PLANNED_SHARE = 0.95
 """The rest is for stages that take longer than their few timed steps suggest."""
@@ -28,13 +25,12 @@ _POINTS_A_DOUBLING = 3
 """About what a student's score gains from twice the training time."""
 _POINTS_A_MERIT, _POINTS_A_MERIT_WITHOUT_LABELS = 0.2, 0.7
 """And from a better teacher."""
-_SIDES, _USUAL_SIDE, _MOST_ENLARGED = (224, 192, 160, 128, 96, 64), 128, 4
 _VIEWS_FOR_THE_USUAL_SIDE, _EPOCHS_FOR_ANY_SIDE = 8_000, 40
 """A size pays once there is time for so many views, times the cube of its side's ratio to the usual one.
 
 Features that fit the classes already, and so get a low rate, need down to half as many.
 """
-_STEP_COSTS = {3: 1, 2: 1.6, 0: 3.3}
+_STEP_COSTS = {3: 1, 2: 1.6, 0: 4.4}
 """By the number of frozen stages."""
 _EPOCHS_FOR_THAWING, _VIEWS_FOR_THAWING = 30, 100_000
 """In a shorter training, the earlier stages lose more than they learn."""
@@ -59,7 +55,7 @@ class TimePlanner:
         first = next(options, None)
         self._teachers = TeacherTimes(self._experiment(), self._test_images, first)
         sizes = self._prepare_student()
-        timed = _nearest_usual(sizes)
+        timed = nearest_usual(sizes)
         students, guesses = self._guesses(timed, sizes)
         if first:
             self._choose_teacher(chain([first], options), guesses[sizes[0]], guesses[sizes[-1]])
@@ -94,7 +90,7 @@ class TimePlanner:
 
     def _guesses(self, timed: Size, sizes: list[Size]) -> tuple[StudentTimes, dict[Size, StudentTimes]]:
         students = self._timed(timed)
-        return students, {size: students.scaled((_side(size) / _side(timed)) ** 2) for size in sizes}
+        return students, {size: students.scaled((side_of(size) / side_of(timed)) ** 2) for size in sizes}
 
     def _prepare_student(self) -> list[Size]:
         """Makes the choices that need no timing. Returns the input sizes to choose among, the largest first."""
@@ -109,14 +105,16 @@ class TimePlanner:
         augment = usual_augmentation(self._data.channels, self._data.size)
         is_open = "augment" not in stated.data.model_fields_set
         is_fixed = stated.student.size or stated.student.limit.latency_ms or self._data.is_ready
-        sizes = [] if is_fixed or network.shapes.scores else _sizes(network, self._data.size)
+        least = job.task.least_side(self._data.train.labels[: self._data.train.labeled])
+        sizes = [] if is_fixed else input_sizes(network, self._data.size, least)
         is_cropped = "resized_crop" in augment if is_open else job.augmentation.resized_crop >= 1 - _VIEW_SCALE**2
-        if sizes and is_cropped and job.origin == "pretrained" and "view_scale" not in stated.train.model_fields_set:
+        is_scale_open = sizes and not network.shapes.scores and "view_scale" not in stated.train.model_fields_set
+        if is_scale_open and is_cropped and job.origin == "pretrained":
             train["view_scale"] = _VIEW_SCALE
         self._plan = self._plan.changed(train=train, data={"augment": augment} if is_open else {})
         is_rate_open = job.stated.lr is None and "lr_scale" not in stated.train.model_fields_set
         if job.origin == "pretrained" and is_rate_open and not (network.shapes.scores or member.cut):
-            self._choose_rate((sizes and network.with_size(_nearest_usual(sizes))) or network)
+            self._choose_rate((sizes and network.with_size(nearest_usual(sizes))) or network)
         return sizes or [None]
 
     def _choose_rate(self, network: Network) -> None:
@@ -194,7 +192,7 @@ class TimePlanner:
 
     def _epochs_for(self, size: Size, students: StudentTimes) -> float:
         settings = students.job.settings
-        ratio = settings.view_scale * _side(size) / _USUAL_SIDE
+        ratio = settings.view_scale * side_of(size) / USUAL_SIDE
         views = _VIEWS_FOR_THE_USUAL_SIDE * min(1, 2 * settings.lr_scale) * ratio**3
         epochs = max(views / students.job.images, 2 * ratio**2)
         return self._stated_epochs or min(epochs, _EPOCHS_FOR_ANY_SIDE)
@@ -240,13 +238,13 @@ class TimePlanner:
             search = {"budget": budget} if budget else {"strategy": "none"}
         train = {} if self._stated_epochs else {"epochs": epochs}
         plan = self._plan.changed(student={"size": size} if size else {}, train=train, search=search)
-        parts = [f"{epochs:g} epochs" + (f" at {_pixels(size)}" if size else "")]
+        parts = [f"{epochs:g} epochs" + (f" at {in_pixels(size)}" if size else "")]
         parts += [f"the first {self._frozen} stages frozen"] if self._frozen else []
         parts += [f"after a search with {budget:g} times as much work" if budget else "with no search"]
         seconds = {"start": self._spent()} | self._seconds(students, epochs, budget)
         notes = [f"training: {', '.join(parts)}"]
         if teacher := plan.changes.get("teacher"):
-            notes.insert(0, f"teacher: {teacher['model']}, run once on each image at {_pixels(teacher['size'])}")
+            notes.insert(0, f"teacher: {teacher['model']}, run once on each image at {in_pixels(teacher['size'])}")
         return replace(plan, seconds=seconds, notes=(*plan.notes, *notes))
 
     def _shortest(self, smallest: StudentTimes) -> tuple[dict[str, float], int]:
@@ -276,26 +274,3 @@ def _largest(fits: Callable[[float], bool], low: float, high: float) -> float:
         middle = math.sqrt(low * high)
         low, high = (middle, high) if fits(middle) else (low, middle)
     return max(0.01, round(low, 2 if low < 3 else 1))
-
-
-def _side(size: Size) -> float:
-    return math.sqrt(math.prod(size)) if size else _USUAL_SIDE
-
-
-def _nearest_usual(sizes: list[Size]) -> Any:
-    return min(sizes, key=lambda size: abs(_side(size) - _USUAL_SIDE))
-
-
-def _pixels(size: tuple[int, int]) -> str:
-    return f"{size[0]}x{size[1]} pixels"
-
-
-def _sizes(network: Network, stored: tuple[int, int]) -> list[Size]:
-    """In the stored proportions. Published weights were made for large images, so for them small ones are enlarged."""
-    top = own = _side(stored)
-    if network.info.is_pretrained and network.info.published_size:
-        top = min(_side(network.info.published_size), max(own, min(_USUAL_SIDE, _MOST_ENLARGED * own)))
-    scaled = [tuple(max(16, 16 * round(each * side / own / 16)) for each in stored) for side in _SIDES if side <= top]
-    sizes: list[Any] = list(dict.fromkeys([stored] * (top == own) + scaled))
-    taken = [size for size in sizes if takes(network.module, network.spec.channels, size)]
-    return [] if taken == [network.spec.size] else taken

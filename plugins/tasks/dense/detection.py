@@ -4,6 +4,7 @@ A label is stored as rows of class, four corners as shares of the image's sides,
 that only fill an image's label up have the class `IGNORED`.
 """
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -28,6 +29,7 @@ from stillroom.plugins.tasks.dense.patches import BoxHead
 from stillroom.plugins.tasks.dense.task import DenseTask
 
 _DIVISOR = 32
+_LEAST_SIDE, _LEAST_OBJECT_SIDE = 224, 20
 _LEAST_VISIBLE = 0.25
 """A box with a smaller share of its area in the view is left out."""
 _DOUBTFUL_AP50, _SAME_PLACE = 5, 0.75
@@ -125,6 +127,11 @@ class Detection(DenseTask):
     def counts(self, labels: np.ndarray, classes: int) -> np.ndarray:
         shown = (np.bincount(rows[rows[:, 0] >= 0, 0].astype(int), minlength=classes) > 0 for rows in labels)
         return sum(shown, np.zeros(classes, int))
+
+    def least_side(self, labels: np.ndarray) -> float:
+        """More steps on a smaller input pay, as long as three quarters of the objects stay large enough."""
+        sides = np.sqrt(_area(labels[labels[..., 0] >= 0][:, 1:5]))
+        return max(_LEAST_SIDE, _LEAST_OBJECT_SIDE / np.quantile(sides, 0.25)) if len(sides) else math.inf
 
     def targets(self, labels: np.ndarray, views: Views, classes: int) -> np.ndarray:
         rows = labels[views.indices].copy()

@@ -77,6 +77,9 @@ class DenseTask(Task):
         """Each image holds many examples."""
         return min(_LARGEST_BATCH, usual // 2)
 
+    def least_side(self, labels: np.ndarray) -> float:
+        return math.inf
+
     def strata(self, labels: np.ndarray) -> np.ndarray:
         return np.where(labels[:, 0, 0] == UNLABELED, UNLABELED, 0)
 
