@@ -59,7 +59,7 @@ def make_strategy(spec: SearchSpec) -> SearchStrategy:
         unset=[key for key, found in is_open.items() if found],
         training=lambda recipe: students.job(recipe).settings.model_dump(),
         parameters=partial(deployed_parameters, students),
-        students=other_students(spec),
+        students={} if settings.strategy == "none" else other_students(spec),
         images=(job.data.channels, *job.data.size),
         task_name=job.data.task,
     )
