@@ -51,8 +51,10 @@ class Clock:
 
     @property
     def deadline(self) -> float | None:
-        """The present stage gets the share of the time left that it has in the plan."""
+        """The present stage gets the share of the time left that it has in the plan. The last gets all of it."""
         ahead = self._ahead
+        if self.stage in _FIXED and self.stage in ahead:
+            return self.mark + self.left - ahead.get("targets", 0)
         fixed = sum(ahead.pop(name, 0) for name in _FIXED)
         own = ahead.get(str(self.stage))
         return self.mark + (self.left - fixed) * own / sum(ahead.values()) if own else None

@@ -19,6 +19,7 @@ from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Split, open_test
 from stillroom.core.experiment.records import RECORD_VERSION
 from stillroom.core.experiment.training import Outcome, best_baseline, loses
+from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.export.delivery import INT8_FILE, deliver
 from stillroom.core.export.exported_model import ExportedModel
 from stillroom.core.export.formats import OneTensor
@@ -30,6 +31,7 @@ from stillroom.core.export.samples import Samples
 from stillroom.core.models.card import read_card
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import card_of, save_network
+from stillroom.core.models.weights import weights_digest
 from stillroom.core.teacher.single_pass import ImageSource
 from stillroom.core.teacher.stored import StoredTeacher
 from stillroom.core.teacher.teacher import Teacher
@@ -127,14 +129,18 @@ def _role(index: int) -> str:
     return f"teacher_{index + 1}" if index else "teacher"
 
 
-def evaluate(spec: Evaluation, export: Path, images: ImageSource) -> tuple[dict[str, Any], dict[str, Scored]]:
+def evaluate(spec: Evaluation, export: Path, workspace: Workspace) -> tuple[dict[str, Any], dict[str, Scored]]:
     """The content of `metrics.json`, and each network's answers."""
     networks = {_role(index): load() for index, load in enumerate(spec.teachers)}
-    scorer, task = spec.scorer.with_test_outputs(images, networks), spec.scorer.setup.task
+    scorer, task = spec.scorer.with_test_outputs(workspace.images, networks), spec.scorer.setup.task
     networks |= {role: outcome.network() for role, outcome in spec.outcomes.items() if outcome.network}
-    test = as_exported(scorer.test, card_of(networks["student"], ()), images.originals)
+    test = as_exported(scorer.test, card_of(networks["student"], ()), workspace.originals)
     alike = [role for role in spec.outcomes if networks[role].spec.size == networks["student"].spec.size]
-    scored = scorer.score(networks, dict.fromkeys(alike, test))
+    is_same = "baseline" in alike and len({weights_digest(networks[x].module) for x in ("baseline", "student")}) == 1
+    scored = scorer.score(
+        {x: networks[x] for x in networks if x != "baseline" or not is_same}, dict.fromkeys(alike, test)
+    )
+    scored = {role: scored.get(role, scored["student"]) for role in networks}
     metrics: dict[str, Any] = {"version": RECORD_VERSION, "task": scorer.setup.data.task, "metric": task.metric}
     metrics |= dict.fromkeys(("teacher", "baseline", "student", "gain"))
     metrics |= {name: each.figures for name, each in scored.items()}
@@ -142,24 +148,31 @@ def evaluate(spec: Evaluation, export: Path, images: ImageSource) -> tuple[dict[
         if name in scored and "baseline" in scored:
             metrics[key] = task.gain(scored[name].outputs, scored["baseline"].outputs, scored[name].labels)
     metrics["exported"] = "baseline" if "distilled" in scored else "student"
+    metrics |= {"student_is_baseline": True} if is_same else {}
     metrics |= {"asked_for": spec.export.model} if spec.export.model else {}
     metrics |= {"test_images": len(scorer.test), "scored_against": "labels" if scorer.test.labeled else "teacher"}
     if scorer.test.labeled:
         by_class = task.class_scores(scored["student"].outputs, scored["student"].labels)
         metrics["never_found"] = [scorer.setup.classes(scorer.teachers)[n] for n in np.flatnonzero(by_class == 0)]
-    _export(spec, networks, scored["student"], test, metrics, export)
+    _export(spec, networks, scored["student"], test, metrics, export, workspace.deadline)
     return metrics, scored
 
 
 def _export(
-    spec: Evaluation, networks: dict[str, Network], student: Scored, test: Split, metrics: dict[str, Any], folder: Path
+    spec: Evaluation,
+    networks: dict[str, Network],
+    student: Scored,
+    test: Split,
+    metrics: dict[str, Any],
+    folder: Path,
+    deadline: float | None,
 ) -> None:
     """Write the student's files, and add to `metrics` what is measured on them."""
     scorer, setup, network = spec.scorer, spec.scorer.setup, student.network
     save_network(network, folder, setup.classes(scorer.teachers))
     data = setup.data.for_scoring(bool(scorer.teachers))
     samples = Samples.of(data, scorer.labels(data.validation))
-    written = deliver(network, samples, setup.task, folder, setup.registry, spec.export.targets)
+    written = deliver(network, samples, setup.task, folder, setup.registry, spec.export.targets, deadline)
     proof = Proof(OneTensor(network.release()), read_card(folder), setup.task, test.images, student.labels)
     if INT8_FILE in written.quantized:
         outputs = proof.outputs(model := ExportedModel(folder, setup.registry, int8=True))

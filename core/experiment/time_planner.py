@@ -19,7 +19,7 @@ from stillroom.core.models.network import Network
 from stillroom.core.search.students import fitting_students, smallest_students
 from stillroom.core.teacher.single_pass import ImageSource
 
-_PLANNED_SHARE = 0.95
+_PLANNED_SHARE = 0.98
 """The rest is for stages that take longer than their few timed steps suggest."""
 _POINTS_A_DOUBLING = 3
 """About what a student's score gains from twice the training time."""
@@ -35,6 +35,8 @@ _STEP_COSTS = {3: 1, 2: 1.6, 0: 4.4}
 _EPOCHS_FOR_THAWING, _VIEWS_FOR_THAWING = 30, 100_000
 """In a shorter training, the earlier stages lose more than they learn."""
 _VIEW_SCALE = 0.8
+_MILD_RATE_SCALE, _MILD_CROP, _MILD_VIEW_SCALE = 0.35, 0.4, 0.86
+"""Features that fit the classes already have little to learn from strong crops."""
 _LEAST_EPOCHS, _LEAST_STEPS = 1, 100
 _MOST_EPOCHS = {True: 100, False: 300}
 """With and without weights to start from. Only time beyond these goes to a search."""
@@ -102,27 +104,30 @@ class TimePlanner:
             train |= {} if "keep" in stated.train.model_fields_set else {"keep": "last"}
             if job.stated.freeze is None and len(network.shapes.maps) - network.shapes.neck > max(_STEP_COSTS):
                 train["freeze"] = max(_STEP_COSTS)
-        augment = usual_augmentation(self._data.channels, self._data.size)
+        augment: list[Any] = usual_augmentation(self._data.channels, self._data.size)
         is_open = "augment" not in stated.data.model_fields_set
         is_fixed = stated.student.size or stated.student.limit.latency_ms or self._data.is_ready
         least = job.task.least_side(self._data.train.labels[: self._data.train.labeled])
         sizes = [] if is_fixed else input_sizes(network, self._data.size, least)
         is_cropped = "resized_crop" in augment if is_open else job.augmentation.resized_crop >= 1 - _VIEW_SCALE**2
+        is_rate_open, is_mild = job.stated.lr is None and "lr_scale" not in stated.train.model_fields_set, False
+        if job.origin == "pretrained" and is_rate_open and not (network.shapes.scores or member.cut):
+            scale = self._chosen_rate((sizes and network.with_size(nearest_usual(sizes))) or network)
+            if is_mild := is_open and is_cropped and scale <= _MILD_RATE_SCALE:
+                augment = [{name: _MILD_CROP} if name == "resized_crop" else name for name in augment]
         is_scale_open = sizes and not network.shapes.scores and "view_scale" not in stated.train.model_fields_set
         if is_scale_open and is_cropped and job.origin == "pretrained":
-            train["view_scale"] = _VIEW_SCALE
+            train["view_scale"] = _MILD_VIEW_SCALE if is_mild else _VIEW_SCALE
         self._plan = self._plan.changed(train=train, data={"augment": augment} if is_open else {})
-        is_rate_open = job.stated.lr is None and "lr_scale" not in stated.train.model_fields_set
-        if job.origin == "pretrained" and is_rate_open and not (network.shapes.scores or member.cut):
-            self._choose_rate((sizes and network.with_size(nearest_usual(sizes))) or network)
         return sizes or [None]
 
-    def _choose_rate(self, network: Network) -> None:
+    def _chosen_rate(self, network: Network) -> float:
         scale, notes = rate_scale(score := probe_score(network, self._given.setup)), self._plan.notes
         if score is not None:
             rate = f"{scale:g} times the usual learning rate" if scale < 1 else "the usual learning rate"
             notes += (f"student: a classifier on its pretrained features scores {score:.0f}%, so it gets {rate}",)
         self._plan = replace(self._plan.changed(train={"lr_scale": scale}), notes=notes)
+        return scale
 
     def _choose_teacher(self, options: Iterator[TeacherOption], largest: StudentTimes, smallest: StudentTimes) -> None:
         """A better teacher leaves less time for training. If none leaves enough, the quickest is taken."""

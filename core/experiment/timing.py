@@ -31,8 +31,9 @@ _SPENT_OF_A_BUDGET = 0.8
 _CHECKPOINT_SECONDS_A_PARAMETER = 3e-8
 _LOADS_OF_A_TEACHER = 4
 """It is checked, run, saved and published."""
-_EXPORT_SECONDS = 45
-"""With the report. They depend little on the job."""
+_EXPORT_SECONDS, _RECOVERY_SECONDS = 50, 60
+"""With the report; and for distilling the int8 model again, which most need. They depend little on the job."""
+_LARGEST_SHARE_FOR_RECOVERY = 0.1
 _PASSES_OF_THE_EXPORT = 4
 """Over the held-out images: the baseline, the student and its files are scored."""
 
@@ -139,6 +140,8 @@ class StudentTimes:
         self.is_baseline = experiment.student_is_baseline
         self.changes_baseline = bool(recipe.train or recipe.augment)
         self._is_live = self.job.is_taught and any(isinstance(each, LiveTeacher) for each in students.teachers)
+        seconds = 60 * (experiment.settings.runtime.minutes or math.inf)
+        self._recovers = _LARGEST_SHARE_FOR_RECOVERY * seconds >= _RECOVERY_SECONDS
         self._is_cached = experiment.settings.runtime.teacher_cache != "off"
 
     def scaled(self, factor: float) -> "StudentTimes":
@@ -163,7 +166,8 @@ class StudentTimes:
 
     def export(self, test_images: int) -> float:
         held_out = test_images + len(self.job.data.validation)
-        return _EXPORT_SECONDS + _PASSES_OF_THE_EXPORT * held_out * self.speed.running if test_images else 0
+        fixed = _EXPORT_SECONDS + _RECOVERY_SECONDS * self._recovers
+        return fixed + _PASSES_OF_THE_EXPORT * held_out * self.speed.running if test_images else 0
 
     @property
     def _untaught(self) -> Speed:

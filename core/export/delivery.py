@@ -1,5 +1,7 @@
 """Everything in an export folder but `model.json` and `model.safetensors`, which are written first."""
 
+import math
+import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -23,9 +25,15 @@ INT8_FILE = StandardOnnx.int8_file
 
 
 def deliver(
-    network: Network, samples: Samples, task: Task, folder: Path, registry: Registry, targets: Sequence[str] = ()
+    network: Network,
+    samples: Samples,
+    task: Task,
+    folder: Path,
+    registry: Registry,
+    targets: Sequence[str] = (),
+    deadline: float | None = None,
 ) -> Written:
-    card = read_card(folder)
+    card, started = read_card(folder), time.time()
     request = ExportRequest(OneTensor(network.deployed.eval()), samples.calibration(card), card, task.activation)
     with torch.no_grad():
         samples = samples.limited(request.network(request.inputs[:2])[0].nbytes)
@@ -40,6 +48,8 @@ def deliver(
         float_onnx(request, folder / StandardOnnx.file)
         with standard.trying(INT8_FILE):
             score = partial(samples.score, task)
-            standard.quantized[INT8_FILE] = quantize(StandardOnnx(), request, folder, validate, score)
+            # Distilling the int8 model takes about twice as long as the float files did, since it is converted again.
+            last_start = (deadline or math.inf) - 2 * (time.time() - started)
+            standard.quantized[INT8_FILE] = quantize(StandardOnnx(), request, folder, validate, score, last_start)
     others = write_targets(exporters_for(targets, registry, "export.targets"), request, task, samples, folder)
     return Written(standard.failures | others.failures, standard.quantized | others.quantized)

@@ -1,6 +1,8 @@
 """Finds the fastest int8 form of a model that still answers as the float one does."""
 
+import math
 import tempfile
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -33,6 +35,8 @@ class Quantized:
     """Those of them that compute in float."""
     distilled: bool
     """Whether its weights come from quantization-aware distillation."""
+    hurried: bool = False
+    """Whether another attempt was left out for lack of time."""
 
     def is_within(self, largest_distance: float = LARGEST_DISTANCE) -> bool:
         return self.float_score - self.score <= LARGEST_LOSS and self.distance <= largest_distance
@@ -50,10 +54,12 @@ def quantize(
     folder: Path,
     validate: Callable[[Path], Tensor],
     score: Callable[[Tensor], float],
+    last_start: float = math.inf,
 ) -> Quantized:
     """Write the int8 file beside the float one in `folder`. If no attempt comes close, it is the nearest.
 
-    `validate` gives a file's logits on validation images, and `score` turns those into a percentage.
+    `validate` gives a file's logits on validation images, and `score` turns those into a percentage. After the time
+    `last_start`, no attempt but the first begins.
     """
     wanted, name = validate(folder / exporter.file), str(exporter.int8_file)
     float_score, steps = score(wanted), exporter.weight_steps()
@@ -68,6 +74,9 @@ def quantize(
         for number, share in enumerate((0, *exporter.float_shares)):
             # With all of its arithmetic in float, a file is no faster. That is for when the others are far off.
             if any(each.is_within(LARGEST_DISTANCE * (2 if share == 1 else 1)) for each in attempts.values()):
+                break
+            if attempts and time.time() > last_start:
+                attempts = {path: replace(each, hurried=True) for path, each in attempts.items()}
                 break
             is_distilled = number == 1
             (path := Path(scratch, str(number), name)).parent.mkdir()

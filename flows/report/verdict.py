@@ -34,7 +34,7 @@ def _outcome(metrics: dict[str, Any]) -> str:
             f"{metrics['distilled'][metric]:.1f}%, {_change(metrics['distilled_gain'], metric)}."
         )
     gain = metrics["gain"]
-    if metrics["teacher"] is None and not gain[metric]:
+    if metrics["teacher"] is None and metrics.get("student_is_baseline"):
         return f"No teacher was used. Trained on the labels alone, the student scores {student:.1f}%."
     finding = "helped" if gain["low"] > 0 else "hurt" if gain["high"] < 0 else "made no clear difference"
     return (
@@ -61,10 +61,10 @@ def shortfalls(metrics: dict[str, Any]) -> list[str]:
             found.append(f"The file for {name} gives only {target['agreement']:.1f}% of the student's answers.")
     for name, figures in int8_files.items():
         if (int8 := figures.get("quantization")) and int8["float_score"] - int8["score"] > 1:
-            found.append(
-                f"{name} scores {int8['score']:.1f}% on validation against {int8['float_score']:.1f}% in float, "
-                "and neither distilling it again nor leaving layers in float recovered that."
-            )
+            scores = f"{int8['score']:.1f}% on validation against {int8['float_score']:.1f}% in float"
+            why = "neither distilling it again nor leaving layers in float recovered that"
+            why = "runtime.minutes left no time to recover that" if int8.get("hurried") else why
+            found.append(f"{name} scores {scores}, and {why}.")
         if int8 and int8["float_layers"] == int8["layers"]:
             found.append(f"{name} is small but no faster: it computes in float, since int8 arithmetic lost too much.")
     return found

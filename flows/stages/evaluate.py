@@ -83,7 +83,7 @@ def run(pipeline: PipelineRun) -> None:
 
 
 def _work(spec: Evaluation, history: page.History, images: list[str], files: Path, workspace: Workspace) -> None:
-    metrics, scored = evaluate(spec, files / "export", workspace.images)
+    metrics, scored = evaluate(spec, files / "export", workspace)
     task, names = spec.scorer.setup.task, spec.scorer.setup.classes(spec.scorer.teachers)
     by_class = {role: task.class_scores(each.outputs, each.labels) for role, each in scored.items()}
     classes = [
