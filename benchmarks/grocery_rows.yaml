@@ -44,3 +44,19 @@ teacher-free:
     set: *few
     seeds: 1
     control: label smoothing
+
+# A search's time is its trials' and its final training's. The row without one trains for about as long.
+search:
+  random: &search
+    recipe: standard-pretrained
+    set: &small
+      - student.size=96
+      - teacher.size=176
+      - train.freeze=3
+      - train.epochs=3
+      - train.keep=last
+      - data.augment=[resized_crop, flip]
+    search: {strategy: random, budget: 1.7, options: {base: standard-pretrained}}
+    control: no search
+  kd-zero: {<<: *search, search: {strategy: kd-zero, budget: 1.7, options: {base: standard-pretrained}}}
+  no search: {recipe: {base: standard-pretrained, train: {epochs: 11}}, set: *small}

@@ -1,11 +1,13 @@
-"""Does a short trial predict a whole training? Trains random distillers both ways: python benchmarks/proxy.py
+"""Does a short trial predict a whole training? Trains candidates both ways: python benchmarks/proxy.py JOB
 
-It uses the job of the `kd-zero` rows, with a seed of its own. Only validation figures go to records/proxy.json.
+It uses the settings of that job's `random` row, with a seed of its own. Only validation figures are recorded.
 """
 
 import random
 import statistics
-from dataclasses import replace
+import sys
+import time
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from recording import add_records
@@ -19,29 +21,56 @@ from stillroom.plugins.search.kd_zero.evolution import paper_fitness
 from stillroom.plugins.search.kd_zero.screening import screen
 from stillroom.plugins.search.kd_zero.space import Space
 
-RECORDS = Path(__file__).with_name("records") / "proxy.json"
-CANDIDATES, SHARE, SEED = 20, 0.25, 100
+SEED = 100
 
 
-def main() -> None:
-    experiment, _ = opened("pocket", *read_mapping(HERE / "pocket_rows.yaml")["kd-zero"]["random"]["set"])
+@dataclass(frozen=True)
+class Case:
+    record: str
+    table: str
+    share: float
+    """A trial's length."""
+    distillers: int
+    recipes: tuple[str, ...] = ()
+
+
+CASES = {
+    "pocket": Case("proxy", "kd-zero", 0.25, 20),
+    "grocery": Case(
+        "proxy-grocery",
+        "search",
+        0.1,
+        6,
+        ("standard-pretrained", "label-smoothing", "hinton", "dkd", "crd", "modreduce"),
+    ),
+}
+
+
+def main(job: str) -> None:
+    case = CASES[job]
+    experiment, _ = opened(job, *read_mapping(HERE / f"{job}_rows.yaml")[case.table]["random"]["set"])
     context = make_strategy(experiment.search).context
     space, base = Space(context, random.Random(SEED)), context.load("alone")
-    for _ in range(CANDIDATES):
-        while (screened := screen((candidate := space.draw()).distiller, context)).fault:
-            pass
-        recipe = replace(candidate, unit=screened.strength).on_top_of(base)
-        short, whole = (tried(experiment, Trial(recipe, share * context.epochs), SEED, Path()) for share in (SHARE, 1))
+    candidates = [(context.load(name), dict[str, float]()) for name in case.recipes]
+    while len(candidates) < len(case.recipes) + case.distillers:
+        if not (screened := screen((candidate := space.draw()).distiller, context)).fault:
+            known = {"strength": candidate.strength, "agreement": screened.agreement}
+            candidates.append((replace(candidate, unit=screened.strength).on_top_of(base), known))
+    for recipe, figures in candidates:
+        started = time.process_time()
+        short = tried(experiment, Trial(recipe, case.share * context.epochs), SEED, Path())
+        figures |= {"trial_seconds": time.process_time() - started}
+        whole = tried(experiment, Trial(recipe, context.epochs), SEED, Path())
         if not (short.rejection or whole.rejection):
             metrics = short.metrics
-            figures = {key: metrics[key] for key in ("val_top1", "val_loss", "sharpness_gap", "calibrated_gap", "cka")}
+            figures |= {key: metrics[key] for key in ("val_top1", "val_loss", "sharpness_gap", "calibrated_gap", "cka")}
             figures |= {"calibrated_loss": statistics.fmean(short.image_losses), "whole": whole.metrics["val_top1"]}
             figures |= {"fitness": paper_fitness(short, context.student.classes)}
-            figures |= {"strength": candidate.strength, "agreement": screened.agreement}
-            add_records(RECORDS, {recipe.name: {key: round(value, 4) for key, value in figures.items()}})
-            print(recipe.name, figures, flush=True)
+            rounded = {key: round(value, 4) for key, value in figures.items()}
+            add_records(HERE / f"records/{case.record}.json", {recipe.name: rounded})
+            print(recipe.name, rounded, flush=True)
 
 
 if __name__ == "__main__":
     keep_freed_memory()
-    main()
+    main(*sys.argv[1:])

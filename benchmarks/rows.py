@@ -73,10 +73,11 @@ def searched(experiment: Experiment, values: dict[str, Any], seed: int, scratch:
     search = experiment.settings.search.model_copy(update=values["search"])
     settings = experiment.settings.model_copy(update={"search": search, "recipe": values["recipe"], "seed": seed})
     strategy = make_strategy(replace(experiment, settings=settings).search)
+    started = time.process_time()
     choice, entries = run_search(strategy, lambda trials: [tried(experiment, one, seed, scratch) for one in trials])
     trials = [round(entry.result.metrics["val_top1"], 1) for entry in entries if entry.fitness is not None]
     notes = {"search_cost": entries[-1].cost, "found": json.dumps(choice.recipe.plain()), "trials": json.dumps(trials)}
-    return choice, notes | {"rejected": len(entries) - len(trials)}
+    return choice, notes | {"rejected": len(entries) - len(trials), "search_seconds": time.process_time() - started}
 
 
 def measure(job: str, name: str, row: dict[str, Any], seed: int) -> dict[str, Any]:

@@ -17,10 +17,11 @@ import torch
 from busy import busy
 from commands import timed
 from foundation import pretrained_step, teacher_pass
+from growth import growth
 from host import host
 from paths import paths
 from recording import add_records
-from steps import steps
+from steps import short_runs, steps
 from time_to_accuracy import time_to_accuracy
 
 import stillroom
@@ -44,7 +45,18 @@ def estimate(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
 
 _CASES = {
     case.__name__: case
-    for case in (teacher_pass, pretrained_step, steps, busy, host, paths, time_to_accuracy, estimate)
+    for case in (
+        teacher_pass,
+        pretrained_step,
+        steps,
+        short_runs,
+        busy,
+        host,
+        paths,
+        time_to_accuracy,
+        estimate,
+        growth,
+    )
 }
 
 

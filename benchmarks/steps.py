@@ -1,5 +1,7 @@
 """Training steps of `distill()` beside the tuned peers', with a live teacher, SGD and the same Dataset."""
 
+import copy
+import itertools
 import statistics
 import sys
 import time
@@ -19,6 +21,7 @@ from torch.nn import functional as F
 from torch.utils.data import Subset, TensorDataset
 
 import stillroom
+from stillroom.core.compute.devices import cpu_has
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.data.transfer import to_view
 from stillroom.core.models.loading import load_model
@@ -33,6 +36,7 @@ PAIRS = {
 }
 """Teacher, student and image side. `None` is the photo job's own teacher; the others have random weights."""
 BATCH, IMAGES, TURNS, STEPS = 64, 2040, 5, 2
+SHORT_PAIRS, SHORT_IMAGES, SHORT_EPOCHS = ("resnet34 to resnet18", "resnet18 to ShuffleNetV2 0.5"), 320, 4
 Mode = Callable[[], AbstractContextManager[Any]]
 _referees: list[Iterator[None]] = []
 
@@ -117,3 +121,27 @@ def steps(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
         seconds = race(models, {"stillroom": nullcontext}, rivals)
         best = min(rivals, key=seconds.__getitem__)
         yield name, {"ratio": round(seconds[best] / seconds["stillroom"], 2), "fastest peer": best, "seconds": seconds}
+
+
+def short_runs(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Whole calls, so that setting up counts. The plain loop too scores its student after each epoch."""
+    tuning = peers.Tuning(bf16=cpu_has("avx512_bf16"), channels_last=True)
+    settings = {"train": {"optimizer": "sgd"} | peers.SGD}
+    for name in SHORT_PAIRS:
+        teacher, student, images = pair(shared, name)
+        chosen = np.random.default_rng(0).permutation(IMAGES)
+        few, held = (TensorDataset(*images[rows]) for rows in (chosen[:SHORT_IMAGES], chosen[-BATCH:]))
+        scored, seconds = tuning.laid_out(copy.deepcopy(student)).eval(), defaultdict(list)
+        for _ in range(3):
+            started = time.perf_counter()
+            with warnings.catch_warnings(action="ignore"):
+                stillroom.distill(teacher, student, few, held, "hinton", SHORT_EPOCHS, BATCH, settings=settings)
+            seconds["stillroom"].append((between := time.perf_counter()) - started)
+            loop = peers.plain(teacher, student, few, BATCH, tuning)
+            for _ in range(SHORT_EPOCHS):
+                list(itertools.islice(loop, SHORT_IMAGES // BATCH))
+                with torch.no_grad(), tuning.autocast():
+                    scored(tuning.laid_out(held.tensors[0]))
+            seconds["plain loop"].append(time.perf_counter() - between)
+        medians = {who: round(statistics.median(values), 2) for who, values in seconds.items()}
+        yield name, {"ratio": round(medians["plain loop"] / medians["stillroom"], 2), "seconds": medians}

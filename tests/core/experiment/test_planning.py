@@ -120,6 +120,7 @@ def test_the_better_its_features_fit_the_lower_a_students_rate(score, scale, pla
     experiment = planned(1, train={"freeze": 1})[1].rehearsed()
     jobs = experiment.final(experiment.search.recipe, None).job(), experiment.baseline().job()
     assert [job.settings.lr for job in jobs] == pytest.approx([0.01 * scale] * 2)
+    assert [job.augmentation.resized_crop for job in jobs] == [0.4 if scale == 0.25 else 0.65] * 2
 
 
 def test_features_that_tell_the_classes_apart_score_above_those_that_cannot(planned):

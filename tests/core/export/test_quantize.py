@@ -32,10 +32,10 @@ def model(outlier=1, place=0):
     return module.eval()
 
 
-def quantized(module, folder, score=lambda logits: 50.0):
+def quantized(module, folder, score=lambda logits: 50.0, **more):
     request = ExportRequest(module, CALIBRATION, {})
     (folder / "model.onnx").write_bytes(float_onnx(request))
-    return quantize(StandardOnnx(), request, folder, lambda path: onnx_logits(path, VALIDATION.split(50)), score)
+    return quantize(StandardOnnx(), request, folder, lambda path: onnx_logits(path, VALIDATION.split(50)), score, **more)
 
 
 @pytest.mark.parametrize(("outlier", "place", "float_layers"), [(1, 0, 0), (300, 0, 2), (300, 2, 7)])
@@ -71,6 +71,12 @@ def test_a_loss_that_cannot_be_recovered_is_reported(tmp_path):
     module = nn.Sequential(nn.Flatten(), nn.Linear(48, 5)).eval()
     result = quantized(module, tmp_path, lambda logits: 90.0 * torch.allclose(logits, module(VALIDATION), atol=1e-5))
     assert (result.float_score, result.score, result.is_within()) == (90, 0, False)
+
+
+def test_with_no_time_left_the_first_attempt_stands_and_says_so(tmp_path):
+    result = quantized(model(300, 0), tmp_path, last_start=0)
+    assert (result.hurried, result.distilled, result.is_within()) == (True, False, False)
+    assert not quantized(model(1, 0), tmp_path, last_start=0).hurried
 
 
 def test_a_model_without_weights_is_refused(tmp_path):

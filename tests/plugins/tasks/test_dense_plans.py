@@ -1,0 +1,52 @@
+"""What the plan chooses for segmenters and detectors."""
+
+from dataclasses import replace
+
+import backbones
+import numpy as np
+import pytest
+from scenes import write_boxes, write_masks
+from workshop import ingest
+
+from stillroom import distill
+from stillroom.core.config.settings import Settings
+from stillroom.core.experiment.clock import Stopwatch
+from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.planning import Planning, make_plan
+from stillroom.core.experiment.timing import Speed
+from stillroom.core.experiment.workspace import Workspace
+from stillroom.core.registry import Registry
+
+REGISTRY = Registry([backbones])
+
+
+@pytest.mark.filterwarnings("ignore:student")
+@pytest.mark.parametrize("kind", ["masks", "boxes"])
+def test_under_a_limit_auto_is_the_best_backbone_that_keeps_it_with_its_head(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr("stillroom.plugins.models.backbones.BACKBONES", {})
+    source = write_masks(tmp_path / kind, count=30) if kind == "masks" else write_boxes(tmp_path / kind, "voc", 30)
+
+    def parameters(**student):
+        settings = {"student": student, "data": {"size": 64}}
+        result = distill(None, "auto", source, None, "labels-only", 0.5, settings=settings, plugins=[backbones])
+        return sum(each.numel() for each in result.student.parameters())
+
+    largest = parameters()
+    assert 0.3 * largest < parameters(limit={"parameters": largest - 1}) < largest
+
+
+@pytest.mark.parametrize(("box_side", "minutes", "side"), [(0.3, 0.5, 224), (0.3, 30, 320), (0.03, 0.5, 320)])
+def test_a_detector_short_of_time_gets_a_smaller_input_unless_its_objects_are_small(
+    box_side, minutes, side, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(Speed, "of", lambda job: Speed(0, 0.1, 0, 0, 0))
+    monkeypatch.setattr(Stopwatch, "working_seconds", lambda self: 0)
+    data = ingest(write_boxes(tmp_path / "boxes", "voc", 30), tmp_path / "store", size=320)[0]
+    labels = np.array(data.train.labels)
+    labels[..., 3:5] = labels[..., 1:3] + box_side
+    data = replace(data, train=replace(data.train, labels=labels))
+    values = {"student": {"model": "published:16", "pretrained": True}, "runtime": {"minutes": minutes}}
+    experiment = Experiment(Settings.model_validate(values), REGISTRY, data)
+    planned = make_plan(Planning.of(experiment), Workspace()).applied(experiment.settings)
+    assert (planned.student.size or data.size) == (side, side)
+    assert planned.train.view_scale == 1
