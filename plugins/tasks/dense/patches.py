@@ -5,13 +5,14 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from stillroom.plugins.tasks.dense.adapter import Encoder, objects_in
-from stillroom.plugins.tasks.dense.assignment import aligned_loss
+from stillroom.plugins.tasks.dense.assignment import aligned_loss, overlaps
 from stillroom.plugins.tasks.dense.frozen import Features, Head, normalised
 from stillroom.plugins.tasks.dense.segmenters import enlarged, pixel_loss
 
 _WIDTH, _DROPOUT = 96, 0.1
 _STEPS, _BATCH, _RATE, _DECAY = 400, 4, 4e-3, 0.05
 _RARE_LOGIT = -4.6
+_VOTERS, _SAME_BOX = 400, 0.6
 
 
 class Patches(nn.Module):
@@ -69,6 +70,18 @@ class MaskHead(_PatchHead):
         return pixel_loss(self({"map": maps}), (labels.flip(2) if is_flipped else labels).long())
 
 
+def voted(boxes: Tensor, probabilities: Tensor) -> Tensor:
+    """Box voting (Gidaris and Komodakis 2015): each likely box becomes the mean of those that overlap it.
+
+    A patch is coarse, so its own box is often a few pixels off.
+    """
+    weights, places = probabilities.topk(min(_VOTERS, probabilities.shape[1]))
+    likely = boxes.take_along_dim(places[..., None], 1)
+    votes = (overlaps(likely[:, :, None], likely[:, None])[0] > _SAME_BOX) * weights[:, None].square()
+    votes = votes + 1e-12 * torch.eye(places.shape[1], device=boxes.device)  # A box with no area overlaps nothing.
+    return boxes.scatter(1, places[..., None].expand_as(likely), votes @ likely / votes.sum(2, keepdim=True))
+
+
 class BoxHead(_PatchHead):
     """Each patch gives its distances to four sides, the logit of that box's overlap, and the classes' logits."""
 
@@ -87,7 +100,8 @@ class BoxHead(_PatchHead):
 
     def forward(self, features: Features) -> Tensor:
         boxes, logits, quality, _ = self._parts(features["map"])
-        return torch.cat([boxes.clamp(0, 1), (logits.sigmoid() * quality.sigmoid()).sqrt()], 2)
+        probabilities = (logits.sigmoid() * quality.sigmoid()).sqrt()
+        return torch.cat([voted(boxes.clamp(0, 1), probabilities.amax(2)), probabilities], 2)
 
     def loss(self, maps: Tensor, labels: Tensor, is_flipped: bool) -> Tensor:
         objects = objects_in(labels)

@@ -35,7 +35,9 @@ def model(outlier=1, place=0):
 def quantized(module, folder, score=lambda logits: 50.0, **more):
     request = ExportRequest(module, CALIBRATION, {})
     (folder / "model.onnx").write_bytes(float_onnx(request))
-    return quantize(StandardOnnx(), request, folder, lambda path: onnx_logits(path, VALIDATION.split(50)), score, **more)
+    return quantize(
+        StandardOnnx(), request, folder, lambda path: onnx_logits(path, VALIDATION.split(50)), score, **more
+    )
 
 
 @pytest.mark.parametrize(("outlier", "place", "float_layers"), [(1, 0, 0), (300, 0, 2), (300, 2, 7)])

@@ -48,6 +48,8 @@ def test_the_trainings_share_what_the_teacher_overran_and_the_export_keeps_its_t
     now[0] = 58
     clock.begin("distill")
     assert clock.deadline == 70
+    last = Clock(100, planned | {"targets": 5}, {**clock.spent, "search": 0, "distill": 12}, mark=70, stage="evaluate")
+    assert last.deadline == 85
     later = Clock(100, planned, clock.spent, mark=500)  # The teacher is cached now, but its time stays spent.
     later.begin("teacher")
     now[0] = 500

@@ -122,6 +122,13 @@ def test_owlv2_is_told_the_classes_in_words(experiment, tmp_path):
         torch.testing.assert_close(network(network.probe()).logits[..., 4:].sum(1), wanted.sum(1), atol=0.01, rtol=0)
 
 
+def test_boxes_that_overlap_move_to_their_mean_and_the_likelier_counts_more():
+    boxes = torch.tensor([[[0, 0, 0.5, 0.5], [0, 0, 0.6, 0.5], [0.7, 0.7, 0.9, 0.9], [1, 1, 1, 1]]])
+    wanted = boxes.clone()
+    wanted[0, :2, 2] = 0.52
+    torch.testing.assert_close(patches.voted(boxes, torch.tensor([[0.8, 0.4, 0.9, 0.5]])), wanted)
+
+
 def test_labels_teach_a_detectors_head_a_class_that_it_does_not_know():
     torch.manual_seed(0)
     kinds, corners = torch.arange(200) % 2, torch.tensor([[0.1, 0.1, 0.5, 0.5], [0.6, 0.6, 0.9, 0.9]])
