@@ -41,7 +41,7 @@ CASES = {
         "search",
         0.1,
         6,
-        ("standard-pretrained", "label-smoothing", "hinton", "dkd", "crd", "modreduce"),
+        ("standard-pretrained", "label-smoothing", "hinton", "dkd", "crd", "modreduce-no-maps"),
     ),
 }
 

@@ -41,23 +41,28 @@ def rows(name: str) -> str:
         cells |= {"Test": f"{_mean(runs, 'top1'):.1f}"}
         cells |= {"Gain": _gain(runs, records[control]) if row != control and control in records else ""}
         cells |= {"Over": control * (row != control)} if job != "desk" else {}
-        found.append(cells | {"CPU seconds": f"{statistics.median(x['cpu_seconds'] for x in runs.values()):.0f}"})
+        seconds = statistics.median(x["cpu_seconds"] + x.get("search_seconds", 0) for x in runs.values())
+        found.append(cells | {"CPU seconds": f"{seconds:.0f}"})
     missing = [row for row in table if row not in records]
     return _markdown(found) + (f"\nNot measured: {'; '.join(missing)}.\n" if missing and found else "")
 
 
 def proxy(name: str) -> str:
-    trials = list(read_json(HERE / "records/proxy.json").values())
+    trials = list(read_json(HERE / f"records/{name}.json").values())
     scores = {
         "Top-1 (`fitness: accuracy`)": [x["val_top1"] for x in trials],
         "The fitness, calibrated and scaled (`fitness: paper`)": [-x["fitness"] for x in trials],
         "The paper's fitness, unchanged": [x["cka"] - x["val_loss"] - x["sharpness_gap"] for x in trials],
-        "Agreement, with no training": [x["agreement"] for x in trials],
     }
+    kind = "candidates"
+    if all("agreement" in x for x in trials):
+        kind, scores["Agreement, with no training"] = "distillers", [x["agreement"] for x in trials]
+    else:
+        scores["Calibrated loss, as `auto` does"] = [-x["calibrated_loss"] for x in trials]
     whole = [x["whole"] for x in trials]
     return _markdown(
         [
-            {f"Ranking {len(trials)} distillers by": title, "Correlation": f"{spearmanr(values, whole).statistic:+.2f}"}
+            {f"Ranking {len(trials)} {kind} by": title, "Correlation": f"{spearmanr(values, whole).statistic:+.2f}"}
             for title, values in scores.items()
         ]
     )
@@ -157,6 +162,26 @@ def foundation(name: str) -> str:
     )
 
 
+def short(name: str) -> str:
+    return _markdown(
+        [
+            {"Teacher and student": pair, "CPU": cpu}
+            | {f"{who.capitalize()} (s)": f"{seconds:.1f}" for who, seconds in x["seconds"].items()}
+            for pair, cpu, x in _speeds("short_runs")
+        ]
+    )
+
+
+def growth(name: str) -> str:
+    return _markdown(
+        [
+            {"Training images": images, "CPU": cpu}
+            | {f"`{command}`": "{seconds} s, {MB:,} MB".format(**cost) for command, cost in x.items()}
+            for images, cpu, x in _speeds("growth")
+        ]
+    )
+
+
 def accuracy(name: str) -> str:
     return _markdown(
         [
@@ -208,8 +233,22 @@ def host(name: str) -> str:
 
 _TABLES = {
     table.__name__: table
-    for table in (summary, timed, targets, foundation, proxy, steps, accuracy, paths, busy, host, estimate)
-}
+    for table in (
+        summary,
+        timed,
+        targets,
+        foundation,
+        proxy,
+        steps,
+        short,
+        accuracy,
+        paths,
+        busy,
+        host,
+        estimate,
+        growth,
+    )
+} | {"proxy-grocery": proxy}
 
 
 def filled(page: str) -> str:

@@ -22,8 +22,9 @@ def _model(export: Path, name: str) -> tuple[list[str], Callable[[Image.Image], 
     session = onnxruntime.InferenceSession(export / name, providers=["CPUExecutionProvider"])
 
     def run(image: Image.Image) -> np.ndarray:
-        pixels = np.asarray(image.convert("RGB").resize(card["size"][::-1], Image.Resampling.BILINEAR))
-        images = ((pixels / 255 - card["mean"]) / card["std"]).transpose(2, 0, 1)[None].astype(np.float32)
+        for size in (card.get("stored_size") or card["size"], card["size"]):
+            image = image.convert("RGB").resize(size[::-1], Image.Resampling.BILINEAR)
+        images = ((np.asarray(image) / 255 - card["mean"]) / card["std"]).transpose(2, 0, 1)[None].astype(np.float32)
         return session.run(None, {"images": images})[0][0]
 
     return card["classes"], run

@@ -101,9 +101,10 @@ class RuntimeSettings(Options):
     compile: Switch = "auto"
     """Use `torch.compile` for the students. `auto` measures both ways when a run is long enough to gain."""
     teacher_cache: Switch = "auto"
-    """Store teacher outputs for reuse. `auto` stores the epochs that fit in `cache_gb`; `on` fails unless all do."""
+    """Store teacher outputs for reuse. `auto` stores the epochs that fit in `cache_gb`; `on` fails unless all do. The
+    maps of a student's frozen stages are stored too: by trials, or with `on` by every training."""
     teacher_int8: Switch = "auto"
-    """Run a CPU teacher in int8. `auto` does so where that is faster."""
+    """On a CPU, run the teacher and a student's frozen stages in int8. `auto` does so where that is faster."""
     cache_gb: PositiveFloat = 12
     """Disk space for stored teacher outputs."""
     views: PositiveInt | None = None

@@ -33,7 +33,10 @@ class Classification(Task):
     activation, output = "softmax", "a probability for each class. They add up to 1"
     has_one_class = True
     alone = "alone"
-    taught = ("standard", "standard-no-maps", "hinton", "simkd", "dkd", "crd", "semckd", "modreduce", "gendd")
+    taught = (
+        *("standard", "standard-no-maps", "hinton", "simkd", "dkd", "crd", "semckd"),
+        *("modreduce", "gendd", "modreduce-no-maps"),
+    )
     alone_pretrained, taught_pretrained = "label-smoothing", ("standard-pretrained",)
     untaught = ("label-smoothing", "teacher-free", "mutual")
     answers = staticmethod(top_class)
