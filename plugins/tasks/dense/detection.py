@@ -4,7 +4,6 @@ A label is stored as rows of class, four corners as shares of the image's sides,
 that only fill an image's label up have the class `IGNORED`.
 """
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -131,7 +130,7 @@ class Detection(DenseTask):
     def least_side(self, labels: np.ndarray) -> float:
         """More steps on a smaller input pay, as long as three quarters of the objects stay large enough."""
         sides = np.sqrt(_area(labels[labels[..., 0] >= 0][:, 1:5]))
-        return max(_LEAST_SIDE, _LEAST_OBJECT_SIDE / np.quantile(sides, 0.25)) if len(sides) else math.inf
+        return max(_LEAST_SIDE, _LEAST_OBJECT_SIDE / np.quantile(sides, 0.25)) if len(sides) else _LEAST_SIDE
 
     def targets(self, labels: np.ndarray, views: Views, classes: int) -> np.ndarray:
         rows = labels[views.indices].copy()
