@@ -70,7 +70,7 @@ class TimePlanner:
             if worthwhile or self._fits(guesses[size], self._least_epochs(students)):
                 guesses[size] = students if size == timed and not is_thawed else self._timed(size)
             if self._fits(guesses[size], self._least_epochs(students)):
-                return self._finished(guesses[size], size)
+                return self._finished(*self._enlarged(guesses[size], size, sizes))
         raise self._refusal(guesses[sizes[-1]])
 
     def _experiment(self, size: Size = None) -> Experiment:
@@ -93,6 +93,17 @@ class TimePlanner:
     def _guesses(self, timed: Size, sizes: list[Size]) -> tuple[StudentTimes, dict[Size, StudentTimes]]:
         students = self._timed(timed)
         return students, {size: students.scaled((side_of(size) / side_of(timed)) ** 2) for size in sizes}
+
+    def _enlarged(self, students: StudentTimes, size: Size, sizes: list[Size]) -> tuple[StudentTimes, Size]:
+        """A guess from a far smaller input is too slow, as some work does not grow. One from `size` is nearer."""
+        for larger in reversed(sizes[: sizes.index(size)]):
+            epochs = self._epochs_for(larger, students)
+            if not self._fits(students.scaled((side_of(larger) / side_of(size)) ** 2), epochs):
+                break
+            if not self._fits(timed := self._timed(larger), epochs):
+                break
+            students, size = timed, larger
+        return students, size
 
     def _prepare_student(self) -> list[Size]:
         """Makes the choices that need no timing. Returns the input sizes to choose among, the largest first."""

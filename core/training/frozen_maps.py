@@ -100,12 +100,14 @@ class FrozenMaps:
     def _copy(self) -> OnnxCopy | None:
         with torch.autocast("cpu", enabled=False):
             folded = self._layers.copy.with_size(self._network.spec.size)
-            return folded and accurate_copy(folded.eval(), self._forms, self._job.data, self._stages)
+            return accurate_copy(folded.eval(), self._forms, self._job.data, self._stages) if folded else None
 
     def _computed(self, view: Tensor) -> list[Tensor] | None:
         """In bf16 as they are stored, or the cache would matter."""
-        maps = self._copy(view, self._stages).maps if self._copy else None
-        return maps and [maps[stage].permute(0, 2, 3, 1).bfloat16() for stage in self._stages]
+        if self._copy is None:
+            return None
+        maps = self._copy(view, self._stages).maps
+        return [maps[stage].permute(0, 2, 3, 1).bfloat16() for stage in self._stages]
 
     @cached_property
     def _folder(self) -> Path | None:
