@@ -31,23 +31,14 @@ _FILES = "*/[0-9]*.npy"
 _NUMPY_KINDS = {torch.float32: "<f4", torch.bfloat16: "<i2"}
 
 
-def _held_bytes(root: Path) -> int:
+def cache_bytes(root: Path, gigabytes: float) -> tuple[int, int]:
+    """What the cache may hold, and what it does. It never takes more than three quarters of the space that it could."""
     held = 0
     for path in root.glob(_FILES):
         with suppress(FileNotFoundError):
             held += path.stat().st_size
-    return held
-
-
-def _usable_bytes(root: Path, gigabytes: float) -> int:
-    """The cache never takes more than three quarters of the space that it could."""
     free = shutil.disk_usage(next(path for path in (root, *root.parents) if path.exists())).free
-    return int(min(gigabytes * 1e9, 0.75 * (free + _held_bytes(root))))
-
-
-def free_bytes(root: Path, gigabytes: float) -> int:
-    """What the cache can still take without dropping anything."""
-    return _usable_bytes(root, gigabytes) - _held_bytes(root)
+    return int(min(gigabytes * 1e9, 0.75 * (free + held))), held
 
 
 class LiveFeed(Feed):
@@ -62,7 +53,7 @@ class LiveFeed(Feed):
         self._fields: dict[str, tuple[int, ...]] = {"logits": shapes.scores or (shapes.classes,)}
         self._names = {stage: f"map{stage}-{height}x{width}" for stage, (height, width) in stages.items()}
         self._fields |= {name: (*stages[stage], shapes.maps[stage][0]) for stage, name in self._names.items()}
-        self._limit = _usable_bytes(run.cache, settings.cache_gb) if run.cache and not run.is_spread else 0
+        self._limit = cache_bytes(run.cache, settings.cache_gb)[0] if run.cache and not run.is_spread else 0
         self._uncached: Runner = self._live if not run.is_spread else spread(self._live, learns=False)
         distinct = len({views.view_number(epoch) for epoch in range(run.epochs)})
         room = self._limit // (views.count * distinct * run.teachers)

@@ -21,7 +21,7 @@ from stillroom.core.models.network import Network
 from stillroom.core.models.taps import evaluating
 from stillroom.core.models.weights import weights_digest
 from stillroom.core.teacher.backends import Backend, accurate_copy, convolution_work, worthwhile_backends
-from stillroom.core.teacher.feed import free_bytes
+from stillroom.core.teacher.feed import cache_bytes
 from stillroom.core.teacher.onnx_copy import OnnxCopy
 from stillroom.core.training.freezing import FrozenLayers
 from stillroom.core.training.job import Job
@@ -114,7 +114,8 @@ class FrozenMaps:
         job, mode = self._job, self._job.runtime.teacher_cache
         if not (job.cache and job.data.digest and (mode == "on" or (mode == "auto" and job.is_trial))):
             return None
-        self._room = free_bytes(job.cache, job.runtime.cache_gb)
+        limit, held = cache_bytes(job.cache, job.runtime.cache_gb)
+        self._room = limit - held
         weights = weights_digest(nn.ModuleList(self._layers.parts))
         return job.cache / digest([_CACHE_VERSION, weights, self._network.spec, job.data.digest, self._forms])
 
