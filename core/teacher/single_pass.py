@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -25,13 +26,15 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.files import digest
 from stillroom.core.models.network import Network
 from stillroom.core.models.weights import weights_digest
-from stillroom.core.teacher.int8_linear import int8_layers, replaced
+from stillroom.core.teacher.int8_encoder import Int8Encoder
+from stillroom.core.teacher.int8_linear import int8_layers
 from stillroom.core.teacher.shards import SHARD_VERSION, Row, read_rows, stacked, stored_ids, write_rows
 
 log = logging.getLogger(__name__)
 
 _SHARD_SECONDS, _DECODERS = 20, 4
-_LARGEST_INT8_ERROR = 0.15
+_LEAST_INT8_ERROR, _LARGEST_INT8_ERROR = 1e-5, 0.15
+"""With no error to speak of, none of the layers saw tokens."""
 _STILL_WARMING = 0.9
 """A timing is repeated while it takes under this share of the one before."""
 _CHANGED = "data.source: its images have changed since they were read. Read them again: stillroom stage data"
@@ -64,27 +67,26 @@ class SinglePass:
     def _weights(self) -> str:
         """Without the head, so that other labels and other classes find the same embeddings."""
         head = self.network.taps.classifier if self.head else self.network.head_name
-        with replaced(self.network.module, {head: nn.Identity()} if head else {}):
+        with _left_out(self.network.module, head) if head else nullcontext():
             return weights_digest(self.network.module)
 
     @cached_property
-    def _int8_layers(self) -> dict[str, nn.Module]:
-        """Empty if they move the embedding far. That is judged on fixed images, so the user's make no difference."""
-        network = self.network
+    def _int8(self) -> Int8Encoder | None:
+        """None if it moves the embedding far. That is judged on fixed images, so the user's make no difference."""
+        network, kind = self.network, "map" if self._is_dense else "embedding"
         if not (layers := int8_layers(network.module) if self._runtime.int8_products else {}):
-            return {}
+            return None
         with torch.no_grad():
-            kind = "map" if self._is_dense else "embedding"
-            if (wanted := self._features(network.probe()).get(kind)) is None:
-                return {}
-            with replaced(network.module, layers):
-                error = float((self._features(network.probe())[kind] - wanted).float().norm() / wanted.float().norm())
-        is_close = 0 < error <= _LARGEST_INT8_ERROR  # With no error at all, none of them saw tokens.
+            if (wanted := self._features(network, network.probe()).get(kind)) is None:
+                return None
+        found = (encoder := Int8Encoder(network, layers))(self._features, network.probe())[kind]
+        error = float((found - wanted).float().norm() / wanted.float().norm())
+        is_close = _LEAST_INT8_ERROR < error <= _LARGEST_INT8_ERROR
         verb = "run" if is_close else "do not run"
         log.info(
             "%s: its linear layers %s in int8, which moves its outputs by %.0f%%.", network.where, verb, 100 * error
         )
-        return layers if is_close else {}
+        return encoder if is_close else None
 
     def _folder(self, split: Split, size: tuple[int, int] | None = None) -> Path | None:
         if split.ids is None or self._source.cache is None:
@@ -147,8 +149,8 @@ class SinglePass:
 
     def image_seconds(self, split: Split) -> float:
         """From a few of the store's copies. The first runs also pay for fresh memory, which can double their time."""
-        pixels, times = split.images[np.arange(min(len(split), self._batch_size // 2))], list[float]()
         self.network.place(self._runtime.device)
+        pixels, times = split.images[np.arange(min(len(split), self._batch_size))], list[float]()
         while len(times) < 2 or times[-1] < _STILL_WARMING * times[-2]:
             started = time.perf_counter()
             self._run(pixels)
@@ -158,7 +160,8 @@ class SinglePass:
 
     @property
     def _batch_size(self) -> int:
-        return len(next(self._runtime.chunks(1 << 20, self.network)))
+        usual = len(next(self._runtime.chunks(1 << 20, self.network)))
+        return torch.get_num_threads() * (usual // 2) if self._int8 else usual
 
     def _shards(self, split: Split, ids: list[bytes], places: set[int]) -> Iterator[dict[bytes, Row]]:
         shard: dict[bytes, Row] = {}
@@ -180,18 +183,20 @@ class SinglePass:
         if shard:
             yield shard
 
-    def _features(self, view: Tensor) -> Row:
+    def _features(self, network: Network, view: Tensor) -> Row:
         if self._is_dense:
-            return self.network.encode(view, self._task.stored)
-        outputs = self.network.features(view)
+            return network.encode(view, self._task.stored)
+        outputs = network.features(view)
         found = {"embedding": outputs.embedding.reshape(len(view), -1 if outputs.embedding.numel() else 0).float()}
         return found if self.head else found | {"logits": outputs.logits.float()}
 
     def _run(self, pixels: np.ndarray) -> Row:
-        # Beside int8 products, the other layers are quicker in fp32.
-        runtime = replace(self._runtime, half=None) if self._int8_layers else self._runtime
-        with replaced(self.network.module, self._int8_layers), torch.no_grad(), runtime.autocast():
-            found = self._features(to_view(pixels, self._runtime.device))
+        view = to_view(pixels, self._runtime.device)
+        if self._int8:  # Beside int8 products, the other layers are quicker in fp32.
+            found = self._int8(self._features, view)
+        else:
+            with torch.no_grad(), self._runtime.autocast():
+                found = self._features(self.network, view)
         if not all(x.isfinite().all() for x in found.values()):
             raise StillroomError(
                 f"{self.network.where}: its outputs are not finite. Its weights may be damaged, or it may need "
@@ -222,6 +227,16 @@ class SinglePass:
             begun = (([place for place, _ in batch], pool.map(decoded, batch)) for batch in batches)
             for (batch, images), _ in itertools.pairwise(itertools.chain(begun, [([], iter(()))])):
                 yield batch, np.stack(list(images))
+
+
+@contextmanager
+def _left_out(module: nn.Module, name: str) -> Iterator[None]:
+    own = module.get_submodule(name)
+    module.set_submodule(name, nn.Identity())
+    try:
+        yield
+    finally:
+        module.set_submodule(name, own)
 
 
 def _ids(split: Split) -> list[bytes]:
