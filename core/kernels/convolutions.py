@@ -1,4 +1,4 @@
-"""What runs in the place of a convolution's `forward` while a network trains: a faster or safer way on a CPU."""
+"""What runs in the place of a layer's `forward` while a network trains: a faster or safer way on a CPU."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,12 +30,24 @@ def _convolve(layer: nn.Conv2d, x: Tensor, *others: object, **named: object) -> 
     return type(layer).forward(layer, x, *others, **named)
 
 
+def _pool(layer: nn.AdaptiveAvgPool2d, input: Tensor) -> Tensor:
+    """torch's own gradient is not channels-last, which makes that of the layers before it ten times as slow."""
+    is_learning = input.requires_grad and input.is_contiguous(memory_format=torch.channels_last)
+    if is_learning and layer.output_size in (1, (1, 1)):
+        return input.permute(0, 2, 3, 1).mean((1, 2))[..., None, None]
+    return type(layer).forward(layer, input)
+
+
 @contextmanager
 def faster_kernels(module: nn.Module) -> Iterator[None]:
-    """Within this block each convolution of `module` takes the best kernel for its input."""
-    layers = [layer for layer in module.modules() if isinstance(layer, nn.Conv2d) and "forward" not in vars(layer)]
+    """Within this block each convolution and global pool of `module` takes the best kernel for its input."""
+    layers = [
+        layer
+        for layer in module.modules()
+        if (isinstance(layer, nn.Conv2d) or type(layer) is nn.AdaptiveAvgPool2d) and "forward" not in vars(layer)
+    ]
     for layer in layers:
-        vars(layer)["forward"] = partial(_convolve, layer)
+        vars(layer)["forward"] = partial(_convolve, layer) if isinstance(layer, nn.Conv2d) else partial(_pool, layer)
     try:
         yield
     finally:

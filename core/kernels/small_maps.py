@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-_MOST_DEPTHWISE_PIXELS, _MOST_DENSE_PIXELS = 49, 9
+_MOST_PIXELS, _MOST_DENSE_PIXELS = 49, 9
 
 
 def is_plain(layer: nn.Conv2d) -> bool:
@@ -26,9 +26,13 @@ def _sides(layer: nn.Conv2d, x: Tensor) -> tuple[int, int]:
     return -(-x.shape[2] // layer.stride[0]), -(-x.shape[3] // layer.stride[1])
 
 
+def is_small(layer: nn.Conv2d, x: Tensor) -> bool:
+    return x.shape[2:].numel() <= _MOST_PIXELS and is_plain(layer)
+
+
 def suits_depthwise(layer: nn.Conv2d, x: Tensor) -> bool:
     is_depthwise = 1 < layer.groups == layer.in_channels == layer.out_channels and layer.kernel_size[1] > 3
-    return is_depthwise and x.shape[2:].numel() <= _MOST_DEPTHWISE_PIXELS and is_plain(layer)
+    return is_depthwise and is_small(layer, x)
 
 
 def suits_dense(layer: nn.Conv2d, x: Tensor) -> bool:

@@ -4,9 +4,9 @@ torch's own takes matrices only. This one flattens convolutions, and measures ea
 singular value at the start, so that one rate suits any layer size and any initialisation.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from functools import reduce
 from typing import Any
 
 import torch
@@ -19,39 +19,35 @@ _LEAST_SCALE = 0.05
 """A layer that starts at zero must still move."""
 _LEAST_SIDE = 4
 _LEAST_ASPECT = 2
+_STEPS_ON_A_GRAM_MATRIX = {torch.float32: 4, torch.bfloat16: 2}
+"""Rounding errors grow with each, so then it is made afresh."""
 _LEAST_IN_HALF = 1 << 14
 """On a CPU, each product in bf16 has a start-up cost that smaller matrices do not repay."""
 
 
-def orthogonalized(matrix: Tensor, dtype: torch.dtype) -> Tensor:
-    """The Newton-Schulz iteration, with the authors' coefficients: singular values go to between 0.7 and 1.2."""
-    is_tall = matrix.shape[0] > matrix.shape[1]
-    is_small = matrix.is_cpu and matrix.numel() < _LEAST_IN_HALF
-    x = (matrix / matrix.norm().clamp_min(1e-20)).to(torch.float32 if is_small else dtype)
-    x = x.T if is_tall else x
-    is_wide = x.dtype == torch.float32 and x.shape[1] >= _LEAST_ASPECT * x.shape[0]
-    x = _iterated_on_gram(x) if is_wide else _iterated(x)
-    return x.T if is_tall else x
+def orthogonalized(matrices: Tensor, dtype: torch.dtype) -> Tensor:
+    """The Newton-Schulz iteration, with the authors' coefficients: singular values go to between 0.7 and 1.2.
+
+    It takes one matrix or a stack of them.
+    """
+    *_, rows, columns = matrices.shape
+    dtype = torch.float32 if matrices.is_cpu and rows * columns < _LEAST_IN_HALF else dtype
+    x = matrices.reshape(-1, rows, columns)
+    x = (x / torch.linalg.vector_norm(x, dim=(1, 2), keepdim=True).clamp_min(1e-20)).to(dtype)
+    is_tall, is_long = rows > columns, max(rows, columns) >= _LEAST_ASPECT * min(rows, columns)
+    at_once = _STEPS_ON_A_GRAM_MATRIX.get(dtype, 1) if is_long else 1
+    for _ in range(_ITERATIONS // at_once):
+        factor = _factor(x.mT @ x if is_tall else x @ x.mT, at_once)
+        x = x @ factor.mT if is_tall else factor @ x
+    return x.reshape(matrices.shape)
 
 
-def _iterated(x: Tensor) -> Tensor:
+def _factor(gram: Tensor, steps: int) -> Tensor:
+    """What so many steps multiply a matrix by. They need only its Gram matrix, which is small if it is long."""
     a, b, c = _COEFFICIENTS
-    for _ in range(_ITERATIONS):
-        gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=b, alpha=c), x, beta=a)
-    return x
-
-
-def _iterated_on_gram(x: Tensor) -> Tensor:
-    """The same, with two wide products in all and not two a step. Rounding errors grow faster, so it needs fp32."""
-    a, b, c = _COEFFICIENTS
-    gram, factors = x @ x.T, []
-    for step in range(1, _ITERATIONS + 1):
-        factors.append(factor := torch.addmm(gram, gram, gram, beta=b, alpha=c))
-        factor.diagonal().add_(a)
-        if step < _ITERATIONS:
-            gram = factor @ gram @ factor
-    return reduce(torch.matmul, reversed(factors)) @ x
+    factor = torch.baddbmm(gram, gram, gram, beta=b, alpha=c)
+    factor.diagonal(0, 1, 2).add_(a)
+    return factor if steps == 1 else _factor(factor @ gram @ factor, steps - 1) @ factor
 
 
 def hidden_matrices(module: nn.Module, images: Tensor) -> list[Tensor]:
@@ -89,12 +85,21 @@ class Muon(torch.optim.Optimizer):
     @torch.no_grad()
     def step(self, closure: Callable[[], float] | None = None) -> Any:
         for group in self.param_groups:
+            alike = defaultdict(list)
             for weight in (parameter for parameter in group["params"] if parameter.grad is not None):
-                if not (state := self.state[weight]):
-                    state["momentum"] = torch.zeros_like(weight)
-                    state["scale"] = (weight.norm() / min(weight.flatten(1).shape) ** 0.5).clamp_min(_LEAST_SCALE)
-                state["momentum"].lerp_(weight.grad, 1 - group["momentum"])
-                ahead = weight.grad.lerp(state["momentum"], group["momentum"])
-                direction = orthogonalized(ahead.flatten(1), self._dtype).reshape(weight.shape)
-                weight.mul_(1 - group["lr"] * group["weight_decay"])
-                weight.addcmul_(direction, state["scale"], value=-group["lr"])
+                alike[weight.shape].append(weight)
+            for weights in alike.values():
+                self._step_together(weights, group)
+
+    def _step_together(self, weights: list[Any], group: dict[str, Any]) -> None:
+        """Threads share a stack of matrices better than they share one."""
+        ahead = weights[0].new_empty(len(weights), *weights[0].shape)
+        for weight, own in zip(weights, ahead, strict=True):
+            if not (state := self.state[weight]):
+                state["momentum"] = torch.zeros_like(weight)
+                state["scale"] = (weight.norm() / min(weight.flatten(1).shape) ** 0.5).clamp_min(_LEAST_SCALE)
+            state["momentum"].lerp_(weight.grad, 1 - group["momentum"])
+            torch.lerp(weight.grad, state["momentum"], group["momentum"], out=own)
+        for weight, direction in zip(weights, orthogonalized(ahead.flatten(2), self._dtype), strict=True):
+            weight.mul_(1 - group["lr"] * group["weight_decay"])
+            weight.addcmul_(direction.view(weight.shape), self.state[weight]["scale"], value=-group["lr"])

@@ -201,6 +201,21 @@ def test_products_on_small_maps_agree_with_the_convolution(kernel, stride, size,
         torch.testing.assert_close(own, wanted, rtol=0, atol=error * wanted.abs().max().item())
 
 
+@pytest.mark.parametrize(("bf16", "error"), [(True, 0.04), (False, 1e-4)])
+def test_a_mobile_networks_last_block_learns_as_with_torchs_own_kernels(bf16, error):
+    torch.manual_seed(0)
+    layers = nn.Conv2d(8, 32, 1), nn.Conv2d(32, 32, 5, padding=2, groups=32), nn.Tanh(), nn.AdaptiveAvgPool2d(1)
+    block = nn.Sequential(*layers).to(memory_format=torch.channels_last)
+    maps = torch.randn(5, 8, 5, 6).contiguous(memory_format=torch.channels_last).requires_grad_()
+    with torch.autocast("cpu", torch.bfloat16, enabled=bf16):
+        found = with_kernels(block, maps)
+    results = [
+        (x.float(), *torch.autograd.grad(x.square().sum(), [maps, *block.parameters()])) for x in (found, block(maps))
+    ]
+    for own, wanted in zip(*results, strict=True):
+        torch.testing.assert_close(own, wanted, rtol=0, atol=error * wanted.abs().max().item())
+
+
 def test_a_float_copy_with_winograd_gives_the_networks_logits_and_maps():
     torch.manual_seed(0)
     wide = nn.Conv2d(3, 64, 3, 2, 1), nn.ReLU(), nn.Conv2d(64, 64, 3, padding=1), nn.ReLU()

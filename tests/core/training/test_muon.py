@@ -26,6 +26,18 @@ def test_a_wide_matrix_comes_out_in_fp32_as_in_fp64(rank):
     assert (orthogonalized(matrix, torch.float32) - exact).norm() < 1e-3 * exact.norm()
 
 
+@pytest.mark.parametrize("shape", [(96, 576), (576, 96), (160, 160)])
+@pytest.mark.parametrize("decay", [0, 1, 3])
+def test_each_of_a_stack_comes_out_in_bf16_much_as_it_does_alone_in_fp64(shape, decay):
+    generator = torch.Generator().manual_seed(decay)
+    left, _, right = torch.linalg.svd(torch.randn(3, *shape, generator=generator), full_matrices=False)
+    values = torch.arange(1.0, min(shape) + 1) ** -decay * torch.tensor([1, 1e-3, 50])[:, None]
+    stack = left * values[:, None] @ right
+    for found, matrix in zip(orthogonalized(stack, torch.bfloat16).double(), stack, strict=True):
+        assert torch.cosine_similarity(found.flatten(), orthogonalized(matrix, torch.float64).flatten(), 0) > 0.9
+        assert torch.linalg.matrix_norm(found, 2) < 1.3
+
+
 @pytest.mark.parametrize("scale", [0.3, 30])
 def test_a_step_is_a_share_of_the_convolutions_own_size(scale):
     torch.manual_seed(0)
