@@ -31,9 +31,9 @@ _SPENT_OF_A_BUDGET = 0.8
 _CHECKPOINT_SECONDS_A_PARAMETER = 3e-8
 _LOADS_OF_A_TEACHER = 4
 """It is checked, run, saved and published."""
-_EXPORT_SECONDS, _RECOVERY_SECONDS = 50, 60
+_EXPORT_SECONDS, _RECOVERY_SECONDS = 30, 30
 """With the report; and for distilling the int8 model again, which most need. They depend little on the job."""
-_LARGEST_SHARE_FOR_RECOVERY = 0.1
+_LARGEST_SHARE_FOR_RECOVERY = 0.05
 _PASSES_OF_THE_EXPORT = 4
 """Over the held-out images: the baseline, the student and its files are scored."""
 
@@ -79,7 +79,7 @@ class Speed:
         """Of the whole of `job`, which is the timed one or differs from it in length."""
         validation = len(job.data.validation)
         run = sum(map(job.validates_after, range(job.epoch_count))) * (validation + statistics_images(job))
-        run += 2 * validation + primed_images(job)
+        run += primed_images(job)
         training = job.steps * job.batch_size * (self.feeding + self.learning)
         return training + run * self.running + job.epoch_count * self.saving + 3 * self.building
 

@@ -188,17 +188,18 @@ class _Loop:
         cohort.load_state_dict(kept["cohort"])
         index, figures = cohort.names.index(kept["member"]), dict(kept["metrics"])
         labels, device = self.validation.labels, cohort.runtime.device
+        is_scored = kept["epoch"] == self.job.epoch_count and index in self.validation.scored
+        outputs = self.validation.scored[index] if is_scored else self.validation.outputs(index)
         if term := cohort.head_term(index):
-            embeddings = self.validation.outputs(index, embeddings=True).embedding
             with torch.no_grad():
-                notes = term.source.eval().finish(embeddings.to(device), labels.to(device))
+                notes = term.source.eval().finish(outputs.embedding.to(device), labels.to(device))
             figures |= {f"{term.key}/{key}": float(value) for key, value in notes.items()}
-        outputs = self.validation.outputs(index)
+            outputs = self.validation.outputs(index)
         if not term and (self.job.is_taught or self.job.is_baseline) and not self.job.is_trial:
             scale = self.job.task.logit_scale(outputs, labels)
             if rescale(cohort.students[index], scale):
                 outputs = replace(outputs, logits=scale * outputs.logits)
-        return figures | self.validation.figures(outputs) | self.validation.likeness(index), outputs
+        return figures | self.validation.figures(outputs) | self.validation.likeness(index, outputs), outputs
 
     def _result(self, figures: dict[str, float], outputs: Outputs) -> Trained:
         kept = self.state.kept

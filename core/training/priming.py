@@ -16,7 +16,8 @@ _IMAGES = 2048
 
 
 def primed_images(job: Job) -> int:
-    return min(_IMAGES, job.images) if job.is_taught and job.origin != "fresh" else 0
+    """Never more than the training itself sees."""
+    return min(_IMAGES, job.images, job.steps * job.batch_size) if job.is_taught and job.origin != "fresh" else 0
 
 
 @torch.no_grad()

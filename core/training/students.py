@@ -134,6 +134,8 @@ class Students:
         """A factory or a caller's module may have them with no word of it in the settings."""
         if member.cut and not member.model:
             return False
+        if (settings := member_settings(self.settings, member)).pretrained or settings.weights:
+            return True
         if (key := member.model_dump_json(include={"model", "options"})) not in self._weighted:
             with seeded("weights"):
                 self._weighted[key] = self.build(member, 0, shape_only=True).info.is_pretrained

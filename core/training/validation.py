@@ -47,17 +47,18 @@ class Validation:
         split = self._job.data.for_scoring(bool(self._job.teachers)).validation
         self.labels = reference_labels(split, self._job.teachers, self._job.task)
         self._split = replace(split, labels=self.labels.numpy())
+        self.scored: dict[int, Outputs] = {}
+        """By member, the outputs that `scores` last saw."""
 
-    def outputs(self, member: int, count: int | None = None, embeddings: bool = False) -> Outputs:
+    def outputs(self, member: int) -> Outputs:
         """As deployed: through the head that a source gave the student, if one did."""
         cohort = self._cohort
         term = cohort.head_term(member)
         head = term.source.head() if term else None
-        images, count = self._split.images, count or len(self.labels)
-        kept = reducer(self._job.task, self._split)
+        embeddings, kept = bool(self._job.teachers) or head is not None, reducer(self._job.task, self._split)
         network = cohort.deployed[member]
         with nullcontext() if network is cohort.students[member] else network.tapped():
-            outputs = cohort.runtime.infer(network, images, count, embeddings or head is not None, kept)
+            outputs = cohort.runtime.infer(network, self._split.images, len(self.labels), embeddings, kept)
         if head is not None:
             with evaluating(head):
                 outputs = Outputs(torch.cat([head(x) for x in outputs.embedding.split(_HEAD_BATCH)]), outputs.embedding)
@@ -66,7 +67,8 @@ class Validation:
     def scores(self, member: int) -> dict[str, float]:
         """After its normalisation statistics have been brought up to date."""
         self._measure_statistics(member)
-        return self.figures(self.outputs(member))
+        self.scored[member] = self.outputs(member)
+        return self.figures(self.scored[member])
 
     def figures(self, outputs: Outputs) -> dict[str, float]:
         return {f"val_{name}": value for name, value in self._job.task.scores(outputs, self.labels).items()}
@@ -101,12 +103,12 @@ class Validation:
             views = (augmenter(0, indices).images for indices in batches)
             measure_statistics([student] + ([] if head is None else [head]), run, views, self._cohort.frozen)
 
-    def likeness(self, member: int) -> dict[str, float]:
-        """How near the student's outputs are to the first teacher's."""
+    def likeness(self, member: int, outputs: Outputs) -> dict[str, float]:
+        """How near the student's `outputs` are to the first teacher's."""
         if not self._job.teachers:
             return {}
         teacher = self._job.teachers[0].sample(self._job.data, self._job.task).apply(Tensor.cpu)
-        student = self.outputs(member, min(len(self.labels), CHECKED_IMAGES), embeddings=True)
+        student = outputs.apply(lambda x: x[:CHECKED_IMAGES])
         gaps = {}
         if not self._cohort.students[member].shapes.scores:
             labels = self.labels[: len(student.logits)]
