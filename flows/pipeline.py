@@ -66,10 +66,10 @@ def run_pipeline(project: Project) -> None:
     if os.environ.get("PREFECT_API_URL") or project.settings.runtime.scheduler:
         run_flow("stillroom", project, run_stages, "pipeline")
         return
-    with locked(project.state), open_pipeline_run(project, "pipeline") as pipeline:
+    with locked(project.state), open_pipeline_run(project, "pipeline", waits=True) as pipeline:
         left = list(dropwhile(lambda name: pipeline.replay(partial(_run_stage, name)), STAGES))
         if left:
-            with connected(project.state):
+            with connected(project.state, meanwhile=partial(pipeline.tracker.save, pipeline.parent, at_once=True)):
                 as_flow("stillroom", project, lambda: run_stages(pipeline, left))
         else:
             run_stages(pipeline, left)

@@ -17,7 +17,7 @@ from stillroom.core import cores
 from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.workspace import RESOURCES, Workspace
-from stillroom.core.files import DISK_FULL, remove
+from stillroom.core.files import DISK_FULL, read_json, remove
 from stillroom.core.fingerprints import code_in, content_digest, fingerprint
 from stillroom.flows.caching.outputs import publish
 from stillroom.flows.orchestration.torchrun import train_together
@@ -46,26 +46,25 @@ class Step:
         self.files = self._folder / "files"
 
     def is_intact(self) -> bool:
-        """Whether Prefect has a record of it, and its files are as it wrote them."""
+        """Whether Prefect's record of it holds the hash of its files. Seeing that needs no import of Prefect."""
         if not self.files.is_dir():
             return False
         try:
-            recorded = self._store().read(self.key).result
-        except (OSError, ValueError):  # There is none, or a kill cut it short.
+            record = read_json(self._records / self.key)
+        except (OSError, StillroomError):  # There is none, or a kill cut it short.
             return False
-        return recorded == content_digest(self.files, self.project.state)
+        return content_digest(self.files, self.project.state) in str(record)
 
     def run(self, future: Any = None) -> None:
         """Run it unless it is cached, or wait for the `future` that `submit` gave."""
-        from prefect.context import FlowRunContext
-
         if future:
             future.result()
-        elif FlowRunContext.get():
+        elif self.project.is_cached_only:
+            if not self.is_intact():
+                raise CacheMissError(self.name)
+        elif _is_in_flow():
             self._task()(self)
         elif not self.is_intact():
-            if self.project.is_cached_only:
-                raise CacheMissError(self.name)
             self._store().write(obj=self._execute_with_retries(), key=self.key)
         remove(self._folder / "scratch")
         self.project.steps_used.append(self.key)
@@ -116,6 +115,12 @@ class Step:
                 log.warning("%s: %s. Trying again.", self.name, error)
                 time.sleep(_RETRY_SECONDS)
         return _execute(self)
+
+
+def _is_in_flow() -> bool:
+    from prefect.context import FlowRunContext
+
+    return FlowRunContext.get() is not None
 
 
 def _execute(step: Step) -> str:

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 import urllib.request
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -18,20 +18,24 @@ _SERVER_MODULE = "stillroom.flows.orchestration.prefect_server_main"
 
 
 @contextmanager
-def connected(state: Path) -> Iterator[None]:
-    """Flows can run within this."""
+def connected(state: Path, meanwhile: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Flows can run within this. `meanwhile` is called while a server of our own starts."""
     if os.environ.get("PREFECT_API_URL"):
         require_server()
         yield
         return
-    from prefect.settings import PREFECT_API_URL, temporary_settings
+    with _local_server(log := state / "prefect" / "server.log") as (server, url):
+        meanwhile()
+        from prefect.settings import PREFECT_API_URL, temporary_settings
 
-    with _local_server(state / "prefect" / "server.log") as url, temporary_settings({PREFECT_API_URL: url}):
-        require_server()
-        try:
-            yield
-        finally:
-            send_pending_events()
+        if not _wait_until_healthy(server, url):
+            raise StillroomError(f"The local Prefect server did not start. See {log}.")
+        with temporary_settings({PREFECT_API_URL: url}):
+            require_server()
+            try:
+                yield
+            finally:
+                send_pending_events()
 
 
 def require_server() -> None:
@@ -47,7 +51,7 @@ def require_server() -> None:
 
 
 @contextmanager
-def _local_server(log: Path) -> Iterator[str]:
+def _local_server(log: Path) -> Iterator[tuple[subprocess.Popen[bytes], str]]:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -62,9 +66,7 @@ def _local_server(log: Path) -> Iterator[str]:
             start_new_session=True,  # Ctrl-C must leave it up long enough to be told that the flow ended.
         )
     try:
-        if not _wait_until_healthy(server, url := f"http://127.0.0.1:{port}/api"):
-            raise StillroomError(f"The local Prefect server did not start. See {log}.")
-        yield url
+        yield server, f"http://127.0.0.1:{port}/api"
     finally:
         server.communicate()  # Closes its input, which ends it.
 

@@ -4,15 +4,20 @@ import itertools
 import logging
 import shutil
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.strategy import Choice, Trial, TrialResult
+from stillroom.core.errors import StillroomError
+from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.planning import Planning
 from stillroom.core.experiment.records import RECORD_VERSION
 from stillroom.core.experiment.training import Outcome
 from stillroom.core.experiment.workspace import Workspace
-from stillroom.core.files import csv_text, write_json, write_text
+from stillroom.core.files import csv_text, read_json, write_json, write_text
+from stillroom.core.fingerprints import fingerprint
 from stillroom.core.search.driver import OUT_OF_MEMORY, Entry, make_strategy, run_search
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
@@ -20,6 +25,9 @@ from stillroom.flows.stages.training import training_params, training_step, with
 from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 log = logging.getLogger(__name__)
+
+_LAST_CHOICE = "last-choice.json"
+"""Its key covers this code, and so stands for a version."""
 
 
 def run(pipeline: PipelineRun) -> None:
@@ -43,8 +51,10 @@ def run(pipeline: PipelineRun) -> None:
         return results
 
     with pipeline.child("search", project.settings.search.model_dump(mode="json")) as tracked:
-        strategy = make_strategy(experiment.search)
-        choice, entries = run_search(strategy, run_trials)
+        if project.settings.search.strategy == "none":
+            choice, entries = _unsearched(project, experiment), list[Entry]()
+        else:
+            choice, entries = run_search(make_strategy(experiment.search), run_trials)
         step = _summary_step(project, choice, entries)
         pipeline.run(step, tracked, f"chose {choice.recipe.name}" + f" of {len(entries)} candidates" * bool(entries))
         tracked.log_params({"recipe": choice.recipe.plain()})
@@ -52,6 +62,17 @@ def run(pipeline: PipelineRun) -> None:
     step.publish("search")
     if choice.reason:
         log.info("%s", choice.reason)
+
+
+def _unsearched(project: Project, experiment: Experiment) -> Choice:
+    """To choose and check the recipe the student is built, which would take a cached run half of its time."""
+    path, key = project.state / _LAST_CHOICE, fingerprint([_unsearched, Planning.of(experiment)], project.state)
+    with suppress(OSError, StillroomError):
+        if (last := read_json(path)).get("key") == key:
+            return Choice(load_recipe(last["recipe"], project.registry), yields_to_baseline=last["yields_to_baseline"])
+    choice, _ = run_search(make_strategy(experiment.search), lambda trials: [])
+    write_json(path, {"key": key, "recipe": choice.recipe.plain(), "yields_to_baseline": choice.yields_to_baseline})
+    return choice
 
 
 def _row(number: int, entry: Entry) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """MLflow runs. Each is written to an outbox first, so an unreachable server loses no record and stops no run."""
 
 import logging
+import math
 import time
 import uuid
 from collections.abc import Iterator
@@ -34,10 +35,11 @@ def undelivered_paths(state: Path) -> list[Path]:
 class Tracker:
     """Make one only while holding the project's lock: it takes runs left open for those of a dead process."""
 
-    def __init__(self, state: Path, registry: Registry) -> None:
+    def __init__(self, state: Path, registry: Registry, waits: bool = False) -> None:
+        """One that `waits` sends nothing before it is asked to do so at once."""
         self._state, self._store = state, MlflowStore(state, registry)
         self._runs = {run.id: run for run in _pending_runs(state)}
-        self._next_send = 0.0
+        self._next_send = math.inf if waits else 0
         self._warned: set[str] = set()
         for run in self._runs.values():
             run.status = "KILLED" if run.status == "RUNNING" else run.status

@@ -110,15 +110,17 @@ def _log_epoch(run: Run, record: dict[str, Any]) -> None:
 
 
 @contextmanager
-def open_pipeline_run(project: Project, name: str, stage: str | None = None) -> Iterator[PipelineRun]:
-    """Needs the lock. The `stage` commands of one `dvc repro` share one parent run."""
+def open_pipeline_run(
+    project: Project, name: str, stage: str | None = None, waits: bool = False
+) -> Iterator[PipelineRun]:
+    """Needs the lock. The `stage` commands of one `dvc repro` share one parent run. `waits` is the tracker's."""
     sweep(project.state)
     parent = Run(_title(name, project.settings), tags={"stillroom.command": name})
     if stage:
         _join_earlier_stages(parent, project, stage)
     else:
         _log_settings(parent, project.settings)
-    tracker = Tracker(project.state, project.registry)
+    tracker = Tracker(project.state, project.registry, waits)
     with tracker.run(parent):
         yield PipelineRun(project, tracker, parent)
 
