@@ -1,8 +1,8 @@
 """The `teacher` stage: load, fit or train each teacher, and see whether it knows the data."""
 
 from collections import deque
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -37,18 +37,21 @@ class PreparedTeachers:
     stored: list[StoredOutputs | None]
     record: dict[str, Any]
     """It has the curves of the first that was trained."""
+    live: Mapping[int, LiveTeacher] = field(default_factory=dict)
+    """By place, those that were checked live, and so are folded and have run on validation already."""
 
 
 def prepare_teachers(specs: Sequence[TeacherSpec], workspace: Workspace) -> PreparedTeachers:
-    networks, stored, record = [], [], dict[str, Any](warnings=[], notes=[])
+    networks, stored, live, record = [], [], {}, dict[str, Any](warnings=[], notes=[])
     for spec in specs:
-        fitted, outputs = (_with_head if spec.fits_head else _whole)(spec, workspace)
+        fitted, teaching = (_with_head if spec.fits_head else _whole)(spec, workspace)
         networks.append(fitted.network)
-        stored.append(outputs)
+        stored.append(teaching if isinstance(teaching, StoredOutputs) else None)
+        live |= {spec.index: teaching} if isinstance(teaching, LiveTeacher) else {}
         record = (record_of(fitted.trained) if fitted.trained else {}) | record
         record["notes"] += [*origin_notes(spec), *fitted.notes]
         record["warnings"] += fitted.network.info.warnings
-    return PreparedTeachers(networks, stored, record)
+    return PreparedTeachers(networks, stored, record, live)
 
 
 def origin_notes(spec: TeacherSpec) -> list[str]:
@@ -116,7 +119,7 @@ def _with_dense_head(spec: TeacherSpec, network: Network, workspace: Workspace) 
     return Fitted(network, [note]), stored
 
 
-def _whole(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutputs | None]:
+def _whole(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutputs | LiveTeacher]:
     setup = spec.setup
     if spec.settings.finetune:
         fitted = fit_teacher(spec, partial(_tune, workspace))
@@ -132,7 +135,7 @@ def _whole(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutpu
     stored = _stored(spec, _single_pass(spec, fitted.network, workspace)) if spec.stores_outputs else None
     teacher = StoredTeacher(stored) if stored else LiveTeacher(fitted.network, setup.runtime)
     fitted.network.info.warnings += tuple(teacher.doubts(setup.data, setup.task))
-    return fitted, stored
+    return fitted, teacher.stored if isinstance(teacher, StoredTeacher) else teacher
 
 
 def _single_pass(spec: TeacherSpec, network: Network, workspace: Workspace) -> SinglePass:

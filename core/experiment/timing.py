@@ -29,6 +29,8 @@ _WARM_STEPS, _TIMED_STEPS, _TIMED_IMAGES = 2, 5, 32
 _SPENT_OF_A_BUDGET = 0.8
 """A search ends early when it has nothing left to decide."""
 _CHECKPOINT_SECONDS_A_PARAMETER = 3e-8
+_BUILDS_OF_A_STUDENT = 2
+"""It is checked, and then trained."""
 _LOADS_OF_A_TEACHER = 4
 """It is checked, run, saved and published."""
 _EXPORT_SECONDS, _RECOVERY_SECONDS = 30, 30
@@ -56,7 +58,7 @@ class Speed:
         cohort = Cohort(job, Runtime.choose(job.runtime)).train()
         batches, optimizers = Batches(cohort), Optimizers(cohort, job.spans[-1])
         feeding, learning, running, mark = [], [], [], time.perf_counter()
-        building = mark - started
+        building = _BUILDS_OF_A_STUDENT * (mark - started)
         with cohort.tapped():
             steps = (item for epoch in count() for item in batches.epoch(epoch % job.epoch_count))
             for _, _, batch, taught in islice(steps, _WARM_STEPS + _TIMED_STEPS):
@@ -71,7 +73,7 @@ class Speed:
         feeds, learns, runs = (
             statistics.median(x[_WARM_STEPS:]) / job.batch_size for x in (feeding, learning, running)
         )
-        building += max(0, learning[0] - learning[-1]) / 3  # The first step also makes the frozen stages' copy.
+        building += max(0, learning[0] - learning[-1])  # The first step also makes the frozen stages' copy.
         saving = _CHECKPOINT_SECONDS_A_PARAMETER * sum(parameter.numel() for parameter in cohort.parameters())
         return cls(feeds, learns, runs, building, saving)
 
@@ -81,7 +83,7 @@ class Speed:
         run = sum(map(job.validates_after, range(job.epoch_count))) * (validation + statistics_images(job))
         run += primed_images(job)
         training = job.steps * job.batch_size * (self.feeding + self.learning)
-        return training + run * self.running + job.epoch_count * self.saving + 3 * self.building
+        return training + run * self.running + job.epoch_count * self.saving + self.building
 
 
 def _lasting(job: Job, epochs: float) -> Job:

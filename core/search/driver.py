@@ -9,8 +9,8 @@ from functools import partial
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.options import validate
 from stillroom.core.contracts.strategy import Choice, SearchContext, SearchStrategy, Trial, TrialResult
-from stillroom.core.errors import DivergedError, StillroomError
-from stillroom.core.search.obstacles import deployed_parameters, obstacle
+from stillroom.core.errors import DivergedError
+from stillroom.core.search.obstacles import checked_cohort, deployed_parameters, obstacle
 from stillroom.core.search.spec import SearchSpec
 from stillroom.core.search.students import other_students
 
@@ -31,9 +31,7 @@ class Entry:
 
 def make_strategy(spec: SearchSpec) -> SearchStrategy:
     students, settings, job = spec.students, spec.settings, spec.students.job(spec.recipe)
-    if why := obstacle(students, job.recipe):
-        raise StillroomError(why)
-    stated = job.stated
+    shapes, stated = checked_cohort(students, job.recipe).students[0].shapes, job.stated
     is_open = {
         "optimizer": stated.stated_optimizer is None,
         "lr": stated.lr is None,
@@ -47,7 +45,7 @@ def make_strategy(spec: SearchSpec) -> SearchStrategy:
         epochs=job.train.epochs,
         budget=settings.budget * job.train.epochs,
         seed=job.seed,
-        student=students.dry_run(job.recipe).students[0].shapes,
+        student=shapes,
         teacher=job.teachers[0].shapes if job.teachers else None,
         batch_size=job.batch_size,
         steps_per_epoch=job.steps_per_epoch,

@@ -2,15 +2,23 @@
 
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.errors import StillroomError
+from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.students import Students
+
+
+def checked_cohort(students: Students, recipe: Recipe) -> Cohort:
+    cohort = students.dry_run(recipe)
+    if students.settings.limit.bounds and any(map(cohort.head_term, range(len(cohort.students)))):
+        raise StillroomError(
+            f'Over the limit. The recipe "{recipe.name}" adds a head that student.limit has no room for.'
+        )
+    return cohort
 
 
 def obstacle(students: Students, recipe: Recipe) -> str | None:
     """Why a recipe cannot train with these networks and data, or None if it can."""
     try:
-        cohort = students.dry_run(recipe)
-        if students.settings.limit.bounds and any(map(cohort.head_term, range(len(cohort.students)))):
-            return f'Over the limit. The recipe "{recipe.name}" adds a head that student.limit has no room for.'
+        checked_cohort(students, recipe)
     except StillroomError as error:
         return str(error)
     return None

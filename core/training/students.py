@@ -19,6 +19,7 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.export.limited_file import LimitedFile
 from stillroom.core.models.loading import load_model
 from stillroom.core.models.network import Network
+from stillroom.core.models.training_signs import looks_trained
 from stillroom.core.pruning.pruner import Pruner
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.teacher.teacher import Teacher
@@ -136,6 +137,8 @@ class Students:
             return False
         if (settings := member_settings(self.settings, member)).pretrained or settings.weights:
             return True
+        if self.module is not None and not member.model:
+            return looks_trained(self.module)
         if (key := member.model_dump_json(include={"model", "options"})) not in self._weighted:
             with seeded("weights"):
                 self._weighted[key] = self.build(member, 0, shape_only=True).info.is_pretrained

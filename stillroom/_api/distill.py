@@ -127,6 +127,10 @@ def _with_teachers(experiment: Experiment, workspace: Workspace) -> Experiment:
     for warning in prepared.record["warnings"]:
         warnings.warn(warning, stacklevel=3)
     experiment = experiment.with_teachers(prepared.networks, prepared.stored)
+    teachers = [prepared.live.get(place, teacher) for place, teacher in enumerate(experiment.teachers)]
+    for teacher, settings in zip(teachers, experiment.settings.teachers, strict=True):
+        teacher.weight = settings.weight
+    experiment = replace(experiment, teachers=teachers)
     smallest_students(experiment.students)
     is_chosen = experiment.settings.student.is_chosen
     return replace(experiment, fitting=fitting_students(experiment.candidates)) if is_chosen else experiment

@@ -218,8 +218,24 @@ def test_nothing_reruns_and_deleted_outputs_come_back(rerun, here):
     assert json.loads((here / "artifacts/student/model.json").read_text("utf-8"))["version"] == 3
 
 
+def test_a_cached_run_with_no_search_builds_no_student_and_imports_no_prefect(here):
+    factory = "import pathlib, torch\ndef make():\n    pathlib.Path('built').touch()\n    return torch.nn.Sequential(%s)"
+    (here / "own.py").write_text(factory % "torch.nn.Flatten(), torch.nn.Linear(768, 3)")
+    torch.save(torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(768, 3)).state_dict(), here / "own.pt")
+    write_project(here, student={"model": "own:make", "weights": "own.pt"})
+    run_here()
+    recipe = (here / "artifacts/search/recipe.yaml").read_text()
+    (here / "built").unlink()
+    said = shell("python -X importtime -m stillroom run", here)
+    assert (said.count(": cached"), (here / "built").exists()) == (len(STAGES), False)
+    assert (bool(re.search(r"\| +mlflow$", said, re.M)), bool(re.search(r"\| +prefect$", said, re.M))) == (True, False)
+    assert (here / "artifacts/search/recipe.yaml").read_text() == recipe
+    run_here("recipe=dkd", stages=["search"])
+    assert "dkd" in (here / "artifacts/search/recipe.yaml").read_text()
+
+
 def test_a_server_is_started_only_for_a_stage_that_has_work(rerun, here, monkeypatch):
-    def start_server(state):
+    def start_server(state, meanwhile):
         raise ConnectionError
 
     def children():
