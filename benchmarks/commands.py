@@ -31,30 +31,27 @@ def timed(folder: Path, *words: str) -> tuple[float, str]:
     return time.perf_counter() - started, done.stdout + done.stderr
 
 
+def cpu_seconds(folder: Path, *words: str) -> float:
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    timed(folder, *words)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+
+
 def start_project(folder: Path, values: dict[str, Any]) -> None:
     timed(folder, "stillroom", "init")
     (folder / "params.yaml").write_text(dump_yaml(read_mapping(folder / "params.yaml") | values))
 
 
 def overhead(folder: Path) -> dict[str, float]:
-    def worked() -> float:
-        return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-
     generator = np.random.default_rng(0)
     np.savez(folder / "noise.npz", x=generator.integers(256, size=(100, 16, 16, 3), dtype="u1"), y=np.arange(100) % 2)
     start_project(folder, _TINY | {"data": {"source": "noise.npz"}, "search": {"strategy": "none"}})
     commands = {
         "dvc repro": ("dvc", "repro"),
-        "cached stillroom run, making Prefect's database": ("stillroom", "run"),
         "cached stillroom run": ("stillroom", "run"),
         "stillroom --help": ("stillroom", "--help"),
     }
-    found = {}
-    for name, words in commands.items():
-        before = worked()
-        found[f"{name}, seconds"] = timed(folder, *words)[0]
-        found[f"{name}, CPU-seconds"] = worked() - before
-    return found
+    return {f"{name}, CPU-seconds": cpu_seconds(folder, *words) for name, words in commands.items()}
 
 
 def trials(root: Path) -> dict[str, float]:

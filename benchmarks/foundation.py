@@ -1,6 +1,7 @@
-"""The two costs of the grocery job, each beside what a user would run instead: the teacher's pass, and a step."""
+"""The grocery job beside what a user would run instead: the teacher's pass, a step, and a whole run."""
 
 import statistics
+import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
@@ -9,18 +10,22 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import head
 import jobs
+import minutes
 import numpy as np
+import rows
 import script
 import torch
 import transformers
+from commands import cpu_seconds
 
 from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.experiment.timing import Speed
 from stillroom.core.teacher.single_pass import ImageSource, SinglePass
 
-TURNS, IMAGES, SIZE = 3, 32, 224
+TURNS, IMAGES, SIZE, SIDES = 3, 32, 224, (224, 192, 176)
 SIGLIP = "google/siglip-base-patch16-224"
 
 
@@ -37,7 +42,7 @@ def _in_turns(contestants: Mapping[str, Callable[[], Any]]) -> dict[str, float]:
 def teacher_pass(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     keep_freed_memory()
     contestants: dict[str, Callable[[], Any]] = {}
-    for side in (224, 192, 176):
+    for side in SIDES:
         spec = jobs.untaught(shared, "grocery", f"teacher.size={side}").teacher_specs[0]
         single = SinglePass(
             spec.network(), runtime := Runtime.choose(spec.setup.runtime), ImageSource(), spec.setup.task
@@ -51,8 +56,23 @@ def teacher_pass(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
         contestants[str(dtype)] = lambda model=model: [model(x.to(model.dtype)) for x in pixels.split(16)]
     seconds = _in_turns(contestants)
     best = min(seconds.keys() - ours, key=seconds.__getitem__)
-    for name in ours:
-        yield name, {"ratio": round(seconds[best] / seconds[name], 2), "fastest peer": best, "seconds": seconds}
+    reference = head.Embeddings(str(shared / "reference/grocery_siglip.npz"))
+    fitted = reference.fit(np.arange(len(reference.y)))
+    theirs = {"validation": reference.top1(fitted.weight, fitted.bias), "cross-validation": fitted.score or 0}
+    for name, side in zip(ours, SIDES, strict=True):
+        figures = {"ratio": round(seconds[best] / seconds[name], 2), "fastest peer": best, "seconds": seconds}
+        yield name, figures | {"head": {key: [round(x, 2), round(theirs[key], 2)] for key, x in _head(side).items()}}
+
+
+def _head(side: int) -> dict[str, float]:
+    """Top-1 of a head on our pass of all the images, whose outputs stay under build/bench."""
+    experiment, _ = rows.opened("grocery", f"teacher.size={side}")
+    stored, data = experiment.teachers[0].stored, experiment.data
+    pairs = {
+        "validation": (stored.splits["validation"].logits, data.validation),
+        "cross-validation": (stored.out_of_fold, data.train),
+    }
+    return {key: 100 * float(np.mean(x.argmax(1).numpy() == split.labels)) for key, (x, split) in pairs.items()}
 
 
 def pretrained_step(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -70,3 +90,15 @@ def pretrained_step(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
 
     seconds = _in_turns({"stillroom": ours, "script": partial(theirs.step, 0.5)})
     yield f"{SIZE} pixels", {"ratio": round(seconds["script"] / seconds["stillroom"], 2), "seconds": seconds}
+
+
+def half_the_time(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Whole runs from an empty cache, each repeated from a full one. Then the script with twice the minutes of the longer one."""
+    for length in (10, 5):
+        with tempfile.TemporaryDirectory() as folder:
+            words = ["-p", str(shared / jobs.FILES["grocery"]), "-s", f"runtime.minutes={length}"]
+            found = minutes.run(Path(folder), words)
+            again = [cpu_seconds(Path(folder), "stillroom", "run", *words) for _ in range(TURNS)]
+            yield f"Stillroom with {length} minutes", found | {"cached_cpu_seconds": round(statistics.median(again), 1)}
+    inputs = [str(shared / "data" / name) for name in ("grocery", "tf_efficientnet_lite0.safetensors")]
+    yield "The script with 20 minutes", minutes.script(shared, [*inputs, "--minutes", "20", "--size", str(SIZE)])

@@ -45,18 +45,21 @@ teacher-free:
     seeds: 1
     control: label smoothing
 
-# A search's time is its trials' and its final training's. The row without one trains for about as long.
+# A search has 100 trials of a quarter of an epoch, and one for its start. Its time is theirs and its final training's.
 search:
-  random: &search
+  no search:
     recipe: standard-pretrained
     set: &small
       - student.size=96
       - teacher.size=176
       - train.freeze=3
-      - train.epochs=3
+      - train.epochs=12.5
       - train.keep=last
       - data.augment=[resized_crop, flip]
-    search: {strategy: random, budget: 1.7, options: {base: standard-pretrained}}
+  random: &search
+    recipe: standard-pretrained
+    set: *small
+    search: {strategy: random, budget: 2.02, options: &trials {base: standard-pretrained, proxy: 0.02}}
     control: no search
-  kd-zero: {<<: *search, search: {strategy: kd-zero, budget: 1.7, options: {base: standard-pretrained}}}
-  no search: {recipe: {base: standard-pretrained, train: {epochs: 11}}, set: *small}
+  kd-zero: {<<: *search, search: {strategy: kd-zero, budget: 2.02, options: *trials}}
+  no search, in a search's time: {recipe: {base: standard-pretrained, train: {epochs: 60}}, set: *small, control: no search}

@@ -6,7 +6,6 @@ It uses the settings of that job's `random` row, with a seed of its own. Only va
 import random
 import statistics
 import sys
-import time
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,6 +15,7 @@ from rows import HERE, opened, tried
 from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.config.text import read_mapping
 from stillroom.core.contracts.strategy import Trial
+from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.search.driver import make_strategy
 from stillroom.plugins.search.kd_zero.evolution import paper_fitness
 from stillroom.plugins.search.kd_zero.screening import screen
@@ -28,22 +28,34 @@ SEED = 100
 class Case:
     record: str
     table: str
-    share: float
-    """A trial's length."""
+    epochs: float
+    trial_epochs: tuple[float, ...]
     distillers: int
     recipes: tuple[str, ...] = ()
 
 
 CASES = {
-    "pocket": Case("proxy", "kd-zero", 0.25, 20),
+    "pocket": Case("proxy", "kd-zero", 8, (2,), 20),
     "grocery": Case(
         "proxy-grocery",
         "search",
-        0.1,
         6,
+        (0.25, 1),
+        10,
         ("standard-pretrained", "label-smoothing", "hinton", "dkd", "crd", "modreduce-no-maps"),
     ),
 }
+
+
+def measured(experiment: Experiment, trial: Trial) -> dict[str, float]:
+    """Empty if it diverged."""
+    result, seconds = tried(experiment, trial, SEED, Path())
+    if result.rejection:
+        return {}
+    figures = {key: result.metrics[key] for key in ("val_top1", "val_loss", "sharpness_gap", "calibrated_gap", "cka")}
+    figures |= {"calibrated_loss": statistics.fmean(result.image_losses), "seconds": seconds}
+    figures |= {"fitness": paper_fitness(result, len(experiment.data.classes))}
+    return {key: round(value, 4) for key, value in figures.items()}
 
 
 def main(job: str) -> None:
@@ -57,18 +69,11 @@ def main(job: str) -> None:
             known = {"strength": candidate.strength, "agreement": screened.agreement}
             candidates.append((replace(candidate, unit=screened.strength).on_top_of(base), known))
     for recipe, figures in candidates:
-        started = time.process_time()
-        short = tried(experiment, Trial(recipe, case.share * context.epochs), SEED, Path())
-        figures |= {"trial_seconds": time.process_time() - started}
-        whole = tried(experiment, Trial(recipe, context.epochs), SEED, Path())
-        if not (short.rejection or whole.rejection):
-            metrics = short.metrics
-            figures |= {key: metrics[key] for key in ("val_top1", "val_loss", "sharpness_gap", "calibrated_gap", "cka")}
-            figures |= {"calibrated_loss": statistics.fmean(short.image_losses), "whole": whole.metrics["val_top1"]}
-            figures |= {"fitness": paper_fitness(short, context.student.classes)}
-            rounded = {key: round(value, 4) for key, value in figures.items()}
-            add_records(HERE / f"records/{case.record}.json", {recipe.name: rounded})
-            print(recipe.name, rounded, flush=True)
+        trials = {f"{epochs:g}": measured(experiment, Trial(recipe, epochs)) for epochs in case.trial_epochs}
+        if (whole := measured(experiment, Trial(recipe, case.epochs))) and all(trials.values()):
+            record = {key: round(value, 4) for key, value in figures.items()} | {"whole": whole["val_top1"]}
+            add_records(HERE / f"records/{case.record}.json", {recipe.name: record | {"trials": trials}})
+            print(recipe.name, record, trials, flush=True)
 
 
 if __name__ == "__main__":

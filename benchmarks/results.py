@@ -2,7 +2,8 @@
 
 import re
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from stillroom.core.files import read_json, write_text
 HERE = Path(__file__).parent
 PAGES = [HERE.parent / "docs" / name for name in ("results.md", "performance.md", "search.md")]
 
+_ROLES = {"teacher": "Teacher", "baseline": "Alone", "student": "Result"}
 Runs = dict[str, dict[str, Any]]
 """By seed."""
 
@@ -48,24 +50,23 @@ def rows(name: str) -> str:
 
 
 def proxy(name: str) -> str:
-    trials = list(read_json(HERE / f"records/{name}.json").values())
-    scores = {
-        "Top-1 (`fitness: accuracy`)": [x["val_top1"] for x in trials],
-        "The fitness, calibrated and scaled (`fitness: paper`)": [-x["fitness"] for x in trials],
-        "The paper's fitness, unchanged": [x["cka"] - x["val_loss"] - x["sharpness_gap"] for x in trials],
+    candidates = list(read_json(HERE / f"records/{name}.json").values())
+    scores: dict[str, Callable[[dict[str, float]], float]] = {
+        "Top-1 (`fitness: accuracy`)": lambda x: x["val_top1"],
+        "Calibrated loss, as `auto` does": lambda x: -x["calibrated_loss"],
+        "The fitness, calibrated and scaled (`fitness: paper`)": lambda x: -x["fitness"],
+        "The paper's fitness, unchanged": lambda x: x["cka"] - x["val_loss"] - x["sharpness_gap"],
+        "Agreement, with no training": lambda x: x["agreement"],
     }
-    kind = "candidates"
-    if all("agreement" in x for x in trials):
-        kind, scores["Agreement, with no training"] = "distillers", [x["agreement"] for x in trials]
-    else:
-        scores["Calibrated loss, as `auto` does"] = [-x["calibrated_loss"] for x in trials]
-    whole = [x["whole"] for x in trials]
-    return _markdown(
-        [
-            {f"Ranking {len(trials)} {kind} by": title, "Correlation": f"{spearmanr(values, whole).statistic:+.2f}"}
-            for title, values in scores.items()
-        ]
-    )
+    whole, found = [each["whole"] for each in candidates], []
+    for title, score in scores.items():
+        with suppress(KeyError):  # Not every job records every figure.
+            cells = {f"Ranking {len(candidates)} candidates by": title}
+            for epochs in candidates[0]["trials"]:
+                values = [score(each | each["trials"][epochs]) for each in candidates]
+                cells[f"After epoch {epochs}"] = f"{spearmanr(values, whole).statistic:+.2f}"
+            found.append(cells)
+    return _markdown(found)
 
 
 def _markdown(table: list[dict[str, str]]) -> str:
@@ -151,13 +152,34 @@ def steps(name: str) -> str:
     return _markdown(list(found.values()))
 
 
-def foundation(name: str) -> str:
-    titles = {"teacher_pass": "SigLIP's pass", "pretrained_step": "A step of student and baseline"}
+def teacher(name: str) -> str:
     return _markdown(
         [
-            {"Work": f"{title} at {size}", "CPU": cpu, "Times as fast": f"{x['ratio']:.2f}"}
-            for case, title in titles.items()
-            for size, cpu, x in _speeds(case)
+            {"Input": size, "CPU": cpu, "Times as fast": f"{x['ratio']:.2f}"}
+            | {
+                f"Head on {split}": f"{own:.1f} ({own - theirs:+.1f})"
+                for split, (own, theirs) in x.get("head", {}).items()
+            }
+            for size, cpu, x in _speeds("teacher_pass")
+        ]
+    )
+
+
+def step(name: str) -> str:
+    return _markdown(
+        [
+            {"Input": size, "CPU": cpu, "Times as fast": f"{x['ratio']:.2f}"}
+            for size, cpu, x in _speeds("pretrained_step")
+        ]
+    )
+
+
+def half(name: str) -> str:
+    return _markdown(
+        [
+            {"Run": run, "CPU": cpu, "Minutes": f"{x['minutes']:.1f}"}
+            | {title: f"{x[key]:.1f}" if key in x else "" for key, title in _ROLES.items()}
+            for run, cpu, x in _speeds("half_the_time")
         ]
     )
 
@@ -237,7 +259,9 @@ _TABLES = {
         summary,
         timed,
         targets,
-        foundation,
+        teacher,
+        step,
+        half,
         proxy,
         steps,
         short,

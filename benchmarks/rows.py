@@ -38,8 +38,8 @@ from stillroom.core.search.driver import make_strategy, run_search
 from stillroom.core.training.loop import train
 
 HERE = Path(__file__).parent
-_results: dict[str, TrialResult] = {}
-"""Strategies with one seed begin with much the same trials."""
+_results: dict[str, tuple[TrialResult, float]] = {}
+"""Strategies with one seed begin with much the same trials. Each is charged their seconds."""
 
 
 @cache
@@ -55,18 +55,20 @@ def opened(job: str, *overrides: str) -> tuple[Experiment, Split]:
     return experiment.with_teachers(prepared.networks, prepared.stored), open_test(store)
 
 
-def tried(experiment: Experiment, trial: Trial, seed: int, scratch: Path) -> TrialResult:
-    training = experiment.trial(trial)
+def tried(experiment: Experiment, trial: Trial, seed: int, scratch: Path) -> tuple[TrialResult, float]:
+    started, training = time.process_time(), experiment.trial(trial)
     key = digest([experiment.data.digest, training.recipe.to_yaml(), seed + trial.seed, str(trial.start)])
     if trial.snapshots or key not in _results:
         job = replace(training.job(), cache=jobs.WORK / "cache")
         try:
             found = train(replace(job, seed=seed + trial.seed, folder=scratch / key if trial.snapshots else None))
         except DivergedError as error:
-            return TrialResult(trial, f"Diverged. {error}")
+            return TrialResult(trial, f"Diverged. {error}"), time.process_time() - started
         history = [epoch["members"][found.member] for epoch in found.history]
-        _results[key] = TrialResult(trial, None, found.metrics, history, found.snapshots, found.image_losses)
-    return replace(_results[key], trial=trial)
+        result = TrialResult(trial, None, found.metrics, history, found.snapshots, found.image_losses)
+        _results[key] = result, time.process_time() - started
+    result, seconds = _results[key]
+    return replace(result, trial=trial), seconds
 
 
 def searched(experiment: Experiment, values: dict[str, Any], seed: int, scratch: Path) -> tuple[Choice, dict[str, Any]]:
@@ -74,7 +76,15 @@ def searched(experiment: Experiment, values: dict[str, Any], seed: int, scratch:
     settings = experiment.settings.model_copy(update={"search": search, "recipe": values["recipe"], "seed": seed})
     strategy = make_strategy(replace(experiment, settings=settings).search)
     started = time.process_time()
-    choice, entries = run_search(strategy, lambda trials: [tried(experiment, one, seed, scratch) for one in trials])
+
+    def charged(trial: Trial) -> TrialResult:
+        nonlocal started
+        before = time.process_time()
+        result, seconds = tried(experiment, trial, seed, scratch)
+        started -= seconds - (time.process_time() - before)
+        return result
+
+    choice, entries = run_search(strategy, lambda trials: list(map(charged, trials)))
     trials = [round(entry.result.metrics["val_top1"], 1) for entry in entries if entry.fitness is not None]
     notes = {"search_cost": entries[-1].cost, "found": json.dumps(choice.recipe.plain()), "trials": json.dumps(trials)}
     return choice, notes | {"rejected": len(entries) - len(trials), "search_seconds": time.process_time() - started}

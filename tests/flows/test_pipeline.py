@@ -219,7 +219,9 @@ def test_nothing_reruns_and_deleted_outputs_come_back(rerun, here):
 
 
 def test_a_cached_run_with_no_search_builds_no_student_and_imports_no_prefect(here):
-    factory = "import pathlib, torch\ndef make():\n    pathlib.Path('built').touch()\n    return torch.nn.Sequential(%s)"
+    factory = (
+        "import pathlib, torch\ndef make():\n    pathlib.Path('built').touch()\n    return torch.nn.Sequential(%s)"
+    )
     (here / "own.py").write_text(factory % "torch.nn.Flatten(), torch.nn.Linear(768, 3)")
     torch.save(torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(768, 3)).state_dict(), here / "own.pt")
     write_project(here, student={"model": "own:make", "weights": "own.pt"})
