@@ -93,7 +93,7 @@ def pretrained_step(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
 
 
 def half_the_time(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Whole runs from an empty cache, each repeated from a full one. Then the script with twice the minutes of the longer one."""
+    """Whole runs from an empty cache, each repeated from a full one, and then the script."""
     for length in (10, 5):
         with tempfile.TemporaryDirectory() as folder:
             words = ["-p", str(shared / jobs.FILES["grocery"]), "-s", f"runtime.minutes={length}"]

@@ -42,7 +42,7 @@ class PreparedTeachers:
 
 
 def prepare_teachers(specs: Sequence[TeacherSpec], workspace: Workspace) -> PreparedTeachers:
-    networks, stored, live, record = [], [], {}, dict[str, Any](warnings=[], notes=[])
+    networks, stored, live, record = [], [], dict[int, LiveTeacher](), dict[str, Any](warnings=[], notes=[])
     for spec in specs:
         fitted, teaching = (_with_head if spec.fits_head else _whole)(spec, workspace)
         networks.append(fitted.network)

@@ -33,14 +33,16 @@ def _attention_session(heads: int, scale: float) -> Any:
     return open_session(model.SerializeToString(), threads=1, keeps_buffers=False)
 
 
-def _attention(*inputs: Any, scale: float | None = None, **options: Any) -> Tensor:
+def _attention(*inputs: Any, **options: Any) -> Tensor:
     """ONNX Runtime's, where every token sees every other."""
-    is_plain = len(inputs) == 3 and not any(isinstance(x, Tensor) or x for x in options.values())
+    is_plain = len(inputs) == 3 and not any(
+        isinstance(x, Tensor) or x for name, x in options.items() if name != "scale"
+    )
     if not (is_plain and all(x.ndim == 4 and x.shape == inputs[0].shape and x.dtype == torch.float32 for x in inputs)):
-        return F.scaled_dot_product_attention(*inputs, scale=scale, **options)
+        return F.scaled_dot_product_attention(*inputs, **options)
     _, heads, _, width = inputs[0].shape
     feed = {name: x.transpose(1, 2).flatten(2).contiguous().numpy() for name, x in zip("qkv", inputs, strict=True)}
-    (found,) = _attention_session(heads, scale or width**-0.5).run(None, feed)
+    (found,) = _attention_session(heads, options.get("scale") or width**-0.5).run(None, feed)
     return torch.from_numpy(found).unflatten(2, (heads, width)).transpose(1, 2)
 
 
