@@ -8,8 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 from PIL import Image
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 THUMBNAIL_SIDE = 16
 _ANY_PAIR, _NEIGHBOURS = 0.08, 0.3
@@ -67,7 +66,8 @@ def _leaves(thumbnails: np.ndarray, members: np.ndarray, generator: np.random.Ge
 
 
 def _components(links: np.ndarray, count: int) -> np.ndarray:
-    return connected_components(coo_array((np.ones(links.shape[1], bool), tuple(links)), (count, count)), False)[1]
+    graph = scipy.sparse.coo_array((np.ones(links.shape[1], bool), tuple(links)), (count, count))
+    return scipy.sparse.csgraph.connected_components(graph, False)[1]
 
 
 def _spanning(links: np.ndarray, count: int) -> np.ndarray:

@@ -10,7 +10,6 @@ from typing import Literal
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.flop_counter import FlopCounterMode
 
 from stillroom.core.compute.devices import cpu_has, has_vnni
 from stillroom.core.compute.runtime import Runtime
@@ -59,6 +58,8 @@ def worthwhile_backends(settings: RuntimeSettings, work: float, in_float: bool =
 
 def convolution_work(network: Network) -> int:
     """Operations for one image, or 0 unless they are nearly all convolutions."""
+    from torch.utils.flop_counter import FlopCounterMode  # It imports Triton.
+
     with FlopCounterMode(display=False) as counter, torch.no_grad():
         network(network.probe()[:1])
     flops = counter.get_flop_counts().get("Global", {}).get(torch.ops.aten.convolution, 0)

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Iterable
 
 import numpy as np
-from scipy import ndimage
+import scipy
 
 from stillroom.core.data.decode import BadImageError
 
@@ -43,7 +43,7 @@ def black_and_white(levels: np.ndarray) -> np.ndarray:
     """The two classes of a mask that JPEG or resizing has smoothed. An area of grey is a third, and cannot be saved."""
     for side, spread, margin in _PLATEAUS:
         if (is_grey := (levels >= margin) & (levels <= 255 - margin)).any():
-            is_even = ndimage.maximum_filter(levels, side) - ndimage.minimum_filter(levels, side) < spread
+            is_even = scipy.ndimage.maximum_filter(levels, side) - scipy.ndimage.minimum_filter(levels, side) < spread
             if (is_grey & is_even).sum() >= side:
                 raise BadImageError(
                     "JPEG or smooth resizing has blurred its classes into each other, and it has more than black and "
@@ -61,5 +61,5 @@ def number_objects(values: Collection[Collection[int]], sample: Iterable[np.ndar
         return False
     if len(set(map(len, sets))) == 1 and len(distinct) < 3 * _LEAST_OBJECTS:
         return False  # The same few in every mask, as the parts of an organ are.
-    blobs = [ndimage.label(mask == x, np.ones((3, 3)))[1] for mask in sample for x in np.unique(mask)[1:40]]
+    blobs = [scipy.ndimage.label(mask == x, np.ones((3, 3)))[1] for mask in sample for x in np.unique(mask)[1:40]]
     return bool(blobs) and bool(np.mean(np.equal(blobs, 1)) >= 0.8)
