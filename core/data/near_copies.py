@@ -7,8 +7,8 @@ unrelated images. Limits are shares of the median over random pairs, so one came
 from collections.abc import Iterator
 
 import numpy as np
-from PIL import Image
 import scipy
+from PIL import Image
 
 THUMBNAIL_SIDE = 16
 _ANY_PAIR, _NEIGHBOURS = 0.08, 0.3
