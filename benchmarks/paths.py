@@ -3,7 +3,7 @@
 import statistics
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import cache, partial
 from pathlib import Path
@@ -14,30 +14,31 @@ import jobs
 from steps import BATCH, PAIRS, Mode, pair, race
 
 from stillroom.core.config.recipe_files import load_recipe
+from stillroom.core.kernels import small_maps, winograd
+from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.teacher.onnx_copy import OnnxCopy, float_model
-from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.compiler import compile_students, step_seconds
 
 TURNS = 3
 _NARROW, _WIDE, _IMAGENET, _MOBILE, _ = PAIRS
 
 
-def _without(target: str, replacement: Any = lambda *_: None) -> Mode:
-    return partial(patch, f"stillroom.core.{target}", replacement)
+def _without(function: Callable[..., Any], replacement: Any = lambda *_: None) -> Mode:
+    return partial(patch, f"{function.__module__}.{function.__qualname__}", replacement)
 
 
 @cache
-def _direct_copy(teacher: Teacher) -> OnnxCopy:
+def _direct_copy(teacher: LiveTeacher) -> OnnxCopy:
     return OnnxCopy(teacher.network, float_model(teacher.network))
 
 
-_COPY = "teaching.teacher.Teacher.copy_in"
+_COPY = LiveTeacher.copy_in
 _PATHS: dict[str, tuple[Mode, tuple[str, ...]]] = {
     "The teacher under ONNX Runtime": (_without(_COPY), (_NARROW, _MOBILE)),
     "Winograd in the teacher": (_without(_COPY, lambda teacher, *_: _direct_copy(teacher)), (_WIDE, _IMAGENET)),
-    "Winograd in the student": (_without("networks.winograd.suits"), (_WIDE, _IMAGENET)),
-    "Small dense products": (_without("networks.small_maps.suits_dense"), (_IMAGENET, _MOBILE)),
-    "Small depthwise products": (_without("networks.small_maps.suits_depthwise"), (_MOBILE,)),
+    "Winograd in the student": (_without(winograd.suits), (_WIDE, _IMAGENET)),
+    "Small dense products": (_without(small_maps.suits_dense), (_IMAGENET, _MOBILE)),
+    "Small depthwise products": (_without(small_maps.suits_depthwise), (_MOBILE,)),
 }
 
 
