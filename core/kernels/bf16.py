@@ -24,10 +24,6 @@ def is_learning_in_bf16(x: Tensor) -> bool:
 
 
 def bf16_convolution(layer: nn.Conv2d, x: Tensor) -> Tensor:
-    if layer.kernel_size == layer.stride == (1, 1) and layer.groups == 1 and small_maps.is_small(layer, x):
-        return small_maps.dense_product(layer, x)
-    if depthwise.suits(layer, x) and layer.stride == (1, 1) and min(x.shape[2:]) >= max(layer.kernel_size):
-        return depthwise.convolution(layer, x.bfloat16())
     if (maps := small_maps.product(layer, x)) is not None:
         return maps
     forward: Any = depthwise.convolution if (is_in_strips := depthwise.suits(layer, x)) else type(layer).forward

@@ -26,18 +26,20 @@ def _sides(layer: nn.Conv2d, x: Tensor) -> tuple[int, int]:
     return -(-x.shape[2] // layer.stride[0]), -(-x.shape[3] // layer.stride[1])
 
 
-def is_small(layer: nn.Conv2d, x: Tensor) -> bool:
+def _is_small(layer: nn.Conv2d, x: Tensor) -> bool:
     return x.shape[2:].numel() <= _MOST_PIXELS and is_plain(layer)
 
 
 def suits_depthwise(layer: nn.Conv2d, x: Tensor) -> bool:
     is_depthwise = 1 < layer.groups == layer.in_channels == layer.out_channels and layer.kernel_size[1] > 3
-    return is_depthwise and is_small(layer, x)
+    is_quicker_in_strips = layer.stride == (1, 1) and min(x.shape[2:]) >= max(layer.kernel_size)
+    return is_depthwise and not is_quicker_in_strips and _is_small(layer, x)
 
 
 def suits_dense(layer: nn.Conv2d, x: Tensor) -> bool:
     rows, columns = _sides(layer, x)
-    return layer.groups == 1 and rows * columns <= _MOST_DENSE_PIXELS and is_plain(layer)
+    most = _MOST_PIXELS if layer.kernel_size == layer.stride == (1, 1) else _MOST_DENSE_PIXELS
+    return layer.groups == 1 and rows * columns <= most and is_plain(layer)
 
 
 class _Transposed(torch.autograd.Function):
