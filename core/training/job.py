@@ -141,5 +141,5 @@ class Job:
         interval = math.ceil(len(self.data.validation) / 3 / (0.1 * self.images))
         interval = min(interval, max(1, self.epoch_count // 10))
         if self.settings.keep == "last":  # Then they only draw the learning curve.
-            interval = max(interval, math.ceil(self.epoch_count / 4))
+            interval = max(interval, 2, math.ceil(self.epoch_count / 4))
         return not self.is_trial and (epoch + 1) % interval == 0
