@@ -30,6 +30,8 @@ _VIEWS_FOR_THE_USUAL_SIDE, _EPOCHS_FOR_ANY_SIDE = 8_000, 40
 
 Features that fit the classes already, and so get a low rate, need down to half as many.
 """
+_MOST_DEMANDING_SIDE = 120
+"""A pretrained classifier needs no more views at a larger side, since its features were made for large images."""
 _STEP_COSTS = {3: 1, 2: 1.6, 0: 4.4}
 """By the number of frozen stages."""
 _EPOCHS_FOR_THAWING, _VIEWS_FOR_THAWING = 30, 100_000
@@ -111,6 +113,8 @@ class TimePlanner:
         job = experiment.students.job(experiment.search.recipe)
         network = experiment.students.build(member := next(iter(job.recipe.students.values())), 0, shape_only=True)
         self._has_weights, train = job.origin != "fresh", dict[str, Any]()
+        is_pretrained_classifier = job.origin == "pretrained" and not (network.shapes.scores or member.cut)
+        self._demanding_side = _MOST_DEMANDING_SIDE if is_pretrained_classifier else math.inf
         if job.origin == "pretrained":
             train |= {} if "keep" in stated.train.model_fields_set else {"keep": "last"}
             if job.stated.freeze is None and len(network.shapes.maps) - network.shapes.neck > max(_STEP_COSTS):
@@ -122,7 +126,7 @@ class TimePlanner:
         sizes = [] if is_fixed else input_sizes(network, self._data.size, least)
         is_cropped = "resized_crop" in augment if is_open else job.augmentation.resized_crop >= 1 - _VIEW_SCALE**2
         is_rate_open, is_mild = job.stated.lr is None and "lr_scale" not in stated.train.model_fields_set, False
-        if job.origin == "pretrained" and is_rate_open and not (network.shapes.scores or member.cut):
+        if is_pretrained_classifier and is_rate_open:
             scale = self._chosen_rate((sizes and network.with_size(nearest_usual(sizes))) or network)
             if is_mild := is_open and is_cropped and scale <= _MILD_RATE_SCALE:
                 augment = [{name: _MILD_CROP} if name == "resized_crop" else name for name in augment]
@@ -208,7 +212,7 @@ class TimePlanner:
 
     def _epochs_for(self, size: Size, students: StudentTimes) -> float:
         settings = students.job.settings
-        ratio = settings.view_scale * side_of(size) / USUAL_SIDE
+        ratio = min(settings.view_scale * side_of(size), self._demanding_side) / USUAL_SIDE
         views = _VIEWS_FOR_THE_USUAL_SIDE * min(1, 2 * settings.lr_scale) * ratio**3
         epochs = max(views / students.job.images, 2 * ratio**2)
         return self._stated_epochs or min(epochs, _EPOCHS_FOR_ANY_SIDE)

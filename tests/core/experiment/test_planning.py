@@ -50,10 +50,10 @@ def planned(photos, monkeypatch):
     monkeypatch.setattr(Stopwatch, "working_seconds", lambda self: 0)
     monkeypatch.setattr("stillroom.core.experiment.timing.StudentTimes.export", lambda self, images: 10)
 
-    def plan(minutes=None, teacher_seconds=0.01, **changes):
+    def plan(minutes=None, teacher_seconds=0.01, store=photos / "store", **changes):
         monkeypatch.setattr(SinglePass, "image_seconds", lambda self, split: teacher_seconds)
         settings = validate(Settings, merge(merge(AUTO, {"runtime": {"minutes": minutes}}), changes))
-        experiment = Experiment(settings, REGISTRY, open_data(photos / "store"))
+        experiment = Experiment(settings, REGISTRY, open_data(store))
         found = make_plan(Planning.of(experiment, 9), Workspace())
         return found, replace(experiment, settings=found.applied(settings))
 
@@ -95,6 +95,16 @@ def test_more_minutes_buy_a_larger_input_then_all_layers_and_at_last_a_search(pl
         chosen.append((settings.student.size[0], settings.train.freeze, settings.search.strategy))
         assert (0.5 if minutes < 30 else 0) < sum(plan.seconds.values()) / 60 / minutes <= 1
     assert chosen == [(64, 3, "none"), (128, 3, "none"), (128, 2, "none"), (128, 0, "none"), (128, 0, "auto")]
+
+
+def test_a_pretrained_classifier_takes_the_largest_input_after_fewer_views_than_a_fresh_one(planned, tmp_path):
+    settings = DataSettings(source=str(write_photos(tmp_path / "photos", numbers=range(100), size=(224, 224))))
+    build_store(Sources.open(settings, REGISTRY), settings, tmp_path / "store")
+    students = {"model": "auto"}, {"model": "published:32"}
+    plans = (planned(10, store=tmp_path / "store", student=each, train={"lr_scale": 0.25})[1] for each in students)
+    pretrained, fresh = (each.settings for each in plans)
+    assert pretrained.student.size[0] == 224 > fresh.student.size[0]
+    assert pretrained.train.epochs < 25
 
 
 def test_a_slow_teacher_gets_a_smaller_input_only_where_time_is_short(planned):
