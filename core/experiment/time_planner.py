@@ -42,6 +42,10 @@ _MILD_RATE_SCALE, _MILD_CROP, _MILD_VIEW_SCALE = 0.35, 0.4, 0.86
 _LEAST_EPOCHS, _LEAST_STEPS = 1, 100
 _MOST_EPOCHS = {True: 100, False: 300}
 """With and without weights to start from. Only time beyond these goes to a search."""
+_NEARLY_ALL = 0.9
+
+_Training = tuple[StudentTimes, float]
+"""With its epochs."""
 
 
 class TimePlanner:
@@ -61,10 +65,13 @@ class TimePlanner:
         sizes = self._prepare_student()
         timed = nearest_usual(sizes)
         students, guesses = self._guesses(timed, sizes)
+        least = guesses[sizes[-1]], self._least_epochs(students)
+        if self._puts_size_before_teacher:
+            least = guesses[sizes[0]], self._epochs_for(sizes[0], students)
         if first:
-            self._choose_teacher(chain([first], options), guesses[sizes[0]], guesses[sizes[-1]])
-        if self._can_do_without_teacher and not self._fits(guesses[sizes[-1]], self._least_epochs(students)):
-            self._drop_teacher(guesses[sizes[-1]])
+            self._choose_teacher(chain([first], options), guesses[sizes[0]], guesses[sizes[-1]], least)
+        if self._can_do_without_teacher and not self._fits(*least):
+            self._drop_teacher(least)
             students, guesses = self._guesses(timed, sizes)
         is_thawed = self._thaws(guesses[sizes[0]])
         worthwhile = [size for size in sizes if self._fits(guesses[size], self._epochs_for(size, students))]
@@ -113,8 +120,7 @@ class TimePlanner:
         job = experiment.students.job(experiment.search.recipe)
         network = experiment.students.build(member := next(iter(job.recipe.students.values())), 0, shape_only=True)
         self._has_weights, train = job.origin != "fresh", dict[str, Any]()
-        is_pretrained_classifier = job.origin == "pretrained" and not (network.shapes.scores or member.cut)
-        self._demanding_side = _MOST_DEMANDING_SIDE if is_pretrained_classifier else math.inf
+        self._is_pretrained_classifier = job.origin == "pretrained" and not (network.shapes.scores or member.cut)
         if job.origin == "pretrained":
             train |= {} if "keep" in stated.train.model_fields_set else {"keep": "last"}
             if job.stated.freeze is None and len(network.shapes.maps) - network.shapes.neck > max(_STEP_COSTS):
@@ -126,7 +132,7 @@ class TimePlanner:
         sizes = [] if is_fixed else input_sizes(network, self._data.size, least)
         is_cropped = "resized_crop" in augment if is_open else job.augmentation.resized_crop >= 1 - _VIEW_SCALE**2
         is_rate_open, is_mild = job.stated.lr is None and "lr_scale" not in stated.train.model_fields_set, False
-        if is_pretrained_classifier and is_rate_open:
+        if self._is_pretrained_classifier and is_rate_open:
             scale = self._chosen_rate((sizes and network.with_size(nearest_usual(sizes))) or network)
             if is_mild := is_open and is_cropped and scale <= _MILD_RATE_SCALE:
                 augment = [{name: _MILD_CROP} if name == "resized_crop" else name for name in augment]
@@ -144,8 +150,10 @@ class TimePlanner:
         self._plan = replace(self._plan.changed(train={"lr_scale": scale}), notes=notes)
         return scale
 
-    def _choose_teacher(self, options: Iterator[TeacherOption], largest: StudentTimes, smallest: StudentTimes) -> None:
-        """A better teacher leaves less time for training. If none leaves enough, the quickest is taken."""
+    def _choose_teacher(
+        self, options: Iterator[TeacherOption], largest: StudentTimes, smallest: StudentTimes, least: _Training
+    ) -> None:
+        """A better teacher leaves less time for training. If none leaves enough for `least`, the quickest is taken."""
         unlabelled = 1 - self._data.train.labeled / len(self._data.train)
         points = _POINTS_A_MERIT + unlabelled * (_POINTS_A_MERIT_WITHOUT_LABELS - _POINTS_A_MERIT)
         plenty = largest.student(_EPOCHS_FOR_THAWING) + largest.baseline(_EPOCHS_FOR_THAWING)
@@ -160,7 +168,7 @@ class TimePlanner:
                 self._seconds_left - smallest.export(self._test_images),
                 self._teachers.seconds(0) + self._teachers.testing,
             )
-            fits = self._fits(smallest, self._least_epochs(smallest))
+            fits = self._fits(*least)
             ranked.append((fits, points * option.merit + worth(free - cost) if fits else -cost, option))
             fits, score, best = max(ranked, key=lambda entry: entry[:2])
             self._least_merit = (score - worth(free)) / points if fits else -math.inf
@@ -176,10 +184,16 @@ class TimePlanner:
         has_labels = data.validation.labeled and 2 * data.train.labeled >= len(data.train)
         return bool(is_open and self._has_weights and has_labels)
 
-    def _drop_teacher(self, smallest: StudentTimes) -> None:
+    @property
+    def _puts_size_before_teacher(self) -> bool:
+        """With so many labels, a teacher adds less than a smaller input loses."""
+        is_labelled = self._data.train.labeled >= _NEARLY_ALL * len(self._data.train)
+        return self._can_do_without_teacher and self._is_pretrained_classifier and is_labelled
+
+    def _drop_teacher(self, least: _Training) -> None:
         warning = (
-            f"runtime.minutes: {self._stated.runtime.minutes:g} is too few for a teacher on this machine, so the "
-            f"student is fine-tuned on the labels alone. A teacher needs {self._shortest(smallest)[1]} or more."
+            f"runtime.minutes: {self._stated.runtime.minutes:g} is too few for a teacher to pay on this machine, so "
+            f"the student is fine-tuned on the labels alone. A teacher needs {self._shortest(*least)[1]} or more."
         )
         changes: dict[str, Any] = {"teacher": None, "search": {"strategy": "none"}}
         self._stated = Plan(changes).applied(self._stated)
@@ -212,7 +226,8 @@ class TimePlanner:
 
     def _epochs_for(self, size: Size, students: StudentTimes) -> float:
         settings = students.job.settings
-        ratio = min(settings.view_scale * side_of(size), self._demanding_side) / USUAL_SIDE
+        most = _MOST_DEMANDING_SIDE if self._is_pretrained_classifier else math.inf
+        ratio = min(settings.view_scale * side_of(size), most) / USUAL_SIDE
         views = _VIEWS_FOR_THE_USUAL_SIDE * min(1, 2 * settings.lr_scale) * ratio**3
         epochs = max(views / students.job.images, 2 * ratio**2)
         return self._stated_epochs or min(epochs, _EPOCHS_FOR_ANY_SIDE)
@@ -267,13 +282,13 @@ class TimePlanner:
             notes.insert(0, f"teacher: {teacher['model']}, run once on each image at {in_pixels(teacher['size'])}")
         return replace(plan, seconds=seconds, notes=(*plan.notes, *notes))
 
-    def _shortest(self, smallest: StudentTimes) -> tuple[dict[str, float], int]:
-        """The seconds of the shortest run's stages, and the whole minutes that it needs."""
-        seconds = {"start": self._spent()} | self._seconds(smallest, self._least_epochs(smallest))
+    def _shortest(self, students: StudentTimes, epochs: float) -> tuple[dict[str, float], int]:
+        """The seconds of the stages of a run with this training, and the whole minutes that it needs."""
+        seconds = {"start": self._spent()} | self._seconds(students, epochs)
         return seconds, math.ceil(1.1 * sum(seconds.values()) / _PLANNED_SHARE / 60)
 
     def _refusal(self, smallest: StudentTimes) -> StillroomError:
-        seconds, least = self._shortest(smallest)
+        seconds, least = self._shortest(smallest, self._least_epochs(smallest))
         kept = {
             "train.epochs": self._stated_epochs,
             "search": self._stated_budget,

@@ -124,6 +124,21 @@ def test_with_no_time_for_a_teacher_auto_fine_tunes_once_and_a_named_one_is_refu
         planned(1, 10)
 
 
+def test_only_with_all_labels_is_a_large_input_put_before_an_automatic_teacher(planned, photos, tmp_path, monkeypatch):
+    monkeypatch.setitem(REGISTRY._tables, "encoders", {"colours": REGISTRY.table("encoders")["colours"]})
+    named, (plan, automatic) = planned(0.8)[1], planned(0.8, teacher={"model": "auto"})
+    assert (len(named.settings.teachers), len(automatic.settings.teachers)) == (1, 0)
+    assert named.settings.student.size[0] < automatic.settings.student.size[0] == 128
+    least = int(plan.warnings[-1].split("needs ")[1].split()[0])
+    taught = planned(least, teacher={"model": "auto"})[1].settings
+    assert (len(taught.teachers), taught.student.size[0]) == (1, 128)
+    most = DataSettings(source=str(photos / "photos"), labeled_per_class=8)
+    build_store(Sources.open(most, REGISTRY), most, tmp_path / "store")
+    taught = planned(0.8, store=tmp_path / "store", teacher={"model": "auto"})[1]
+    assert 2 * taught.data.train.labeled > len(taught.data.train)
+    assert (len(taught.settings.teachers), taught.settings.student.size) == (1, named.settings.student.size)
+
+
 @pytest.mark.parametrize(("score", "scale"), [(30, 1), (65, 0.5), (95, 0.25), (None, 0.5)])
 def test_the_better_its_features_fit_the_lower_a_students_rate(score, scale, planned, monkeypatch):
     monkeypatch.setattr("stillroom.core.experiment.time_planner.probe_score", lambda network, setup: score)
