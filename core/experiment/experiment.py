@@ -137,17 +137,16 @@ class Experiment:
             **how,
         )
 
-    @property
-    def student_is_baseline(self) -> bool:
-        """With no teacher, recipe or search, a pretrained student would be trained just as its baseline is."""
+    def student_is_baseline(self, recipe: Recipe) -> bool:
+        """With no teacher, named recipe or search, a pretrained student would be trained just as its baseline is."""
         settings = self.settings
         if settings.teachers or settings.recipe or settings.search.strategy != "none" or settings.student.is_chosen:
             return False
-        return self.search.recipe.students == self.students.alone.students
+        return recipe.students == self.students.alone.students
 
     def final(self, recipe: Recipe, start: Path | None) -> Training:
         """Of the student, by the recipe that the search chose."""
-        return self.baseline() if self.student_is_baseline else self.training(recipe, start=start)
+        return self.baseline() if self.student_is_baseline(recipe) else self.training(recipe, start=start)
 
     def trial(self, trial: Trial) -> Training:
         recipe = trial.recipe.updated({"train": {"epochs": trial.epochs}})

@@ -139,7 +139,7 @@ class StudentTimes:
         self.speed = Speed.of(self.job)
         alone = matched_baseline(experiment.search, recipe, next(iter(recipe.students)))
         self._alone = students.job(alone, teachers=()) if experiment.data.train.labeled else None
-        self.is_baseline = experiment.student_is_baseline
+        self.is_baseline = experiment.student_is_baseline(recipe)
         self.changes_baseline = bool(recipe.train or recipe.augment)
         self._is_live = self.job.is_taught and any(isinstance(each, LiveTeacher) for each in students.teachers)
         seconds = 60 * (experiment.settings.runtime.minutes or math.inf)

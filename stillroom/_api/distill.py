@@ -157,10 +157,10 @@ def _search_and_train(
     clock.begin("search")
     choice, entries = run_search(make_strategy(experiment.search), run_trials)
     recipe, metric = choice.recipe, experiment.setup.task.metric
-    clock.begin("baseline" if experiment.student_is_baseline else "distill")
+    clock.begin("baseline" if experiment.student_is_baseline(recipe) else "distill")
     student, notes = run(experiment.final(recipe, choice.start), recipe.name), [choice.reason] * bool(choice.reason)
     is_compared = export.wants_best(choice.yields_to_baseline) and data.train.labeled and data.validation.labeled
-    if experiment.student_is_baseline or not (is_compared or export.model == "baseline"):
+    if experiment.student_is_baseline(recipe) or not (is_compared or export.model == "baseline"):
         return student, recipe, notes
     earlier = entries[-1].cost * experiment.settings.train.epochs if choice.start else None
     usual = None if experiment.settings.student.is_chosen else experiment.baseline()
