@@ -5,15 +5,12 @@ import backbones
 import encoders
 import pytest
 import torch
-from workshop import write_photos
+from workshop import ingest, write_photos
 
 from stillroom import StillroomError, distill
 from stillroom.core.config.settings import Settings
-from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.model import ModelRequest
 from stillroom.core.contracts.options import merge, validate
-from stillroom.core.data.ingest import build_store
-from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import open_data
 from stillroom.core.experiment.clock import Clock, Stopwatch
 from stillroom.core.experiment.experiment import Experiment
@@ -33,8 +30,7 @@ AUTO = {"teacher": {"model": "colours"}, "student": {"model": "auto"}, "runtime"
 @pytest.fixture(scope="module")
 def photos(tmp_path_factory):
     folder = tmp_path_factory.mktemp("planning")
-    settings = DataSettings(source=str(write_photos(folder / "photos", numbers=range(16), size=(64, 64))))
-    build_store(Sources.open(settings, REGISTRY), settings, folder / "store")
+    ingest(write_photos(folder / "photos", numbers=range(16), size=(64, 64)), folder / "store")
     return folder
 
 
@@ -98,8 +94,7 @@ def test_more_minutes_buy_a_larger_input_then_all_layers_and_at_last_a_search(pl
 
 
 def test_a_pretrained_classifier_takes_the_largest_input_after_fewer_views_than_a_fresh_one(planned, tmp_path):
-    settings = DataSettings(source=str(write_photos(tmp_path / "photos", numbers=range(100), size=(224, 224))))
-    build_store(Sources.open(settings, REGISTRY), settings, tmp_path / "store")
+    ingest(write_photos(tmp_path / "photos", numbers=range(100), size=(224, 224)), tmp_path / "store")
     students = {"model": "auto"}, {"model": "published:32"}
     plans = (planned(10, store=tmp_path / "store", student=each, train={"lr_scale": 0.25})[1] for each in students)
     pretrained, fresh = (each.settings for each in plans)
@@ -132,8 +127,7 @@ def test_only_with_all_labels_is_a_large_input_put_before_an_automatic_teacher(p
     least = int(plan.warnings[-1].split("needs ")[1].split()[0])
     taught = planned(least, teacher={"model": "auto"})[1].settings
     assert (len(taught.teachers), taught.student.size[0]) == (1, 128)
-    most = DataSettings(source=str(photos / "photos"), labeled_per_class=8)
-    build_store(Sources.open(most, REGISTRY), most, tmp_path / "store")
+    ingest(photos / "photos", tmp_path / "store", labeled_per_class=8)
     taught = planned(0.8, store=tmp_path / "store", teacher={"model": "auto"})[1]
     assert 2 * taught.data.train.labeled > len(taught.data.train)
     assert (len(taught.settings.teachers), taught.settings.student.size) == (1, named.settings.student.size)
