@@ -218,8 +218,8 @@ def test_nothing_reruns_and_deleted_outputs_come_back(rerun, here):
     assert json.loads((here / "artifacts/student/model.json").read_text("utf-8"))["version"] == 3
 
 
-@pytest.mark.parametrize("teacher", [{}, {"teacher": None}])
-def test_a_cached_run_with_no_search_builds_no_student_and_imports_no_prefect(teacher, here):
+@pytest.mark.parametrize(("teacher", "other"), [({}, "dkd"), ({"teacher": None}, "mutual")])
+def test_a_cached_run_with_no_search_builds_no_student_and_imports_no_prefect(teacher, other, here):
     factory = (
         "import pathlib, torch\ndef make():\n    pathlib.Path('built').touch()\n    return torch.nn.Sequential(%s)"
     )
@@ -233,8 +233,8 @@ def test_a_cached_run_with_no_search_builds_no_student_and_imports_no_prefect(te
     assert (said.count(": cached"), (here / "built").exists()) == (len(STAGES), False)
     assert (bool(re.search(r"\| +mlflow$", said, re.M)), bool(re.search(r"\| +prefect$", said, re.M))) == (True, False)
     assert (here / "artifacts/search/recipe.yaml").read_text() == recipe
-    run_here("recipe=mutual", stages=["search"])
-    assert "mutual" in (here / "artifacts/search/recipe.yaml").read_text()
+    run_here(f"recipe={other}", stages=["search"])
+    assert other in (here / "artifacts/search/recipe.yaml").read_text()
 
 
 def test_a_server_is_started_only_for_a_stage_that_has_work(rerun, here, monkeypatch):
