@@ -1,4 +1,4 @@
-"""Atomic writes and content hashes."""
+"""Atomic writes, the cells of CSV files, and content hashes."""
 
 import csv
 import errno
@@ -6,9 +6,10 @@ import hashlib
 import io
 import json
 import os
+import re
 import shutil
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -18,6 +19,16 @@ from stillroom.core.errors import StillroomError
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 PARTIAL = f".partial-{'[0-9a-f]' * 8}-"
 """A glob for how the names of `atomic`'s scratch paths begin."""
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_MONTH = (
+    "jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|"
+    "aug(ust)?|sep(t|tember)?|oct(ober)?|nov(ember)?|dec(ember)?"
+)
+# Excel reads these as numbers, dates, times or truth values, and saves them in a spelling of its own.
+_CONVERTED = re.compile(rf"(?i)true|false|(?=.*\d)([\d\s.,:/%$€£¥()+-]|(?<=[\d.])e(?=[+-]?\d)|[ap]m|{_MONTH})+")
+_PLAIN_NUMBER = re.compile("0|[1-9][0-9]{0,10}")
+_ESCAPED_BYTE = re.compile(r"\\u(dc[89a-f][0-9a-f])")
 
 
 @contextmanager
@@ -59,9 +70,14 @@ def copy_folder(source: Path, target: Path, copy: Callable[[Path, Path], object]
             copy(path, target / path.name)
 
 
+def encodable(text: str) -> str:
+    """Spell the bytes of a file name that is not UTF-8 as escapes such as `\\udce9`, which JSON reads back."""
+    return text.encode(errors="backslashreplace").decode()
+
+
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as scratch:
-        scratch.write_bytes(text.encode())
+        scratch.write_bytes(encodable(text).encode())
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -85,19 +101,50 @@ def read_json(path: Path) -> Any:
         raise StillroomError(f"{path} is not valid JSON: {error}") from None
 
 
-def csv_text(rows: Sequence[Mapping[str, Any]], columns: Sequence[str], header: bool = True) -> str:
-    """Rows as CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], columns: Sequence[str], editable: bool = False) -> None:
+    """Write a table that Excel opens rightly: one with text beyond ASCII begins with a byte-order mark.
 
-    def inert(cell: Any) -> Any:
-        is_formula = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{cell}" if is_formula else cell
+    An `editable` table is one that the user saves again and gives back. See `escape_cell`.
+    """
+    text = csv_text(rows, columns, editable=editable)
+    write_text(path, text if text.isascii() else f"\ufeff{text}")
 
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    if header:
-        writer.writerow(map(inert, columns))
-    writer.writerows([inert(row.get(column)) for column in columns] for row in rows)
-    return text.getvalue()
+
+def csv_text(
+    rows: Sequence[Mapping[str, Any]], columns: Sequence[str], header: bool = True, editable: bool = False
+) -> str:
+    """Return the rows as CSV, with their text escaped by `escape_cell`."""
+
+    def line(cells: Iterable[Any]) -> str:
+        # The writer quotes only the line ends that it writes itself, so it is left to write both kinds.
+        text = io.StringIO()
+        csv.writer(text).writerow(escape_cell(cell, editable) if isinstance(cell, str) else cell for cell in cells)
+        return text.getvalue().removesuffix("\r\n") + "\n"
+
+    lines = [line(map(row.get, columns)) for row in rows]
+    return "".join([line(columns), *lines] if header else lines)
+
+
+def escape_cell(text: str, editable: bool = False) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula.
+
+    In an `editable` table, text that it would convert gets one too, such as `007`, `1E5`, `3/4` and `TRUE`.
+    """
+    needs_one = _is_special(text) if editable or text.startswith("'") else text.startswith(_FORMULA_STARTS)
+    return encodable(f"'{text}" if needs_one else text)
+
+
+def unescape_cell(cell: str) -> str:
+    """Undo `escape_cell`. Any other apostrophe is part of the text, as in `'tis`."""
+    if cell.startswith("'") and _is_special(cell):
+        cell = cell[1:]
+    return _ESCAPED_BYTE.sub(lambda found: chr(int(found[1], 16)), cell) if "\\udc" in cell else cell
+
+
+def _is_special(text: str) -> bool:
+    """Whether a spreadsheet would run or convert the text that follows any leading apostrophes."""
+    text = text.lstrip("'")
+    return text.startswith(_FORMULA_STARTS) or bool(_CONVERTED.fullmatch(text) and not _PLAIN_NUMBER.fullmatch(text))
 
 
 def check_version(found: Any, supported: int, what: object) -> None:

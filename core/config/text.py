@@ -36,13 +36,18 @@ def read_bytes(path: Path, max_bytes: int) -> bytes:
 def read_text(path: Path, max_bytes: int) -> str:
     """A UTF-8, UTF-16 or UTF-32 file, with or without a byte-order mark, with its line ends as "\\n"."""
     raw = read_bytes(path, max_bytes)
-    return _decoded(raw, _unicode_form(raw), str(path), "Unicode text. Save the file as UTF-8")
+    return unix_lines(_decoded(raw, _unicode_form(raw), str(path), "Unicode text. Save the file as UTF-8"))
+
+
+def unix_lines(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def decode_table(raw: bytes, where: str, code_page: str | None) -> tuple[str, str | None]:
     """Like `read_text`, but a file that is not Unicode is read in `code_page`, or in Windows-1252 if that fits.
 
     That is a guess, and then the text comes with a word of it by which the user can judge.
+    Line ends stay as they are, since a quoted cell may hold one.
     """
     try:
         remedy = "Unicode text. Save the file as UTF-8, or name its code page in data.encoding"
@@ -68,7 +73,7 @@ def _unicode_form(raw: bytes) -> str:
 
 def _decoded(raw: bytes, encoding: str, where: str, expected: str) -> str:
     try:
-        return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        return raw.decode(encoding)
     except LookupError:
         raise StillroomError(f'data.encoding: there is no code page "{encoding}".') from None
     except UnicodeDecodeError as error:

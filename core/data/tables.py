@@ -9,14 +9,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
-from stillroom.core.config.text import decode_table
+from stillroom.core.config.text import decode_table, unix_lines
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.data.columns import ID_NAMES, IMAGE_NAMES, LABEL_NAMES, find_column, plain
 from stillroom.core.data.decode import has_image_suffix
 from stillroom.core.errors import StillroomError
+from stillroom.core.files import unescape_cell
 
 MAX_TABLE_BYTES = 512 << 20
 FIRST_ROWS = 30
+SPREADSHEETS = (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers")
 
 
 @dataclass(frozen=True)
@@ -47,8 +49,14 @@ class _Layout(NamedTuple):
     image: int
 
 
+def refuse_spreadsheet(where: str) -> None:
+    if where.lower().endswith(SPREADSHEETS):
+        raise StillroomError(f"{where} is a spreadsheet's own file, which is not read. Save it as CSV.")
+
+
 def parse_table(content: bytes, name: str, where: str, finder: Finder, settings: DataSettings) -> Table | None:
     """None if its first rows name no image."""
+    refuse_spreadsheet(where)
     text, guessed = decode_table(content, where, settings.encoding)
     notes = [f'{name} is not Unicode, and was read as Windows-1252. If "{guessed}" is wrong, set data.encoding.']
     if name.lower().endswith(".jsonl"):
@@ -78,7 +86,7 @@ def parse_table(content: bytes, name: str, where: str, finder: Finder, settings:
 
 def _json_lines(text: str, name: str, where: str, settings: DataSettings, notes: list[str]) -> Table | None:
     rows = {}
-    for line, written in enumerate(text.split("\n"), 1):
+    for line, written in enumerate(unix_lines(text).split("\n"), 1):
         try:
             if written.strip():
                 rows[line] = {**json.loads(written)}
@@ -95,10 +103,10 @@ def _json_lines(text: str, name: str, where: str, settings: DataSettings, notes:
 
 def _rows(text: str, delimiter: str, where: str) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not empty, each with its line number."""
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            if any(cells := [cell.strip().strip("\ufeff\u200b\x1a\0") for cell in row]):
+            if any(cells := [unescape_cell(cell.strip().strip("\ufeff\u200b\x1a\0")) for cell in row]):
                 yield reader.line_num, cells
     except csv.Error as error:
         raise StillroomError(f"{where}, line {reader.line_num}: {error}. Is a quote left open?") from None

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache, cached_property
 from pathlib import Path
 
-from stillroom.core.config.text import decode_table, read_bytes
+from stillroom.core.config.text import decode_table, read_bytes, unix_lines
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import RawImage
 from stillroom.core.data.decode import BadImageError, Geometry, geometry, has_image_suffix
@@ -143,7 +143,7 @@ class Listing:
         return self.tree.content(name, MAX_INDEX_BYTES)
 
     def text(self, name: str) -> str:
-        return decode_table(self.content(name), self.tree.shown(name), self.settings.encoding)[0]
+        return unix_lines(decode_table(self.content(name), self.tree.shown(name), self.settings.encoding)[0])
 
     def geometries(self, images: Sequence[str]) -> list[Geometry | None]:
         """None for a damaged image, which is named or skipped when it is decoded."""

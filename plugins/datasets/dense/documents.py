@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, ParseError
 from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import fromstring
 
-from stillroom.core.config.text import decode_table
+from stillroom.core.config.text import decode_table, unix_lines
 from stillroom.core.errors import StillroomError
 from stillroom.plugins.datasets.dense.shapes import BadFileError
 from stillroom.plugins.datasets.listing import Listing
@@ -17,7 +17,7 @@ from stillroom.plugins.datasets.listing import Listing
 
 def text_of(content: bytes) -> str:
     try:
-        return decode_table(content, "it", None)[0].strip("\ufeff\x1a")
+        return unix_lines(decode_table(content, "it", None)[0]).strip("\ufeff\x1a")
     except StillroomError as error:
         raise BadFileError(str(error).rstrip(".")) from None
 
