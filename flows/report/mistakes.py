@@ -11,7 +11,7 @@ from PIL import Image
 
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Images, Split
-from stillroom.core.experiment.evaluation import Scored
+from stillroom.core.experiment.scoring import Scored
 from stillroom.core.models.saved import card_of
 
 Names = Sequence[Sequence[str]]

@@ -18,7 +18,7 @@ def _outcome(metrics: dict[str, Any]) -> str:
     if metrics["scored_against"] == "teacher":
         return (
             f"Accuracy is unknown, because no test image has a label. Against its teacher's answers the student scores "
-            f"{student:.1f}%. To find out, label the random images in evaluation/sample.csv."
+            f"{student:.1f}%. To find out, label the random images in labels/sample.csv."
         )
     if metrics["gain"] is None:
         return (

@@ -9,8 +9,8 @@ from typing import Any
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.errors import StillroomError
-from stillroom.core.experiment.evaluation import Scorer
 from stillroom.core.experiment.records import RECORD_VERSION
+from stillroom.core.experiment.scoring import Scorer
 from stillroom.core.experiment.training import Outcome
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.files import csv_text, read_json, write_json, write_text

@@ -7,23 +7,21 @@ from pathlib import Path
 import numpy as np
 
 from stillroom.core.config.recipe_files import load_recipe
-from stillroom.core.experiment.evaluation import Evaluation, Scorer, evaluate
+from stillroom.core.experiment.evaluation import Evaluation, evaluate
 from stillroom.core.experiment.plan import Plan
+from stillroom.core.experiment.scoring import Scorer
 from stillroom.core.experiment.training import Outcome
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.files import csv_text, read_json, write_json, write_text
 from stillroom.core.models.saved import card_of
 from stillroom.flows.caching.steps import Step
-from stillroom.flows.image_names import image_names, image_paths
+from stillroom.flows.image_names import image_names
 from stillroom.flows.project import Project
 from stillroom.flows.report import page, verdict
 from stillroom.flows.report.mistakes import examples
 from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 log = logging.getLogger(__name__)
-
-_SAMPLE = 100
-"""So many labels give the accuracy within 10 points, 19 times in 20."""
 
 
 def scorer(project: Project, *kinds: str) -> Scorer:
@@ -56,8 +54,7 @@ def evaluate_step(project: Project) -> Step:
         limit=settings.student.limit,
         export=settings.export,
     )
-    names = (image_names if spec.scorer.test.labeled else image_paths)(project, "test")
-    return Step(project, "evaluate", _work, spec, history, names)
+    return Step(project, "evaluate", _work, spec, history, image_names(project, "test"))
 
 
 def run(pipeline: PipelineRun) -> None:
@@ -93,11 +90,6 @@ def _work(spec: Evaluation, history: page.History, images: list[str], files: Pat
     ]
     write_json(files / "evaluation/metrics.json", metrics)
     write_text(files / "evaluation/classes.csv", csv_text(classes, list(classes[0])))
-    if not spec.scorer.test.labeled:
-        sample = [
-            {"path": path, "label": ""} for path in np.random.default_rng(0).permutation(images)[:_SAMPLE].tolist()
-        ]
-        write_text(files / "evaluation/sample.csv", csv_text(sample, ["path", "label"]))
     findings = page.Findings(
         metrics=metrics,
         titles=task.titles,
