@@ -11,11 +11,12 @@ from torch import Tensor
 
 from stillroom.core.contracts.exporter import ExportRequest
 from stillroom.core.contracts.task import Task
+from stillroom.core.export.export_folder import WEIGHTS_FILE
 from stillroom.core.export.formats import OneTensor, export
 from stillroom.core.export.onnx_forms import StandardOnnx, float_onnx
-from stillroom.core.export.quantize import quantize
+from stillroom.core.export.quantize import Quantized, quantize
 from stillroom.core.export.samples import Samples, inputs
-from stillroom.core.export.targets import Written, exporters_for, write_targets
+from stillroom.core.export.targets import Origin, Written, exporters_for, write_targets
 from stillroom.core.models.card import read_card
 from stillroom.core.models.network import Network
 from stillroom.core.models.onnx_files import onnx_logits
@@ -37,19 +38,27 @@ def deliver(
     request = ExportRequest(OneTensor(network.deployed.eval()), samples.calibration(card), card, task.activation)
     with torch.no_grad():
         samples = samples.limited(request.network(request.inputs[:2])[0].nbytes)
-
-    def validate(path: Path) -> Tensor:
-        return onnx_logits(path, inputs(card, samples.validation))
-
-    standard = Written(export(network.deployed, request.inputs, folder))
-    if StandardOnnx.file in standard.failures:
-        standard.failures[INT8_FILE] = "It is made from model.onnx."
+    written = Written(export(network.deployed, request.inputs, folder))
+    if StandardOnnx.file in written.failures:
+        written.failures[INT8_FILE] = "It is made from model.onnx."
     else:
         float_onnx(request, folder / StandardOnnx.file)
-        with standard.trying(INT8_FILE):
-            score = partial(samples.score, task)
+        with written.trying(INT8_FILE):
             # Distilling the int8 model takes about twice as long as the float files did, since it is converted again.
             last_start = (deadline or math.inf) - 2 * (time.time() - started)
-            standard.quantized[INT8_FILE] = quantize(StandardOnnx(), request, folder, validate, score, last_start)
-    others = write_targets(exporters_for(targets, registry, "export.targets"), request, task, samples, folder)
-    return Written(standard.failures | others.failures, standard.quantized | others.quantized)
+            written.quantized[INT8_FILE] = write_onnx_int8(request, task, samples, folder, last_start)
+    exporters = exporters_for(targets, registry, "export.targets")
+    origin = Origin((folder / "model.json", folder / WEIGHTS_FILE), folder / INT8_FILE)
+    write_targets(exporters, request, task, samples, folder, origin, written)
+    return written
+
+
+def write_onnx_int8(
+    request: ExportRequest, task: Task, samples: Samples, folder: Path, last_start: float = math.inf
+) -> Quantized:
+    """Write `model.int8.onnx` beside the `model.onnx` in `folder`."""
+
+    def validate(path: Path) -> Tensor:
+        return onnx_logits(path, inputs(request.card, samples.validation))
+
+    return quantize(StandardOnnx(), request, folder, validate, partial(samples.score, task), last_start)

@@ -40,8 +40,12 @@ class StandardOnnx(Exporter):
 
     def write_int8(self, request: ExportRequest, path: Path, float_share: float) -> int:
         content, layers = int8_onnx(request, float_share)
-        path.write_bytes(content)
+        self.write_network(content, request, path)
         return layers
+
+    def write_network(self, content: bytes, request: ExportRequest, path: Path) -> None:
+        """Write the ONNX network `content`, in float or int8, with whatever this exporter puts around it."""
+        path.write_bytes(content)
 
     def weight_steps(self) -> int:
         return 64 if int8_sums_saturate() else 127

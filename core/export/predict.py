@@ -7,7 +7,7 @@ from typing import Any
 
 from stillroom.core.data.decode import BadImageError, image_files, model_pixels, upright_size
 from stillroom.core.errors import StillroomError
-from stillroom.core.export.exported_model import ExportedModel
+from stillroom.core.export.opening import open_export
 from stillroom.core.export.predict_script import named_files
 from stillroom.core.registry import Registry
 
@@ -37,7 +37,7 @@ def predict(
     """`out` is the folder for answers that are files. `threshold` replaces a detector's, or the one to abstain by."""
     if threshold is not None and not 0 <= threshold <= 1:
         raise StillroomError(f"--threshold: it is a probability from 0 to 1, and not {threshold:g}.")
-    model = ExportedModel(export, registry or Registry(), target, int8)
+    model = open_export(export, registry or Registry(), target, int8)
     card = model.card
     if abstain:
         model.allow_abstaining(threshold)

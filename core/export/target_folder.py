@@ -24,9 +24,15 @@ python predict.py photo.jpg
 
 
 def describe(
-    folder: Path, name: str, exporter: Exporter, card: Mapping[str, Any], task: Task, quantized: Quantized | None
+    folder: Path,
+    name: str,
+    exporter: Exporter,
+    card: Mapping[str, Any],
+    task: Task,
+    quantized: Quantized | None,
+    has_int8: bool,
 ) -> None:
-    int8_file = exporter.int8_file if exporter.int8_file and (folder / exporter.int8_file).exists() else None
+    int8_file = exporter.int8_file if has_int8 else None
     target = {"file": exporter.file, "int8_file": int8_file, "activation": task.activation, "columns": task.columns}
     write_text(folder / "labels.txt", "".join(" ".join(name.splitlines()) + "\n" for name in card["classes"]))
     sections = [_summary(name, exporter, card, task, int8_file, quantized)]

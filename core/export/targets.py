@@ -15,7 +15,9 @@ from torch import Tensor
 from stillroom.core.contracts.exporter import Exporter, ExportRequest
 from stillroom.core.contracts.task import Task
 from stillroom.core.errors import StillroomError
+from stillroom.core.export.export_folder import write_origin
 from stillroom.core.export.formats import CHECKED_BATCHES, check_parity, reason
+from stillroom.core.export.onnx_forms import StandardOnnx
 from stillroom.core.export.predict_script import as_logits
 from stillroom.core.export.quantize import Quantized, quantize
 from stillroom.core.export.samples import Samples, inputs
@@ -33,6 +35,8 @@ class Written:
     """Why each file or target was left out."""
     quantized: dict[str, Quantized] = field(default_factory=dict)
     """How the int8 files came out, by target or by file."""
+    notes: list[str] = field(default_factory=list)
+    """What became of files that the folder held before."""
 
     @contextlib.contextmanager
     def trying(self, name: str) -> Iterator[None]:
@@ -46,6 +50,18 @@ class Written:
             self.failures[name] = reason(error)
 
 
+@dataclass(frozen=True)
+class Origin:
+    """The files at the top of the export that its targets are made from."""
+
+    model: Sequence[Path]
+    """The card and the weights."""
+    onnx_int8: Path
+    """If it exists, it is the int8 network of every target that ONNX Runtime runs."""
+    is_added: bool = False
+    """Whether `stillroom export` makes the targets."""
+
+
 def exporters_for(targets: Sequence[str], registry: Registry, where: str) -> dict[str, Exporter]:
     """Refuses a target that is unknown, or whose packages are missing."""
     exporters = {name: registry.get("exporters", name, where)() for name in targets}
@@ -55,10 +71,15 @@ def exporters_for(targets: Sequence[str], registry: Registry, where: str) -> dic
 
 
 def write_targets(
-    exporters: dict[str, Exporter], request: ExportRequest, task: Task, samples: Samples | None, export: Path
-) -> Written:
-    """Without `samples` there is no int8."""
-    written = Written()
+    exporters: dict[str, Exporter],
+    request: ExportRequest,
+    task: Task,
+    samples: Samples | None,
+    export: Path,
+    origin: Origin,
+    written: Written,
+) -> None:
+    """Note in `written` how each came out. Without `samples`, nothing is quantized."""
     for name, exporter in exporters.items():
         log.info("Exporting to %s.", name)
         with written.trying(name), atomic(export / name) as folder:
@@ -71,12 +92,21 @@ def write_targets(
             exporter.write(request, folder / exporter.file)
             if exporter.runs_here():
                 _check(exporter, request, folder / exporter.file)
-            if samples and exporter.int8_file:
+            sources = [*origin.model]
+            if isinstance(exporter, StandardOnnx):
+                if origin.onnx_int8.exists():
+                    with written.trying(f"{name}/{exporter.int8_file}"):
+                        exporter.write_network(origin.onnx_int8.read_bytes(), request, folder / exporter.int8_file)
+                        sources.append(origin.onnx_int8)
+                        if quantized := written.quantized.get(origin.onnx_int8.name):
+                            written.quantized[name] = quantized
+            elif samples and exporter.int8_file:
                 with written.trying(f"{name}/{exporter.int8_file}"):
                     if quantized := _write_int8(exporter, request, task, samples, folder):
                         written.quantized[name] = quantized
-            describe(folder, name, exporter, request.card, task, written.quantized.get(name))
-    return written
+            has_int8 = bool(exporter.int8_file and (folder / exporter.int8_file).exists())
+            describe(folder, name, exporter, request.card, task, written.quantized.get(name), has_int8)
+            write_origin(folder, sources, origin.is_added)
 
 
 @torch.no_grad()

@@ -1,60 +1,68 @@
-"""Copies a step's files to an output folder, and never deletes a file of the user's there.
+"""Copies a step's files to an output folder, and loses no file that the user wrote or changed there."""
 
-`outputs.json` in the project's state lists, for each output folder's name, the files that Stillroom has put in it.
-"""
-
+import logging
 import os
 import shutil
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Any
 
-from stillroom.core.errors import StillroomError, some
-from stillroom.core.files import PARTIAL, atomic, check_version, copy_folder, read_json, remove, write_json
-from stillroom.core.fingerprints import LITTER, content_digest
+from stillroom.core.export.export_folder import replace_model, written_export
+from stillroom.core.export.written_files import WrittenFiles, names_in
+from stillroom.core.fingerprints import file_digests
 
-_LEDGER_VERSION = 1
+log = logging.getLogger(__name__)
+
 _LINKED_FROM_BYTES = 256 << 20
+_READ_IF_PRESENT = {
+    "teacher": ("models/*/model.json", "models/*/model.safetensors", "models/*/outputs.safetensors"),
+    "baseline": ("model.json", "model.safetensors"),
+    "search": ("start/state.pt", "start/epochs.json"),
+    "student": ("baseline/model.json", "baseline/model.safetensors", "baseline/record.json", "baseline/curve.csv"),
+}
+"""What only some runs of the releases that kept no checksums wrote, and a later stage would take for this run's."""
 
 
 def publish(source: Path, target: Path, state: Path) -> None:
-    name, new, ledger = target.name, _names(source), open_ledger(state)
-    if not new <= (known := set(ledger["outputs"].get(name, []))):
-        ledger["outputs"][name] = sorted(known | new)
-        write_json(state / "outputs.json", ledger)
-    target = target.resolve()  # It may be a link to another disk.
-    for leftover in target.parent.glob(f"{PARTIAL}{target.name}*"):  # Of a copy that was killed.
-        remove(leftover)
-    if target.is_dir() and content_digest(target, state) == content_digest(source, state):
-        return
-    ours = known | new | {each.removeprefix(f"{name}/") for each in ledger["earlier"]}
-    if foreign := sorted(_names(target) - ours):
-        raise StillroomError(
-            f"{target} would be replaced, but holds {some(foreign, 3)}, which Stillroom has no record of writing. "
-            "Move that elsewhere and run again, or choose another --out."
-        )
-    with atomic(target) as scratch:
-        copy_folder(source, scratch, _link_or_copy)
-        for file in filter(Path.is_file, (target / each for each in LITTER)):
-            shutil.copyfile(file, scratch / file.name)
+    is_export = target.name == "export"
+    written = written_export(target, state) if is_export else WrittenFiles(target, state)
+    names = names_in(source)
+    cached = _cached_outputs(target.name, names, state)
+    if written.has_record:
+        _recognize_cached(written, [*{*names, *written.checksums}], cached, state)
+    else:
+        optional = [path for pattern in _READ_IF_PRESENT.get(target.name, ()) for path in target.glob(pattern)]
+        written.presume([*names, *(path.relative_to(target).as_posix() for path in optional)])
+        _recognize_cached(written, names_in(target), cached, state)
+    replace = partial(replace_model, written) if is_export else written.replace
+    for note in replace(source, copy=_link_or_copy):
+        log.warning("%s", note)
 
 
-def open_ledger(state: Path) -> dict[str, Any]:
-    """Release 0.1 kept none, so the first one lists as `earlier` the files of the steps that it cached."""
-    if not (path := state / "outputs.json").exists():
-        earlier = {name for mark in state.glob("cache/*/digest.json") for name in _names(mark.with_name("files"))}
-        write_json(path, {"version": _LEDGER_VERSION, "outputs": {}, "earlier": sorted(earlier)})
-    ledger = read_json(path)
-    check_version(ledger.get("version"), _LEDGER_VERSION, path)
-    return ledger
+def _cached_outputs(output: str, names: list[str], state: Path) -> Iterator[Path]:
+    """Yield the folders in the cache that may be other runs' of this output, since they share a file's name with it."""
+    for step in state.glob("cache/*/files"):
+        yield from (folder for folder in (step, step / output) if any((folder / name).exists() for name in names))
 
 
-def _names(folder: Path) -> set[str]:
-    """Of the files and links in it."""
-    if folder.is_file():
-        return {f"a file named {folder.name}"}
-    found = (path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir())
-    return {path.relative_to(folder).as_posix() for path in found if path.name not in LITTER}
+def _recognize_cached(written: WrittenFiles, names: list[str], cached: Iterable[Path], state: Path) -> None:
+    """A file that the record does not vouch for is still ours and unchanged, if a cached step has its copy.
+
+    An earlier release may have written it, or DVC may have restored it without the record.
+    """
+    present = written.present_checksums(names)
+    doubtful = [name for name in names if present[name] not in (None, written.checksums.get(name))]
+    folders = list(cached) if doubtful else []
+    for name in doubtful:
+        size = (written.folder / name).stat().st_size
+        copies = [folder / name for folder in folders if (folder / name).is_file()]
+        if present[name] in [*file_digests([path for path in copies if path.stat().st_size == size], state)]:
+            written.checksums[name] = present[name]
+
+
+def open_ledger(state: Path) -> None:
+    """Nothing is left to do here. It goes with its last caller."""
 
 
 def _link_or_copy(source: Path, target: Path) -> None:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import ClassVar
 
 from stillroom.core.contracts.exporter import ExportRequest
-from stillroom.core.export.onnx_forms import StandardOnnx, float_onnx, int8_onnx
+from stillroom.core.export.onnx_forms import StandardOnnx, float_onnx
 from stillroom.plugins.exporters.onnx_pixels import on_pixels
 from stillroom.plugins.exporters.runtimes.onnx import load
 
@@ -29,9 +29,7 @@ class Onnx(StandardOnnx):
     runtime_packages: ClassVar[tuple[str, ...]] = ("onnxruntime",)
 
     def write(self, request: ExportRequest, path: Path) -> None:
-        path.write_bytes(on_pixels(float_onnx(request), request).SerializeToString())
+        self.write_network(float_onnx(request), request, path)
 
-    def write_int8(self, request: ExportRequest, path: Path, float_share: float) -> int:
-        content, layers = int8_onnx(request, float_share)
+    def write_network(self, content: bytes, request: ExportRequest, path: Path) -> None:
         path.write_bytes(on_pixels(content, request).SerializeToString())
-        return layers

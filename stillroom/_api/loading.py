@@ -13,6 +13,7 @@ from PIL import Image
 from stillroom.core.data.decode import BadImageError, model_pixels, upright_size
 from stillroom.core.errors import StillroomError
 from stillroom.core.export.exported_model import ExportedModel
+from stillroom.core.export.opening import open_export
 from stillroom.core.registry import Registry
 
 OneImage = str | os.PathLike | bytes | Image.Image | np.ndarray
@@ -77,7 +78,7 @@ def load(
 
     With `abstain`, an image that a classifier is unsure of gets the label None. `plugins` are as for `distill`.
     """
-    model = ExportedModel(Path(export), Registry(plugins), target, int8)
+    model = open_export(Path(export), Registry(plugins), target, int8)
     if abstain:
         model.allow_abstaining()
     return LoadedModel(model)

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import tempfile
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from torch import nn
 from stillroom.core.contracts.task import Task
 from stillroom.core.errors import StillroomError
 from stillroom.core.export.delivery import deliver
+from stillroom.core.export.export_folder import replace_model, written_export
 from stillroom.core.export.samples import Samples
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import save_network
@@ -36,7 +38,7 @@ class Result:
     """What it was trained by. Pass it as `recipe` to train the same way without a search."""
     notes: tuple[str, ...] = ()
     """What a search chose, and on what evidence."""
-    _write: Callable[[Path], dict[str, str]] | None = field(default=None, repr=False, compare=False)
+    _write: Callable[[Path], list[str]] | None = field(default=None, repr=False, compare=False)
 
     def __repr__(self) -> str:
         """Short, because a notebook shows it. The module's own would list every layer."""
@@ -48,11 +50,14 @@ class Result:
         )
 
     def export(self, folder: str | os.PathLike[str]) -> None:
-        """Write the files of the pipeline's export into `folder`. One that this model rules out gets a warning."""
+        """Write the files of the pipeline's export into `folder`. One that this model rules out gets a warning.
+
+        They replace any other model's files there, its targets included. Files of your own stay.
+        """
         if self._write is None:
             raise StillroomError("Only a result that `distill` returned can be exported.")
-        for name, why in self._write(Path(folder)).items():
-            warnings.warn(f"{name} was not written. {why}", stacklevel=2)
+        for warning in self._write(Path(folder)):
+            warnings.warn(warning, stacklevel=2)
 
 
 @dataclass(frozen=True)
@@ -64,8 +69,11 @@ class Exporter:
     registry: Registry
     targets: Sequence[str]
 
-    def __call__(self, folder: Path) -> dict[str, str]:
-        save_network(self.network, folder, self.classes)
-        return deliver(
-            copy.deepcopy(self.network).cpu().eval(), self.samples, self.task, folder, self.registry, self.targets
-        ).failures
+    def __call__(self, folder: Path) -> list[str]:
+        """Write the export, and return the warnings for the user."""
+        with tempfile.TemporaryDirectory(prefix="stillroom-", ignore_cleanup_errors=True) as scratch:
+            new, network = Path(scratch), copy.deepcopy(self.network).cpu().eval()
+            save_network(self.network, new, self.classes)
+            failures = deliver(network, self.samples, self.task, new, self.registry, self.targets).failures
+            notes = replace_model(written_export(folder), new)
+        return [*(f"{name} was not written. {why}" for name, why in failures.items()), *notes]

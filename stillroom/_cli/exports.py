@@ -40,12 +40,12 @@ def evaluate(
         Print the figures as JSON.
     """
     from stillroom.core.config.params_file import local_plugins
-    from stillroom.core.export.exported_model import ExportedModel
+    from stillroom.core.export.opening import open_export
     from stillroom.core.export.other_data import score_export
     from stillroom.core.registry import Registry
 
     registry = Registry(local_plugins(params))
-    figures = score_export(model := ExportedModel(export, registry, target, int8), data, registry)
+    figures = score_export(model := open_export(export, registry, target, int8), data, registry)
     if json:
         print(json_format.dumps(figures))
         return
@@ -72,25 +72,35 @@ def export(
     to
         One or more of onnx, executorch, openvino, ncnn, coreml, litert, web, or a plugin's.
     data
-        Images like those it was trained on, which need no labels. They calibrate int8, which is left out without them.
+        Images like those it was trained on, which need no labels. They calibrate a target's int8 file. Without them,
+        a target keeps the one that it has. onnx and web take theirs from the export's model.int8.onnx.
     """
     from stillroom.core.config.params_file import local_plugins
     from stillroom.core.export.adding import add_targets
+    from stillroom.core.export.onnx_forms import StandardOnnx
     from stillroom.core.registry import Registry
 
     if not to:
         raise StillroomError(f"Name at least one target, as in: stillroom export {export} --to onnx")
-    written = add_targets(export, to, data, Registry(local_plugins(params)))
+    registry = Registry(local_plugins(params))
+    written = add_targets(export, to, data, registry)
+    for note in written.notes:
+        log.warning("%s", note)
     for name in (name for name in dict.fromkeys(to) if name not in written.failures):
         print(f"Wrote {export / name}. Its README.md says how to call it.")
+        exporter = registry.get("exporters", name, "--to")
+        if not exporter.int8_file or name in written.quantized:
+            continue
+        if (export / name / exporter.int8_file).exists() and issubclass(exporter, StandardOnnx):
+            log.info("%s: its int8 model is the one that the export has already.", name)
+        elif data is None and not (export / name / exporter.int8_file).exists():
+            log.info("%s: for int8 too, give some images with --data.", name)
     for name, quantized in written.quantized.items():
-        if not quantized.is_within():
+        if name in to and not quantized.is_within():
             log.warning(
                 "%s: int8 moves the logits by %.0f%% of their spread. Score it with: stillroom evaluate --int8",
                 name,
                 100 * quantized.distance,
             )
-    if data is None and len(written.failures) < len({*to}):
-        log.info("For int8 too, give some images with --data.")
     if written.failures:
         raise StillroomError("\n".join(f"{name} was not written. {why}" for name, why in written.failures.items()))

@@ -125,7 +125,7 @@ def test_auto_searches_and_the_result_exports_itself(teacher, tmp_path):
     assert accuracy(result.student) > 0.9
     assert "standard" in result.notes[0]
     result.export(tmp_path / "export")
-    names = {path.name.removeprefix("model.") for path in (tmp_path / "export").iterdir()}
+    names = {path.name.removeprefix("model.") for path in (tmp_path / "export").glob("model.*")}
     assert names == {"safetensors", "onnx", "int8.onnx", "pt2", "json"}
     found = onnx_logits(tmp_path / "export/model.onnx", [DATA.tensors[0]])
     torch.testing.assert_close(found, result.student(DATA.tensors[0]), rtol=0, atol=1e-3)
