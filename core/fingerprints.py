@@ -155,6 +155,19 @@ def code_digest(*things: Any) -> str:
     return digest(sorted({module.digest for module in _modules(things)}))
 
 
+def narrow_code_digest(*things: Any, with_packages: bool = False) -> str:
+    """As `code_digest`, but of Stillroom and of libraries it covers only the files that define these things.
+
+    It is for results that are too costly to lose to every edit that an import could lead to. `with_packages` adds
+    what these things import from their own installed packages, as a plugin does from its own.
+    """
+    names = _module_names(things)
+    packages = {name.partition(".")[0] for name in names}
+    defining = (_read(name, path) for name in names if (path := _source(name, packages)))
+    imported = _imported(names, packages - _FRAMEWORKS if with_packages else set(), skipped="stillroom")
+    return digest(sorted({module.digest for module in (*defining, *imported)}))
+
+
 @dataclasses.dataclass
 class _Module:
     path: Path
@@ -176,17 +189,26 @@ def _read(name: str, path: Path) -> _Module:
     return known
 
 
-def _modules(things: Iterable[Any]) -> list[_Module]:
-    pending = []
+def _module_names(things: Iterable[Any]) -> set[str]:
+    names = set()
     for thing in things:
         while isinstance(thing, functools.partial):
             thing = thing.func
-        pending += [base.__module__ for base in getattr(thing, "__mro__", [thing])]
-    own = {"stillroom"} | {name.partition(".")[0] for name in pending} - _FRAMEWORKS
-    source = functools.cache(functools.partial(_source, own=own))
+        names |= {base.__module__ for base in getattr(thing, "__mro__", [thing])}
+    return names
+
+
+def _modules(things: Iterable[Any]) -> list[_Module]:
+    names = _module_names(things)
+    return _imported(names, {"stillroom"} | {name.partition(".")[0] for name in names} - _FRAMEWORKS)
+
+
+def _imported(names: Iterable[str], own: set[str], skipped: str | None = None) -> list[_Module]:
+    """These modules and all that they import, but for the package `skipped` and for libraries that are not `own`."""
+    pending, source = list(names), functools.cache(functools.partial(_source, own=own))
     found: dict[str, _Module | None] = {}
     while pending:
-        if (name := pending.pop()) not in found:
+        if (name := pending.pop()) not in found and name.partition(".")[0] != skipped:
             found[name] = module = _read(name, path) if (path := source(name)) else None
             pending += _imports(module, name, source) if module else []
     return [module for module in found.values() if module]

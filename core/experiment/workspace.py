@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from stillroom.core.config.settings import RuntimeSettings
 from stillroom.core.contracts.dataset import RawImage
 from stillroom.core.experiment.clock import Stopwatch
 from stillroom.core.teacher.single_pass import ImageSource
@@ -41,7 +42,7 @@ class Workspace:
 
     @property
     def images(self) -> ImageSource:
-        return ImageSource(self.originals, self.cache)
+        return ImageSource(self.originals, self.cache, RuntimeSettings(**self.resources).cache_gb)
 
     def train(self, make_job: Callable[[], Job], name: str = "", is_logged: bool = True) -> Trained:
         """`make_job` may be pickled for other processes. `name` tells apart the trainings of one stage."""

@@ -26,6 +26,8 @@ class ModelInfo:
 
     settings: ModelSettings = field(default_factory=ModelSettings)
     """Those that build its architecture."""
+    factory_code: str = ""
+    """A hash of the code of the factory that they name."""
     head: dict[str, Any] | None = None
     """The source whose head replaced its classifier: `source`, `options` and `teacher`."""
     is_pretrained: bool = False

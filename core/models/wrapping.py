@@ -7,6 +7,7 @@ from torch import nn
 from stillroom.core.config.model_settings import TapSettings
 from stillroom.core.contracts.model import Model
 from stillroom.core.errors import StillroomError
+from stillroom.core.fingerprints import narrow_code_digest
 from stillroom.core.models.classifier import Classifier, NoScoresError
 from stillroom.core.models.heads import Headed
 from stillroom.core.models.inputs import InputSpec, per_channel, probe_for, refusal, rounded_to_patch, takes
@@ -51,6 +52,9 @@ def as_classifier(model: Model, source: ModelSource, add_head: bool | None = Non
 
 def note_origin(network: Network, model: Model, source: ModelSource) -> None:
     settings, data = source.settings, source.data
+    if source.module is None:
+        factory = source.registry.factory(settings.model, source.where)
+        network.info.factory_code = narrow_code_digest(factory, with_packages=True)
     network.info.published_size, network.info.options = model.published_size, dict(model.options)
     network.info.stretches, network.info.read_names = model.stretches, model.read_names
     network.info.is_pretrained = settings.pretrained or model.is_pretrained

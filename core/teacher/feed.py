@@ -1,10 +1,8 @@
 """Gives the loop a network's outputs on each view: computed now, or from files that runs share."""
 
 import math
-import os
-import shutil
 from collections.abc import Collection, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,28 +15,20 @@ from stillroom.core.compute.processes import Runner, spread
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Views
 from stillroom.core.data.augment import Augmenter
+from stillroom.core.data.colour import luminance
 from stillroom.core.data.transfer import gathered, sent
 from stillroom.core.errors import StillroomError
-from stillroom.core.files import digest, write_array
+from stillroom.core.files import digest
+from stillroom.core.fingerprints import narrow_code_digest
 from stillroom.core.teacher.backends import allowed_backends, worthwhile_backends
+from stillroom.core.teacher.onnx_copy import OnnxCopy
+from stillroom.core.teacher.output_cache import cache_bytes, make_room, read_checked, shard_bytes, write_checked
 from stillroom.core.teacher.teacher import Feed, Run
 
 if TYPE_CHECKING:
     from stillroom.core.teacher.live import LiveTeacher
 
-_CACHE_VERSION = 6
-_FILES = "*/[0-9]*.npy"
 _NUMPY_KINDS = {torch.float32: "<f4", torch.bfloat16: "<i2"}
-
-
-def cache_bytes(root: Path, gigabytes: float) -> tuple[int, int]:
-    """What the cache may hold, and what it does. It never takes more than three quarters of the space that it could."""
-    held = 0
-    for path in root.glob(_FILES):
-        with suppress(FileNotFoundError):
-            held += path.stat().st_size
-    free = shutil.disk_usage(next(path for path in (root, *root.parents) if path.exists())).free
-    return int(min(gigabytes * 1e9, 0.75 * (free + held))), held
 
 
 class LiveFeed(Feed):
@@ -53,10 +43,13 @@ class LiveFeed(Feed):
         self._fields: dict[str, tuple[int, ...]] = {"logits": shapes.scores or (shapes.classes,)}
         self._names = {stage: f"map{stage}-{height}x{width}" for stage, (height, width) in stages.items()}
         self._fields |= {name: (*stages[stage], shapes.maps[stage][0]) for stage, name in self._names.items()}
-        self._limit = cache_bytes(run.cache, settings.cache_gb)[0] if run.cache and not run.is_spread else 0
+        self._gigabytes = settings.cache_gb
+        limit = 0
+        if run.cache and not run.is_spread:
+            limit = max(0, cache_bytes(run.cache, settings.cache_gb)[0] - shard_bytes(run.cache))
         self._uncached: Runner = self._live if not run.is_spread else spread(self._live, learns=False)
         distinct = len({views.view_number(epoch) for epoch in range(run.epochs)})
-        room = self._limit // (views.count * distinct * run.teachers)
+        room = limit // (views.count * distinct * run.teachers)
         # Embeddings are small beside the time that they take, and the next recipe may want them.
         if shapes.embedding:
             self._fields["embedding"] = (shapes.embedding,)
@@ -66,14 +59,16 @@ class LiveFeed(Feed):
         # Where not all epochs fit, the first are stored: every trial of a search goes through those.
         self._stored = distinct if width <= room else distinct * room // width * (settings.teacher_cache == "auto")
         if settings.teacher_cache != "off" and run.cache and run.data.digest and self._stored:
-            key = [_CACHE_VERSION, teacher.digest, run.data.digest, views.settings, views.seed]
-            self._folder = run.cache / digest([*key, self._forms])
+            code = narrow_code_digest(LiveFeed, Augmenter, luminance, sent, pooled, OnnxCopy)
+            is_reduced = views.size is not None and math.prod(views.size) < math.prod(run.data.size)
+            seen = [run.data.digest, views.count, views.settings, views.seed, views.size if is_reduced else None]
+            self._folder = run.cache / digest([code, teacher.digest, seen, self._forms])
             self.disk_bytes = self._stored * views.count * width
         elif settings.teacher_cache == "on" and not run.is_spread:
             needed = views.count * distinct * width / 1e9
             raise StillroomError(
                 f"runtime.teacher_cache: this recipe's teacher outputs need stored images and {needed:.2f} GB. "
-                f"runtime.cache_gb and the free disk allow {self._limit / 1e9:.2f}. "
+                f"runtime.cache_gb and the free disk allow {limit / 1e9:.2f}. "
                 "Make room, set runtime.views, or use `auto`."
             )
         self._open: tuple[int, dict[str, np.ndarray]] = (-1, {})
@@ -126,14 +121,10 @@ class LiveFeed(Feed):
         return Outputs(outputs.logits.to(flat), outputs.embedding.to(flat), maps)
 
     def _load(self, folder: Path, number: int) -> dict[str, np.ndarray]:
-        arrays = {}
         paths = {name: folder / f"{number}.{name}.npy" for name in self._fields}
-        for name, path in paths.items():
-            with suppress(OSError, ValueError, EOFError):  # A missing or cut file is made again.
-                arrays[name] = np.load(path, mmap_mode="r")
-                os.utime(path)
+        arrays = {name: array for name, path in paths.items() if (array := read_checked(path)) is not None}
         if missing := {name: path for name, path in paths.items() if name not in arrays}:
-            self._make_room(folder.parent, self._views.count * self._row_bytes(missing))
+            make_room(folder.parent, self._gigabytes, self._views.count * self._row_bytes(missing))
             self._fill(number, missing)
             arrays |= {name: np.load(path, mmap_mode="r") for name, path in missing.items()}
         return arrays
@@ -141,9 +132,9 @@ class LiveFeed(Feed):
     def _fill(self, number: int, paths: dict[str, Path]) -> None:
         """One whole epoch in index order, so that the values do not depend on which run got here first."""
         with ExitStack() as stack:
-            files = {
+            writers = {
                 name: stack.enter_context(
-                    write_array(path, (self._views.count, *self._fields[name]), _NUMPY_KINDS[self._dtype(name)])
+                    write_checked(path, (self._views.count, *self._fields[name]), _NUMPY_KINDS[self._dtype(name)])
                 )
                 for name, path in paths.items()
             }
@@ -151,18 +142,5 @@ class LiveFeed(Feed):
                 outputs = self._live(self._views(number, indices).images)
                 parts = {"logits": outputs.logits, "embedding": outputs.embedding}
                 parts |= {self._names[stage]: outputs.maps[stage].permute(0, 2, 3, 1) for stage in self._stages}
-                for name, file in files.items():
-                    file.write(parts[name].contiguous().view(torch.uint8).cpu().numpy().data)
-
-    def _make_room(self, root: Path, needed: float) -> None:
-        """Drop maps before logits and embeddings, which save as much time for far less space; oldest first."""
-        entries = []
-        for path in root.glob(_FILES):
-            with suppress(FileNotFoundError):
-                entries.append((".map" not in path.name, path.stat().st_mtime, path.stat().st_size, path))
-        excess = sum(entry[2] for entry in entries) + needed - self._limit
-        for _, _, size, path in sorted(entries):
-            if excess <= 0:
-                break
-            path.unlink(missing_ok=True)
-            excess -= size
+                for name, write in writers.items():
+                    write(parts[name].contiguous().view(torch.uint8).cpu().numpy().data)

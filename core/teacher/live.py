@@ -16,11 +16,13 @@ from stillroom.core.config.settings import RuntimeSettings
 from stillroom.core.contracts.outputs import Outputs, Shapes
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.data.store import Data, Split
+from stillroom.core.files import digest
 from stillroom.core.fingerprints import fingerprint
 from stillroom.core.models.network import Network
 from stillroom.core.models.weights import weights_digest
 from stillroom.core.teacher.backends import Backend, accurate_copy, convolution_work
 from stillroom.core.teacher.feed import LiveFeed
+from stillroom.core.teacher.keys import architecture_digest
 from stillroom.core.teacher.onnx_copy import OnnxCopy
 from stillroom.core.teacher.teacher import Feed, Run, Teacher
 
@@ -46,8 +48,10 @@ class LiveTeacher(Teacher):
     def digest(self) -> str:
         """Of all that its outputs depend on."""
         source = self._source
-        made_of = [weights_digest(source.module), source.spec, source.taps] if isinstance(source, Network) else source
-        return fingerprint([made_of, str(self.runtime)])
+        if not isinstance(source, Network):
+            return fingerprint([source, str(self.runtime)])
+        made_of = [weights_digest(source.module), architecture_digest(source), source.spec, source.taps]
+        return digest([made_of, str(self.runtime)])
 
     @cached_property
     def _network(self) -> Network:

@@ -9,6 +9,7 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,19 +17,23 @@ from torch import Tensor, nn
 
 from stillroom.core import cores
 from stillroom.core.compute.runtime import Runtime
+from stillroom.core.config.settings import RuntimeSettings
 from stillroom.core.contracts.dataset import RawImage
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
+from stillroom.core.data.colour import luminance
 from stillroom.core.data.decode import BadImageError, PixelRange, decode_with_id, to_grey
 from stillroom.core.data.store import Split
 from stillroom.core.data.transfer import to_view
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import digest
+from stillroom.core.fingerprints import narrow_code_digest
 from stillroom.core.models.network import Network
 from stillroom.core.models.weights import weights_digest
 from stillroom.core.teacher.int8_encoder import Int8Encoder
 from stillroom.core.teacher.int8_linear import int8_layers
-from stillroom.core.teacher.shards import SHARD_VERSION, Row, read_rows, stacked, stored_ids, write_rows
+from stillroom.core.teacher.keys import architecture_digest
+from stillroom.core.teacher.shards import Row, Shards, stacked
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +50,7 @@ class ImageSource:
     originals: Callable[[str], Iterable[tuple[int, RawImage]]] | None = None
     """Given a split's name, each row with its image. Without this, the store's copies are used."""
     cache: Path | None = None
+    cache_gb: float = RuntimeSettings().cache_gb
 
 
 class SinglePass:
@@ -64,11 +70,18 @@ class SinglePass:
         return layer if made.shape == found.logits.shape and torch.allclose(made, found.logits, atol=1e-4) else None
 
     @cached_property
-    def _weights(self) -> str:
-        """Without the head, so that other labels and other classes find the same embeddings."""
-        head = self.network.taps.classifier if self.head else self.network.head_name
-        with _left_out(self.network.module, head) if head else nullcontext():
-            return weights_digest(self.network.module)
+    def _digest(self) -> str:
+        """A hash of the network and of the code that feeds it.
+
+        It leaves the head out, so that other labels and other classes find the same embeddings.
+        """
+        network, code = self.network, list[Any]([SinglePass, decode_with_id, to_view, luminance])
+        code += [Int8Encoder, int8_layers] if self._runtime.int8_products else []
+        code += [self._task.stored] if self._is_dense else []
+        head = network.taps.classifier if self.head else network.head_name
+        with _left_out(network.module, head) if head else nullcontext():
+            made_of = [weights_digest(network.module), architecture_digest(network)]
+        return digest([made_of, None if head else network.info.assembly, narrow_code_digest(*code)])
 
     @cached_property
     def _int8(self) -> Int8Encoder | None:
@@ -88,13 +101,14 @@ class SinglePass:
         )
         return encoder if is_close else None
 
-    def _folder(self, split: Split, size: tuple[int, int] | None = None) -> Path | None:
+    def _stored(self, split: Split, size: tuple[int, int] | None = None) -> Shards | None:
         if split.ids is None or self._source.cache is None:
             return None
         spec = replace(self.network.spec, size=size or self.network.spec.size)
         seen = self._framing(spec.size) if self._source.originals else split.images.shape[1:]
-        key = [SHARD_VERSION, self._weights, spec, seen, self._pixel_range, split.images.shape[3], str(self._runtime)]
-        return self._source.cache / "images" / digest(key + ["int8"] * self._runtime.int8_products)
+        arithmetic = str(self._runtime), self._runtime.int8_products
+        key = digest([self._digest, spec, seen, self._pixel_range, split.images.shape[3], arithmetic])
+        return Shards(self._source.cache, key, self._source.cache_gb)
 
     def _framing(self, size: tuple[int, int]) -> tuple[tuple[int, int], bool]:
         """The size that a file is decoded at, and whether it is stretched to that."""
@@ -108,8 +122,8 @@ class SinglePass:
 
     def missing(self, split: Split, size: tuple[int, int] | None = None) -> int:
         """How many of the images it would have to run on, at its own input size or at `size`."""
-        ids, folder = set(_ids(split)), self._folder(split, size)
-        return len(ids - stored_ids(folder) if folder else ids)
+        ids, shards = set(_ids(split)), self._stored(split, size)
+        return len(ids - shards.ids() if shards else ids)
 
     def outputs(self, split: Split) -> Outputs:
         def decoded(row: Row) -> Row:
@@ -130,18 +144,18 @@ class SinglePass:
 
     def rows(self, split: Split, places: Sequence[int] | None = None) -> Iterator[tuple[bytes, Row]]:
         """Of all images, or those at `places`, in any order. Those that are not stored are run, and then stored."""
-        ids, folder = _ids(split), self._folder(split)
+        ids, shards = _ids(split), self._stored(split)
         wanted = {ids[place]: place for place in (range(len(ids)) if places is None else places)}
         held, count = self._held.get(split.name, {}).items(), len(wanted)
-        for identity, row in itertools.chain(held, read_rows(folder, wanted) if folder else ()):
+        for identity, row in itertools.chain(held, shards.read(wanted) if shards else ()):
             if wanted.pop(identity, None) is not None:
                 yield identity, row
         if wanted:
             stored = f"; {count - len(wanted):,} more are stored already" * (count > len(wanted))
             log.info("%s: running on %s %s images%s.", self.network.where, f"{len(wanted):,}", split.name, stored)
             for shard in self._shards(split, ids, set(wanted.values())):
-                if folder:
-                    write_rows(folder, shard)
+                if shards:
+                    shards.write(shard)
                 wanted = {identity: place for identity, place in wanted.items() if identity not in shard}
                 yield from shard.items()
         if wanted:

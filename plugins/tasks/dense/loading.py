@@ -112,5 +112,6 @@ def _built_on(
     network.info = ModelInfo(
         is_pretrained=info.is_pretrained, options=info.options, notes=(note,), task=name, neck=width
     )
+    network.info.factory_code = info.factory_code
     network.info.assembly = {"frozen": True} if is_frozen else {}
     return network

@@ -1,3 +1,5 @@
+import sys
+from dataclasses import replace
 from itertools import islice
 
 import encoders
@@ -22,6 +24,7 @@ from stillroom.core.models.weights import save_weights
 from stillroom.core.registry import Registry
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.teacher.stored import StoredOutputs, StoredTeacher
+from stillroom.flows.caching.cleaning import prune
 from stillroom.plugin import Encoder, hookimpl
 
 REGISTRY = Registry([encoders])
@@ -95,6 +98,84 @@ def test_a_kill_or_a_damaged_shard_loses_only_that_shard(opened, tmp_path, monke
     assert kept.exists()
 
 
+@pytest.mark.parametrize("zeroed", [slice(None), slice(-1200, -1100), slice(-8, None)])
+def test_a_shard_with_zeros_in_it_is_computed_again(opened, zeroed):
+    experiment, workspace = opened()
+    first, _ = prepared(experiment, workspace)
+    shard = max(workspace.cache.glob("images/*/*"), key=lambda path: path.stat().st_size)
+    whole = np.fromfile(shard, np.uint8)
+    (damaged := whole.copy())[zeroed] = 0
+    damaged.tofile(shard)
+    again, seen = prepared(experiment, workspace)
+    assert len(seen) == len(experiment.data.train)
+    assert torch.equal(again.stored[0].splits["train"].embedding, first.stored[0].splits["train"].embedding)
+    assert shard.read_bytes() == whole.tobytes()
+
+
+OWN_TEACHER = {
+    "own_factory.py": """
+from own_layers import Means
+def make(first=0):
+    return Means(first, gain=1)
+""",
+    "own_layers.py": """
+import torch
+from own_pooling import pool
+class Means(torch.nn.Module):
+    def __init__(self, first, gain):
+        super().__init__()
+        self.first, self.gain, self.head = first, gain, torch.nn.Linear(3, 3)
+    def forward(self, images):
+        return self.head(self.gain * pool(images).roll(self.first, 1))
+""",
+    "own_pooling.py": "def pool(images): return images.mean((2, 3))",
+}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "teacher"),
+    [
+        ("self.gain * pool", "-self.gain * pool", {}),
+        ("mean((2, 3))", "amax((2, 3)) ", {}),
+        ("gain=1", "gain=20", {}),
+        ("", "", {"options": {"first": 1}}),
+        ("", "", {"mean": 0.1}),
+    ],
+)
+def test_a_changed_teacher_gives_what_an_empty_cache_gives(opened, tmp_path, monkeypatch, old, new, teacher):
+    def embeddings(old, new, teacher, **places):
+        for name, text in OWN_TEACHER.items():
+            (tmp_path / name).write_text(text.replace(old, new))
+            monkeypatch.delitem(sys.modules, name.removesuffix(".py"), raising=False)
+        monkeypatch.syspath_prepend(tmp_path)
+        experiment, workspace = opened(teacher={"model": "own_factory:make", "finetune": "head"} | teacher)
+        return prepared(experiment, replace(workspace, **places))[0].stored[0].splits["train"].embedding
+
+    before, after = embeddings("", "", {}), embeddings(old, new, teacher)
+    assert torch.equal(after, embeddings(old, new, teacher, cache=None))
+    assert not torch.allclose(before, after)
+
+
+def test_shards_keep_to_the_caches_size_and_clean_deletes_them(opened, tmp_path):
+    def held():
+        return sum(path.stat().st_size for path in tmp_path.glob("teacher-outputs/images/*/*"))
+
+    experiment, workspace = opened()
+    workspace = replace(workspace, cache=tmp_path / "teacher-outputs")
+    expected = prepared(experiment, workspace)[0].stored[0].splits["train"].logits
+    limit = 1.2 * held()
+    other = opened(teacher={"mean": 0.1})[0]
+    prepared(other, small := replace(workspace, resources={"cache_gb": limit / 1e9}))
+    assert 0 < held() <= limit
+    assert not prepared(other, small)[1]
+    found = prepared(experiment, replace(workspace, resources={"cache_gb": 1e-9}))[0]
+    assert torch.equal(found.stored[0].splits["train"].logits, expected)
+    assert not held()
+    prepared(experiment, workspace)
+    assert held() == prune(tmp_path, [])["teacher outputs"] > 0
+    assert not held()
+
+
 def test_a_file_that_changed_after_it_was_read_is_refused(opened, tmp_path):
     experiment, workspace = opened()
     for file in (tmp_path / "photos/red").iterdir():
@@ -135,8 +216,7 @@ def test_options_come_best_first_and_stored_images_cost_no_time(opened):
         return [(x.settings.model, x.settings.size[0], x.seconds > 0) for x in islice(found, 3)]
 
     prepared(experiment, workspace)
-    # The two encoders have the same weights, and so share their embeddings.
-    expected = [("colours:reader", 24, False), ("colours:mute", 24, False), ("colours:reader", 12, True)]
+    expected = [("colours:reader", 24, False), ("colours:mute", 24, True), ("colours:reader", 12, True)]
     assert options(experiment) == expected
     assert options(opened(teacher={"model": "colours"})[0]) == expected[::2]
     assert options(opened(teacher={"model": "colours", "size": 16})[0]) == [("colours:reader", 16, True)]

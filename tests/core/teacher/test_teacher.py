@@ -65,13 +65,32 @@ def test_the_cache_keeps_to_its_size_and_mends_a_cut_file(experiment, tmp_path):
     expected = taught(small, "hinton")
     for seed in range(1, 4):
         taught(small, "hinton", view_seed=seed)
-    assert 0 < sum(path.stat().st_size for path in tmp_path.glob("cache/*/*")) <= 3e5 + 128
+    assert 0 < sum(path.stat().st_size for path in tmp_path.glob("cache/*/*")) <= 3e5 + 132
     taught(small, "hinton")
     for path in tmp_path.glob("cache/*/1.logits.npy"):
         path.write_bytes(path.read_bytes()[:200])
     assert all(torch.equal(a[1].logits, b[1].logits) for a, b in zip(taught(small, "hinton"), expected, strict=True))
     with pytest.raises(StillroomError, match=r"runtime\.cache_gb"):
         taught(experiment(runtime={"cache_gb": 3e-4, "teacher_cache": "on"}))
+
+
+@pytest.mark.parametrize("damage", ["zeros", "swapped"])
+def test_cached_views_that_are_damaged_are_computed_again(experiment, tmp_path, damage):
+    expected = taught(made := experiment(), "hinton")
+    first, second = (next(tmp_path.glob(f"cache/*/{epoch}.logits.npy")) for epoch in (0, 1))
+    content = first.read_bytes()
+    first.write_bytes(second.read_bytes() if damage == "swapped" else content[:200] + bytes(40) + content[240:])
+    assert all(torch.equal(a[1].logits, b[1].logits) for a, b in zip(taught(made, "hinton"), expected, strict=True))
+
+
+def test_a_smaller_student_gets_the_outputs_of_its_own_views(experiment):
+    cropped = {"augment": ["resized_crop"]}
+    taught(experiment(data=cropped), "hinton")
+    found, expected = (
+        taught(experiment(data=cropped, student={"size": 8}, runtime={"teacher_cache": mode}), "hinton")
+        for mode in ("on", "off")
+    )
+    torch.testing.assert_close(found[0][1].logits, expected[0][1].logits)
 
 
 def test_an_int8_teacher_is_near_the_real_one_and_has_its_own_files(experiment, tmp_path):
