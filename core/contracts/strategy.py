@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from stillroom.core.contracts.options import Options as BaseOptions
 from stillroom.core.contracts.outputs import Shapes
 from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.contracts.task import Task
 
 
@@ -91,6 +92,8 @@ class SearchContext:
     task_name: str = "classification"
     is_named: bool = False
     """Whether the settings name `recipe`."""
+    score_kind: ScoreKind = ScoreKind.ACCURACY
+    """What the trials' `val_` figures measure. A strategy gets them under the same keys whatever that is."""
 
     @property
     def metric(self) -> str:

@@ -205,6 +205,10 @@ class Task:
         """What is tuned on validation to turn outputs into answers, as plain data. It goes into `model.json`."""
         return {}
 
+    def training_decision(self, outputs: Outputs, labels: Tensor) -> dict[str, Any]:
+        """`decision`, where there are only training images to tune it on. Leave out what they would get wrong."""
+        return self.decision(outputs, labels)
+
     def test_scores(
         self, outputs: Outputs, labels: Tensor, decision: Mapping[str, Any], counts: np.ndarray
     ) -> dict[str, float]:
@@ -219,16 +223,24 @@ class Task:
         """(classes,): `metric` for each class, and NaN for one that no image shows."""
         raise NotImplementedError
 
+    def resampled(self, outputs: Outputs, labels: Tensor) -> Callable[[np.ndarray], float]:
+        """A function that gives `metric` on the images with the given indices, which may repeat."""
+        return lambda chosen: self.scores(outputs.rows(chosen), labels[chosen])[self.metric]
+
+    def interval(self, outputs: Outputs, labels: Tensor) -> dict[str, float]:
+        """`low` and `high`: a 95% interval for `metric`, from a bootstrap over images.
+
+        A bootstrap knows only the images that it has, and would give ten flawless answers no doubt at all. So the
+        interval also allows for the share of images, of any score, that a sample of this size can have missed.
+        """
+        found = bootstrapped(self.metric, self.resampled(outputs, labels), len(labels))
+        score, seen = found[self.metric], 0.025 ** (1 / len(labels))
+        return {"low": min(found["low"], seen * score), "high": max(found["high"], 100 - seen * (100 - score))}
+
     def gain(self, student: Outputs, baseline: Outputs, labels: Tensor) -> dict[str, float]:
         """The difference in `metric`, with `low` and `high`: a 95% interval from a paired bootstrap over images."""
-
-        def difference(chosen: np.ndarray) -> float:
-            ours, theirs = (
-                self.scores(outputs.rows(chosen), labels[chosen])[self.metric] for outputs in (student, baseline)
-            )
-            return ours - theirs
-
-        return bootstrapped(self.metric, difference, len(labels))
+        ours, theirs = self.resampled(student, labels), self.resampled(baseline, labels)
+        return bootstrapped(self.metric, lambda chosen: ours(chosen) - theirs(chosen), len(labels))
 
     def doubts(self, outputs: Outputs, labels: Tensor) -> list[str]:
         """Warnings about a teacher whose outputs on these validation images look wrong."""

@@ -1,7 +1,7 @@
 """The `evaluate` stage: the only reader of the test split. It also writes the export."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,8 @@ import numpy as np
 
 from stillroom.core.config.export_settings import ExportSettings
 from stillroom.core.config.student_settings import Limit
+from stillroom.core.contracts.score_kind import ScoreKind
+from stillroom.core.data.held_out import shared_images
 from stillroom.core.experiment.export import export_student
 from stillroom.core.experiment.records import RECORD_VERSION
 from stillroom.core.experiment.scoring import Scored, Scorer, teacher_role
@@ -38,15 +40,14 @@ class Evaluation:
         self.export.check_labels(data.train.labeled)
         if (baseline := best_baseline(self.baselines, metric)) is None:
             return {"student": self.student}
-        # Without validation labels the baseline was scored on its training images, which proves nothing.
-        is_compared = self.export.wants_best(self.yields_to_baseline) and data.validation.labeled
+        is_compared = self.export.wants_best(self.yields_to_baseline)
         if self.export.model == "baseline" or (is_compared and loses(self.student, baseline, metric)):
             return {"baseline": baseline, "distilled": self.student, "student": baseline}
         return {"baseline": baseline, "student": self.student}
 
 
 def evaluate(spec: Evaluation, export: Path, workspace: Workspace) -> tuple[dict[str, Any], dict[str, Scored]]:
-    """The content of `metrics.json`, and each network's answers."""
+    """The content of `metrics.json`, and each network's answers. A teacher has no score against its own answers."""
     networks = {teacher_role(index): load() for index, load in enumerate(spec.teachers)}
     scorer, task = spec.scorer.with_test_outputs(workspace.images, networks), spec.scorer.setup.task
     networks |= {role: outcome.network() for role, outcome in spec.outcomes.items() if outcome.network}
@@ -57,20 +58,49 @@ def evaluate(spec: Evaluation, export: Path, workspace: Workspace) -> tuple[dict
         {x: networks[x] for x in networks if x != "baseline" or not is_same}, dict.fromkeys(alike, test)
     )
     scored = {role: scored.get(role, scored["student"]) for role in networks}
-    metrics: dict[str, Any] = {"version": RECORD_VERSION, "task": scorer.setup.data.task, "metric": task.metric}
-    metrics |= dict.fromkeys(("teacher", "baseline", "student", "gain"))
+    for role in networks.keys() - spec.outcomes.keys() if not scorer.kind.has_labels else ():
+        scored[role] = replace(scored[role], scores={})
+    metrics: dict[str, Any] = {"version": RECORD_VERSION, "task": scorer.setup.data.task}
+    metrics |= {"metric": scorer.key(task.metric)} | dict.fromkeys(("teacher", "baseline", "student", "gain"))
     metrics |= {name: each.figures for name, each in scored.items()}
-    for name, key in (("student", "gain"), ("distilled", "distilled_gain")):
-        if name in scored and "baseline" in scored:
-            metrics[key] = task.gain(scored[name].outputs, scored["baseline"].outputs, scored[name].labels)
     metrics["exported"] = "baseline" if "distilled" in scored else "student"
     metrics |= {"student_is_baseline": True} if is_same else {}
     metrics |= {"asked_for": spec.export.model} if spec.export.model else {}
-    metrics |= {"test_images": len(scorer.test), "scored_against": "labels" if scorer.test.labeled else "teacher"}
-    if scorer.test.labeled:
-        by_class = task.class_scores(scored["student"].outputs, scored["student"].labels)
-        metrics["never_found"] = [scorer.setup.classes(scorer.teachers)[n] for n in np.flatnonzero(by_class == 0)]
+    metrics |= _test_facts(scorer)
+    if scorer.kind is ScoreKind.ACCURACY:
+        metrics |= _findings(scorer, scored)
     export_student(
         scorer, spec.export.targets, spec.limit, networks, scored["student"], test, metrics, export, workspace.deadline
     )
-    return metrics, scored
+    names = {name: scorer.key(name) for each in scored.values() for name in each.scores}
+    names |= {name: scorer.validation_kind.key(name) for name in ("score", "float_score")}  # Of int8 files.
+    return _renamed(metrics, names), scored
+
+
+def _test_facts(scorer: Scorer) -> dict[str, Any]:
+    data = scorer.setup.data
+    return {
+        "score_kind": scorer.kind.value,
+        "validation_kind": scorer.validation_kind.value,
+        "scored_against": "labels" if scorer.kind.has_labels else "teacher",
+        "test_images": len(scorer.test),
+        "test_images_in_training": shared_images(scorer.test, data.train),
+        "test_images_in_validation": shared_images(scorer.test, data.validation),
+    }
+
+
+def _findings(scorer: Scorer, scored: dict[str, Scored]) -> dict[str, Any]:
+    """What only labels on held-out images can show."""
+    task, student, classes = scorer.setup.task, scored["student"], scorer.setup.classes(scorer.teachers)
+    found: dict[str, Any] = {"interval": task.interval(student.outputs, student.labels)}
+    for role, key in (("student", "gain"), ("distilled", "distilled_gain")):
+        if role in scored and "baseline" in scored:
+            found[key] = task.gain(scored[role].outputs, scored["baseline"].outputs, student.labels)
+    return found | {"never_found": [classes[n] for n in np.flatnonzero(scorer.class_scores(student) == 0)]}
+
+
+def _renamed(value: Any, names: Mapping[str, str]) -> Any:
+    """`value` with the keys in `names` replaced, at any depth."""
+    if not isinstance(value, dict):
+        return value
+    return {names.get(key, key): _renamed(inner, names) for key, inner in value.items()}

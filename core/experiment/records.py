@@ -1,19 +1,46 @@
 """A stage's `record.json` and `curve.csv`."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from stillroom.core.files import csv_text, write_json, write_text
+from stillroom.core.contracts.score_kind import ScoreKind
+from stillroom.core.files import write_csv, write_json
+from stillroom.core.training.figure_names import FigureNames
 from stillroom.core.training.loop import Trained
 
-RECORD_VERSION = 1
+RECORD_VERSION = 2
+"""Version 1 recorded scores of every kind under the names of accuracy."""
 _HARMLESS_SHARE = 0.95
 
 
 def record_of(trained: Trained) -> dict[str, Any]:
     times = {key: sum(epoch[key] for epoch in trained.history) for key in ("seconds", "cpu_seconds")}
     kept = {"member": trained.member, "epoch": trained.epoch, "metrics": trained.metrics}
+    kept["score_kind"] = trained.score_kind.value
     return kept | times | {"history": trained.history, "snapshots": list(trained.snapshots)}
+
+
+def kind_of(record: Mapping[str, Any]) -> ScoreKind:
+    """What the validation scores of a training's or a search's record measure."""
+    return ScoreKind(record["score_kind"])
+
+
+def score_of(record: Mapping[str, Any], metric: str) -> float:
+    """A training's validation score at its kept epoch. Compare it only with those of the same kind."""
+    return float(record["metrics"][kind_of(record).key(f"val_{metric}")])
+
+
+def upgraded(record: dict[str, Any], names: FigureNames) -> dict[str, Any]:
+    """A training's or a search's record in today's format. One of version 1 does not know its `names`."""
+    if record["version"] > 1:
+        return record
+    changes: dict[str, Any] = {"version": RECORD_VERSION, "score_kind": names.kind.value}
+    if "metrics" in record:
+        changes |= {"metrics": names.figures(record["metrics"]), "history": [*map(names.epoch, record["history"])]}
+    if "trials" in record:
+        changes |= {key: [*map(names.figures, record[key])] for key in ("trials", "before_start")}
+    return record | changes
 
 
 def shortening(name: str, record: dict[str, Any]) -> list[str]:
@@ -28,11 +55,14 @@ def shortening(name: str, record: dict[str, Any]) -> list[str]:
 
 def write_record(folder: Path, record: dict[str, Any], metric: str) -> None:
     write_json(folder / "record.json", {"version": RECORD_VERSION, "metric": metric} | record)
+    kind = kind_of(record) if "history" in record else ScoreKind.ACCURACY
     rows = [
         epoch | {"member": name} | figures
         for epoch in record.get("history", [])
         for name, figures in epoch["members"].items()
-        if f"val_{metric}" in figures
+        if kind.key(f"val_{metric}") in figures
     ]
-    columns = ("epoch", "member", "lr", "train_loss", f"train_{metric}", "val_loss", f"val_{metric}")
-    write_text(folder / "curve.csv", csv_text(rows, columns))
+    # `dvc.yaml` plots these columns, so they are always there. A figure of another kind gets a column of its own.
+    usual = ["train_loss", f"train_{metric}", "val_loss", f"val_{metric}"]
+    others = [key for name in usual for row in rows[:1] for key in row if key.startswith(f"{name}_")]
+    write_csv(folder / "curve.csv", rows, ["epoch", "member", "lr", *usual, *others])

@@ -11,7 +11,9 @@ from torch import Tensor
 
 from stillroom.core.compute.runtime import Runtime, reducer
 from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.contracts.task import Task
+from stillroom.core.data.held_out import score_kind, validation_kind
 from stillroom.core.data.store import Split, open_test
 from stillroom.core.export.measure import outputs_on, size_of
 from stillroom.core.models.network import Network
@@ -19,7 +21,10 @@ from stillroom.core.teacher.single_pass import ImageSource
 from stillroom.core.teacher.stored import StoredTeacher
 from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.setup import Setup
-from stillroom.core.training.validation import reference_labels
+from stillroom.core.training.validation import reference_labels, tuned_decision
+
+_FEWEST_OF_A_CLASS = 2
+"""A class with fewer test images gets no score of its own."""
 
 
 def teacher_role(index: int) -> str:
@@ -29,9 +34,15 @@ def teacher_role(index: int) -> str:
 @dataclass(frozen=True)
 class Scored:
     network: Network
-    figures: dict[str, float]
+    scores: dict[str, float]
+    """Under the task's own names, whatever their kind."""
+    size: dict[str, float]
     outputs: Outputs
     labels: Tensor
+
+    @property
+    def figures(self) -> dict[str, float]:
+        return self.scores | self.size
 
 
 @dataclass(frozen=True)
@@ -46,10 +57,36 @@ class Scorer:
         return open_test(self.test_folder.parent)
 
     @cached_property
+    def kind(self) -> ScoreKind:
+        """What a score on the test split measures."""
+        return score_kind(self.test, self.setup.data.train)
+
+    @cached_property
+    def validation_kind(self) -> ScoreKind:
+        return validation_kind(self.setup.data, bool(self.teachers))
+
+    @cached_property
     def counts(self) -> np.ndarray:
         """Of each class in training."""
         train = self.setup.data.train
         return self.setup.task.counts(train.labels[: train.labeled], len(self.setup.classes(self.teachers)))
+
+    def test_counts(self, scored: Scored) -> np.ndarray:
+        """For each class, the number of test images that show it."""
+        return self.setup.task.counts(scored.labels.numpy(), len(self.counts))
+
+    def class_scores(self, scored: Scored) -> np.ndarray:
+        """The task's metric for each class, and NaN for one with too few test images."""
+        scores = self.setup.task.class_scores(scored.outputs, scored.labels)
+        return np.where(self.test_counts(scored) < _FEWEST_OF_A_CLASS, np.nan, scores)
+
+    def named_scores(self, scores: Mapping[str, float]) -> dict[str, float]:
+        """A network's test scores under the names of their kind."""
+        return {self.key(name): value for name, value in scores.items()}
+
+    def key(self, name: str) -> str:
+        """The key of a test score. The share of images that get an answer is the same whatever the labels."""
+        return name if name == "coverage" else self.kind.key(name)
 
     def labels(self, split: Split) -> Tensor:
         return reference_labels(split, self.teachers, self.setup.task)
@@ -82,9 +119,10 @@ class Scorer:
         labels, scored = self.labels(self.test), {}
         for name, network in networks.items():
             outputs, info = self._outputs(name, network, (shown or {}).get(name, self.test), labels), network.info
-            if not info.decision and type(task).decision is not Task.decision:  # A teacher that came with its weights.
+            if not info.decision and type(task).decision is not Task.decision:  # As for a teacher with weights.
                 held = self.labels(validation)
-                info.decision = task.decision(self._outputs(name, network, validation, held), held)
-            figures = task.test_scores(outputs, labels, info.decision, self.counts) | size_of(network)
-            scored[name] = Scored(network, figures, outputs, labels)
+                found = self._outputs(name, network, validation, held)
+                info.decision = tuned_decision(task, self.validation_kind, found, held)
+            scores = task.test_scores(outputs, labels, info.decision, self.counts)
+            scored[name] = Scored(network, scores, size_of(network), outputs, labels)
         return scored

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.contracts.strategy import Trial, TrialResult
 from stillroom.core.errors import DivergedError
-from stillroom.core.experiment.records import record_of, write_record
+from stillroom.core.experiment.records import kind_of, record_of, score_of, write_record
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.export.measure import costs
 from stillroom.core.files import read_json
@@ -17,6 +18,7 @@ from stillroom.core.models.network import Network
 from stillroom.core.models.saved import save_network, saved_network
 from stillroom.core.registry import Registry
 from stillroom.core.search.driver import failure
+from stillroom.core.training.figure_names import plain_figures
 from stillroom.core.training.job import Job
 from stillroom.core.training.students import Students
 
@@ -64,8 +66,10 @@ class Outcome:
         record = self.record
         if "rejection" in record:
             return TrialResult(trial, record["rejection"])
-        history = [epoch["members"][record["member"]] for epoch in record["history"]]
-        return TrialResult(trial, None, record["metrics"], history, self.snapshots, record["image_losses"])
+        kind = kind_of(record)
+        history = [plain_figures(epoch["members"][record["member"]], kind) for epoch in record["history"]]
+        metrics = plain_figures(record["metrics"], kind)
+        return TrialResult(trial, None, metrics, history, self.snapshots, record["image_losses"])
 
 
 def train_student(training: Training, workspace: Workspace) -> Outcome:
@@ -92,12 +96,20 @@ def train_student(training: Training, workspace: Workspace) -> Outcome:
 
 
 def best_baseline(baselines: Sequence[Outcome], metric: str) -> Outcome | None:
-    """On validation, among those that have the shape of the last, which is the student's."""
+    """On validation, among those that have the shape of the last, which is the student's.
+
+    Where only their own training images scored them, it is the first.
+    """
     networks = [(outcome, outcome.network()) for outcome in baselines if outcome.network]
     shapes = [(x.info.settings.model, x.info.settings.options, x.spec.size, x.info.cut) for _, x in networks]
     rivals = [outcome for (outcome, _), shape in zip(networks, shapes, strict=True) if shape == shapes[-1]]
-    return max(rivals, key=lambda outcome: outcome.record["metrics"][f"val_{metric}"], default=None)
+    if rivals and not kind_of(rivals[0].record).is_held_out:
+        return rivals[0]
+    return max(rivals, key=lambda outcome: score_of(outcome.record, metric), default=None)
 
 
 def loses(student: Outcome, baseline: Outcome, metric: str) -> bool:
-    return student.record["metrics"][f"val_{metric}"] < baseline.record["metrics"][f"val_{metric}"]
+    """Only accuracy on held-out labels can show that."""
+    if {kind_of(student.record), kind_of(baseline.record)} != {ScoreKind.ACCURACY}:
+        return False
+    return score_of(student.record, metric) < score_of(baseline.record, metric)

@@ -60,6 +60,7 @@ def make_strategy(spec: SearchSpec) -> SearchStrategy:
         students={} if settings.strategy == "none" else other_students(spec),
         images=(job.data.channels, *job.data.size),
         task_name=job.data.task,
+        score_kind=job.score_kind,
     )
     kind = job.registry.get("search", settings.strategy, "search.strategy")
     return kind(validate(kind.Options, settings.options, "search.options"), context)

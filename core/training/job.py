@@ -10,13 +10,16 @@ from stillroom.core.config.settings import RuntimeSettings, TrainSettings
 from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.knowledge import FROM_TEACHER, Need
 from stillroom.core.contracts.recipe import Member, Phase, Recipe
+from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.contracts.task import Task
+from stillroom.core.data.held_out import validation_kind
 from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError
 from stillroom.core.models.network import Network
 from stillroom.core.registry import Registry
 from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.defaults import Origin, completed
+from stillroom.core.training.figure_names import FigureNames
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Job:
     is_trial: bool = False
     """Only its last figures are wanted: no learning curve, and no student."""
     is_baseline: bool = False
-    """A taught student is held against it, so it is calibrated as that is."""
+    """A taught student is held against it, so it is calibrated as that is, if held-out images allow."""
     snapshots: int = 0
     """Keep the states of this many epochs, the best by validation loss and by the task's metric in turn."""
     rank: int | None = None
@@ -73,7 +76,18 @@ class Job:
     @cached_property
     def settings(self) -> TrainSettings:
         """With nothing left open."""
-        return self._completed(self.stated)
+        settings = self._completed(self.stated)
+        # The training images cannot tell which epoch is best.
+        return settings if self.score_kind.is_held_out else settings.model_copy(update={"keep": "last"})
+
+    @cached_property
+    def score_kind(self) -> ScoreKind:
+        """What its validation scores measure."""
+        return validation_kind(self.data, bool(self.teachers))
+
+    @cached_property
+    def figure_names(self) -> FigureNames:
+        return FigureNames(self.score_kind, self.data.train.labeled / self.images)
 
     @property
     def augmentation(self) -> AugmentSettings:

@@ -16,6 +16,7 @@ from stillroom.core.compute import processes
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.errors import DivergedError
 from stillroom.core.models.network import Network
 from stillroom.core.training.batches import Batches
@@ -29,7 +30,7 @@ from stillroom.core.training.optimizers import Optimizers
 from stillroom.core.training.pace import Pace
 from stillroom.core.training.priming import prime_sources
 from stillroom.core.training.progress import progress_bar
-from stillroom.core.training.validation import Validation
+from stillroom.core.training.validation import Validation, tuned_decision
 
 EpochRecord = dict[str, Any]
 """`epoch` (from 1), `lr`, `steps`, `seconds`, `cpu_seconds`, and `members`: each student's figures by name."""
@@ -46,6 +47,10 @@ class Trained:
     snapshots: dict[int, Path]
     image_losses: list[float]
     """Its score on each validation image, by which it can be compared with another in pairs."""
+    score_kind: ScoreKind
+    """What the validation scores measure. The keys of `metrics` and `history` say so too."""
+    score: float
+    """The task's metric on validation, at the kept epoch."""
 
 
 @dataclass
@@ -76,19 +81,19 @@ class _Loop:
         self.optimizers = self._optimizers(job.spans[0])
 
     def run(self, title: str, on_epoch: Callable[[EpochRecord], None]) -> Trained:
-        job = self.job
+        job, names = self.job, self.job.figure_names
         with self.cohort.tapped():
             self._begin()
             for record in self.state.history:
-                on_epoch(record)
+                on_epoch(names.epoch(record))
             done = len(self.state.history)
             with progress_bar(title, job.steps, min(done * job.steps_per_epoch, job.steps), bool(job.rank)) as progress:
                 for epoch in range(done, job.epoch_count):
                     with seeded(job.seed, "epoch", epoch):
                         record = self._epoch(epoch, progress.reach)
                     self._save()
-                    progress.show(record, f"val_{job.task.metric}")
-                    on_epoch(record)
+                    progress.show(record, f"val_{job.task.metric}", job.score_kind)
+                    on_epoch(names.epoch(record))
             figures, outputs = self._finish()
         return self._result(figures, outputs)
 
@@ -195,7 +200,9 @@ class _Loop:
                 notes = term.source.eval().finish(outputs.embedding.to(device), labels.to(device))
             figures |= {f"{term.key}/{key}": float(value) for key, value in notes.items()}
             outputs = self.validation.outputs(index)
-        if not term and (self.job.is_taught or self.job.is_baseline) and not self.job.is_trial:
+        # A taught student's logits may have any scale. The baseline's would only be inflated by its training images.
+        is_calibrated = self.job.is_taught or (self.job.is_baseline and self.job.score_kind.is_held_out)
+        if is_calibrated and not term and not self.job.is_trial:
             scale = self.job.task.logit_scale(outputs, labels)
             if rescale(cohort.students[index], scale):
                 outputs = replace(outputs, logits=scale * outputs.logits)
@@ -211,7 +218,17 @@ class _Loop:
         self.cohort.thaw()
         network.release()
         snapshots = {epoch: self._snapshot(epoch) for epoch in sorted(self.state.snapshots)}
-        task, labels = self.job.task, self.validation.labels
-        network.info.task, network.info.decision = self.job.data.task, task.decision(outputs, labels)
-        losses = task.image_losses(outputs, labels).tolist()
-        return Trained(network, kept["member"], kept["epoch"], figures, self.state.history, snapshots, losses)
+        task, labels, names = self.job.task, self.validation.labels, self.job.figure_names
+        network.info.task = self.job.data.task
+        network.info.decision = tuned_decision(task, names.kind, outputs, labels)
+        return Trained(
+            network=network,
+            member=kept["member"],
+            epoch=kept["epoch"],
+            metrics=names.figures(figures),
+            history=[names.epoch(record) for record in self.state.history],
+            snapshots=snapshots,
+            image_losses=task.image_losses(outputs, labels).tolist(),
+            score_kind=names.kind,
+            score=figures[f"val_{task.metric}"],
+        )

@@ -9,6 +9,8 @@ from typing import Any
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from stillroom.core.contracts.score_kind import ScoreKind
+
 log = logging.getLogger(__name__)
 
 _SECONDS_BETWEEN_LINES = 20
@@ -23,11 +25,12 @@ class Meter:
     def reach(self, step: int) -> None:
         self._bar.update(self._task, completed=step)
 
-    def show(self, record: dict[str, Any], figure: str) -> None:
+    def show(self, record: dict[str, Any], figure: str, kind: ScoreKind) -> None:
         status = f"epoch {record['epoch']}"
         if scores := [member[figure] for member in record["members"].values() if figure in member]:
-            self._last_score = f", validation {max(scores):.1f}% at {status}"
-            status += f", validation {max(scores):.1f}%"
+            score = kind.validation_text(max(scores))
+            self._last_score = f", {score} at {status}"
+            status += f", {score}"
         else:
             status += self._last_score
         self._bar.update(self._task, status=status)

@@ -15,6 +15,7 @@ from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.student_settings import StudentSettings
 from stillroom.core.contracts.recipe import Member, Recipe
+from stillroom.core.data.held_out import validation_kind
 from stillroom.core.errors import StillroomError
 from stillroom.core.export.limited_file import LimitedFile
 from stillroom.core.models.loading import load_model
@@ -24,6 +25,7 @@ from stillroom.core.pruning.pruner import Pruner
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.cohort import Cohort
+from stillroom.core.training.figure_names import FigureNames
 from stillroom.core.training.job import Job
 from stillroom.core.training.setup import Setup
 
@@ -61,6 +63,13 @@ class Students:
     @property
     def classes(self) -> tuple[str, ...]:
         return self.setup.classes(self.teachers)
+
+    @property
+    def figure_names(self) -> FigureNames:
+        """How the figures are named of a student that learns from these teachers, or from labels alone."""
+        data = self.setup.data
+        share = data.train.labeled / len(data.train) if self.teachers else 1
+        return FigureNames(validation_kind(data, bool(self.teachers)), share)
 
     @property
     def alone(self) -> Recipe:

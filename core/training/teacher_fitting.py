@@ -81,12 +81,11 @@ def fit_teacher(spec: TeacherSpec, run: Callable[[Tuning], Trained]) -> Fitted:
     notes: list[str] = []
     with seeded(spec.setup.seed, "probe"):
         start = _probed(spec, notes)
-    metric = f"val_{spec.setup.task.metric}"
     if spec.settings.train:
         trained = run(start)
-        if start.probe is None or trained.metrics[metric] >= start.probe.metric:
+        if start.probe is None or trained.score >= start.probe.metric:
             return Fitted(trained.network, [*notes, "It was fine-tuned as teacher.train says."], trained)
-        found = f"Fine-tuned as teacher.train says, it scored only {trained.metrics[metric]:.1f}%"
+        found = f"Fine-tuned as teacher.train says, it scored only {trained.score:.1f}%"
         return Fitted(start.network().eval(), [*notes, f"{found}, so the features stay frozen."], trained)
     whole = replace(start, epochs=_whole_epochs(spec))
     if start.probe is None:
@@ -96,18 +95,16 @@ def fit_teacher(spec: TeacherSpec, run: Callable[[Tuning], Trained]) -> Fitted:
     try:
         trial = run(_trial(whole))
         if _lead(trial, start.probe) < 1:
-            notes.append(
-                f"A short fine-tuning scored {trial.metrics[metric]:.1f}%, no clear gain, so the features stay frozen."
-            )
+            notes.append(f"A short fine-tuning scored {trial.score:.1f}%, no clear gain, so the features stay frozen.")
             return frozen
         trained = run(whole)
     except DivergedError:
         notes.append("Fine-tuning diverged, so the features stay frozen.")
         return frozen
     if _lead(trained, start.probe) <= 0:
-        notes.append(f"Fine-tuning scored {trained.metrics[metric]:.1f}% with no gain, so the features stay frozen.")
+        notes.append(f"Fine-tuning scored {trained.score:.1f}% with no gain, so the features stay frozen.")
         return frozen
-    notes.append(f"A short fine-tuning gained, so it was fine-tuned whole, to {trained.metrics[metric]:.1f}%.")
+    notes.append(f"A short fine-tuning gained, so it was fine-tuned whole, to {trained.score:.1f}%.")
     return Fitted(trained.network, notes, trained)
 
 

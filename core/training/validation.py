@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from stillroom.core.compute.runtime import reducer
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.data.store import Split
@@ -31,6 +33,11 @@ def reference_labels(split: Split, teachers: Sequence[Teacher], task: Task) -> T
         return torch.from_numpy(split.labels)
     outputs = [teacher.outputs(split, len(split)).apply(Tensor.cpu) for teacher in teachers]
     return task.guess(outputs, [teacher.weight for teacher in teachers]).cpu()
+
+
+def tuned_decision(task: Task, kind: ScoreKind, outputs: Outputs, labels: Tensor) -> dict[str, Any]:
+    """The task's decision, from validation outputs whose scores are of this `kind`."""
+    return task.decision(outputs, labels) if kind.is_held_out else task.training_decision(outputs, labels)
 
 
 def statistics_images(job: Job) -> int:

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import textwrap
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -11,6 +12,7 @@ Series = Mapping[str, Sequence[tuple[float, float]]]
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _FIXED_COLOURS = {"baseline": "#777777", "teacher": "#222222"}
+_LABEL_WIDTH = 36
 _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "stillroom",
@@ -32,12 +34,14 @@ def _svg(draw: Callable[[Any], None], x: str, y: str, size: tuple[float, float] 
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
         warnings.filterwarnings("ignore", "Glyph")  # The browser draws the text, with its own fonts.
         figure, text = Figure(size, layout="constrained"), io.StringIO()
-        draw(figure.add_subplot(xlabel=x, ylabel=y))
+        draw(figure.add_subplot(xlabel=x, ylabel=textwrap.fill(y, _LABEL_WIDTH)))
         figure.savefig(text, format="svg", metadata={"Date": None, "Creator": None})
     return text.getvalue()
 
 
-def lines(series: Series, x: str, y: str, steps: bool = False, dots: bool = False) -> str:
+def lines(series: Series, x: str, y: str, steps: bool = False, dots: bool = False, named: bool = False) -> str:
+    """Several lines have a legend. With `named`, so has a single one."""
+
     def draw(axes: Any) -> None:
         colours, drawn = itertools.cycle(_COLOURS), []
         for name, points in series.items():
@@ -49,7 +53,7 @@ def lines(series: Series, x: str, y: str, steps: bool = False, dots: bool = Fals
                 drawstyle="steps-post" if steps else "default",
                 **style,
             )
-        if len(series) > 1:
+        if len(series) > 1 or named:
             axes.legend(drawn, [name[:40] for name in series], fontsize=9, frameon=dots)
 
     return _svg(draw, x, y)
@@ -98,6 +102,6 @@ def spreads(runs: Mapping[str, Sequence[float]], x: str) -> str:
             axes.plot(values, [row] * len(values), "o", color=_COLOURS[0], alpha=0.6)
             axes.plot([sum(values) / len(values)], [row], "|", color="black", markersize=16)
         axes.set_yticks(range(len(runs)), [name[:50] for name in runs])
-        axes.set_ylim(len(runs) - 0.5, -0.5)
+        axes.set_ylim(max(len(runs), 1) - 0.5, -0.5)
 
     return _svg(draw, x, "", (7, 1.2 + 0.35 * len(runs)))

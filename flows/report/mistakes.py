@@ -29,7 +29,8 @@ def examples(
     files = files or [""] * len(truth)
     differing = disagreements(test.images, files, truth, said["teacher"], said["student"]) if len(said) > 1 else []
     if drawn := task.pictures(test, {role: x.network for role, x in shown.items()}, classes):
-        rows = [{role: data_url(pixels, _PICTURE_SIDE) for role, pixels in row.items()} for row in drawn[0]]
+        roles = [role for row in drawn[0][:1] for role in row if role in shown or test.labeled]
+        rows = [{role: data_url(row[role], _PICTURE_SIDE) for role in roles} for row in drawn[0]]
         drawn = {"rows": rows, "legend": drawn[1]}
     return {"confusions": confusions(truth, said["student"]), "disagreements": differing, "pictures": drawn}
 

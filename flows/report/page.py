@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.experiment.plan import Plan
-from stillroom.core.experiment.records import shortening
+from stillroom.core.experiment.records import kind_of, score_of, shortening
 from stillroom.flows.report import charts
 from stillroom.flows.report.verdict import shortfalls, verdict
 
@@ -34,6 +35,8 @@ class History:
 @dataclass(frozen=True)
 class Findings:
     metrics: dict[str, Any]
+    metric: str
+    """The task's own name for it, as in `titles`."""
     titles: Mapping[str, str]
     models: dict[str, dict[str, Any]]
     """Each network's card, by its role."""
@@ -49,7 +52,7 @@ def render(history: History, findings: Findings) -> str:
     import jinja2
 
     metrics, models, student, baseline = findings.metrics, findings.models, findings.student, findings.baseline
-    data, teacher, search, figure = history.data, history.teacher, history.search, f"val_{metrics['metric']}"
+    data, teacher, search = history.data, history.teacher, history.search
     warnings = teacher["warnings"] + data["warnings"] + shortfalls(metrics)
     warnings += [f'The empty class "{name}" was skipped.' for name in data["skipped_classes"]]
     warnings += [*history.plan.warnings, *shortening("baseline", baseline), *shortening("student", student)]
@@ -58,14 +61,23 @@ def render(history: History, findings: Findings) -> str:
             f"Each image had only {history.views} augmented views (runtime.views), which can cost accuracy."
         )
     trained = [trial for trial in search["trials"] if not trial["rejection"]]
-    title = findings.titles[metrics["metric"]]
+    kind, trial_kind, name = ScoreKind(metrics["score_kind"]), kind_of(search), findings.titles[findings.metric]
+    title, trial_title = kind.test_title(name), trial_kind.validation_title(name)
+    figure = trial_kind.key(f"val_{findings.metric}")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["data_url"] = lambda svg: "data:image/svg+xml;base64," + base64.b64encode(svg.encode()).decode()
     return environment.from_string(history.template.read_text("utf-8")).render(
         vars(history) | vars(findings) | findings.examples,
         verdict=verdict(metrics),
-        figure=figure,
+        kind=kind,
         title=title,
+        # The others, such as balanced accuracy, say little of a model that is held against guesses.
+        titles=findings.titles if kind is ScoreKind.ACCURACY else {metrics["metric"]: title},
+        metric_title=name,
+        figure=figure,
+        trial_title=trial_title,
+        kept_kind=kind_of(student),
+        kept_score=score_of(student, findings.metric),
         models=models | ({"int8": models["student"]} if "int8" in metrics else {}),
         warnings=warnings,
         used={
@@ -73,10 +85,10 @@ def render(history: History, findings: Findings) -> str:
             for role, record in (("Baseline", baseline), ("Student", student))
             if "settings" in record
         },
-        training_charts=list(_training_charts(baseline, student, search["before_start"], figure, title)),
-        cost_charts=list(_cost_charts(metrics, trained, models, figure, title)),
+        training_charts=list(_training_charts(baseline, student, search["before_start"], findings.metric, name)),
+        cost_charts=list(_cost_charts(metrics, trained if trial_kind is kind else [], models, figure, title)),
         coverage_charts=list(_coverage_charts(findings.coverage, title)),
-        search_charts=list(_search_charts(trained, search["counts"], figure, title)),
+        search_charts=list(_search_charts(trained, search["counts"], figure, trial_title)),
         leaders=sorted(trained, key=lambda trial: (-trial["epochs"], trial["fitness"]))[:_LEADERS],
         rejections=_rejections(search["trials"]),
         classes=findings.classes[:_LISTED_CLASSES],
@@ -93,12 +105,24 @@ def _curves(record: dict[str, Any], figure: str, before: list[Any]) -> dict[str,
     return {name: points for name, points in series.items() if points}  # type: ignore[misc]
 
 
+def _beside_baseline(baseline: dict[str, Any], student: dict[str, Any], before: list[Any], key: str) -> charts.Series:
+    """The curves of those that have the figure `key`, and so measured the same thing."""
+    return dict(zip(["baseline"], _curves(baseline, key, []).values(), strict=False)) | _curves(student, key, before)
+
+
 def _training_charts(
     baseline: dict[str, Any], student: dict[str, Any], before: list[Any], metric: str, name: str
 ) -> Iterator[tuple[str, str]]:
-    for figure, title in ((metric, f"{name} on validation (%)"), ("train_loss", "Training loss on the labels")):
-        series = dict(zip(["baseline"], _curves(baseline, figure, []).values(), strict=False))
-        yield title, charts.lines(series | _curves(student, figure, before), "epoch", title)
+    for kind in dict.fromkeys(kind_of(record) for record in (student, baseline) if record):
+        title = f"{kind.validation_title(name)} (%)"
+        yield (
+            title,
+            charts.lines(
+                _beside_baseline(baseline, student, before, kind.key(f"val_{metric}")), "epoch", title, named=True
+            ),
+        )
+    if losses := _beside_baseline(baseline, student, before, "train_loss"):
+        yield "Training loss on the labels", charts.lines(losses, "epoch", "loss", named=True)
     if shares := _curves(student, "group_weight", []):
         yield "The aggregator's weights", charts.lines(shares, "epoch", "share of the group output")
     # Whatever the sources reported at the end of each epoch.
@@ -117,7 +141,9 @@ def _cost_charts(
 ) -> Iterator[tuple[str, str]]:
     for key, name, unit in (("latency_ms", "latency", "ms"), ("size_mb", "size", "MB")):
         finished = {
-            role: (metrics[role][key], metrics[role][metrics["metric"]]) for role in (*roles, "int8") if role in metrics
+            role: (metrics[role][key], metrics[role][metrics["metric"]])
+            for role in (*roles, "int8")
+            if metrics["metric"] in metrics.get(role, {})
         }
         # The machine's speed may have changed since the search. A trial of the student's own size shows by how much.
         same_size = (x[key] for x in trials if key in x and x["parameters"] == metrics["student"]["parameters"])
@@ -152,7 +178,7 @@ def _search_charts(trials: list[Any], counts: dict[str, int], metric: str, name:
         groups: dict[str, list[tuple[float, float]]] = {}
         for trial in trials:
             groups.setdefault(trial["group"].partition(",")[0], []).append((trial["cost"], trial[metric]))
-        yield "Every trial, by round", charts.lines(groups, cost, f"{name} on validation (%)", dots=True)
+        yield "Every trial, by round", charts.lines(groups, cost, f"{name} (%)", dots=True)
     if counts:
         yield ("Operations among the best candidates", charts.bars(dict(Counter(counts).most_common(20)), "uses"))
 

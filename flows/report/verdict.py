@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.errors import some
 
 _LEAST_AGREEMENT = 99
@@ -13,34 +14,45 @@ def verdict(metrics: dict[str, Any]) -> str:
 
 
 def _outcome(metrics: dict[str, Any]) -> str:
-    metric = metrics["metric"]
-    student = metrics["student"][metric]
-    if metrics["scored_against"] == "teacher":
-        return (
-            f"Accuracy is unknown, because no test image has a label. Against its teacher's answers the student scores "
-            f"{student:.1f}%. To find out, label the random images in labels/sample.csv."
-        )
-    if metrics["gain"] is None:
-        return (
-            f"The student scores {student:.1f}% on the test images. There is no baseline to compare it with, because "
-            "no training image has a label."
-        )
+    if (kind := ScoreKind(metrics["score_kind"])) is not ScoreKind.ACCURACY:
+        return _without_accuracy(metrics, kind)
+    metric, gain, interval = metrics["metric"], metrics["gain"], metrics["interval"]
+    scores = (
+        f"scores {metrics['student'][metric]:.1f}% on {_images(metrics, 'labelled test')} "
+        f"(95% interval {interval['low']:.1f} to {interval['high']:.1f})"
+    )
+    if gain is None:
+        return f"The student {scores}. There is no baseline to compare it with, because no training image has a label."
     if metrics["exported"] == "baseline":
         is_asked_for = metrics.get("asked_for") == "baseline"
         why = "export.model asks for it" if is_asked_for else "The student did better on validation without a teacher"
         return (
-            f"{why}, so the baseline is what was exported. "
-            f"On the test images it scores {student:.1f}%. The distilled student scores "
+            f"{why}, so the baseline is what was exported. It {scores}. The distilled student scores "
             f"{metrics['distilled'][metric]:.1f}%, {_change(metrics['distilled_gain'], metric)}."
         )
-    gain = metrics["gain"]
     if metrics["teacher"] is None and metrics.get("student_is_baseline"):
-        return f"No teacher was used. Trained on the labels alone, the student scores {student:.1f}%."
+        return f"No teacher was used. Trained on the labels alone, the student {scores}."
     finding = "helped" if gain["low"] > 0 else "hurt" if gain["high"] < 0 else "made no clear difference"
     return (
-        f"Distillation {finding}: the student scores {student:.1f}% against {metrics['baseline'][metric]:.1f}% "
+        f"Distillation {finding}: the student {scores}, against {metrics['baseline'][metric]:.1f}% "
         f"without a teacher, {_change(gain, metric)}."
     )
+
+
+def _without_accuracy(metrics: dict[str, Any], kind: ScoreKind) -> str:
+    model = "exported baseline" if metrics["exported"] == "baseline" else "student"
+    score = f"The {model}'s {kind.words} is {metrics['student'][metrics['metric']]:.1f}%"
+    if not kind.is_held_out:
+        return f"Accuracy is unknown, because no images were held out to test on. {score}. To find out, add images."
+    return (
+        f"Accuracy is unknown, because too few test images have a label. {score} on {_images(metrics, 'test')}. "
+        "To find out, label the random images in labels/sample.csv, or with stillroom review, and run again."
+    )
+
+
+def _images(metrics: dict[str, Any], which: str) -> str:
+    count = metrics["test_images"]
+    return f"{count:,} {which} {'image' if count == 1 else 'images'}"
 
 
 def _change(gain: dict[str, float], metric: str) -> str:
@@ -59,9 +71,12 @@ def shortfalls(metrics: dict[str, Any]) -> list[str]:
         int8_files[f"The int8 file for {name}"] = target["int8"]
         if target["agreement"] is not None and target["agreement"] < _LEAST_AGREEMENT:
             found.append(f"The file for {name} gives only {target['agreement']:.1f}% of the student's answers.")
+    kind = ScoreKind(metrics["validation_kind"])
+    score, float_score = kind.key("score"), kind.key("float_score")
     for name, figures in int8_files.items():
-        if (int8 := figures.get("quantization")) and int8["float_score"] - int8["score"] > 1:
-            scores = f"{int8['score']:.1f}% on validation against {int8['float_score']:.1f}% in float"
+        if (int8 := figures.get("quantization")) and int8[float_score] - int8[score] > 1:
+            measure = "on validation" if kind is ScoreKind.ACCURACY else f"in {kind.words}"
+            scores = f"{int8[score]:.1f}% {measure} against {int8[float_score]:.1f}% in float"
             why = "neither distilling it again nor leaving layers in float recovered that"
             why = "runtime.minutes left no time to recover that" if int8.get("hurried") else why
             found.append(f"{name} scores {scores}, and {why}.")

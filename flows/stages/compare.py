@@ -1,6 +1,7 @@
 """`stillroom compare`: several recipes and seeds under one teacher and schedule."""
 
 import itertools
+import math
 import statistics
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,12 +9,13 @@ from typing import Any
 
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.errors import StillroomError
-from stillroom.core.experiment.records import RECORD_VERSION
+from stillroom.core.experiment.records import RECORD_VERSION, kind_of, score_of
 from stillroom.core.experiment.scoring import Scorer
 from stillroom.core.experiment.training import Outcome
 from stillroom.core.experiment.workspace import Workspace
-from stillroom.core.files import csv_text, read_json, write_json, write_text
+from stillroom.core.files import read_json, write_csv, write_json, write_text
 from stillroom.core.search.comparison import average_relative_improvement
 from stillroom.core.search.obstacles import obstacle
 from stillroom.flows.caching.steps import Step
@@ -34,7 +36,10 @@ def load_recipes(project: Project, specs: Sequence[str]) -> dict[str, Recipe | N
     for spec in dict.fromkeys(specs):
         if spec != _BASELINE:
             recipe = load_recipe(spec, project.registry)
-            recipes[spec if recipe.name in recipes else recipe.name] = recipe
+            # The name goes into shared tables and runs, so it has no folders of this machine.
+            names = [recipe.name, Path(spec).name if Path(spec).is_absolute() else spec]
+            numbered = (f"{recipe.name} {number}" for number in itertools.count(2))
+            recipes[next(name for name in itertools.chain(names, numbered) if name not in recipes)] = recipe
     return recipes
 
 
@@ -68,55 +73,91 @@ def run(pipeline: PipelineRun, recipes: dict[str, Recipe | None], seeds: int) ->
 def _work(scorer: Scorer, outcomes: Mapping[tuple[str, int], Outcome], files: Path, workspace: Workspace) -> None:
     scorer = scorer if scorer.test.labeled else scorer.with_test_outputs(workspace.images, {})
     metric, runs = scorer.setup.task.metric, list[dict[str, Any]]()
-    title, validated = scorer.setup.task.titles[metric], f"val_{metric}"
     for (name, seed), outcome in outcomes.items():
         assert outcome.network
         kept = {key: outcome.record[key] for key in ("member", "seconds", "cpu_seconds")}
-        figures = scorer.score({name: outcome.network()})[name].figures
-        runs.append({"recipe": name, "seed": seed} | figures | kept | {validated: outcome.record["metrics"][validated]})
-    table: dict[str, Any] = summarize(runs, metric) | {"metric": metric, "title": title}
+        scored, kind = scorer.score({name: outcome.network()})[name], kind_of(outcome.record)
+        figures = scorer.named_scores(scored.scores) | scored.size
+        figures[kind.key(f"val_{metric}")] = score_of(outcome.record, metric)
+        runs.append({"recipe": name, "seed": seed} | figures | kept)
+    title, kind = scorer.setup.task.titles[metric], scorer.validation_kind
+    table = summarize(runs, metric, scorer.kind, kind)
+    table |= {"metric": scorer.key(metric), "validation_metric": kind.key(f"val_{metric}"), "title": title}
+    table |= {"score_kind": scorer.kind.value, "validation_kind": kind.value}
     write_json(files / "comparison.json", {"version": RECORD_VERSION, "runs": runs} | table)
-    columns = (
-        "recipe",
-        "seeds",
-        metric,
-        "spread",
-        "gain",
-        "ari",
-        validated,
-        "parameters",
-        "seconds",
-        "val_gain",
-        "rank",
-    )
-    write_text(files / "table.csv", csv_text(table["rows"], columns))
-    scores = {
-        row["recipe"]: [run[validated] for run in runs if run["recipe"] == row["recipe"]] for row in table["rows"]
-    }
-    write_text(files / "plot.svg", charts.spreads(scores, f"{title} on validation (%): each seed, and the mean"))
+    tested, validated = table["metric"], table["validation_metric"]
+    columns = f"recipe seeds {tested} spread gain ari {validated} parameters seconds val_gain rank".split()
+    write_csv(files / "table.csv", table["rows"], columns)
+    scores: dict[str, list[float]] = {}
+    for run in runs:
+        if validated in run:
+            scores.setdefault(run["recipe"], []).append(run[validated])
+    label = f"{kind.validation_title(title)} (%): each seed, and the mean"
+    write_text(files / "plot.svg", charts.spreads(scores, label))
 
 
-def summarize(runs: Sequence[dict[str, Any]], metric: str) -> dict[str, Any]:
-    """A row for each recipe, ranked on validation. ARI is over Hinton if that ran, and else over the first recipe."""
+def summarize(
+    runs: Sequence[dict[str, Any]],
+    metric: str,
+    test_kind: ScoreKind = ScoreKind.ACCURACY,
+    validation_kind: ScoreKind = ScoreKind.ACCURACY,
+) -> dict[str, Any]:
+    """A row for each recipe, ranked on validation. ARI is over Hinton if that ran, and else over the first recipe.
+
+    A recipe has a rank only if its validation score is of `validation_kind` and on held-out images. Gains need labels.
+    """
+    tested, validated = test_kind.key(metric), validation_kind.key(f"val_{metric}")
     rows: dict[str, dict[str, Any]] = {}
     for name in dict.fromkeys(run["recipe"] for run in runs):
         own = [run for run in runs if run["recipe"] == name]
-        means = {key: statistics.fmean(run[key] for run in own) for key in (metric, f"val_{metric}", "seconds")}
-        spread = statistics.stdev(run[metric] for run in own) if len(own) > 1 else None
-        rows[name] = {
-            "recipe": name,
-            "seeds": len(own),
-            "spread": spread,
-            "parameters": own[0]["parameters"],
-        } | means
+        spread = statistics.stdev(run[tested] for run in own) if len(own) > 1 else None
+        rows[name] = {"recipe": name, "seeds": len(own), "spread": spread, "parameters": own[0]["parameters"]}
+        for key in (tested, validated, "seconds"):
+            rows[name][key] = statistics.fmean(run[key] for run in own) if key in own[0] else None
+        rows[name] |= dict.fromkeys(("gain", "ari", "val_gain", "rank"))
+    ranked = [row for row in rows.values() if validation_kind.is_held_out and row[validated] is not None]
+    for row in ranked:
+        row["rank"] = 1 + sum(other[validated] > row[validated] for other in ranked)
     others = [name for name in rows if name != _BASELINE]
-    reference = _USUAL_REFERENCE if _USUAL_REFERENCE in rows else next(iter(others), None)
-    for name, row in rows.items():
-        row["gain"] = row["ari"] = row["val_gain"] = None
-        row["rank"] = 1 + sum(other[f"val_{metric}"] > row[f"val_{metric}"] for other in rows.values())
-        if _BASELINE in rows and name != _BASELINE and reference:
-            alone = rows[_BASELINE][metric]
-            ari = average_relative_improvement([row[metric]], [rows[reference][metric]], [alone])
-            row |= {"gain": row[metric] - alone, "ari": "undefined" if ari is None else ari}
-            row["val_gain"] = row[f"val_{metric}"] - rows[_BASELINE][f"val_{metric}"]
-    return {"reference": reference, "rows": list(rows.values())}
+    reference = _USUAL_REFERENCE if _USUAL_REFERENCE in rows else next(iter(others), "")
+    for name in others if _BASELINE in rows else ():
+        row, alone = rows[name], rows[_BASELINE]
+        if test_kind is ScoreKind.ACCURACY:
+            ari = average_relative_improvement([row[tested]], [rows[reference][tested]], [alone[tested]])
+            row |= {"gain": row[tested] - alone[tested], "ari": "undefined" if ari is None else ari}
+        if validation_kind is ScoreKind.ACCURACY:
+            row["val_gain"] = row[validated] - alone[validated]
+    return {"reference": reference or None, "rows": list(rows.values())}
+
+
+def table_text(comparison: Mapping[str, Any]) -> str:
+    """The comparison as a table for the terminal, the best recipe first."""
+    test_kind, validation_kind = ScoreKind(comparison["score_kind"]), ScoreKind(comparison["validation_kind"])
+    has_gain, has_val_gain = (kind is ScoreKind.ACCURACY for kind in (test_kind, validation_kind))
+    columns = [
+        ("rank", "rank", "{}"),
+        ("seeds", "seeds", "{}"),
+        (comparison["validation_metric"], _heading("validation", validation_kind), "{:.2f}"),
+        *([("val_gain", "gain", "{:+.2f}")] if has_val_gain else []),
+        (comparison["metric"], _heading(f"test {comparison['title']}", test_kind), "{:.2f}"),
+        ("spread", "spread", "{:.2f}"),
+        *(
+            [("gain", "gain", "{:+.2f}"), ("ari", f"ARI over {comparison['reference']}", "{:+.1f}%")]
+            if has_gain
+            else []
+        ),
+        ("seconds", "seconds", "{:.0f}"),
+    ]
+
+    def cell(value: Any, pattern: str) -> str:
+        return "-" if value is None else value if isinstance(value, str) else pattern.format(value)
+
+    table = [["recipe", *(title for _, title, _ in columns)]]
+    for row in sorted(comparison["rows"], key=lambda row: row["rank"] or math.inf):
+        table.append([row["recipe"], *(cell(row[key], pattern) for key, _, pattern in columns)])
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join([name.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]) for name, *cells in table)
+
+
+def _heading(name: str, kind: ScoreKind) -> str:
+    return name if kind is ScoreKind.ACCURACY else f"{name} {kind.value.replace('_', ' ')}"

@@ -1,19 +1,23 @@
 """The `evaluate` stage: score on the test split, and write the export and the report."""
 
 import logging
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.experiment.evaluation import Evaluation, evaluate
 from stillroom.core.experiment.plan import Plan
-from stillroom.core.experiment.scoring import Scorer
+from stillroom.core.experiment.records import upgraded
+from stillroom.core.experiment.scoring import Scored, Scorer
 from stillroom.core.experiment.training import Outcome
 from stillroom.core.experiment.workspace import Workspace
-from stillroom.core.files import csv_text, read_json, write_json, write_text
+from stillroom.core.files import read_json, write_csv, write_json, write_text
 from stillroom.core.models.saved import card_of
+from stillroom.core.training.figure_names import FigureNames
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.image_names import image_names
 from stillroom.flows.project import Project
@@ -36,10 +40,11 @@ def evaluate_step(project: Project) -> Step:
     recipe, student = project.artifact("search/recipe.yaml"), project.artifact("student")
     baselines = [folder for folder in (project.artifact("baseline"), student / "baseline") if folder.exists()]
     stated = [key for key, value in project.stated.train if value is not None]
+    taught, untaught = project.taught.students.figure_names, project.untaught.students.figure_names
     history = page.History(
         data=read_json(project.artifact("data/summary.json")),
         teacher=read_json(project.artifact("teacher/record.json")),
-        search=read_json(project.artifact("search/record.json")),
+        search=upgraded(read_json(project.artifact("search/record.json")), taught),
         recipe=recipe.read_text("utf-8"),
         stated=stated + ["augment"] * ("augment" in project.stated.data.model_fields_set),
         views=settings.runtime.views,
@@ -48,13 +53,19 @@ def evaluate_step(project: Project) -> Step:
     spec = Evaluation(
         scorer=scorer(project, "exporters"),
         teachers=project.teacher_networks,
-        student=Outcome.read(student, project.registry),
-        baselines=[Outcome.read(folder, project.registry) for folder in baselines],
+        student=_outcome(project, student, taught),
+        baselines=[_outcome(project, folder, untaught) for folder in baselines],
         yields_to_baseline=bool(history.search.get("yields_to_baseline")),
         limit=settings.student.limit,
         export=settings.export,
     )
     return Step(project, "evaluate", _work, spec, history, image_names(project, "test"))
+
+
+def _outcome(project: Project, folder: Path, names: FigureNames) -> Outcome:
+    """An earlier release may have trained it."""
+    outcome = Outcome.read(folder, project.registry)
+    return replace(outcome, record=upgraded(outcome.record, names))
 
 
 def run(pipeline: PipelineRun) -> None:
@@ -81,23 +92,33 @@ def run(pipeline: PipelineRun) -> None:
 
 def _work(spec: Evaluation, history: page.History, images: list[str], files: Path, workspace: Workspace) -> None:
     metrics, scored = evaluate(spec, files / "export", workspace)
-    task, names = spec.scorer.setup.task, spec.scorer.setup.classes(spec.scorer.teachers)
-    by_class = {role: task.class_scores(each.outputs, each.labels) for role, each in scored.items()}
-    classes = [
-        {"class": name, "training_images": int(count)}
-        | {role: None if np.isnan(scores[index]) else round(scores[index], 2) for role, scores in by_class.items()}
-        for index, (name, count) in enumerate(zip(names, spec.scorer.counts, strict=True))
-    ]
+    scorer, task = spec.scorer, spec.scorer.setup.task
+    names = scorer.setup.classes(scorer.teachers)
+    with_scores = {role: each for role, each in scored.items() if each.scores}
+    classes = _class_rows(scorer, names, with_scores)
     write_json(files / "evaluation/metrics.json", metrics)
-    write_text(files / "evaluation/classes.csv", csv_text(classes, list(classes[0])))
+    write_csv(files / "evaluation/classes.csv", classes, list(classes[0]))
     findings = page.Findings(
         metrics=metrics,
+        metric=task.metric,
         titles=task.titles,
         models={role: card_of(each.network, names) for role, each in scored.items()},
         student=spec.student.record,
         baseline=spec.outcomes["baseline"].record if "baseline" in scored else {},
         classes=classes,
-        examples=examples(task, spec.scorer.test, images, scored, names),
-        coverage={role: task.coverage_curve(each.outputs, each.labels) for role, each in scored.items()},
+        examples=examples(task, scorer.test, images, scored, names),
+        coverage={role: task.coverage_curve(each.outputs, each.labels) for role, each in with_scores.items()},
     )
     write_text(files / "evaluation/report.html", page.render(history, findings))
+
+
+def _class_rows(scorer: Scorer, names: Sequence[str], scored: Mapping[str, Scored]) -> list[dict[str, Any]]:
+    """The rows of `classes.csv`."""
+    by_class = {scorer.key(role): scorer.class_scores(each) for role, each in scored.items()}
+    tested = scorer.test_counts(scored["student"])
+    return [
+        {"class": name, "training_images": int(scorer.counts[index])}
+        | {key: None if np.isnan(scores[index]) else round(scores[index], 2) for key, scores in by_class.items()}
+        | {"test_images": int(tested[index])}
+        for index, name in enumerate(names)
+    ]

@@ -16,9 +16,10 @@ from stillroom.core.experiment.planning import Planning
 from stillroom.core.experiment.records import RECORD_VERSION
 from stillroom.core.experiment.training import Outcome
 from stillroom.core.experiment.workspace import Workspace
-from stillroom.core.files import csv_text, read_json, write_json, write_text
+from stillroom.core.files import read_json, write_csv, write_json, write_text
 from stillroom.core.fingerprints import fingerprint
 from stillroom.core.search.driver import OUT_OF_MEMORY, Entry, make_strategy, run_search
+from stillroom.core.training.figure_names import FigureNames
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
 from stillroom.flows.stages.training import training_params, training_step, within_limit
@@ -55,7 +56,7 @@ def run(pipeline: PipelineRun) -> None:
             choice, entries = _unsearched(project, experiment), list[Entry]()
         else:
             choice, entries = run_search(make_strategy(experiment.search), run_trials)
-        step = _summary_step(project, choice, entries)
+        step = _summary_step(project, choice, entries, experiment.students.figure_names)
         pipeline.run(step, tracked, f"chose {choice.recipe.name}" + f" of {len(entries)} candidates" * bool(entries))
         tracked.log_params({"recipe": choice.recipe.plain()})
         tracked.log_metrics({"trials": len(entries), "cost": entries[-1].cost if entries else 0})
@@ -75,7 +76,7 @@ def _unsearched(project: Project, experiment: Experiment) -> Choice:
     return choice
 
 
-def _row(number: int, entry: Entry) -> dict[str, Any]:
+def _row(number: int, entry: Entry, names: FigureNames) -> dict[str, Any]:
     result, trial = entry.result, entry.result.trial
     row = {
         "trial": number,
@@ -84,29 +85,38 @@ def _row(number: int, entry: Entry) -> dict[str, Any]:
         "epochs": round(trial.epochs, 3),
     }
     row |= {"cost": round(entry.cost, 4), "fitness": entry.fitness, "rejection": result.rejection}
-    return row | dict(result.metrics) | {"definition": trial.recipe.plain(), "continued": trial.start is not None}
+    return (
+        row | names.figures(result.metrics) | {"definition": trial.recipe.plain(), "continued": trial.start is not None}
+    )
 
 
-def _summary_step(project: Project, choice: Choice, entries: list[Entry]) -> Step:
+def _summary_step(project: Project, choice: Choice, entries: list[Entry], names: FigureNames) -> Step:
     recipe = load_recipe(choice.recipe, project.registry).to_yaml()
-    rows = [_row(number, entry) for number, entry in enumerate(entries, 1)]
+    rows = [_row(number, entry, names) for number, entry in enumerate(entries, 1)]
     record = {"version": RECORD_VERSION, "strategy": project.settings.search.strategy, "trials": rows}
-    record |= {"reason": choice.reason, "yields_to_baseline": choice.yields_to_baseline}
-    scores = (f"val_{project.untaught.setup.task.metric}", "val_loss", "fitness")
+    record |= {"reason": choice.reason, "yields_to_baseline": choice.yields_to_baseline, "score_kind": names.kind.value}
+    scores = (names.kind.key(f"val_{project.untaught.setup.task.metric}"), names.kind.key("val_loss"), "fitness")
     # A timing differs from run to run, so the table has the costs only where they are what the user asked about.
     costs = ["parameters", "size_mb", "latency_ms"] * project.settings.student.is_chosen
     columns = ["trial", "group", "recipe", "epochs", "cost", *scores, "rejection", *costs]
-    record |= {"counts": dict(choice.counts), "before_start": _history_before(choice.start, entries)}
+    before = [names.figures(figures) for figures in _history_before(choice.start, entries)]
+    record |= {"counts": dict(choice.counts), "before_start": before}
 
     epochs = entries[-1].cost * project.settings.train.epochs if choice.start else None
-    return Step(project, "search", _summarize, recipe, csv_text(rows, columns), record, choice.start, epochs)
+    return Step(project, "search", _summarize, recipe, columns, record, choice.start, epochs)
 
 
 def _summarize(
-    recipe: str, table: str, record: Any, start: Path | None, epochs: float | None, files: Path, workspace: Workspace
+    recipe: str,
+    columns: list[str],
+    record: Any,
+    start: Path | None,
+    epochs: float | None,
+    files: Path,
+    workspace: Workspace,
 ) -> None:
     write_text(files / "recipe.yaml", recipe)
-    write_text(files / "trials.csv", table)
+    write_csv(files / "trials.csv", record["trials"], columns)
     write_json(files / "record.json", record)
     # Always a folder, so that `dvc.yaml` can depend on it.
     write_json(files / "start" / "continues.json", start is not None)

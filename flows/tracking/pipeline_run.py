@@ -9,6 +9,7 @@ from typing import Any
 
 from stillroom.core.config.settings import Settings
 from stillroom.core.errors import StillroomError
+from stillroom.core.experiment.records import kind_of, score_of
 from stillroom.core.files import read_json, write_json
 from stillroom.flows.caching.cleaning import sweep
 from stillroom.flows.caching.steps import CacheMissError, Step
@@ -82,7 +83,8 @@ class PipelineRun:
             run.status, run.tags["stillroom.rejection"] = "FAILED", record["rejection"]
         score = ""
         if "metrics" in record:
-            score = f", validation {record['metrics'][f'val_{self.project.untaught.setup.task.metric}']:.1f}%"
+            metric = self.project.untaught.setup.task.metric
+            score = f", {kind_of(record).validation_text(score_of(record, metric))}"
         outcome = f", rejected: {record['rejection']}" if "rejection" in record else score
         state = "cached" if was_done else f"done in {time.time() - run.started / 1000:.0f} s"
         if (run.name, step.key) not in self._announced:  # A replay that failed may have got this far.

@@ -1,4 +1,4 @@
-"""Accuracy by class and by the classes' sizes, and the interval of a gain in it."""
+"""Accuracy by class and by the classes' sizes, and the intervals of an accuracy and of a gain in it."""
 
 import math
 
@@ -20,6 +20,14 @@ def long_tail_accuracy(by_class: np.ndarray, training_counts: np.ndarray) -> dic
     groups = {"balanced": many | True, "many_shot": many, "medium_shot": ~many & ~few, "few_shot": few}
     tested = {name: by_class[group & ~np.isnan(by_class)] for name, group in groups.items()}
     return {name: float(values.mean()) for name, values in tested.items() if len(values)}
+
+
+def accuracy_interval(right: int, images: int) -> dict[str, float]:
+    """Wilson's (1927) 95% interval in percent, which holds for few images and for an accuracy of 100 too."""
+    centre = right + _Z95**2 / 2
+    margin = _Z95 * math.sqrt(right * (images - right) / images + _Z95**2 / 4)
+    low, high = (100 * bound / (images + _Z95**2) for bound in (centre - margin, centre + margin))
+    return {"low": max(low, 0), "high": min(high, 100)}
 
 
 def paired_gain(student: np.ndarray, baseline: np.ndarray) -> dict[str, float]:

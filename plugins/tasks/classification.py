@@ -13,7 +13,7 @@ from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import UNLABELED, Task, Views
 from stillroom.core.errors import StillroomError, some
 from stillroom.plugins.tasks import abstention
-from stillroom.plugins.tasks.accuracy import class_accuracy, long_tail_accuracy, paired_gain
+from stillroom.plugins.tasks.accuracy import accuracy_interval, class_accuracy, long_tail_accuracy, paired_gain
 from stillroom.plugins.tasks.answers import top_class
 from stillroom.plugins.tasks.head.one_class import fit_one_class
 
@@ -100,10 +100,18 @@ class Classification(Task):
     def decision(self, outputs: Outputs, labels: Tensor) -> dict[str, Any]:
         return {"abstain_below": abstention.threshold(outputs.logits, labels)}
 
+    def training_decision(self, outputs: Outputs, labels: Tensor) -> dict[str, Any]:
+        """A model is surer of its training images than of any others, so they give no threshold to abstain by."""
+        return {}
+
     def test_scores(
         self, outputs: Outputs, labels: Tensor, decision: Mapping[str, Any], counts: np.ndarray
     ) -> dict[str, float]:
-        scores = self.scores(outputs, labels) | long_tail_accuracy(self.class_scores(outputs, labels), counts)
+        scores, by_class = self.scores(outputs, labels), self.class_scores(outputs, labels)
+        # A mean over classes that each have a single image is left out.
+        is_single = self.counts(labels.numpy(), len(by_class)) == 1
+        supported = long_tail_accuracy(np.where(is_single, np.nan, by_class), counts)
+        scores |= {name: value for name, value in long_tail_accuracy(by_class, counts).items() if name in supported}
         if "abstain_below" in decision:
             scores |= abstention.selective_scores(outputs.logits, labels, decision["abstain_below"])
         return scores
@@ -113,6 +121,9 @@ class Classification(Task):
 
     def class_scores(self, outputs: Outputs, labels: Tensor) -> np.ndarray:
         return class_accuracy((outputs.logits.argmax(1) == labels).numpy(), labels.numpy(), outputs.logits.shape[1])
+
+    def interval(self, outputs: Outputs, labels: Tensor) -> dict[str, float]:
+        return accuracy_interval(int((outputs.logits.argmax(1) == labels).sum()), len(labels))
 
     def gain(self, student: Outputs, baseline: Outputs, labels: Tensor) -> dict[str, float]:
         return paired_gain(*((outputs.logits.argmax(1) == labels).numpy() for outputs in (student, baseline)))

@@ -19,13 +19,14 @@ from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.options import merge
 from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.contracts.strategy import Trial, TrialResult
 from stillroom.core.experiment.checks import check_names
 from stillroom.core.experiment.clock import Clock, Stopwatch
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.plan import Plan
 from stillroom.core.experiment.planning import Planning, make_plan, needs_plan
-from stillroom.core.experiment.records import shortening
+from stillroom.core.experiment.records import kind_of, score_of, shortening
 from stillroom.core.experiment.teacher import prepare_teachers
 from stillroom.core.experiment.training import Outcome, Training, best_baseline, loses, train_student
 from stillroom.core.experiment.workspace import RESOURCES, Workspace
@@ -159,7 +160,8 @@ def _search_and_train(
     recipe, metric = choice.recipe, experiment.setup.task.metric
     clock.begin("baseline" if experiment.student_is_baseline(recipe) else "distill")
     student, notes = run(experiment.final(recipe, choice.start), recipe.name), [choice.reason] * bool(choice.reason)
-    is_compared = export.wants_best(choice.yields_to_baseline) and data.train.labeled and data.validation.labeled
+    is_compared = export.wants_best(choice.yields_to_baseline) and data.train.labeled
+    is_compared = is_compared and kind_of(student.record) is ScoreKind.ACCURACY
     if experiment.student_is_baseline(recipe) or not (is_compared or export.model == "baseline"):
         return student, recipe, notes
     earlier = entries[-1].cost * experiment.settings.train.epochs if choice.start else None
@@ -171,10 +173,13 @@ def _search_and_train(
         baselines.append(run(training, "baseline"))
     baseline = best_baseline(baselines, metric)
     assert baseline
-    ours, theirs = (outcome.record["metrics"][f"val_{metric}"] for outcome in (student, baseline))
-    scores = f"{ours:.1f}% against {theirs:.1f}% trained alone"
-    if is_compared and not loses(student, baseline, metric):
-        return student, recipe, [*notes, f"On validation the student scores {scores}."]
+    why = "export.model asks for it"
+    if is_compared:
+        scores = (
+            f"{score_of(student.record, metric):.1f}% against {score_of(baseline.record, metric):.1f}% trained alone"
+        )
+        if not loses(student, baseline, metric):
+            return student, recipe, [*notes, f"On validation the student scores {scores}."]
+        why = f"The distilled student lost on validation, {scores}"
     alone = trainings[baselines.index(baseline)].recipe.model_copy(update={"name": experiment.students.alone.name})
-    why = f"The distilled student lost on validation, {scores}" if is_compared else "export.model asks for it"
     return baseline, alone, [*notes, f"{why}, so this is the baseline."]

@@ -355,7 +355,7 @@ def test_an_assistant_and_a_weighted_second_teacher_teach_unlabelled_images(reru
         "teacher",
         False,
     )
-    assert found["student"]["top1"] > 80
+    assert found["student"]["top1_agreement"] > 80
     assert found["student"]["parameters"] > 2 * found["teacher"]["parameters"]  # The head counts.
 
 

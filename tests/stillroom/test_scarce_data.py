@@ -28,7 +28,8 @@ def test_a_rare_class_is_learnt_as_if_it_were_a_fifth_as_common_as_the_commonest
 
 
 def test_the_headline_names_a_class_that_is_never_found():
-    metrics = {"metric": "top1", "student": {"top1": 97.6}, "gain": None, "scored_against": "labels"}
+    metrics = {"metric": "top1", "student": {"top1": 97.6}, "gain": None, "score_kind": "accuracy"}
+    metrics |= {"test_images": 42, "interval": {"low": 87.7, "high": 99.6}}
     assert verdict(metrics | {"never_found": ["crack"]}).endswith("It never found the class crack in the test images.")
     assert "never" not in verdict(metrics | {"never_found": []})
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from pydantic import Field
 
 from stillroom.core.contracts.options import Options as BaseOptions
+from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.contracts.significance import CLEAR, lead
 from stillroom.core.contracts.strategy import Choice, Search, SearchContext, SearchStrategy, Trial, TrialResult
 from stillroom.plugins.search.auto.candidates import Candidate, Change, SearchSpace
@@ -45,7 +46,11 @@ class Auto(SearchStrategy):
         return sum(losses) / len(losses) if losses else result.metrics["val_loss"]
 
     def run(self) -> Search:
-        context, changes = self.context, self._space.changes()
+        context = self.context
+        if not context.score_kind.is_held_out:
+            reason = f'The search kept the recipe "{context.recipe.name}", as no held-out images can score its trials.'
+            return Choice(context.recipe, reason=reason, yields_to_baseline=True)
+        changes = self._space.changes()
         epochs = max(_SHORTEST_SHARE * context.epochs, _FEWEST_STEPS / context.steps_per_epoch)
         epochs = min(epochs, context.epochs, _SHORT_BUDGET * context.budget / (2 + len(self.options.recipes)))
         epochs = yield from self._short_trials([c for c in changes if not c.needs_long_trial], epochs)
@@ -158,8 +163,10 @@ class Auto(SearchStrategy):
         if self._key(initial, epochs) not in self._results or self._result(initial, epochs).rejection:
             return f'The search chose "{chosen}", because "{name}" failed or was clearly worse in short trials.'
         new, old = (self._result(candidate, epochs).metrics[self.context.metric] for candidate in (best, initial))
+        kind = self.context.score_kind
+        scored = "it scored" if kind is ScoreKind.ACCURACY else f"its {kind.words} was"
         return (
             f'The search chose "{chosen}" instead of "{name}", because its validation loss was lower by '
-            f"{self._lead(best, initial, epochs):.1f} standard errors. In trials of {epochs:.3g} epochs, it scored "
+            f"{self._lead(best, initial, epochs):.1f} standard errors. In trials of {epochs:.3g} epochs, {scored} "
             f"{new:.1f}% against {old:.1f}%."
         )

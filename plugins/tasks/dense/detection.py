@@ -4,7 +4,7 @@ A label is stored as rows of class, four corners as shares of the image's sides,
 that only fill an image's label up have the class `IGNORED`.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from PIL import Image, ImageDraw
 from torch import Tensor
 
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.contracts.task import UNLABELED, Views, bootstrapped
+from stillroom.core.contracts.task import UNLABELED, Views
 from stillroom.core.errors import StillroomError
 from stillroom.core.models.loaders.inference_model import InferenceModel
 from stillroom.plugins.annotations import Boxes
@@ -213,14 +213,9 @@ class Detection(DenseTask):
     def class_scores(self, outputs: Outputs, labels: Tensor) -> np.ndarray:
         return self._evaluation(outputs, labels).precisions.mean(0)
 
-    def gain(self, student: Outputs, baseline: Outputs, labels: Tensor) -> dict[str, float]:
-        ours, theirs = (self._evaluation(outputs, labels).matches() for outputs in (student, baseline))
-
-        def difference(chosen: np.ndarray) -> float:
-            weights = np.bincount(chosen, minlength=len(labels))
-            return weighted_precision(ours, weights) - weighted_precision(theirs, weights)
-
-        return bootstrapped(self.metric, difference, len(labels))
+    def resampled(self, outputs: Outputs, labels: Tensor) -> Callable[[np.ndarray], float]:
+        matches = self._evaluation(outputs, labels).matches()
+        return lambda chosen: weighted_precision(matches, np.bincount(chosen, minlength=len(labels)))
 
     def decision(self, outputs: Outputs, labels: Tensor) -> dict[str, Any]:
         """The least probability of a box that is reported: the one with the best F1 at an overlap of 0.5."""

@@ -1,6 +1,6 @@
 """A class for each pixel. A label is stored as a mask of the stored size, with `IGNORED` where nothing counts."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -143,9 +143,9 @@ class Segmentation(DenseTask):
         miou = 100 * _overlaps(tallies).nanmean().nan_to_num().item()
         return {"miou": miou, "pixel_accuracy": 100 * right / max(1, pixels), "loss": loss / max(1, pixels)}
 
-    def gain(self, student: Outputs, baseline: Outputs, labels: Tensor) -> dict[str, float]:
+    def resampled(self, outputs: Outputs, labels: Tensor) -> Callable[[np.ndarray], float]:
         """The tallies have all that is needed, so the masks are not drawn with them."""
-        return super().gain(student, baseline, labels[:, :0])
+        return super().resampled(outputs, labels[:, :0])
 
     def image_losses(self, outputs: Outputs, labels: Tensor) -> Tensor:
         """1 - the mean IoU of the image's own classes. Cross-entropy would mostly compare how sure recipes make one."""

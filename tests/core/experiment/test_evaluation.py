@@ -5,6 +5,7 @@ import pytest
 from stillroom import StillroomError
 from stillroom.core.config.export_settings import ExportSettings
 from stillroom.core.config.student_settings import Limit
+from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.experiment import evaluation
 from stillroom.core.experiment.training import Outcome
 
@@ -13,8 +14,12 @@ def exported(model, yields, student_top1, labels=(10, 10)):
     """The baseline scores 50 on validation. `labels` are those of the training and the validation split."""
     network = SimpleNamespace(info=SimpleNamespace(settings=SimpleNamespace(model="", options={}), cut=None))
     network.spec = SimpleNamespace(size=(8, 8))
-    student, baseline = (Outcome({"metrics": {"val_top1": x}}, lambda: network) for x in (student_top1, 50))
-    data = SimpleNamespace(train=SimpleNamespace(labeled=labels[0]), validation=SimpleNamespace(labeled=labels[1]))
+    kinds = [ScoreKind.ACCURACY] * 2 if labels[1] else [ScoreKind.AGREEMENT, ScoreKind.TRAINING_FIT]
+    student, baseline = (
+        Outcome({"metrics": {kind.key("val_top1"): score}, "score_kind": kind.value}, lambda: network)
+        for kind, score in zip(kinds, (student_top1, 50), strict=True)
+    )
+    data = SimpleNamespace(train=SimpleNamespace(labeled=labels[0]))
     scorer = SimpleNamespace(setup=SimpleNamespace(task=SimpleNamespace(metric="top1"), data=data))
     spec = evaluation.Evaluation(scorer, [], student, [baseline], yields, Limit(), ExportSettings(model=model))
     return "baseline" if spec.outcomes["student"] is baseline else "student"

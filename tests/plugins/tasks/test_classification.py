@@ -1,7 +1,11 @@
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 
+from stillroom.core.experiment.scoring import Scored, Scorer
 from stillroom.plugin import Outputs, Task
 from stillroom.plugins.tasks import accuracy
 from stillroom.plugins.tasks.classification import Classification
@@ -62,3 +66,25 @@ def test_the_bootstrap_that_other_tasks_use_agrees_with_the_exact_interval():
     student, baseline = (plain(shared + torch.randn(900, 3) / 2 + k * torch.eye(3)[labels]) for k in (1.5, 1))
     exact = Classification().gain(student, baseline, labels)
     assert Task.gain(Classification(), student, baseline, labels) == pytest.approx(exact, abs=0.4)
+
+
+@pytest.mark.parametrize(("right", "images", "expected"), [(81, 263, (25.53, 36.62)), (0, 20, (0, 16.11))])
+def test_the_interval_of_an_accuracy_is_wilsons(right, images, expected):
+    """The examples of Newcombe (1998)."""
+    assert tuple(accuracy.accuracy_interval(right, images).values()) == pytest.approx(expected, abs=0.01)
+
+
+def test_ten_flawless_answers_leave_doubt_in_any_task():
+    """Clopper and Pearson's lower bound for 10 of 10 is 69.15."""
+    labels = torch.arange(10) % 2
+    found = Task.interval(Classification(), Outputs(torch.eye(2)[labels], torch.empty(0)), labels)
+    assert found == pytest.approx({"low": 69.15, "high": 100}, abs=0.01)
+
+
+def test_no_score_rests_on_one_image_a_class():
+    labels, counts = torch.tensor([0, 0, 1, 1, 2]), np.array([50, 50, 5])
+    outputs, task = Outputs(torch.eye(3)[[0, 0, 0, 0, 0]], torch.empty(0)), Classification()
+    assert {"medium_shot", "few_shot"} & set(task.test_scores(outputs, labels, {}, counts)) == {"medium_shot"}
+    scorer = Scorer(SimpleNamespace(task=task), [], Path())
+    vars(scorer)["counts"] = counts
+    np.testing.assert_equal(scorer.class_scores(Scored(None, {}, {}, outputs, labels)), [100, 0, np.nan])
