@@ -68,7 +68,8 @@ def shortfalls(metrics: dict[str, Any]) -> list[str]:
             found.append(f"The {key} of {limited['name']} measured {limited[key]:.4g}, over the limit of {bound:g}.")
     int8_files = {"model.int8.onnx": metrics}
     for name, target in metrics.get("targets", {}).items():
-        int8_files[f"The int8 file for {name}"] = target["int8"]
+        if target["int8"].get("quantization") != metrics.get("quantization"):  # Else it is the same network.
+            int8_files[f"The int8 file for {name}"] = target["int8"]
         if target["agreement"] is not None and target["agreement"] < _LEAST_AGREEMENT:
             found.append(f"The file for {name} gives only {target['agreement']:.1f}% of the student's answers.")
     kind = ScoreKind(metrics["validation_kind"])

@@ -38,7 +38,8 @@ def scorer(project: Project, *kinds: str) -> Scorer:
 def evaluate_step(project: Project) -> Step:
     settings = project.settings
     recipe, student = project.artifact("search/recipe.yaml"), project.artifact("student")
-    baselines = [folder for folder in (project.artifact("baseline"), student / "baseline") if folder.exists()]
+    folders = project.artifact("baseline"), student / "baseline"
+    baselines = [folder for folder in folders if (folder / "record.json").exists()]
     stated = [key for key, value in project.stated.train if value is not None]
     taught, untaught = project.taught.students.figure_names, project.untaught.students.figure_names
     history = page.History(

@@ -92,7 +92,8 @@ def test_without_labels_nothing_is_called_accuracy(here):
     assert not [title for title, svg in charts.items() if ">teacher<" in svg]
 
 
-def test_with_few_labels_the_baselines_fit_is_kept_apart_from_the_students_agreement(here, caplog):
+def test_with_few_labels_the_baselines_fit_is_kept_apart_from_the_students_agreement(here, caplog, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("stillroom"), "handlers", [caplog.handler])
     for split, numbers in (("train", range(20)), ("val", range(20, 24)), ("test", range(24, 28))):
         write_photos(here / "photos" / split, numbers=numbers)
     write_params(here, data={"labeled_per_class": 5})
