@@ -11,22 +11,21 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.files import digest, write_array
+from stillroom.core.files import digest
+from stillroom.core.fingerprints import narrow_code_digest
 from stillroom.core.models.network import Network
 from stillroom.core.models.taps import evaluating
 from stillroom.core.models.weights import weights_digest
 from stillroom.core.teacher.backends import Backend, accurate_copy, convolution_work, worthwhile_backends
-from stillroom.core.teacher.feed import cache_bytes
+from stillroom.core.teacher.keys import architecture_digest
 from stillroom.core.teacher.onnx_copy import OnnxCopy
+from stillroom.core.teacher.output_cache import cache_bytes, read_checked, write_checked
 from stillroom.core.training.freezing import FrozenLayers
 from stillroom.core.training.job import Job
-
-_CACHE_VERSION = 1
 
 
 def _no_images(layer: nn.Module, inputs: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -117,7 +116,8 @@ class FrozenMaps:
         limit, held = cache_bytes(job.cache, job.runtime.cache_gb)
         self._room = limit - held
         weights = weights_digest(nn.ModuleList(self._layers.parts))
-        return job.cache / digest([_CACHE_VERSION, weights, self._network.spec, job.data.digest, self._forms])
+        code = architecture_digest(self._network), narrow_code_digest(FrozenMaps, OnnxCopy, accurate_copy)
+        return job.cache / digest([code, weights, self._network.spec, job.data.digest, self._forms])
 
     def _maps(self, view: Tensor) -> list[Tensor] | None:
         """Channels last. A batch is stored under the hash of its pixels."""
@@ -125,11 +125,12 @@ class FrozenMaps:
             return self._computed(view)
         name = hashlib.sha256(view.permute(0, 2, 3, 1).contiguous().numpy().data).hexdigest()[:32]
         paths = [self._folder / f"{stage}.map-{name}.npy" for stage in self._stages]
-        with suppress(OSError, ValueError, EOFError):  # A missing or cut file is made again.
-            return [torch.from_numpy(np.load(path)).view(torch.bfloat16) for path in paths]
+        stored = [array for array in map(read_checked, paths) if array is not None]
+        if len(stored) == len(paths):
+            return [torch.tensor(array).view(torch.bfloat16) for array in stored]
         maps = self._computed(view)
         self._room -= sum(x.nbytes for x in maps or ())
         for path, x in zip(paths, maps if maps and self._room > 0 else (), strict=False):
-            with write_array(path, tuple(x.shape), "<i2") as file:
-                file.write(x.contiguous().view(torch.uint8).numpy().data)
+            with write_checked(path, tuple(x.shape), "<i2") as write:
+                write(x.contiguous().view(torch.uint8).numpy().data)
         return maps

@@ -87,8 +87,25 @@ def test_trials_share_the_stored_maps_and_the_cache_changes_no_weight(job, copie
     for other in weights[1:]:
         torch.testing.assert_close(other, weights[0], rtol=0, atol=0)
 
-    next(tmp_path.rglob("*.npy")).write_bytes(b"cut short")
+    cut, *others = tmp_path.rglob("*.npy")
+    cut.write_bytes(b"cut short")
+    for path in others:
+        path.write_bytes(path.read_bytes()[:128].ljust(path.stat().st_size, b"\0"))
     torch.testing.assert_close(train(replace(trial, cache=tmp_path)).network.state_dict(), weights[0], rtol=0, atol=0)
     copied.clear()
     train(replace(trial, cache=tmp_path, seed=1))  # Other first weights.
+    assert copied
+
+
+def test_stored_maps_are_not_shared_with_a_model_of_other_options(job, copied, tmp_path):
+    trial = job(MODELS["resnet"], is_trial=True, cache=tmp_path)
+    train(trial := replace(trial, data=replace(trial.data, digest="the same images")))
+
+    def other(*_):
+        network = trial.build_student()
+        network.info.options = {"gain": 2}
+        return network
+
+    copied.clear()
+    train(replace(trial, build_student=other))
     assert copied
