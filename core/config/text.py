@@ -64,6 +64,11 @@ def decode_table(raw: bytes, where: str, code_page: str | None) -> tuple[str, st
     return text, re.split(r"\W", text[max(0, first.start() - 20) : first.start()])[-1] + first[0]
 
 
+def first_lines(start: bytes) -> bytes:
+    """Return the whole lines in the start of a text file as UTF-8, with a mark for each byte that is not Unicode."""
+    return unix_lines(start.decode(_unicode_form(start), "replace")).rpartition("\n")[0].encode()
+
+
 def _unicode_form(raw: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and raw[:200].count(0) > 2:

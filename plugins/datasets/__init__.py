@@ -5,12 +5,13 @@ from pathlib import Path
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, DatasetReader
 from stillroom.core.contracts.hooks import hookimpl
+from stillroom.core.data.tables import refuse_spreadsheet
 from stillroom.plugins.datasets import label_tables, layouts, named, npz, parquet, recognition
 from stillroom.plugins.datasets.archive import Zip
 from stillroom.plugins.datasets.listing import Listing
 from stillroom.plugins.datasets.tree import Folder
 
-_INDEX_FILES = (".json", ".xml", ".yaml", ".yml")
+_INDEX_FILES = (".json", ".xml", ".yaml", ".yml", ".labels")
 
 
 @hookimpl
@@ -26,6 +27,7 @@ def stillroom_yielding_datasets() -> dict[str, DatasetReader]:
 
 @hookimpl(trylast=True)
 def stillroom_open_data(path: Path, settings: DataSettings) -> Collection | None:
+    refuse_spreadsheet(str(path))
     suffix = path.suffix.lower()
     wants_labels = path != settings.unlabeled or path == Path(settings.source)
     if not wants_labels:

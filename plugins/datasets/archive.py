@@ -1,18 +1,17 @@
 """A zip file, read where it lies. Nothing is unpacked."""
 
 import lzma
-import posixpath
 import zipfile
 import zlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path, PureWindowsPath
-from typing import Any
+from typing import IO, Any
 
 from stillroom.core.contracts.dataset import Part
-from stillroom.core.data.decode import MAX_FILE_BYTES, has_image_suffix, is_clutter
+from stillroom.core.data.decode import MAX_FILE_BYTES, is_clutter
 from stillroom.core.errors import StillroomError
 from stillroom.plugins.datasets.tree import Tree
 
@@ -37,31 +36,27 @@ class Zip(Tree):
                 f"{root} would unpack to {total:,} bytes, past the limit of {MAX_EXPANSION} times its own size."
             )
         self._members: dict[str, zipfile.ZipInfo] = {}
-        self._entries: dict[str, tuple[set[str], set[str]]] = defaultdict(lambda: (set(), set()))
+        self._folders: dict[str, tuple[set[str], set[str]]] = defaultdict(lambda: (set(), set()))
         for member in members:
             self._add(member)
 
-    def entries(self, folder: str) -> tuple[list[str], list[str]]:
-        folders, files = self._entries[folder]
+    def _entries(self, folder: str) -> tuple[list[str], list[str]]:
+        folders, files = self._folders[folder]
         return sorted(folders), sorted(files)
 
-    def images(self, folder: str) -> Iterator[str]:
-        folders, files = self.entries(folder)
-        yield from (posixpath.join(folder, name) for name in files if has_image_suffix(name))
-        for name in folders:
-            yield from self.images(posixpath.join(folder, name))
+    @contextmanager
+    def _open(self, name: str) -> Iterator[IO[bytes]]:
+        try:
+            with zipfile.ZipFile(self.root) as archive, archive.open(self._members[name]) as file:
+                yield file
+        except _DAMAGE as error:
+            raise StillroomError(f"Cannot read {self.shown(name)}: {error}.") from None
 
     def has(self, name: str) -> bool:
         return name in self._members
 
-    def content(self, name: str, max_bytes: int) -> bytes:
-        if self._members[name].file_size > max_bytes:
-            raise StillroomError(f"{self.shown(name)} is larger than the limit of {max_bytes:,} bytes for such a file.")
-        try:
-            with zipfile.ZipFile(self.root) as archive:
-                return _read(archive, self._members[name])
-        except _DAMAGE as error:
-            raise StillroomError(f"Cannot read {self.shown(name)}: {error}.") from None
+    def size(self, name: str) -> int:
+        return self._members[name].file_size
 
     def part(self, labels: Sequence[Any], names: Sequence[str], origin: str) -> Part:
         for name in names:
@@ -85,7 +80,7 @@ class Zip(Tree):
             return
         for depth, part in enumerate(parts):
             is_file = depth == len(parts) - 1 and not name.endswith("/")
-            self._entries["/".join(parts[:depth])][is_file].add(part)
+            self._folders["/".join(parts[:depth])][is_file].add(part)
             if is_file:
                 self._members["/".join(parts)] = member
 

@@ -6,6 +6,7 @@ import unicodedata
 from collections import defaultdict
 from functools import cached_property
 
+from stillroom.core.config.text import first_lines
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.data.decode import has_image_suffix
 from stillroom.core.data.labels import spelling
@@ -14,6 +15,7 @@ from stillroom.plugins.datasets.split_names import Fit, Reading, path_reading
 from stillroom.plugins.datasets.tree import Tree
 
 MAX_DEPTH = 5
+_START_BYTES = 1 << 20
 
 
 class Finder:
@@ -24,8 +26,14 @@ class Finder:
         self._readings: dict[str, Reading | None] = {}
 
     def table(self, name: str, settings: DataSettings) -> Table | None:
-        """None if its first rows name no image."""
-        return parse_table(self._tree.content(name, MAX_TABLE_BYTES), name, self._tree.shown(name), self, settings)
+        """None if its first rows name no image. A large file is read whole only if they do."""
+        where = self._tree.shown(name)
+        with self._tree.open(name, MAX_TABLE_BYTES) as file:
+            content = file.read(_START_BYTES)
+            if len(content) == _START_BYTES and not parse_table(first_lines(content), name, where, self, settings):
+                return None
+            content += file.read()
+        return parse_table(content, name, where, self, settings)
 
     def written(self, cell: str) -> str:
         return posixpath.normpath(posixpath.join(self._folder, cell.replace("\\", "/")))

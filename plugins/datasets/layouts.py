@@ -4,40 +4,46 @@ import re
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
 from posixpath import join
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection
 from stillroom.core.data.decode import has_image_suffix
-from stillroom.core.errors import StillroomError, some
+from stillroom.core.errors import StillroomError
 from stillroom.plugins.datasets import folders, label_tables
 from stillroom.plugins.datasets.claims import CLASSES, Certainty, Claim, wanted_kind
 from stillroom.plugins.datasets.formats import box_table
 from stillroom.plugins.datasets.listing import Listing, folder_reading
 from stillroom.plugins.datasets.split_names import path_reading, split_named
 from stillroom.plugins.datasets.tree import Tree
+from stillroom.plugins.datasets.unread import unread_lines
 
 _TABLES = (".csv", ".tsv", ".jsonl")
 GIVEN_TABLES = (*_TABLES, ".txt")
-_PACKED = (".zip", ".tar", ".gz", ".tgz", ".7z", ".rar", ".parquet", ".npz")
 _SHARD = re.compile(r"(?i)(?<![a-z])(images?|imgs?|part|batch|shard)(?![a-z])")
 _MAX_WRAPPERS = 8
 
 
 def require_images(tree: Tree) -> None:
     if not tree.has_images("") and not any(name.endswith((".yaml", ".yml")) for name in tree.entries("")[1]):
-        packed = [name for name in tree.entries("")[1] if name.lower().endswith(_PACKED)]
-        hint = f" It has {some(packed)}: give the one with the images, or unpack them." if packed else ""
-        raise StillroomError(f"{tree.root} has no training images.{hint}")
+        raise StillroomError(" ".join([f"{tree.root} has no training images.", *unread_lines(tree.walk())]))
 
 
 def read_unlabeled(tree: Tree, settings: DataSettings) -> Collection:
+    unread = unread_lines(name for name in tree.walk() if not has_image_suffix(name))
     if any(map(split_named, tree.entries("")[0])):
-        return folders.read(tree, settings)
+        found = folders.read(tree, settings)
+        held_out = [
+            f"Left out the {len(part.labels):,} image(s) in {part.origin}: only the training split is used."
+            for split, part in found.splits.items()
+            if split != "train"
+        ]
+        return replace(found, left_out=[*found.left_out, *held_out, *unread])
     images = list(tree.images(""))
     part = tree.part([None] * len(images), images, "")
-    return Collection({"train": part}, files=tree.files(part.names))
+    return Collection({"train": part}, files=tree.files(part.names), left_out=unread)
 
 
 def recognize_folders(listing: Listing) -> Claim | None:

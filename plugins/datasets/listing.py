@@ -14,7 +14,8 @@ from stillroom.core.data.labels import spelling
 from stillroom.plugins.datasets.split_names import split_named
 from stillroom.plugins.datasets.tree import Tree
 
-MAX_DEPTH, MAX_FILE_BYTES, MAX_INDEX_BYTES = 6, 64 << 20, 1 << 30
+MAX_FILE_BYTES, MAX_INDEX_BYTES = 64 << 20, 1 << 30
+_PEEKED_BYTES = 1 << 20
 _LINE_ENDS = bytes.maketrans(b"\r", b"\n")
 SPLIT_WORD = "train(?:ing)?|val(?:id(?:ation)?)?|test(?:ing)?"
 IMAGE_WORD = "(?:jpe?g|png|leftimg8bit|rgb|input|raw|original)?(?:images?|imgs?|frames?|photos?)?"
@@ -71,6 +72,10 @@ def spread(names: Sequence[str], count: int = _FEW) -> Sequence[str]:
     return names[:: max(1, len(names) // count)][:count]
 
 
+def _searchable(content: bytes) -> bytes:
+    return content.translate(_LINE_ENDS, b"\0")
+
+
 class Listing:
     """`given` is the annotation file that the user named, if the source is not a whole folder or zip."""
 
@@ -83,7 +88,7 @@ class Listing:
 
     @cached_property
     def files(self) -> list[str]:
-        return [name for name in self._below("", 0) if name != self.corrections]
+        return [name for name in self.tree.walk() if name != self.corrections]
 
     @cached_property
     def corrections(self) -> str | None:
@@ -97,12 +102,6 @@ class Listing:
     @cached_property
     def stems(self) -> set[str]:
         return set(map(stem_of, self.images))
-
-    def _below(self, folder: str, depth: int) -> Iterator[str]:
-        folders, files = self.tree.entries(folder)
-        yield from (posixpath.join(folder, name) for name in files)
-        for name in folders if depth < MAX_DEPTH else ():
-            yield from self._below(posixpath.join(folder, name), depth + 1)
 
     def named(self, pattern: str) -> list[str]:
         """The files whose bare names match, the outermost first."""
@@ -121,13 +120,22 @@ class Listing:
         return [] if self.given else [x for x in self.named(f".*{re.escape(suffix)}") if stem_of(x) in self.stems]
 
     def peek(self, name: str) -> bytes:
-        """Its content, in which ASCII words can be looked for whatever the encoding and the line ends."""
+        """Its first MiB, in which ASCII words can be looked for whatever the encoding and the line ends."""
         if name not in self._peeked:
-            self._peeked[name] = self.tree.content(name, MAX_INDEX_BYTES).translate(_LINE_ENDS, b"\0")
+            self._peeked[name] = _searchable(self.tree.start(name, _PEEKED_BYTES))
         return self._peeked[name]
 
     def mentions(self, name: str, *words: str) -> bool:
-        return all(word.encode() in self.peek(name) for word in words)
+        """Whether the file has all these words. A large one is never held in memory for this."""
+        text = self.peek(name)
+        missing = [word.encode() for word in words if word.encode() not in text]
+        if missing and self.tree.size(name) > _PEEKED_BYTES:
+            overlap = max(map(len, missing))
+            with self.tree.open(name, MAX_INDEX_BYTES) as file:
+                while missing and (chunk := file.read(_PEEKED_BYTES)):
+                    text = text[-overlap:] + _searchable(chunk)
+                    missing = [word for word in missing if word not in text]
+        return not missing
 
     def raws(self, names: Sequence[str]) -> Iterator[RawImage]:
         """Each file's path or content. A zip is opened once for all."""

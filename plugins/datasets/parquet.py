@@ -18,6 +18,7 @@ from stillroom.plugins.datasets.label_columns import Labels, read_labels
 from stillroom.plugins.datasets.listing import Listing
 from stillroom.plugins.datasets.split_names import by_split, path_reading
 from stillroom.plugins.datasets.tree import Folder
+from stillroom.plugins.datasets.unread import unread_lines
 
 _ROWS_AT_A_TIME = 64
 _SHARD_NUMBER = re.compile(r"[-_.]?\d+(-of-\d+.*)?$")
@@ -34,6 +35,7 @@ def files_at(path: Path) -> list[Path]:
 
 def read(root: Path, files: list[Path], settings: DataSettings, wants_labels: bool) -> Collection:
     groups, left_out = _shards(root, files)
+    shards = files
     files = [file for group in groups.values() for file in group]
     schema = _open(files[0]).schema_arrow
     binary = [f.name for f in schema if "binary" in str(f.type)]
@@ -64,6 +66,10 @@ def read(root: Path, files: list[Path], settings: DataSettings, wants_labels: bo
         for split, group in groups.items()
     }
     linked = [] if image_column in binary else [raw for raw in _images(files, image_column) if isinstance(raw, Path)]
+    if root.is_dir():
+        tree = Folder(root)
+        known = {tree.name_of(str(file.absolute())) for file in (*shards, *linked, settings.labels) if file}
+        left_out += unread_lines(name for name in tree.walk() if name not in known)
     notes = [f'Layout: Parquet, with images in the column "{image_column}".', *read.notes]
     return Collection(parts, read.classes, [*files, *linked], notes, left_out + findings.left_out, findings.warnings)
 

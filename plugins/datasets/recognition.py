@@ -6,11 +6,25 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from stillroom.core.contracts.dataset import Collection
+from stillroom.core.data.decode import has_image_suffix
+from stillroom.core.data.tables import SPREADSHEETS, refuse_spreadsheet
 from stillroom.core.errors import StillroomError, did_you_mean, some
 from stillroom.plugins.datasets import layouts
 from stillroom.plugins.datasets.claims import BOXES, MASKS, Certainty, Claim, wanted_kind
-from stillroom.plugins.datasets.formats import box_table, coco, cvat, fiftyone, label_studio, labelme, masks, voc, yolo
+from stillroom.plugins.datasets.formats import (
+    box_table,
+    coco,
+    cvat,
+    edge_impulse,
+    fiftyone,
+    label_studio,
+    labelme,
+    masks,
+    voc,
+    yolo,
+)
 from stillroom.plugins.datasets.listing import SPLIT_WORD, Listing, stem_of
+from stillroom.plugins.datasets.unread import is_litter, unread_lines
 
 FORMATS: dict[str, Callable[[Listing], Claim | None]] = {
     "folders": layouts.recognize_folders,
@@ -23,6 +37,7 @@ FORMATS: dict[str, Callable[[Listing], Claim | None]] = {
     "labelme": labelme.recognize,
     "label-studio": label_studio.recognize,
     "fiftyone": fiftyone.recognize,
+    "edge-impulse": edge_impulse.recognize,
     "box-table": box_table.recognize,
 }
 _EXPECTED = {
@@ -35,11 +50,25 @@ _ANNOTATION = re.compile(rf"(?i).*\.(xml|json|jsonl|geojson|csv|tsv)|(.*/)?({SPL
 def read(listing: Listing) -> Collection:
     claims = {name: claim for name, recognize in FORMATS.items() if (claim := recognize(listing))}
     chosen = claims[_choose(listing, claims)]
+    if chosen.certainty == Certainty.IMAGES:
+        _refuse_spreadsheets(listing)
     found = chosen.read()
-    unused = _unused(listing, claims, chosen)
+    unused, accounted = _unused(listing, claims, chosen)
     if unused and chosen.certainty == Certainty.IMAGES and len(found.classes or ()) == 1:
         raise StillroomError(f"{listing.tree.root}: no labels were found. {' '.join(unused)}")
+    # A YOLO file names whole folders, but any other given file names each image that is wanted.
+    if not listing.given or listing.given.lower().endswith((".yaml", ".yml")):
+        unused += unread_lines(name for name in listing.files if name not in accounted and not has_image_suffix(name))
     return replace(found, left_out=[*found.left_out, *unused])
+
+
+def _refuse_spreadsheets(listing: Listing) -> None:
+    """Where nothing else gives labels or classes, they are likely to be in a spreadsheet that lies there."""
+    settings = listing.settings
+    if not (settings.classes or settings.labels) and settings.format == "auto":
+        for name in listing.index_files(*SPREADSHEETS):
+            if not is_litter(name):
+                refuse_spreadsheet(listing.tree.shown(name))
 
 
 def _choose(listing: Listing, claims: dict[str, Claim]) -> str:
@@ -67,8 +96,11 @@ def _choose(listing: Listing, claims: dict[str, Claim]) -> str:
     return best[0]
 
 
-def _unused(listing: Listing, claims: dict[str, Claim], chosen: Claim) -> list[str]:
-    """A line for each format's files that were passed over, and one for those that only look like annotations."""
+def _unused(listing: Listing, claims: dict[str, Claim], chosen: Claim) -> tuple[list[str], set[str | None]]:
+    """A line for each format's files that were passed over, and one for those that only look like annotations.
+
+    With them come all the files that were read, or that these lines name.
+    """
     lines, seen = [], {*listing.used, listing.corrections}
     for name, claim in claims.items():
         if claim is not chosen:
@@ -86,4 +118,4 @@ def _unused(listing: Listing, claims: dict[str, Claim], chosen: Claim) -> list[s
         others += chosen.files
     if others := [name for name in dict.fromkeys(others) if name not in seen]:
         lines.append(f"Left out {some(others)}, which may hold annotations.")
-    return lines
+    return lines, seen.union(others)

@@ -4,13 +4,14 @@ import os
 import posixpath
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-from stillroom.core.config.text import read_bytes
 from stillroom.core.contracts.dataset import Part
-from stillroom.core.data.decode import image_files, is_clutter
+from stillroom.core.data.decode import has_image_suffix, is_clutter
+from stillroom.core.errors import StillroomError
+from stillroom.plugins.datasets import project_files
 
 
 class Tree(ABC):
@@ -28,19 +29,76 @@ class Tree(ABC):
                 path = os.path.relpath(path, self.root).replace(os.sep, "/")
         return "" if (name := posixpath.normpath(path)) == "." else name
 
-    @abstractmethod
     def entries(self, folder: str) -> tuple[list[str], list[str]]:
+        """The bare names of a folder's folders and of its files, in order, without clutter or a project's own files."""
+        folders, files = self._entries(folder)
+        parent, own_name = posixpath.split(folder)
+        if self._is_project(folder):
+            files = [name for name in files if name not in project_files.FILES]
+        if own_name == project_files.LABELS and self._is_project(parent):
+            if project_files.MASK_TABLE in files:
+                folders = [name for name in folders if name != project_files.MASKS]
+            files = [name for name in files if name not in project_files.LABEL_FILES]
+        return [name for name in folders if not self._belongs_to_project(folder, name)], files
+
+    def _is_project(self, folder: str) -> bool:
+        return self.has(posixpath.join(folder, project_files.PARAMS))
+
+    def _belongs_to_project(self, parent: str, name: str) -> bool:
+        """Whether a folder is a project with no images of the user's, or holds only what a project has written."""
+        folder = posixpath.join(parent, name)
+        if self._is_project(folder):
+            return not self.has_images(folder)
+        if not self._is_project(parent):
+            return False
+        if name == project_files.LABELS:
+            return not any(self.entries(folder))
+        return name in project_files.FOLDERS or self.has(posixpath.join(folder, project_files.STORE))
+
+    def walk(self, folder: str = "") -> Iterator[str]:
+        """Yield all files below a folder: first its own, and then each subfolder's. A link's target is seen once."""
+        pending, visited = [folder], set()
+        while pending:
+            if (target := os.path.realpath(self.shown(place := pending.pop()))) not in visited:
+                visited.add(target)
+                folders, files = self.entries(place)
+                yield from (posixpath.join(place, name) for name in files)
+                pending += [posixpath.join(place, name) for name in reversed(folders)]
+
+    def images(self, folder: str) -> Iterator[str]:
+        return filter(has_image_suffix, self.walk(folder))
+
+    def content(self, name: str, max_bytes: int) -> bytes:
+        with self.open(name, max_bytes) as file:
+            return file.read(self.size(name))  # No more than it declares, which is what the limit was held against.
+
+    def start(self, name: str, count: int) -> bytes:
+        """Return the first bytes of a file of any size."""
+        with self._open(name) as file:
+            return file.read(count)
+
+    @contextmanager
+    def open(self, name: str, max_bytes: int) -> Iterator[IO[bytes]]:
+        with self._open(name) as file:
+            if self.size(name) > max_bytes:
+                raise StillroomError(
+                    f"{self.shown(name)} is larger than the limit of {max_bytes:,} bytes for such a file."
+                )
+            yield file
+
+    @abstractmethod
+    def _entries(self, folder: str) -> tuple[list[str], list[str]]:
         """The bare names of a folder's folders and of its files, in order and without clutter."""
 
     @abstractmethod
-    def images(self, folder: str) -> Iterator[str]:
-        """All that lie below a folder: first its own, and then each subfolder's."""
+    def _open(self, name: str) -> AbstractContextManager[IO[bytes]]:
+        """Open a file. A failure to read it becomes a `StillroomError`."""
 
     @abstractmethod
     def has(self, name: str) -> bool: ...
 
     @abstractmethod
-    def content(self, name: str, max_bytes: int) -> bytes: ...
+    def size(self, name: str) -> int: ...
 
     @abstractmethod
     def part(self, labels: Sequence[Any], names: Sequence[str], origin: str) -> Part: ...
@@ -54,19 +112,23 @@ class Tree(ABC):
 
 
 class Folder(Tree):
-    def entries(self, folder: str) -> tuple[list[str], list[str]]:
+    def _entries(self, folder: str) -> tuple[list[str], list[str]]:
         _, folders, files = next(os.walk(self.shown(folder)), ("", [], []))
         return sorted(x for x in folders if not is_clutter(x)), sorted(x for x in files if not is_clutter(x))
 
-    def images(self, folder: str) -> Iterator[str]:
-        start = len(os.path.join(self.shown(folder), ""))
-        return (posixpath.join(folder, x[start:].replace(os.sep, "/")) for x in image_files(Path(self.shown(folder))))
+    @contextmanager
+    def _open(self, name: str) -> Iterator[IO[bytes]]:
+        try:
+            with open(self.shown(name), "rb") as file:
+                yield file
+        except OSError as error:
+            raise StillroomError(f"Cannot read {self.shown(name)}: {error.strerror}.") from None
 
     def has(self, name: str) -> bool:
         return os.path.isfile(self.shown(name))
 
-    def content(self, name: str, max_bytes: int) -> bytes:
-        return read_bytes(Path(self.shown(name)), max_bytes)
+    def size(self, name: str) -> int:
+        return os.path.getsize(self.shown(name))
 
     def part(self, labels: Sequence[Any], names: Sequence[str], origin: str) -> Part:
         paths = list(map(self.shown, names))

@@ -81,6 +81,8 @@ def _pairs(findings: Findings, images: list[str], masks: list[str]) -> dict[str,
 def _read(listing: Listing, images: list[str], masks: list[str]) -> Collection:
     findings = Findings(listing)
     pairs = _pairs(findings, images, masks)
+    if others := sorted(set(listing.images).difference(images, masks)):
+        findings.left_out.append(f"Left out {len(others):,} preview(s) or mask(s) of another kind: {some(others, 3)}.")
     pool = findings.set_aside([image for image in images if image not in pairs and is_set_aside(image)])
     splits = findings.splits([image for image in images if image not in pool], "Segmentation")
     masked = {image: pairs[image] for image in splits if image in pairs}
@@ -88,7 +90,7 @@ def _read(listing: Listing, images: list[str], masks: list[str]) -> Collection:
     with_masks = {splits[image] for image in masked}
     for image in (image for image in splits if image not in masked):
         if splits[image] in with_masks:
-            findings.fault(image, "it has no mask")
+            findings.fault(image, "it has no mask. If it is not labelled yet, move it to a folder called unlabeled")
         else:
             labels[image] = None
     is_smoothed = _are_smoothed(list(masked.values()), findings)
