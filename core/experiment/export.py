@@ -16,6 +16,7 @@ from stillroom.core.export.limited_file import LimitedFile
 from stillroom.core.export.measure import latencies_of
 from stillroom.core.export.proof import Proof
 from stillroom.core.export.samples import Samples
+from stillroom.core.export.seen_images import SeenImages
 from stillroom.core.models.card import read_card
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import save_network
@@ -39,6 +40,7 @@ def export_student(
     setup, network = scorer.setup, student.network
     save_network(network, folder, setup.classes(scorer.teachers))
     data = setup.data.for_scoring(bool(scorer.teachers))
+    SeenImages.of(setup.data, scorer.test).save(folder)
     samples = Samples.of(data, scorer.labels(data.validation))
     written = deliver(network, samples, setup.task, folder, setup.registry, targets, deadline)
     proof = Proof(OneTensor(network.release()), read_card(folder), setup.task, test.images, student.labels)

@@ -26,7 +26,7 @@ class ExportedModel:
     """Without a `target` it is `model.onnx` or `model.int8.onnx`."""
 
     def __init__(self, export: Path, registry: Registry, target: str | None = None, int8: bool = False) -> None:
-        self.card, self._target = read_card(export), target
+        self.export, self.card, self._target = export, read_card(export), target
         self.task = registry.task(self.card["task"])
         self.batch = min(_BATCH, max(1, _BATCH_PIXELS // math.prod(self.card["size"])))
         self._exporter: Exporter = registry.get("exporters", target, "target")() if target else StandardOnnx()

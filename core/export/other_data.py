@@ -2,29 +2,38 @@
 
 import itertools
 import logging
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 
 from stillroom.core.contracts.data_settings import DataSettings
-from stillroom.core.contracts.dataset import Part
-from stillroom.core.data.decode import BadImageError, model_pixels
+from stillroom.core.contracts.dataset import Part, RawImage
+from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.data.decode import BadImageError, decode_with_id, model_pixels, resized
 from stillroom.core.data.labels import class_numbers, names_in, spelling
 from stillroom.core.data.sources import open_collection
 from stillroom.core.errors import StillroomError, did_you_mean, some
 from stillroom.core.export.exported_model import ExportedModel
 from stillroom.core.export.latency import wall_times
-from stillroom.core.export.samples import CALIBRATION_IMAGES, Samples, condensed
+from stillroom.core.export.samples import CALIBRATION_IMAGES, Samples
+from stillroom.core.export.seen_images import SEEN_SPLITS, SeenImages
 from stillroom.core.registry import Registry
 
 log = logging.getLogger(__name__)
+Decoded = TypeVar("Decoded")
 
 
 def score_export(model: ExportedModel, source: Path, registry: Registry) -> dict[str, Any]:
-    """On the labelled images of `source`. Where it has splits, on the test split, or else on validation."""
+    """On the labelled images of `source`. Where it has splits, on the test split, or else on validation.
+
+    Images that the model was trained on or chosen by are left out. `left_out` counts them, or is None if the export
+    cannot tell.
+    """
     card, task = model.card, model.task
     collection = open_collection(source, DataSettings(source=str(source), task=card["task"]), registry, "DATA")
     shown = {name: [x is not None for x in part.labels] for name, part in collection.splits.items()}
@@ -39,15 +48,43 @@ def score_export(model: ExportedModel, source: Path, registry: Registry) -> dict
     given = list(itertools.compress(part.labels, wanted))
     numbers = _class_numbers(names_in(given, task), card["classes"], source)
     size = tuple(card["stored_size"] or card["size"])
-    labels, images = (
-        torch.from_numpy(task.placed(given, numbers, len(card["classes"]), size)),
-        _pixels(part, wanted, card),
-    )
-    batches = iter(lambda: list(itertools.islice(images, model.batch)), [])
-    outputs = condensed((torch.from_numpy(model.logits(np.stack(batch))) for batch in batches), labels, task)
-    scores = {key: value for key, value in task.scores(outputs, labels).items() if key in task.titles}
-    latency = wall_times({"model": model.timed_call()})["model"]
-    return scores | {"images": len(labels), "size_mb": model.size_mb, "latency_ms": latency}
+    labels = torch.from_numpy(task.placed(given, numbers, len(card["classes"]), size))
+    seen, left_out = SeenImages.read(model.export), Counter[str]()
+    unseen, rows, outputs = _unseen(part, wanted, card, seen, left_out), list[int](), []
+    while batch := dict(itertools.islice(unseen, model.batch)):
+        logits = torch.from_numpy(model.logits(np.stack([*batch.values()])))
+        outputs.append(task.condensed(logits, labels[list(batch)]))
+        rows += batch
+    if not rows:
+        where = f"the {split} split of {source}" if len(collection.splits) > 1 else source
+        raise StillroomError(
+            f"There is nothing to score: the model has seen every labelled image in {where}. It was trained on "
+            f"{left_out['training']:,}, and chosen by {left_out['validation']:,}. "
+            "Give labelled images that are new to it."
+        )
+    scores = task.scores(Outputs(torch.cat(outputs), torch.empty(0)), labels[rows])
+    figures: dict[str, Any] = {key: value for key, value in scores.items() if key in task.titles}
+    figures |= {"images": len(rows), "left_out": None}
+    if seen:
+        figures["left_out"] = {key: left_out[key] for key in (*SEEN_SPLITS, "copies")} | {"is_sure": seen.from_files}
+    if not (seen and seen.from_files):
+        why = "was trained on a Dataset, whose transforms can hide its images" if seen else "does not list its images"
+        log.warning("This export %s. If it was trained on any that were scored, the figures are too high.", why)
+    return figures | {"size_mb": model.size_mb, "latency_ms": wall_times({"model": model.timed_call()})["model"]}
+
+
+def _unseen(
+    part: Part, wanted: np.ndarray, card: Mapping[str, Any], seen: SeenImages | None, left_out: Counter[str]
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield the place among the `wanted` images and the pixels of each that is new to the model. Count the others."""
+    stored_size = tuple(card["stored_size"] or card["size"])
+    read = partial(decode_with_id, size=stored_size, stretch=card["stretch"], pixel_range=card["pixel_range"])
+    for row, (pixels, image_id) in enumerate(_decoded(part, wanted, read)):
+        if found := seen and seen.find(image_id, pixels):
+            split, is_copy = found
+            left_out.update({split: 1, "copies": int(is_copy)})
+        else:
+            yield row, resized(pixels, tuple(card["size"]))
 
 
 def _class_numbers(names: set[str], classes: list[str], source: Path) -> dict[str, int]:
@@ -65,7 +102,7 @@ def calibration_samples(source: Path, card: Mapping[str, Any], registry: Registr
 
     def drawn(part: Part, count: int) -> np.ndarray:
         wanted = generator.permutation(len(part.labels)) < count
-        return generator.permutation(np.stack([*_pixels(part, wanted, card)]))
+        return generator.permutation(np.stack([*_decoded(part, wanted, partial(model_pixels, card=card))]))
 
     if "validation" in splits and splits["validation"].labels:
         return Samples(drawn(splits["train"], CALIBRATION_IMAGES), drawn(splits["validation"], CALIBRATION_IMAGES))
@@ -76,10 +113,10 @@ def calibration_samples(source: Path, card: Mapping[str, Any], registry: Registr
     return Samples(images[: len(images) // 2], images[len(images) // 2 :])
 
 
-def _pixels(part: Part, wanted: np.ndarray, card: Mapping[str, Any]) -> Iterator[np.ndarray]:
+def _decoded(part: Part, wanted: np.ndarray, read: Callable[[RawImage], Decoded]) -> Iterator[Decoded]:
     for index, raw in itertools.compress(enumerate(part.images()), wanted):
         try:
-            yield model_pixels(raw, card)
+            yield read(raw)
         except BadImageError as error:
             name = part.names[index] if part.names else raw if isinstance(raw, str | Path) else f"image {index + 1}"
             raise StillroomError(f"Cannot read {name}: {error}.") from None

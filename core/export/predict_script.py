@@ -5,11 +5,11 @@ It needs NumPy, Pillow, the model's runtime and the `support` folder beside it.
 
 import argparse
 import csv
+import io
 import itertools
 import json
 import os
 import runpy
-import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -48,7 +48,15 @@ def _class_rows(answer: Any, card: Mapping[str, Any], file: Path) -> list[dict[s
 
 def _inert(cell: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+    is_formula = isinstance(cell, str) and cell.lstrip("'").startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{cell}" if is_formula else cell
+
+
+def _print_row(cells: Iterable[Any]) -> None:
+    """The writer quotes only the line ends that it writes itself. Bytes of a name that is not UTF-8 are escaped."""
+    line = io.StringIO()
+    csv.writer(line).writerow(map(_inert, cells))
+    print(line.getvalue().removesuffix("\r\n").encode(errors="backslashreplace").decode())
 
 
 def _predict(folder: Path, places: Sequence[Path], int8: bool, abstain: bool, out: Path) -> list[str]:
@@ -63,8 +71,8 @@ def _predict(folder: Path, places: Sequence[Path], int8: bool, abstain: bool, ou
         raise FileNotFoundError(f"{folder} has no int8 model.")
     path = folder / target["int8_file" if int8 else "file"]
     files, run = named_files(places, decode["image_files"]), runtime[target["load"]](path, os.cpu_count() or 1)
-    rows_of, table = answers.get(target["rows"], _class_rows), csv.writer(sys.stdout, lineterminator="\n")
-    table.writerow(["path", *target["columns"]])
+    rows_of = answers.get(target["rows"], _class_rows)
+    _print_row(["path", *target["columns"]])
     for file, name in files.items():
         try:
             pixels, size = decode["model_pixels"](file, card), decode["upright_size"](file)
@@ -74,7 +82,7 @@ def _predict(folder: Path, places: Sequence[Path], int8: bool, abstain: bool, ou
         logits = as_logits(run(pixels)[None], target["activation"])
         (answer,) = answers[target["answers"]](logits, card | {"sizes": [size]})
         for row in rows_of(answer, card, out / name) or [{}]:
-            table.writerow(map(_inert, [file, *map(row.get, target["columns"])]))
+            _print_row([file, *map(row.get, target["columns"])])
     return problems
 
 

@@ -1,5 +1,6 @@
 """`stillroom.load`: an export, ready to answer for images."""
 
+import io
 import itertools
 import os
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,14 +10,16 @@ from typing import Any
 
 import numpy as np
 from PIL import Image
+from torch import Tensor
 
-from stillroom.core.data.decode import BadImageError, model_pixels, upright_size
+from stillroom._api.pixels import image_pixels
+from stillroom.core.data.decode import BadImageError, RawImage, model_pixels, upright_size
 from stillroom.core.errors import StillroomError
 from stillroom.core.export.exported_model import ExportedModel
 from stillroom.core.export.opening import open_export
 from stillroom.core.registry import Registry
 
-OneImage = str | os.PathLike | bytes | Image.Image | np.ndarray
+OneImage = str | os.PathLike | bytes | bytearray | memoryview | io.IOBase | Image.Image | np.ndarray | Tensor
 
 
 @dataclass(frozen=True)
@@ -43,27 +46,43 @@ class LoadedModel:
         self._model, self.classes = model, tuple(model.card["classes"])
 
     def predict(self, images: OneImage | Iterable[OneImage]) -> list[Answer]:
-        """An answer for each image: a path, a file's bytes, a PIL image, or uint8 (H, W) or (H, W, C) pixels."""
-        is_batch = isinstance(images, np.ndarray) and images.ndim == 4
-        given = enumerate([images] if isinstance(images, OneImage) and not is_batch else images)  # type: ignore[arg-type]
-        answers = []
+        """Return an answer for each image: a path, a file or its bytes, a PIL image, an array or a tensor.
+
+        Arrays and tensors are RGB or grey, so reverse the channels of OpenCV's BGR. Their shape is (H, W, C), (C, H, W)
+        or (H, W), or has a fourth dimension for a batch. They hold whole numbers from 0 to 255, or floats from 0 to 1,
+        and are not normalised.
+        """
+        is_batch = isinstance(images, np.ndarray | Tensor) and images.ndim == 4
+        several: Any = (
+            images if is_batch or (isinstance(images, Iterable) and not isinstance(images, OneImage)) else [images]
+        )
+        given, answers = enumerate(several), []
         while batch := [self._read(*pair) for pair in itertools.islice(given, self._model.batch)]:
             answers += self._model.answers(*zip(*batch, strict=True))
         return [Answer(**self._model.task.parts(answer)) for answer in answers]
 
     def _read(self, place: int, image: Any) -> tuple[np.ndarray, tuple[int, int]]:
         name = os.fspath(image) if isinstance(image, str | os.PathLike) else f"the image at index {place}"
-        if not isinstance(image, OneImage):
-            raise StillroomError(f"Cannot read {name}: it is a {type(image).__name__}. Give a path or a PIL image.")
-        if isinstance(image, np.ndarray) and (image.dtype != np.uint8 or image.ndim not in (2, 3)):
-            raise StillroomError(
-                f"Cannot read {name}: it is {image.dtype} of the shape {image.shape}. Give uint8 (H, W) or (H, W, C)."
-            )
-        raw: Any = Path(image) if isinstance(image, os.PathLike) else image
         try:
+            raw = self._raw(image)
             return model_pixels(raw, self._model.card), upright_size(raw)
         except BadImageError as error:
             raise StillroomError(f"Cannot read {name}: {error}.") from None
+
+    def _raw(self, image: Any) -> RawImage | Image.Image:
+        if isinstance(image, np.ndarray | Tensor):
+            return image_pixels(image, self._model.card["pixel_range"])
+        if isinstance(image, str | os.PathLike):
+            return Path(image)
+        if isinstance(image, io.BufferedIOBase | io.RawIOBase):
+            return image.read()
+        if isinstance(image, bytes | bytearray | memoryview):
+            return bytes(image)
+        if isinstance(image, Image.Image):
+            return image
+        raise BadImageError(
+            f"it is a {type(image).__name__}. Give a path, a file's bytes, a PIL image, or an RGB array or tensor"
+        )
 
 
 def load(

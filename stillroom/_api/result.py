@@ -16,6 +16,7 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.export.delivery import deliver
 from stillroom.core.export.export_folder import replace_model, written_export
 from stillroom.core.export.samples import Samples
+from stillroom.core.export.seen_images import SeenImages
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import save_network
 from stillroom.core.registry import Registry
@@ -68,12 +69,15 @@ class Exporter:
     task: Task
     registry: Registry
     targets: Sequence[str]
+    seen: SeenImages | None = None
 
     def __call__(self, folder: Path) -> list[str]:
         """Write the export, and return the warnings for the user."""
         with tempfile.TemporaryDirectory(prefix="stillroom-", ignore_cleanup_errors=True) as scratch:
             new, network = Path(scratch), copy.deepcopy(self.network).cpu().eval()
             save_network(self.network, new, self.classes)
+            if self.seen:
+                self.seen.save(new)
             failures = deliver(network, self.samples, self.task, new, self.registry, self.targets).failures
             notes = replace_model(written_export(folder), new)
         return [*(f"{name} was not written. {why}" for name, why in failures.items()), *notes]

@@ -2,6 +2,7 @@
 
 import json as json_format
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -24,7 +25,7 @@ def evaluate(
     json: Flag = False,
     params: Params = None,
 ) -> None:
-    """Score an export on labelled images.
+    """Score an export on labelled images, leaving out those that it was trained on or chosen by.
 
     Parameters
     ----------
@@ -52,7 +53,15 @@ def evaluate(
     for key, title in model.task.titles.items():
         if key in figures:
             print(f"{title}: {figures[key]:.2f}%")
-    print("Images: {images:,}\nSize: {size_mb:.2f} MB\nLatency: {latency_ms:.2f} ms".format_map(figures))
+    print(f"Images: {figures['images']:,}\nLeft out: {_left_out(figures['left_out'])}")
+    print("Size: {size_mb:.2f} MB\nLatency: {latency_ms:.2f} ms".format_map(figures))
+
+
+def _left_out(counts: Mapping[str, int] | None) -> str:
+    if counts is None:
+        return "none, because this export cannot tell which images it was trained on"
+    text = "{training:,} that it was trained on, and {validation:,} that chose it".format_map(counts)
+    return f"{text} ({counts['copies']:,} of them as near copies)" if counts["copies"] else text
 
 
 def export(

@@ -1,6 +1,7 @@
 """`load`, `evaluate`, `export` and `predict --target`, and the targets of a run."""
 
 import csv
+import io
 import json
 import runpy
 import shutil
@@ -8,6 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import onnx
 import pytest
 import torch
 from exports import write_export
@@ -65,6 +67,10 @@ def refusal(capsys, *words):
     return capsys.readouterr().err
 
 
+def weights(path):
+    return {tensor.name: tensor.raw_data for tensor in onnx.load(path).graph.initializer}
+
+
 def test_load_takes_every_form_of_image(old):
     file, model = V1 / "red.png", stillroom.load(old)
     pixels = np.asarray(Image.open(file).convert("RGB"))
@@ -73,9 +79,31 @@ def test_load_takes_every_form_of_image(old):
     assert [answer.label for answer in answers] == ["red"] * 8
     assert np.ptp([answer.probability for answer in answers]) < 1e-6
     assert (model.classes, model.predict([])) == (CLASSES, [])
-    for image, words in [("absent.png", "absent.png: No such"), (pixels / 255, "float64"), (torch.ones(3), "Tensor")]:
-        with pytest.raises(StillroomError, match=words):
-            model.predict([image])
+    with pytest.raises(StillroomError, match=r"absent\.png: No such"):
+        model.predict(["absent.png"])
+
+
+def test_arrays_and_tensors_get_the_files_answer_or_are_told_the_expected_form(old):
+    model, pixels = stillroom.load(old), picture(2, 0, (20, 30))
+    Image.fromarray(pixels).save("wide.png")
+    (expected,) = model.predict("wide.png")
+    planes = torch.tensor(pixels).permute(2, 0, 1)
+    forms = [planes.numpy(), planes, planes[None], (planes / 255).requires_grad_(), planes.half(), pixels / 255]
+    forms += [pixels.astype(int), pixels.astype(np.float32), np.asarray(Image.open("wide.png").convert("RGBA"))]
+    for form in (*forms, bytearray(Path("wide.png").read_bytes())):
+        assert model.predict(form) == model.predict([form]) == [expected]
+    assert model.predict(io.BytesIO(Path("wide.png").read_bytes())) == [expected]
+    assert [answer.label for answer in model.predict(torch.stack([planes, planes.flip(0)]))] == ["red", "blue"]
+    assert model.predict(planes[:1]) == model.predict(pixels[..., 0])
+    unclear = [(planes / 255 - 0.5) / 0.25, pixels / 100, pixels * np.nan, pixels > 9, pixels.astype(np.uint16) * 257]
+    for form in (*unclear, torch.ones(3), np.zeros((8, 20, 30)), pixels[:0], pixels.tolist(), None):
+        with pytest.raises(StillroomError, match=r"Give .*RGB"):
+            model.predict(form)
+    write_json(old / "model.json", read_json(old / "model.json") | {"pixel_range": [1000, 3550]})
+    deep = stillroom.load(old)
+    assert deep.predict(1000 + 10 * pixels[..., 0].astype(np.uint16)) == model.predict(pixels[..., 0])
+    with pytest.raises(StillroomError, match="from 1000 to 3550"):
+        deep.predict(pixels[..., 0] / 255)
 
 
 def test_evaluate_goes_by_names_and_takes_the_test_split(old, capsys):
@@ -85,8 +113,10 @@ def test_evaluate_goes_by_names_and_takes_the_test_split(old, capsys):
     shutil.move("photos/blue/00.png", "set/test/red/blue.png")
     figures = json.loads(printed(capsys, "evaluate", old, "set", "--json"))
     assert (figures["top1"], figures["images"]) == (pytest.approx(100 * 8 / 9), 9)
-    assert figures["latency_ms"] > 0
-    assert "Top-1: 100.00%\nImages: 11" in printed(capsys, "evaluate", old, "photos")
+    assert (figures["latency_ms"] > 0, figures["left_out"]) == (True, None)
+    assert "Top-1: 100.00%\nImages: 11\nLeft out: none, because this export cannot tell" in printed(
+        capsys, "evaluate", old, "photos"
+    )
 
 
 def test_mistakes_are_named(old, capsys):
@@ -154,6 +184,24 @@ def test_a_run_proves_its_targets_on_wide_photographs_with_the_subject_at_one_si
         assert [row["class"] == Path(row["path"]).parent.name for row in rows] == [True] * 18
     assert int8["size_mb"] == Path("artifacts/export/onnx/model.int8.onnx").stat().st_size / 1e6
     assert metrics["limited_file"] == {"name": "onnx/model.int8.onnx"} | {k: int8[k] for k in ("size_mb", "latency_ms")}
+
+    assert (int8["top1"], int8["quantization"]) == (metrics["int8"]["top1"], metrics["quantization"])
+    assert weights("artifacts/export/onnx/model.int8.onnx") == weights("artifacts/export/model.int8.onnx")
+
+    shutil.copytree("wide/train", "moved")
+    assert "There is nothing to score" in refusal(capsys, "evaluate", "artifacts/export", "moved")
+    shutil.copytree("wide/test", "moved", dirs_exist_ok=True)
+    for file in list(Path("moved").rglob("*.png")):
+        file.rename(file.with_stem(f"renamed {file.stem}"))
+    Image.open("wide/train/red/00.png").resize((96, 48)).save("moved/red/enlarged.jpg", quality=95)
+    figures = json.loads(printed(capsys, "evaluate", "artifacts/export", "moved", "--json"))
+    left_out, stored = figures["left_out"], read_json(here / "artifacts/data/summary.json")["images"]
+    assert (figures["images"], left_out["training"] + left_out["validation"], left_out["copies"]) == (18, 61, 1)
+    assert left_out["training"] - stored["train"] in (0, 1)
+    assert f"Left out: {left_out['training']} that it was trained on" in printed(
+        capsys, "evaluate", "artifacts/export", "moved"
+    )
+    assert "png" not in Path("artifacts/export/seen_images.json").read_text()
 
     assert "from the student's" in metrics["not_exported"].pop("wrong")
     assert (metrics["not_exported"], Path("artifacts/export/wrong").exists()) == ({}, False)
