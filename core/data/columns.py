@@ -20,13 +20,13 @@ IMAGE_NAMES = (
 LABEL_NAMES = ("label", "finelabel", "class", "classname", "labels", "labelname", "category", "target", "y")
 ID_NAMES = ("imageid", "imgid", "id", "idcode", "fname", "filepaths", "name")
 TAG_NAMES = ("tags", "classes", "categories", "classid", "labelid", "categoryid")
-SPLIT_NAMES = ("split", "set", "subset")
-RARE_SPLIT_NAMES = ("dataset", "partition", "phase", "usage")
-"""These name a column of splits only if all its cells do."""
+SPLIT_NAMES = ("split", "set", "subset", "datasplit", "traintestsplit")
 CAPTION_NAMES = ("text", "caption", "prompt")
 """These name labels only if their cells repeat, and no other column could."""
-NEVER_LABELS = ("isvalid", "isval", "istrain", "istest", "fold", "kfold", "unnamed0")
+NEVER_LABELS = ("fold", "kfold", "unnamed0")
 """Unless `data.label_column` says so."""
+OWN_COLUMNS = ("content", "guess", "given")
+"""What the tables that Stillroom writes have beside `path` and `label`."""
 
 
 def plain(name: str) -> str:

@@ -6,7 +6,7 @@ import itertools
 import json
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from stillroom.core.config.text import decode_table, unix_lines
@@ -30,6 +30,8 @@ class Table:
     columns: dict[str, list[Any]]
     """All the others that have a name."""
     notes: list[str]
+    untitled: dict[str, list[Any]] = field(default_factory=dict)
+    """The columns with an empty title, each under its number. They hold no labels, but may hold splits."""
 
 
 class Finder(Protocol):
@@ -70,7 +72,9 @@ def parse_table(content: bytes, name: str, where: str, finder: Finder, settings:
     for place, title in enumerate(header):
         if title and place != image:
             places[place] = table.columns.setdefault(f"{title} ({place + 1})" if title in table.columns else title, [])
-    for line, cells in _rows(text, delimiter, where):
+        elif place != image:
+            places[place] = table.untitled.setdefault(f"column {place + 1}", [])
+    for line, cells in csv_rows(text, delimiter, where):
         is_comment = cells[0].startswith("#") and not (image < len(cells) and has_image_suffix(cells[image]))
         if line < first_line or cells == header or is_comment:
             continue
@@ -101,7 +105,7 @@ def _json_lines(text: str, name: str, where: str, settings: DataSettings, notes:
     return Table(name, list(rows), list(map(str, columns.pop(keys[image]))), columns, notes)
 
 
-def _rows(text: str, delimiter: str, where: str) -> Iterator[tuple[int, list[str]]]:
+def csv_rows(text: str, delimiter: str, where: str) -> Iterator[tuple[int, list[str]]]:
     """The rows that are not empty, each with its line number."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
@@ -116,7 +120,7 @@ def _layout(text: str, where: str, finder: Finder, settings: DataSettings) -> _L
     """The first row that names an image anchors the table, so titles and notes above it do no harm."""
     chosen = filter(None, [settings.image_column, settings.label_column])
     known = {*IMAGE_NAMES, *ID_NAMES, *LABEL_NAMES, *map(plain, chosen)}
-    starts = {each: list(itertools.islice(_rows(text[:100_000], each, where), FIRST_ROWS)) for each in ",;\t|"}
+    starts = {each: list(itertools.islice(csv_rows(text[:100_000], each, where), FIRST_ROWS)) for each in ",;\t|"}
 
     def anchor(names_image: Callable[[str], Any]) -> tuple[str, int, int] | None:
         """The delimiter, row and column."""

@@ -45,4 +45,4 @@ def stillroom_open_data(path: Path, settings: DataSettings) -> Collection | None
         is_apart = suffix in (".json", ".xml") and not Folder(path.parent).has_images("")
         root = path.parent.parent if is_apart else path.parent
         return recognition.read(Listing(Folder(root), settings, path.relative_to(root).as_posix()))
-    return npz.read(path) if suffix == ".npz" else None
+    return npz.read(path, settings) if suffix == ".npz" else None

@@ -1,39 +1,42 @@
 """A folder for each class, perhaps inside a folder for each split. Loose images have no label."""
 
 from collections.abc import Container
+from pathlib import Path
 from posixpath import join
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, Part
 from stillroom.core.data.decode import has_image_suffix
 from stillroom.core.data.labels import spelling
-from stillroom.core.errors import StillroomError, some
+from stillroom.core.errors import StillroomError, did_you_mean, some
+from stillroom.plugins.datasets.folder_names import unlabeled_folders
 from stillroom.plugins.datasets.listing import means_unlabeled
 from stillroom.plugins.datasets.split_names import Fit, by_split, reading, split_named
 from stillroom.plugins.datasets.tree import Tree
 
 
 def read(tree: Tree, settings: DataSettings) -> Collection:
-    root = _unwrapped(tree, "")
+    listed = set(map(spelling, settings.classes or ()))
+    root = _unwrapped(tree, "", listed)
     places = _split_folders(tree, root, settings)
     notes = [f"Layout: {'split folders, with ' if places else ''}a folder for each class."]
-    notes += [] if places else _doubts(tree, root)
+    notes += [] if places or listed else _doubts(tree, root)
     splits: dict[str, Part] = {}
     classes: set[str] = set()
     read_from, trained = [], list[str]()
-    listed = set(map(spelling, settings.classes or ()))
     for split, outer in (places or {"train": root}).items():
-        place = _unwrapped(tree, outer, classes)
-        inner = tree.entries(place)[0]
-        # One folder that is none of the listed classes only holds the images.
-        is_holder = listed and len(inner) == 1 and not classes
-        unlabeled = [x for x in inner if spelling(x) not in listed and (is_holder or means_unlabeled(x))]
-        notes += [f"The images in {join(place, name)}/ are unlabelled." for name in unlabeled]
+        place = _unwrapped(tree, outer, classes | listed)
+        inner = [x for x in tree.entries(place)[0] if not listed or tree.has_images(join(place, x))]
+        unlabeled = unlabeled_folders(inner, Path(tree.shown(place)).name, listed)
         names = {name: name for name in inner if name not in unlabeled}  # One string for each class.
         images, start = list(tree.images(place)), len(join(place, ""))
-        labels = [names.get(image[start:].partition("/")[0]) for image in images]
+        paths = [image[start:].split("/")[:-1] for image in images]
+        labels = [_class_of(path, names, listed) for path in paths]
+        if bare := {path[0]: None for path, label in zip(paths, labels, strict=True) if path and label is None}:
+            why = ", since data.classes has no such class" if listed else ""
+            notes.append(f"The images in {some(f'{join(place, name)}/' for name in bare)} are unlabelled{why}.")
         splits[split] = tree.part(labels, images, place and f"{place}/")
-        classes |= set(map(spelling, names)) if images else set()
+        classes |= set(map(spelling, {*names, *filter(None, labels)})) if images else set()
         read_from.append(place)
         trained += images if split == "train" else []
     if places and trained and (pools := [join(root, name) for name in tree.entries(root)[0] if means_unlabeled(name)]):
@@ -47,7 +50,28 @@ def read(tree: Tree, settings: DataSettings) -> Collection:
     if others := _passed_over(tree, read_from):
         left_out.append(f"Left out {some(others)}: not a split or a class. More images can go in data.unlabeled.")
     files = tree.files([name for part in splits.values() for name in part.names])
-    return Collection(splits, sorted(classes), files, notes if classes else ["Layout: loose images."], left_out)
+    notes[0] = notes[0] if classes else "Layout: loose images."
+    return Collection(splits, sorted(classes), files, notes, left_out)
+
+
+def checked(collection: Collection, settings: DataSettings) -> Collection:
+    """Refuse a training folder that was taken for a class and is not among the listed ones."""
+    listed = list(map(spelling, settings.classes or ()))
+    shown = set(collection.splits["train"].labels) if listed and "train" in collection.splits else set()
+    for name in sorted(shown - {None}):
+        if spelling(name) not in listed:
+            raise StillroomError(
+                f'data.classes: the class "{name}" is not listed, and there is a folder of that name. '
+                f"{did_you_mean(name, listed)} If its images have no labels, move it into a folder called unlabeled."
+            )
+    return collection
+
+
+def _class_of(folders: list[str], names: dict[str, str], listed: set[str]) -> str | None:
+    """Return the class of an image in these nested folders. A day's folder may hold a folder for each listed class."""
+    if not folders or means_unlabeled(folders[0]):
+        return None
+    return names.get(folders[0]) or next((name for name in folders if spelling(name) in listed), None)
 
 
 def _unwrapped(tree: Tree, folder: str, classes: Container[str] = ()) -> str:

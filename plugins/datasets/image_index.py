@@ -1,6 +1,7 @@
 """Which image an annotation belongs to. Splits, sites and clips often repeat their file names."""
 
 import posixpath
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Iterable
@@ -12,6 +13,10 @@ from stillroom.core.data.labels import spelling
 from stillroom.core.errors import StillroomError, some
 from stillroom.plugins.datasets.listing import folder_reading, is_preview, kind_of, split_of, stem_of
 from stillroom.plugins.datasets.tree import Tree
+
+_UPLOAD_PREFIX = re.compile("^[0-9a-f]{8}-")
+_UPLOAD_SUFFIX = re.compile("_[0-9A-Za-z]{7}$")
+"""Label Studio puts that prefix before the name of an uploaded file. Old versions put this after a repeated name."""
 
 
 @cache
@@ -55,12 +60,27 @@ class ImageIndex:
 
         def fit(image: str) -> tuple[Any, ...]:
             *above, name = spelling(image).split("/")
-            return _shared_end(parents, above), *_likeness(image, split, folders, file), name == bare
+            is_same_type = posixpath.splitext(name)[1] == posixpath.splitext(bare)[1]
+            return _shared_end(parents, above), *_likeness(image, split, folders, file), is_same_type
 
-        found = self._by_stem.get(stem_of(bare) if has_image_suffix(bare) else bare, [])
+        stem = stem_of(bare) if has_image_suffix(bare) else bare
+        found = self._by_stem.get(stem, [])
+        if not found and ("upload" in parents or _UPLOAD_PREFIX.match(stem)):
+            uploaded = _UPLOAD_PREFIX.sub("", stem)
+            found = self._by_upload.get(uploaded) or self._by_upload.get(_UPLOAD_SUFFIX.sub("", stem), [])
         if (wanted := split_of(path) or split) and self._splits_share_names:
             found = [image for image in found if split_of(image) in (wanted, None)]
         return _best(found, fit, f'{file}: "{written}"')
+
+    @cached_property
+    def _by_upload(self) -> dict[str, list[str]]:
+        """The images by what an upload leaves of their stems: `IMG 0 (1)` becomes `IMG_0_1`."""
+        found = defaultdict(list)
+        for stem, images in self._by_stem.items():
+            forms = (stem, unicodedata.normalize("NFD", stem))  # A separate accent is dropped, and its letter stays.
+            for key in {stem, *(re.sub(r"[^-\w.]", "", form.lstrip().replace(" ", "_")) for form in forms)}:
+                found[key] += images
+        return found
 
     @cached_property
     def _splits_share_names(self) -> bool:

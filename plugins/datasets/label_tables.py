@@ -5,16 +5,18 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection
-from stillroom.core.data.columns import RARE_SPLIT_NAMES, SPLIT_NAMES, plain
+from stillroom.core.data.columns import plain
 from stillroom.core.data.tables import FIRST_ROWS, Table
 from stillroom.core.errors import StillroomError, some
 from stillroom.plugins.datasets.finder import Finder
 from stillroom.plugins.datasets.label_columns import MULTI_LABEL, read_labels
-from stillroom.plugins.datasets.split_names import Fit, by_split, path_reading, split_named
+from stillroom.plugins.datasets.split_columns import StatedSplits, stated_splits
+from stillroom.plugins.datasets.split_names import Fit, by_split, path_reading
 from stillroom.plugins.datasets.tree import Tree
 
 _USUAL_NAME = re.compile(r"(?i)label|metadata|_classes|annotation|ground.?truth")
@@ -72,13 +74,32 @@ class Beside:
 
     def read(self, may_guess: bool) -> Collection:
         """Without `may_guess`, only a usual title marks a column of labels."""
-        # Reading takes the column of splits out of a table.
-        sheets = [
-            _Sheet(replace(sheet.table, columns=dict(sheet.table.columns)), sheet.finder, split)
-            for sheet, split in ((self._sheets[name], split) for name, split in self.chosen().items())
-        ]
+        sheets = [self._sheets[name]._replace(split=split) for name, split in self.chosen().items()]
         found = _collection(self._tree, sheets, self._settings, None, may_guess, by_folder=True)
         return _with_unlisted(found, self._tree)
+
+    @cached_property
+    def held_out(self) -> dict[str, dict[str, str]]:
+        """For each table that holds images out, by a column or by its own name, the split of each of those images."""
+        found = {}
+        for name, (table, finder, _) in self._sheets.items():
+            own = path_reading(posixpath.splitext(name)[0])
+            own_splits = [own.split if own and own.fit < Fit.PARTIAL else None] * len(table.lines)
+            splits = table_splits(table, self._tree, self._settings).within(own_splits)
+            images: dict[str, str] = {}
+            for line, cell, split in zip(table.lines, table.images, splits, strict=True):
+                if split and split != "train":
+                    matches = [exact] if (exact := finder.at(cell)) else finder.matches(cell)
+                    _refuse_several(matches, cell, f"{self._tree.shown(name)}, line {line}")
+                    images |= dict.fromkeys(matches, split)
+            if images:
+                found[name] = images
+        return found
+
+
+def _refuse_several(images: list[str], cell: str, where: str) -> None:
+    if len(images) > 1:
+        raise StillroomError(f'{where}: "{cell}" could be any of {some(images)}. Write its path.')
 
 
 def _with_unlisted(found: Collection, tree: Tree) -> Collection:
@@ -115,13 +136,14 @@ def _collection(
 ) -> Collection:
     """`hint` is the split in whose folder to look first. With `may_guess` None, no labels are read."""
     sheets = sorted(sheets, key=lambda sheet: sheet.split not in ("train", None))
-    stated = [_stated_splits(sheet, tree) for sheet in sheets]
-    tables = [sheet.table for sheet in sheets]
+    by_columns = [table_splits(sheet.table, tree, settings) for sheet in sheets]
+    stated = [each.within([x.split] * len(x.table.lines)) for x, each in zip(sheets, by_columns, strict=True)]
+    tables = [_without(sheet.table, each.titles) for sheet, each in zip(sheets, by_columns, strict=True)]
     columns = {} if may_guess is None else _joined(tables)
     groups = [split or "train" for splits in stated for split in splits]
     read = read_labels(columns, groups, settings, tree.shown(tables[0].name), may_guess=bool(may_guess))
     notes = [f"Layout: images listed in {some(table.name for table in tables)}."]
-    notes += [note for table in tables for note in table.notes] + read.notes
+    notes += [note for table in tables for note in table.notes] + by_columns[0].notes + read.notes
     rows: dict[str, list[tuple[str, Any]]] = defaultdict(list)
     origins: dict[str, str] = {}
     left_out, start = [], 0
@@ -150,23 +172,15 @@ def _collection(
     return Collection(parts, read.classes, tree.files(shown), notes, left_out)
 
 
-def _stated_splits(sheet: _Sheet, tree: Tree) -> list[str | None]:
-    """Each row's split. The column that gives it is taken out of the table."""
-    table = sheet.table
-    for title, cells in table.columns.items():
-        if plain(title) in SPLIT_NAMES or (
-            plain(title) in RARE_SPLIT_NAMES and all(split_named(str(x)) for x in cells)
-        ):
-            splits = [split_named(str(cell or sheet.split or "train")) for cell in cells]
-            if None in splits:
-                row = splits.index(None)
-                raise StillroomError(
-                    f'{tree.shown(table.name)}, line {table.lines[row]}: the split "{cells[row]}" is not train, val '
-                    "or test."
-                )
-            del table.columns[title]
-            return splits
-    return [sheet.split] * len(table.lines)
+def table_splits(table: Table, tree: Tree, settings: DataSettings) -> StatedSplits:
+    def where(row: int) -> str:
+        return f"{tree.shown(table.name)}, line {table.lines[row]}"
+
+    return stated_splits(table.columns | table.untitled, len(table.lines), settings, where)
+
+
+def _without(table: Table, titles: Sequence[str]) -> Table:
+    return replace(table, columns={title: cells for title, cells in table.columns.items() if title not in titles})
 
 
 def _joined(tables: list[Table]) -> dict[str, list[Any]]:
@@ -192,10 +206,7 @@ def _locate(sheet: _Sheet, splits: list[str | None], tree: Tree, settings: DataS
     names = []
     for line, cell, split in zip(table.lines, table.images, splits, strict=True):
         found = finder.search(cell, split) if is_searched else list(filter(None, [finder.at(cell)]))
-        if len(found) > 1:
-            raise StillroomError(
-                f'{tree.shown(table.name)}, line {line}: "{cell}" could be any of {some(found)}. Write its path.'
-            )
+        _refuse_several(found, cell, f"{tree.shown(table.name)}, line {line}")
         if not found and not settings.skip_bad:
             rule = "It was looked for in the folders beside the table" if is_searched else "Paths start at the table"
             raise StillroomError(

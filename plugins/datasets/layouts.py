@@ -7,14 +7,15 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from posixpath import join
+from typing import Any
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection
 from stillroom.core.data.decode import has_image_suffix
-from stillroom.core.errors import StillroomError
+from stillroom.core.errors import StillroomError, some
 from stillroom.plugins.datasets import folders, label_tables
 from stillroom.plugins.datasets.claims import CLASSES, Certainty, Claim, wanted_kind
-from stillroom.plugins.datasets.formats import box_table
+from stillroom.plugins.datasets.formats import box_table, label_studio_rows
 from stillroom.plugins.datasets.listing import Listing, folder_reading
 from stillroom.plugins.datasets.split_names import path_reading, split_named
 from stillroom.plugins.datasets.tree import Tree
@@ -50,7 +51,8 @@ def recognize_folders(listing: Listing) -> Claim | None:
     if listing.given:
         return None
     read = cache(partial(folders.read, listing.tree, listing.settings))
-    return Claim(Certainty.FOLDER_NAMES if _finds_classes(read) else Certainty.IMAGES, [CLASSES], [], read)
+    certainty = Certainty.FOLDER_NAMES if _finds_classes(read) else Certainty.IMAGES
+    return Claim(certainty, [CLASSES], [], lambda: folders.checked(read(), listing.settings))
 
 
 def recognize_tables(listing: Listing) -> Claim | None:
@@ -60,6 +62,8 @@ def recognize_tables(listing: Listing) -> Claim | None:
     )
     if wanted_kind(listing) != CLASSES and settings.format != "table":
         names = [name for name in names if not box_table.has_boxes(listing, name)]
+    if settings.format != "table":
+        names = [name for name in names if not label_studio_rows.is_table(listing, name)]
     if not names:
         return None
     if listing.given:
@@ -69,7 +73,9 @@ def recognize_tables(listing: Listing) -> Claim | None:
     if not tables.names:
         return None
     reading = cache(tables.read)
-    certainty = _table_certainty(listing, tables.names, reading)
+    certainty = _table_certainty(listing, tables, reading)
+    if certainty == Certainty.HINT and settings.format == "auto" and (claim := _splits_for_folders(listing, tables)):
+        return claim
 
     def read() -> Collection:
         listing.used += tables.chosen()
@@ -78,15 +84,38 @@ def recognize_tables(listing: Listing) -> Claim | None:
     return Claim(certainty, [CLASSES], tables.names, read)
 
 
-def _table_certainty(listing: Listing, names: list[str], read: Callable[[bool], Collection]) -> Certainty:
-    """Class folders give way only to a table of a usual name whose labels cut across them."""
+def _splits_for_folders(listing: Listing, tables: label_tables.Beside) -> Claim | None:
+    """Where the folders give the classes and no splits, a table may still say which images are held out."""
+    tree, read_folders = listing.tree, cache(partial(folders.read, listing.tree, listing.settings))
+    if not _finds_classes(read_folders) or len(read_folders().splits) > 1 or not (held_out := tables.held_out):
+        return None
+
+    def read() -> Collection:
+        listing.used += held_out
+        found, members = read_folders(), defaultdict[str, dict[str, Any]](dict)
+        stated = {image: split for images in held_out.values() for image, split in images.items()}
+        for shown, label in zip(found.splits["train"].names, found.splits["train"].labels, strict=True):
+            image = tree.name_of(shown)
+            members[stated.get(image, "train")][image] = label
+        parts = {split: tree.part([*own.values()], [*own], some(held_out)) for split, own in members.items()}
+        note = f"Only the splits are read from {some(held_out)}. For labels from there, set data.format to table."
+        files = dict.fromkeys([*found.files, *tree.files([*map(tree.shown, held_out)])])
+        return replace(found, splits=parts, files=list(files), notes=[*found.notes, note])
+
+    return Claim(Certainty.TABLE, [CLASSES], tables.names, read)
+
+
+def _table_certainty(listing: Listing, tables: label_tables.Beside, read: Callable[[bool], Collection]) -> Certainty:
+    """Class folders give way only to a table whose labels cut across them, and that has a usual name or splits."""
     is_titled = _finds_classes(partial(read, False))
     with suppress(StillroomError):
         plain = folders.read(listing.tree, listing.settings)
         if _has_classes(plain) and not listing.settings.label_column:
             if all(map(_SHARD.search, plain.classes or ())):
                 return Certainty.INDEX if is_titled else Certainty.TABLE
-            if not (is_titled and any(map(label_tables.is_usual_name, names)) and _cuts_across(read(False), plain)):
+            if not (is_titled and _cuts_across(read(False), plain)):
+                return Certainty.HINT
+            if not any(map(label_tables.is_usual_name, tables.names)) and len(read(False).splits) == 1:
                 return Certainty.HINT
     if is_titled and all(len(set(part.names)) == len(part.names) for part in read(False).splits.values()):
         return Certainty.INDEX

@@ -3,31 +3,36 @@
 import math
 import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, Part
 from stillroom.core.data.cells import class_name, simplest
 from stillroom.core.data.decode import MAX_PIXELS
 from stillroom.core.data.labels import numeric_order
 from stillroom.core.errors import StillroomError, some
+from stillroom.plugins.datasets.split_columns import rows_of, stated_splits
 from stillroom.plugins.datasets.split_names import by_split, reading, words_in
 
 _IMAGES, _LABELS = {"x", "image", "images", "data"}, {"y", "label", "labels", "targets"}
+_COLUMN_BYTES = 256
+"""An array with more bytes for each image is not loaded to look for splits."""
 
 
-def read(path: Path) -> Collection:
+def read(path: Path, settings: DataSettings) -> Collection:
     try:
         with np.load(path, allow_pickle=False) as archive:
-            return _collection(path, archive)
+            return _collection(path, archive, settings)
     except (ValueError, OSError, TypeError, EOFError, zipfile.BadZipFile) as error:
         raise StillroomError(f"{path} is not an NPZ file of plain arrays: {error}") from None
 
 
-def _collection(path: Path, archive: np.lib.npyio.NpzFile) -> Collection:
+def _collection(path: Path, archive: np.lib.npyio.NpzFile, settings: DataSettings) -> Collection:
     image_keys, label_keys = _keys(archive.files, _IMAGES), _keys(archive.files, _LABELS)
     if not image_keys:
         raise StillroomError(f"{path} has {some(archive.files)}, but no `images` or `x_train`.")
@@ -45,17 +50,32 @@ def _collection(path: Path, archive: np.lib.npyio.NpzFile) -> Collection:
         if len(own) != count:
             raise StillroomError(f"{path}: {key} has {count} images, but {label_keys[split]} has {len(own)} labels.")
         labels, splits = labels + own, splits + [split] * count
-    labels = simplest(labels, splits)
-    images = {split: partial(_pixels, path, key, low, peak) for split, key in image_keys.items()}
-    parts = {
-        split: Part([label for label, own in zip(labels, splits, strict=True) if own == split], images[split], key)
-        for split, key in image_keys.items()
-    }
+    unread = [key for key in archive.files if key not in (*image_keys.values(), *label_keys.values(), *named)]
+    columns = _columns(archive, unread, len(labels)) if len(image_keys) == 1 else {}
+    stated = stated_splits(columns, len(labels), settings, lambda row: f"{path}, row {row + 1}")
+    splits = [split or "train" for split in stated.within(splits)]
+    labels, parts = simplest(labels, splits), {}
+    for split in dict.fromkeys(splits) if stated.titles else image_keys:
+        key = next(iter(image_keys.values())) if stated.titles else image_keys[split]
+        images = partial(_pixels, path, key, low, peak)
+        own = [label for label, its_split in zip(labels, splits, strict=True) if its_split == split]
+        parts[split] = Part(own, partial(rows_of, images, splits, split) if stated.titles else images, key)
     if any(isinstance(label, tuple) for label in labels):
         names = names or list(map(str, range(archive[next(iter(label_keys.values()))].shape[1])))
-    unread = [key for key in archive.files if key not in (*image_keys.values(), *label_keys.values(), *named)]
+    unread = [key for key in unread if key not in stated.titles]
     left_out = [f"Left out the arrays {some(unread)}: not the images or labels of a split."] if unread else []
-    return Collection(parts, names or numeric_order(labels), [path], ["Layout: NumPy arrays."], left_out)
+    return Collection(parts, names or numeric_order(labels), [path], ["Layout: NumPy arrays.", *stated.notes], left_out)
+
+
+def _columns(archive: np.lib.npyio.NpzFile, keys: list[str], count: int) -> dict[str, list[Any]]:
+    """Return those of the arrays that have one plain value for each image."""
+    found = {}
+    for key in keys:
+        with suppress(KeyError, ValueError):  # It is no array, or one of pickles.
+            is_small = archive.zip.getinfo(f"{key}.npy").file_size <= _COLUMN_BYTES * (count + 1)
+            if is_small and (values := archive[key]).shape == (count,):
+                found[key] = values.astype(str).tolist()
+    return found
 
 
 def _keys(keys: list[str], words: set[str]) -> dict[str, str]:

@@ -16,6 +16,7 @@ from stillroom.plugins.datasets.findings import Findings
 from stillroom.plugins.datasets.formats import parquet_boxes
 from stillroom.plugins.datasets.label_columns import Labels, read_labels
 from stillroom.plugins.datasets.listing import Listing
+from stillroom.plugins.datasets.split_columns import StatedSplits, rows_of, stated_splits
 from stillroom.plugins.datasets.split_names import by_split, path_reading
 from stillroom.plugins.datasets.tree import Folder
 from stillroom.plugins.datasets.unread import unread_lines
@@ -44,12 +45,15 @@ def read(root: Path, files: list[Path], settings: DataSettings, wants_labels: bo
         raise StillroomError(f"{files[0]}: none of {some(schema.names)} holds images. Set data.image_column.")
     image_column = binary[0] if image is None else schema.names[image]
     titles = [name for name in schema.names if wants_labels and name not in (image_column, *binary)]
-    splits = []
+    splits: list[str] = []
     for split, group in groups.items():
         for file in group:
             if image_column not in (table := _open(file)).schema_arrow.names:
                 raise StillroomError(f"{file} has no column {image_column}.")
             splits += [split] * table.metadata.num_rows
+    stated = _stated_splits(files, titles, len(splits), settings)
+    splits = [split or "train" for split in stated.within(splits)]
+    titles = [title for title in titles if title not in stated.titles]
     columns, findings = _Columns(files, titles), Findings(Listing(Folder(root), settings))
     if parquet_boxes.COLUMN in titles and settings.task in ("auto", "detection") and _has_boxes(schema):
         classes = parquet_boxes.class_names(_features(schema).get(parquet_boxes.COLUMN)) or settings.classes
@@ -57,20 +61,21 @@ def read(root: Path, files: list[Path], settings: DataSettings, wants_labels: bo
         read = Labels(*parquet_boxes.read_boxes(cells, images, classes, findings), findings.notes)
     else:
         read = read_labels(columns, splits, settings, str(files[0]), _class_names(schema))
-    parts = {
-        split: Part(
+    parts = {}
+    for split in dict.fromkeys(splits) if stated.titles else groups:
+        group = files if stated.titles else groups[split]
+        own_images = partial(_images, group, image_column)
+        parts[split] = Part(
             [label for label, own in zip(read.labels, splits, strict=True) if own == split],
-            partial(_images, group, image_column),
+            partial(rows_of, own_images, splits, split) if stated.titles else own_images,
             some((file.relative_to(root).as_posix() if file != root else file.name for file in group), 2),
         )
-        for split, group in groups.items()
-    }
     linked = [] if image_column in binary else [raw for raw in _images(files, image_column) if isinstance(raw, Path)]
     if root.is_dir():
         tree = Folder(root)
         known = {tree.name_of(str(file.absolute())) for file in (*shards, *linked, settings.labels) if file}
         left_out += unread_lines(name for name in tree.walk() if name not in known)
-    notes = [f'Layout: Parquet, with images in the column "{image_column}".', *read.notes]
+    notes = [f'Layout: Parquet, with images in the column "{image_column}".', *stated.notes, *read.notes]
     return Collection(parts, read.classes, [*files, *linked], notes, left_out + findings.left_out, findings.warnings)
 
 
@@ -90,6 +95,19 @@ def _shards(root: Path, files: list[Path]) -> tuple[dict[str, list[Path]], list[
     unknown = [stem for stem in distinct if not any(stem in names for names in chosen.values())]
     why = "only train, validation and test are read as splits"
     return groups, [f"Left out the Parquet files of {some(unknown)}: {why}."] if unknown else []
+
+
+def _stated_splits(files: list[Path], titles: list[str], count: int, settings: DataSettings) -> StatedSplits:
+    """Only the columns of single values are looked at. A `ClassLabel` counts by its names."""
+    import pyarrow as pa
+
+    schema = _open(files[0]).schema_arrow
+    columns = dict(_Columns(files, [title for title in titles if not pa.types.is_nested(schema.field(title).type)]))
+    for title, names in _class_names(schema).items():
+        if title in columns:
+            by_number = dict(enumerate(names))
+            columns[title] = [by_number.get(cell) for cell in columns[title]]
+    return stated_splits(columns, count, settings, lambda row: f"{files[0]}, row {row + 1}")
 
 
 def _has_boxes(schema: Any) -> bool:

@@ -27,16 +27,19 @@ _MOVES = {
 
 def as_boxes(placed: Mapping[str, Placed | None], findings: Findings) -> dict[str, Boxes | None]:
     shapes = [shape for each in placed.values() if each for shape in each.shapes]
-    all_crowds = bool(shapes) and all(shape.is_crowd for shape in shapes)
-    if all_crowds:
+    only_crowds = {shape.name for shape in shapes} - {shape.name for shape in shapes if not shape.is_crowd}
+    if only_crowds:
         findings.warnings.append(
-            "Every box is marked as a crowd, which would leave nothing to train on. They are read as single objects."
+            f"Every box of {some(sorted(map(str, only_crowds)))} is marked as a crowd, which would leave nothing to "
+            "train on. They are read as single objects."
         )
+    if crowds := sum(shape.is_crowd and shape.name not in only_crowds for shape in shapes):
+        findings.notes.append(f"{crowds:,} box(es) are marked as crowds, which are not trained on.")
     labels: dict[str, Boxes | None] = dict.fromkeys(placed)
     flat = []
     for image, each in placed.items():
         if each:
-            boxes = [_box(replace(shape, is_crowd=False) if all_crowds else shape, each) for shape in each.shapes]
+            boxes = [_box(replace(x, is_crowd=False) if x.name in only_crowds else x, each) for x in each.shapes]
             whole = tuple(box for box in boxes if box.corners[0] < box.corners[2] and box.corners[1] < box.corners[3])
             flat += [image] * (len(boxes) - len(whole))
             labels[image] = Boxes(whole)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 
 from stillroom.core.contracts.dataset import Collection
-from stillroom.core.data.columns import LABEL_NAMES, SPLIT_NAMES, TAG_NAMES, find_column, plain
+from stillroom.core.data.columns import LABEL_NAMES, TAG_NAMES, find_column, plain
 from stillroom.core.data.tables import Table
 from stillroom.core.errors import StillroomError, some
 from stillroom.plugins.datasets.claims import BOXES, Certainty, Claim
@@ -17,9 +17,10 @@ from stillroom.plugins.datasets.dense.annotated import Annotated, split_files
 from stillroom.plugins.datasets.dense.documents import structure
 from stillroom.plugins.datasets.dense.shapes import BadFileError, Sheet
 from stillroom.plugins.datasets.finder import Finder
+from stillroom.plugins.datasets.formats import label_studio_rows
 from stillroom.plugins.datasets.formats.box_cells import CENTRED, CORNERS, SIZED, settle, shapes_in
+from stillroom.plugins.datasets.label_tables import table_splits
 from stillroom.plugins.datasets.listing import Listing
-from stillroom.plugins.datasets.split_names import split_named
 
 _WIDTH, _HEIGHT = "w|width", "h|height"
 _COLUMNS = (
@@ -51,6 +52,7 @@ def has_boxes(listing: Listing, file: str) -> bool:
 def recognize(listing: Listing) -> Claim | None:
     suffixes = (".csv", ".tsv", ".jsonl", ".txt") if listing.given else (".csv", ".tsv", ".jsonl")
     files = [x for x in listing.index_files(*suffixes) if "submission" not in x.lower() and has_boxes(listing, x)]
+    files = [file for file in files if not label_studio_rows.is_table(listing, file)]
     certainty = Certainty.INDEX if "train" in split_files(files).values() else Certainty.TABLE
     return Claim(certainty, [BOXES], files, partial(_read, listing, files)) if files else None
 
@@ -89,18 +91,17 @@ def _add(found: Annotated, table: Table, own_split: str | None, names: dict[str,
     if not (columns := (titles[:4], [CORNERS]) if is_untitled else _box_columns(titles)):
         raise StillroomError(f"{where}: none of the columns {some(titles, 10)} holds boxes.")
     box, readings = columns
-    others = [title for title in titles if title not in box]
+    stated = table_splits(table, found.listing.tree, found.listing.settings)
+    splits = stated.within([own_split or ("train" if stated.titles else None)] * len(table.lines))
+    others = [title for title in titles if title not in box + stated.titles]
     label = titles[4] if is_untitled else _label_column(others, found)
     by_role = {plain(title).removeprefix("image").removeprefix("img"): title for title in others}
-    split_column = next((by_role[name] for name in SPLIT_NAMES if name in by_role), "")
     sheets: dict[tuple[str, str | None], Sheet] = defaultdict(Sheet)
     for place, (line, written) in enumerate(zip(table.lines, table.images, strict=True)):
         row = {title: cells[place] for title, cells in table.columns.items()}
         try:
             with structure("box table"):
-                if (stated := row.get(split_column)) and not split_named(str(stated)):
-                    raise BadFileError(f'the split "{stated}" is not train, val or test')
-                sheet = sheets[written, split_named(str(stated)) or own_split]
+                sheet = sheets[written, splits[place]]
                 sheet.size = shapes.stated_size(row.get(by_role.get("height", "")), row.get(by_role.get("width", "")))
                 sheet.shapes += [replace(x, name=names.get(str(x.name), x.name)) for x in shapes_in(row, box, label)]
         except BadFileError as error:
@@ -114,7 +115,7 @@ def _add(found: Annotated, table: Table, own_split: str | None, names: dict[str,
     geometries = iter(found.listing.geometries(list(filter(None, images))))
     sizes = [geometry.size if image and (geometry := next(geometries)) else None for image in images]
     reading = settle(list(sheets.values()), sizes, readings)
-    found.notes += [*table.notes, f"{table.name}: a box is its {reading}, in {some(box)}."]
+    found.notes += [*table.notes, *stated.notes, f"{table.name}: a box is its {reading}, in {some(box)}."]
     for (written, split), sheet in sheets.items():
         found.add(table.name, written, sheet, split)
 

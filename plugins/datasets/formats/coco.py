@@ -66,8 +66,14 @@ def _id(value: Any) -> Any:
     return int(value) if isinstance(value, str) and re.fullmatch("0|[1-9][0-9]*", value) else value
 
 
+def _is_crowd(entry: Any) -> bool:
+    """CVAT marks whatever was drawn with a brush as a crowd, to be allowed to write runs. Its attributes show it."""
+    is_brushed = isinstance(entry.get("segmentation"), dict) and "occluded" in (entry.get("attributes") or ())
+    return shapes.is_true(entry.get("iscrowd")) and not is_brushed
+
+
 def _shape(entry: Any, name: str | int, wants_outline: bool) -> Shape:
-    what, is_crowd = f"annotation {entry.get('id')}", shapes.is_true(entry.get("iscrowd"))
+    what, is_crowd = f"annotation {entry.get('id')}", _is_crowd(entry)
     box, region = entry.get("bbox"), entry.get("segmentation")
     if box and not (wants_outline and region):
         return Shape(name, shapes.from_size(numbers(box, f"the box of {what}")), is_crowd)

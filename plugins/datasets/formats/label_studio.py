@@ -1,83 +1,106 @@
-"""Label Studio's JSON and JSON-MIN: rectangles, polygons, ellipses, brush strokes and choices."""
+"""Label Studio's JSON, JSON-MIN and CSV: rectangles, polygons, ellipses, brush strokes and choices."""
 
-import posixpath
-import re
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
-from urllib.parse import parse_qs, unquote, urlsplit
 
 import numpy as np
 
 from stillroom.core.contracts.dataset import Collection
-from stillroom.core.data.decode import has_image_suffix
+from stillroom.core.data.columns import find_column
 from stillroom.plugins.datasets.claims import BOXES, CLASSES, MASKS, Certainty, Claim
 from stillroom.plugins.datasets.dense import shapes
 from stillroom.plugins.datasets.dense.annotated import Annotated, split_files
 from stillroom.plugins.datasets.dense.documents import index_file, json_of
 from stillroom.plugins.datasets.dense.shapes import BadFileError, Bitmap, Shape, Sheet, numbers
+from stillroom.plugins.datasets.formats import label_studio_rows
 from stillroom.plugins.datasets.listing import Listing
+from stillroom.plugins.datasets.split_columns import stated_splits
 
-_UPLOAD_PREFIX = re.compile("^[0-9a-f]{8}-")
 _MARKS = (('"result"', '"from_name"'), ('"result"', '"data"', '"value"'), ('"annotation_id"', '"annotator"'))
 
 
 def recognize(listing: Listing) -> Claim | None:
     files = [file for file in listing.index_files(".json") if any(listing.mentions(file, *each) for each in _MARKS)]
-    kinds = [BOXES, MASKS] + [CLASSES] * any(listing.mentions(file, '"choice') for file in files)
+    # The tables are the same export once more, if there is JSON too.
+    files = files or [file for file in listing.index_files(".csv", ".tsv") if label_studio_rows.is_table(listing, file)]
+    kinds = [BOXES, MASKS] + [CLASSES] * any(_may_have_classes(listing, file) for file in files)
     return Claim(Certainty.INDEX, kinds, files, partial(_read, listing, files)) if files else None
+
+
+def _may_have_classes(listing: Listing, file: str) -> bool:
+    has_regions = listing.mentions(file, "original_width")
+    return not has_regions or bool(listing.settings.label_column) or listing.mentions(file, '"choice')
 
 
 def _read(listing: Listing, files: list[str]) -> Collection:
     found, several = Annotated(listing, title="Label Studio"), 0
-    for file, split in split_files(files).items():
+    for file, own_split in split_files(files).items():
         with index_file(listing, file, "Label Studio") as content:
-            tasks = json_of(content)
-            for task in tasks if isinstance(tasks, list) else [tasks]:
+            tasks = _tasks(listing, file, content)
+            fields = dict.fromkeys(key for task in tasks for key in task["data"])
+            columns = {key: [task["data"].get(key) for task in tasks] for key in fields}
+            stated = stated_splits(columns, len(tasks), listing.settings, partial(_where, listing, file))
+            splits = stated.within([own_split or ("train" if stated.titles else None)] * len(tasks))
+            found.notes += stated.notes
+            control = _chosen_control(tasks, listing.settings.label_column)
+            for task, split in zip(tasks, splits, strict=True):
                 answers = _answers(task)
                 several += len(answers) > 1
-                written = _image_path(task.get("data", task))
-                if not found.index.listed(written, file, split):
-                    written = _UPLOAD_PREFIX.sub("", posixpath.basename(written))
-                found.add(file, written, _sheet(answers[-1]) if answers else None, split)
+                sheet = _sheet(answers[-1], control) if answers else None
+                found.add(file, label_studio_rows.image_of(task["data"]), sheet, split)
     if several:
         found.notes.append(f"{several:,} image(s) were annotated more than once. The ground truth or the last is read.")
     return found.finish()
 
 
-def _image_path(data: Any) -> str:
-    """From an address such as `/data/upload/3/a.jpg` or `/data/local-files/?d=photos/a.jpg`. Nothing is fetched."""
-    for text in (value for value in data.values() if isinstance(value, str)):
-        address = urlsplit(text)
-        for path in (*parse_qs(address.query).get("d", ()), unquote(address.path), text):
-            if has_image_suffix(path):
-                return path
-    raise BadFileError("a task names no image file")
+def _where(listing: Listing, file: str, row: int) -> str:
+    return f"{listing.tree.shown(file)}, task {row + 1}"
+
+
+def _tasks(listing: Listing, file: str, content: bytes) -> list[Any]:
+    """Return the tasks in the form of the full JSON, whichever form the file has."""
+    if file.lower().endswith(".json"):
+        document = json_of(content)
+        rows = document if isinstance(document, list) else [document]
+    else:
+        rows = label_studio_rows.table_rows(listing, file, content)
+    return rows if all("data" in row for row in rows) else label_studio_rows.as_tasks(rows, listing.settings)
+
+
+def _chosen_control(tasks: list[Any], chosen: str | None) -> str | None:
+    """Return the control of choices that `data.label_column` names. Without that setting, all of them count."""
+    results = (result for task in tasks for answer in _answers(task) for result in answer)
+    controls = sorted({result.get("from_name", "") for result in results if _choices(result.get("value", {}))})
+    place = find_column(controls, (), chosen, "label_column") if controls else None
+    return None if place is None else controls[place]
+
+
+def _choices(value: Any) -> list[Any]:
+    """Of a path through a taxonomy, the last name counts."""
+    return [*value.get("choices", ()), *(path[-1] for path in value.get("taxonomy", ()))]
 
 
 def _answers(task: Any) -> list[list[Any]]:
     """The results of each annotation that was not skipped, with the one that counts last."""
-    if "data" not in task:  # JSON-MIN has each result's value under the name of its control.
-        regions = [x for value in task.values() if isinstance(value, list) for x in value if isinstance(x, dict)]
-        choice = task.get("choice") or {"choices": []}
-        values = [*regions, choice if isinstance(choice, dict) else {"choices": [choice]}]
-        return [[value | {"value": value} for value in values]] if task.get("annotation_id") else []
     done = [each for each in task.get("annotations") or task.get("completions") or () if not each.get("was_cancelled")]
     return [each["result"] for each in sorted(done, key=lambda each: bool(each.get("ground_truth")))]
 
 
-def _sheet(results: list[Any]) -> Sheet:
+def _sheet(results: list[Any], control: str | None) -> Sheet:
     sheet, regions = Sheet(in_pixels=False), dict[Any, dict[str, Any]]()
     # A region's geometry, labels and choices may each be a result, under one id.
     for place, result in enumerate(results):
+        if control and _choices(result.get("value", {})) and result.get("from_name") != control:
+            continue
         regions.setdefault(result.get("id", place), {}).update(result.get("value", {}))
         sheet.size = shapes.stated_size(result.get("original_height"), result.get("original_width")) or sheet.size
     for value in filter(None, regions.values()):
         names = [shapes.class_named(x) for key, each in value.items() if key.endswith("labels") for x in each]
         if found := [shape for name in names or ["object"] if (shape := _shape(value, name, sheet.size))]:
             sheet.shapes += found
-        elif "choices" in value and "x" not in value:
-            sheet.tags += map(shapes.class_named, value["choices"])
+        elif ("choices" in value or "taxonomy" in value) and "x" not in value:
+            sheet.tags += map(shapes.class_named, _choices(value))
         else:
             sheet.passed_over.append("point" if "x" in value else next(iter(value)))
     return sheet

@@ -53,6 +53,20 @@ def test_what_is_no_crowd(flag, warnings, tmp_path):
     assert len(found.warnings) == warnings
 
 
+@pytest.mark.parametrize(
+    ("changed", "attributes", "crowds", "warnings"),
+    [(0, {"occluded": False}, 0, 0), (1, {"occluded": False}, 0, 0), (0, None, 1, 0), (1, None, 0, 1)],
+    ids=["a brushed cat", "the only dog, brushed", "a crowd of cats", "the only dog, as a crowd"],
+)
+def test_cvats_brushed_objects_are_no_crowds(changed, attributes, crowds, warnings, tmp_path):
+    content = coco_content(ITEMS)
+    brushed = coco_content(ITEMS, "runs")["annotations"][changed]
+    content["annotations"][changed] = brushed | {"iscrowd": 1, "attributes": attributes}
+    found = read(tmp_path, content)
+    assert sum(box.is_crowd for label in found.splits["train"].labels for box in label.boxes) == crowds
+    assert (labels_of(found), len(found.warnings)) == (BOXES, warnings)
+
+
 def test_a_grouping_category_may_have_a_classs_name(tmp_path):
     content = coco_content(ITEMS)
     content["categories"].insert(0, {"id": 0, "name": "dog", "supercategory": "none"})

@@ -52,7 +52,7 @@ def write_csv(folder, columns, images=range(8)):
         *({"tags": [mark.join(tags) for tags in TAGS]} for mark in ("|", ";", ",", ", ", " ")),
         {"labels": [str(list(tags)) for tags in TAGS]},
         FLAGS,
-        FLAGS | {"is_valid": [0, 1] * 4, "url": list("abcdefgh")},
+        FLAGS | {"fold": [0, 1] * 4, "url": list("abcdefgh")},
         *(
             {name: [marks[x] for x in flags] for name, flags in FLAGS.items()}
             for marks in [("", 1), (-1, 1), ("0.00E+00", "1.00E+00")]

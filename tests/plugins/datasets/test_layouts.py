@@ -97,6 +97,35 @@ def test_a_split_with_no_class_of_the_training_split_is_called_unlabelled(held, 
     assert "8 images are unlabelled" in line
 
 
+@pytest.mark.parametrize(
+    ("folders", "labelled"),
+    [
+        (["DCIM/100APPLE", "DCIM/101APPLE"], []),
+        (["2024-05-01", "2024-05-08 Market"], []),
+        (["kitchen", "garden/left"], []),
+        (["week 2", "New folder (3)", "DCIM/100CANON", "2024_05"], ["cat", "dog"]),
+        (["2024-05-08"], ["2024-05-01/cat", "2024-05-01/dog"]),
+    ],
+)
+def test_folders_that_are_no_listed_class_hold_unlabelled_images(folders, labelled, opened, tmp_path):
+    (tmp_path / "MISC").mkdir()
+    splits, main = opened(write(tmp_path, loose(*folders, *labelled)), classes=["apple", *PETS])
+    assert splits == {"train": dict.fromkeys(loose(*folders)) | {x: x.split("/")[-2] for x in loose(*labelled)}}
+    assert "are unlabelled, since data.classes has no such class" in main.notes[-1]
+
+
+@pytest.mark.parametrize("folders", [["cat", "dgo"], ["Cat", "Dog"], ["cats", "dogs"], ["cat", "dog", "owl"], ["dgo"]])
+def test_a_folder_that_looks_like_a_class_and_is_not_listed_is_refused(folders, opened, tmp_path):
+    with pytest.raises(StillroomError, match=r"is not listed, and there is a folder of that name.*called unlabeled"):
+        opened(write(tmp_path, loose(*folders)), classes=list(PETS))
+
+
+def test_a_cameras_folders_are_never_classes(opened, tmp_path):
+    images = loose("DCIM/100APPLE", "DCIM/101APPLE")
+    assert opened(write(tmp_path, images))[0] == {"train": dict.fromkeys(images)}
+    assert opened(write(tmp_path, in_classes(".")))[1].classes == list(PETS)
+
+
 def test_the_summary_says_what_was_understood(tmp_path):
     write(tmp_path / "set", in_classes("seg_train/seg_train", "seg_test") + loose("seg_pred/seg_pred"))
     assert ingest(tmp_path / "set", tmp_path / "store")[2]["understood"] == [
