@@ -92,13 +92,14 @@ CHANGES = {
     "runtime.teacher_cache": ("off", set()),
     "runtime.cache_gb": (1, set()),
     "runtime.scheduler": ("127.0.0.1:1", set()),
+    "tracking.send": ("everything", set()),
     "data.root": ("more", set()),
     "data.workers": (0, set()),
     "version": (1, set()),
 }
 WITH_OTHERS = ("teacher.finetune", "student.candidates", "search.options")
 """Their value above is the whole section, since they are allowed only beside other keys."""
-REFUSED_BY_DISTILL = ("data.source", "data.test", "runtime.scheduler")
+REFUSED_BY_DISTILL = ("data.source", "data.test", "runtime.scheduler", "tracking.send")
 PLUGIN = "from stillroom.plugin import hookimpl\n@hookimpl\ndef stillroom_recipes(): return {'mine': {'sources': {}}}"
 
 

@@ -113,6 +113,12 @@ class RuntimeSettings(Options):
     """Address of a Dask scheduler that runs search trials, `compare` runs and a frozen teacher's pass."""
 
 
+class TrackingSettings(Options):
+    send: Literal["figures", "everything"] = "figures"
+    """What an MLflow store outside the project gets. `figures` is figures, settings and models. `everything` adds the
+    report with its photographs, the names of files, and paths."""
+
+
 Teachers = Annotated[
     Annotated[TeacherSettings, Tag("<one>")] | Annotated[list[TeacherSettings], Tag("<several>")],
     Discriminator(lambda value: "<several>" if isinstance(value, list) else "<one>"),
@@ -135,6 +141,7 @@ class Settings(Options):
     train: TrainSettings = TrainSettings()
     runtime: RuntimeSettings = RuntimeSettings()
     export: ExportSettings = ExportSettings()
+    tracking: TrackingSettings = TrackingSettings()
     plugins: list[Location] = Field(default_factory=list)
     """Local `.py` files to load as plugins."""
 

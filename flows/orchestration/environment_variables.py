@@ -11,6 +11,8 @@ _DEFAULTS = {
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
     "DVC_NO_ANALYTICS": "1",
+    # MLflow would put the working folder's pyproject.toml and uv.lock into the logged model.
+    "MLFLOW_UV_AUTO_DETECT": "false",
     # Stillroom reports progress and errors itself.
     "PREFECT_LOGGING_LEVEL": "CRITICAL",
     "MLFLOW_LOGGING_LEVEL": "ERROR",

@@ -20,8 +20,9 @@ from mlflow.types import ColSpec, DataType, Schema
 from mlflow.types.schema import Array
 
 from stillroom.core.data import decode
-from stillroom.core.files import digest, file_digest, read_json
+from stillroom.core.files import digest, file_digest, read_json, write_json
 from stillroom.core.registry import Registry
+from stillroom.flows.tracking.withholding import without_paths
 
 _CODE = Path(__file__).with_name("served_model.py")
 
@@ -57,10 +58,11 @@ def log_student(client: Any, experiment: str, run: str, export: Path, registry: 
 
 @contextmanager
 def _saved_model(files: dict[str, Path], answers: Any, card: dict[str, Any], **identity: str) -> Iterator[str]:
-    """A temporary folder with the model in MLflow's format."""
+    """A temporary folder with the model in MLflow's format, which holds no path of this machine."""
     # MLflow would like the inputs to be of one type, and says so past any filter.
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True):
-        described = Model(**identity)
+        described, files = Model(**identity), files | {"card": Path(folder, "model.json")}
+        write_json(files["card"], without_paths(card) | {"classes": card["classes"]})
         mlflow.pyfunc.save_model(
             f"{folder}/model",
             python_model=str(_CODE),
@@ -71,6 +73,11 @@ def _saved_model(files: dict[str, Path], answers: Any, card: dict[str, Any], **i
         )
         # The signature came from type hints, which cannot know the task.
         described.signature.outputs = _output_schema(answers, card)
+        # MLflow notes where each file was copied from, but loads the copies.
+        flavor = described.flavors["python_function"]
+        flavor["model_code_path"] = _CODE.name
+        for artifact in flavor["artifacts"].values():
+            artifact["uri"] = artifact["path"]
         described.save(f"{folder}/model/MLmodel")
         yield f"{folder}/model"
 

@@ -3,6 +3,7 @@
 import itertools
 import logging
 import os
+import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from urllib.parse import unquote
 from stillroom.core.registry import Registry
 from stillroom.flows.orchestration.environment_variables import tracking_uri
 from stillroom.flows.tracking.run_record import Run, valid_name
+from stillroom.flows.tracking.withholding import copy_sendable, withheld
 
 log = logging.getLogger(__name__)
 
@@ -26,8 +28,10 @@ def is_rejection(error: Exception) -> bool:
 
 
 class MlflowStore:
-    def __init__(self, state: Path, registry: Registry) -> None:
+    def __init__(self, state: Path, registry: Registry, sends_everything: bool = False) -> None:
         self._state, self._registry = state, registry
+        self.withholds = not (sends_everything or self._is_local)
+        """Whether the store gets only figures, settings and models. That goes for records of earlier runs too."""
         self._client: Any = None
         self._experiment = ""
         self._remote: dict[str, str] = {}
@@ -46,6 +50,7 @@ class MlflowStore:
         from mlflow.entities import Metric, Param, RunTag
 
         client, remote = self._client, self._find_or_create(run)
+        run = withheld(run) if self.withholds else run
         # Names are made valid here too, for the records that an earlier release left waiting.
         if part == "params":
             params = [Param(*item) for item in {valid_name(key): text for key, text in run.params.items()}.items()]
@@ -58,12 +63,20 @@ class MlflowStore:
         elif part == "tags":
             client.log_batch(remote, tags=[RunTag(*item) for item in run.tags.items()])
         elif part == "artifacts":
-            for artifact in filter(os.path.isfile, run.artifacts):
-                client.log_artifact(remote, artifact)
+            self._send_files(remote, [*filter(Path.is_file, map(Path, run.artifacts))])
         elif run.model:
             from stillroom.flows.tracking.logged_model import log_student
 
             log_student(client, self._experiment, remote, Path(run.model), self._registry)
+
+    def _send_files(self, remote: str, files: list[Path]) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            if self.withholds:
+                for file in files:
+                    copy_sendable(file, Path(folder))
+                files = sorted(Path(folder).iterdir())
+            for file in files:
+                self._client.log_artifact(remote, str(file))
 
     def send_status(self, run: Run) -> None:
         remote = self._find_or_create(run)
@@ -119,6 +132,7 @@ class MlflowStore:
             tags = {"stillroom.id": run.id}
             if run.parent and (parent := self._find(run.parent)):
                 tags["mlflow.parentRunId"] = parent
-            created = self._client.create_run(self._experiment, run.started, tags, run.name[:250])
+            name = withheld(run).name if self.withholds else run.name
+            created = self._client.create_run(self._experiment, run.started, tags, name[:250])
             self._remote[run.id] = created.info.run_id
         return self._remote[run.id]

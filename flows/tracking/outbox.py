@@ -35,9 +35,10 @@ def undelivered_paths(state: Path) -> list[Path]:
 class Tracker:
     """Make one only while holding the project's lock: it takes runs left open for those of a dead process."""
 
-    def __init__(self, state: Path, registry: Registry, waits: bool = False) -> None:
+    def __init__(self, state: Path, registry: Registry, waits: bool = False, sends_everything: bool = False) -> None:
         """One that `waits` sends nothing before it is asked to do so at once."""
-        self._state, self._store = state, MlflowStore(state, registry)
+        self._state, self._store = state, MlflowStore(state, registry, sends_everything)
+        self.withholds = self._store.withholds
         self._runs = {run.id: run for run in _pending_runs(state)}
         self._next_send = math.inf if waits else 0
         self._warned: set[str] = set()

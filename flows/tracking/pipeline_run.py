@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.config.settings import Settings
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.records import kind_of, score_of
@@ -18,6 +19,7 @@ from stillroom.flows.project import Project
 from stillroom.flows.tracking.calling_process import caller
 from stillroom.flows.tracking.outbox import Tracker
 from stillroom.flows.tracking.run_record import Run
+from stillroom.flows.tracking.withholding import without_paths
 
 log = logging.getLogger(__name__)
 
@@ -117,22 +119,28 @@ def open_pipeline_run(
 ) -> Iterator[PipelineRun]:
     """Needs the lock. The `stage` commands of one `dvc repro` share one parent run. `waits` is the tracker's."""
     sweep(project.state)
-    parent = Run(_title(name, project.settings), tags={"stillroom.command": name})
+    tracker = Tracker(project.state, project.registry, waits, project.settings.tracking.send == "everything")
+    parent = Run(_title(name, project.settings, not tracker.withholds), tags={"stillroom.command": name})
     if stage:
         _join_earlier_stages(parent, project, stage)
     else:
         _log_settings(parent, project.settings)
-    tracker = Tracker(project.state, project.registry, waits)
     with tracker.run(parent):
         yield PipelineRun(project, tracker, parent)
 
 
-def _title(command: str, settings: Settings) -> str:
+def _title(command: str, settings: Settings, names_files: bool) -> str:
     """Such as "pipeline: resnet56 to resnet20 on photos, 2026-03-01 14:05:09"."""
-    teachers = " and ".join(teacher.model or Path(teacher.weights or "").name for teacher in settings.teachers)
-    student = settings.student.model or Path(settings.student.weights or "").name
+
+    def name(model: ModelSettings) -> str:
+        if names_files:
+            return model.model or Path(model.weights or "").name
+        return str(without_paths(model.model or "a saved model"))
+
+    teachers, student = " and ".join(map(name, settings.teachers)), name(settings.student)
     models = f"{teachers} to {student}" if teachers else student
-    return f"{command}: {models} on {Path(settings.data.source).name}, {time.strftime('%Y-%m-%d %H:%M:%S')}"
+    data = f" on {Path(settings.data.source).name}" if names_files else ""
+    return f"{command}: {models}{data}, {time.strftime('%Y-%m-%d %H:%M:%S')}"
 
 
 def _log_settings(parent: Run, settings: Settings) -> None:

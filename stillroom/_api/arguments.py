@@ -72,6 +72,8 @@ def refuse_pipeline_keys(settings: Settings, train: Any) -> None:
         raise StillroomError("data.test: distill() holds out no test split. `stillroom run` does.")
     if settings.runtime.scheduler:
         raise StillroomError("runtime.scheduler: distill() works in this process. `stillroom run` uses a cluster.")
+    if settings.tracking != usual.tracking:
+        raise StillroomError("tracking.send: distill() logs nothing to MLflow. `stillroom run` does.")
 
 
 def with_class_count(experiment: Experiment, names_are_known: bool) -> Experiment:

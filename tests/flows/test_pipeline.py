@@ -6,9 +6,11 @@ import http.client
 import importlib
 import json
 import logging
+import os
 import re
 import shutil
 import sys
+import tempfile
 import threading
 from contextlib import closing, contextmanager
 from functools import partial
@@ -21,6 +23,7 @@ import torchvision
 from manual import snippet
 from PIL import Image
 from workshop import (
+    ROOT,
     background,
     fetch,
     free_port,
@@ -330,8 +333,7 @@ def test_a_hit_whose_files_changed_is_a_miss(rerun, here):
 
 def test_a_users_file_in_the_output_folder_is_never_deleted(rerun, here):
     (here / "artifacts/baseline/notes.txt").write_text("mine")
-    with pytest.raises(StillroomError, match=r"notes\.txt"):
-        rerun()
+    assert rerun() == []
     assert (here / "artifacts/baseline/notes.txt").read_text() == "mine"
 
 
@@ -407,15 +409,19 @@ def test_a_full_disk_is_explained_and_spoils_nothing(rerun, here, monkeypatch, c
 
 
 @contextmanager
-def without_logged_models(uri):
-    """The address of a front for the server at `uri` that answers 404 for logged models, as MLflow 2 does."""
+def front_of(uri, received, has_logged_models):
+    """The address of a front for the server at `uri`, which adds each request to `received`.
+
+    Without logged models it answers 404 for them, as MLflow 2 does.
+    """
 
     def front(environ, respond):
         path, method = environ["PATH_INFO"], environ["REQUEST_METHOD"]
-        if "logged-models" in path or path.endswith("runs/outputs"):
+        if not has_logged_models and ("logged-models" in path or path.endswith("runs/outputs")):
             respond("404 Not Found", [])
             return [b"<h1>Not Found</h1>"]
         body = environ["wsgi.input"].read(int(environ["CONTENT_LENGTH"] or 0))
+        received.append(f"{path}?{environ['QUERY_STRING']} ".encode() + body)
         server = http.client.HTTPConnection(uri.removeprefix("http://"))
         server.request(method, f"{path}?{environ['QUERY_STRING']}", body, {"Content-Type": environ["CONTENT_TYPE"]})
         with closing(server), server.getresponse() as answer:
@@ -430,7 +436,9 @@ def without_logged_models(uri):
             server.shutdown()
 
 
-def test_records_wait_while_mlflow_is_away_and_an_old_server_gets_the_model_as_files(rerun, here, monkeypatch):
+def test_records_wait_while_mlflow_is_away_and_old_and_new_servers_get_the_model_and_nothing_private(
+    rerun, here, monkeypatch
+):
     port = free_port()
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri := f"http://127.0.0.1:{port}")
     assert rerun("seed=4", stages=["baseline"], tracked=True) == ["baseline"]
@@ -442,7 +450,8 @@ def test_records_wait_while_mlflow_is_away_and_an_old_server_gets_the_model_as_f
         assert [len(client.get_metric_history(run.info.run_id, "train_loss")) for run in late] == [4]
 
         monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "old")
-        with without_logged_models(uri) as old:
+        received = []
+        with front_of(uri, received, has_logged_models=False) as old:
             monkeypatch.setenv("MLFLOW_TRACKING_URI", old)
             rerun(stages=STAGES, tracked=True)
         experiment = client.get_experiment_by_name("old").experiment_id
@@ -450,6 +459,18 @@ def test_records_wait_while_mlflow_is_away_and_an_old_server_gets_the_model_as_f
         assert parent.data.tags["stillroom.model_uri"] == f"runs:/{parent.info.run_id}/student"
         model = mlflow.pyfunc.load_model(client.download_artifacts(parent.info.run_id, "student", here))
         assert (model.predict([picture(1, 0)]), parent.info.status) == ([NAMES[1]], "FINISHED")
+
+        monkeypatch.setenv("MLFLOW_EXPERIMENT_NAME", "new")
+        (here / "uv.lock").write_text("version = 1")
+        (here / "pyproject.toml").write_text('[project]\nname = "unreleased"')
+        with front_of(uri, received, has_logged_models=True) as new:
+            monkeypatch.setenv("MLFLOW_TRACKING_URI", new)
+            rerun(stages=STAGES, tracked=True)
+    sent = b"\n".join(received)
+    assert all(words in sent for words in (b"student.top1", b"train.lr", b"curve.csv", b"logged-models", b"MLmodel"))
+    private = [str(here.parent), str(ROOT), sys.prefix, tempfile.gettempdir() + os.sep]
+    private += ["photos", "mine.py", "00.png", "cut.png", "data:image", "report.html", "unreleased"]
+    assert [words for words in private if words.encode() in sent] == []
     assert not list(here.glob(".stillroom/outbox/*"))
     assert all(run.info.status == "FINISHED" for run in runs)
 
