@@ -31,6 +31,7 @@ from stillroom.core.experiment.teacher import prepare_teachers
 from stillroom.core.experiment.training import Outcome, Training, best_baseline, loses, train_student
 from stillroom.core.experiment.workspace import RESOURCES, Workspace
 from stillroom.core.export.samples import Samples
+from stillroom.core.export.seen_images import SeenImages
 from stillroom.core.registry import Registry
 from stillroom.core.search.driver import make_strategy, run_search
 from stillroom.core.search.students import fitting_students, smallest_students
@@ -101,9 +102,10 @@ def distill(
         task, classes = experiment.setup.task, experiment.students.classes
         scored = data.for_scoring(bool(experiment.teachers))
         samples = Samples.of(scored, reference_labels(scored.validation, experiment.teachers, task))
+        seen = SeenImages.of(data, from_files=is_path(train))
     assert outcome.network
     network, figures = outcome.network(), (outcome.record["metrics"], outcome.record["history"])
-    exporter, spec = Exporter(network, classes, samples, task, registry, chosen.export.targets), network.spec
+    exporter, spec = Exporter(network, classes, samples, task, registry, chosen.export.targets, seen), network.spec
     return Result(
         network.deployed, *figures, classes, spec.size, spec.mean, spec.std, used.plain(), tuple(notes), exporter
     )

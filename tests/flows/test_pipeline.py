@@ -14,6 +14,9 @@ import tempfile
 import threading
 from contextlib import closing, contextmanager
 from functools import partial
+from pathlib import Path
+from urllib.parse import urlparse
+from urllib.request import url2pathname
 from wsgiref.simple_server import make_server
 
 import mlflow
@@ -131,7 +134,7 @@ def test_names_stay_text_and_the_report_needs_no_other_file(finished):
     assert "Skipped as unreadable: 1." in page
     assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="([^"]*)', page))
     for name, column in (("evaluation/classes.csv", "class"), ("search/trials.csv", "recipe")):
-        rows = csv.DictReader((finished / "artifacts" / name).read_text("utf-8").splitlines())
+        rows = csv.DictReader((finished / "artifacts" / name).read_text("utf-8-sig").splitlines())
         assert "'=1+1" in [row[column] for row in rows]
 
 
@@ -466,8 +469,12 @@ def test_records_wait_while_mlflow_is_away_and_old_and_new_servers_get_the_model
         with front_of(uri, received, has_logged_models=True) as new:
             monkeypatch.setenv("MLFLOW_TRACKING_URI", new)
             rerun(stages=STAGES, tracked=True)
-    sent = b"\n".join(received)
-    assert all(words in sent for words in (b"student.top1", b"train.lr", b"curve.csv", b"logged-models", b"MLmodel"))
+        for name in ("old", "new"):  # This server has its clients write their files straight into its folder.
+            store = Path(url2pathname(urlparse(client.get_experiment_by_name(name).artifact_location).path))
+            received += [file.name.encode() + file.read_bytes() for file in store.rglob("*") if file.is_file()]
+    sent = b"\n".join(received).replace(str(store.parent).encode(), b"the server's own folder")
+    wanted = ["student.top1", "train.lr", "curve.csv", "logged-models", "MLmodel"]
+    assert [words for words in wanted if words.encode() not in sent] == []
     private = [str(here.parent), str(ROOT), sys.prefix, tempfile.gettempdir() + os.sep]
     private += ["photos", "mine.py", "00.png", "cut.png", "data:image", "report.html", "unreleased"]
     assert [words for words in private if words.encode() in sent] == []
