@@ -12,7 +12,7 @@ from stillroom.core.config.model_settings import TeacherSettings, names_weights
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.survey import Survey, survey
-from stillroom.core.errors import StillroomError
+from stillroom.core.errors import StillroomError, some
 from stillroom.core.models.inputs import DataSpec
 from stillroom.core.models.loading import load_model
 from stillroom.core.models.source import ModelSource
@@ -22,6 +22,7 @@ from stillroom.core.teacher.encoders import full_name, is_published
 _PHOTOGRAPH_SIDE, _THUMBNAIL_SIDE = 64, 32
 _LARGEST_SIDE = 224
 _LEAST_MINUTES, _IMAGES_A_MINUTE = 10, 250
+_SHOWN_CLASSES = 10
 _LIBRARIES = ("torchvision:", "timm:")
 
 
@@ -93,6 +94,7 @@ def _suit_images(chosen: Suggestion, seen: Survey, task: Task) -> None:
         f"data: {seen.images:,} {'grey' if seen.is_grey else 'colour'} images of about {height}x{width} pixels, "
         f"in {len(seen.classes)} classes ({seen.task})"
     )
+    chosen.notes += [f"classes: {some(seen.classes, _SHOWN_CLASSES)}"] if seen.classes else []
     if min(seen.size) >= _PHOTOGRAPH_SIDE:
         chosen.teacher = chosen.student = "auto"
         chosen.pretrained, chosen.finetune = True, "head" if task.can_fit_head or task.stretches else True
