@@ -34,11 +34,11 @@ def is_own_target(export: Path, target: str, registry: Registry) -> bool:
     if is_vouched_for(export, target, files):
         return True
     if files and exporter.runs_here() and (export / StandardOnnx.file).exists():
-        return _answer_alike(ExportedModel(export, registry, target), ExportedModel(export, registry))
+        return answer_alike(ExportedModel(export, registry, target), ExportedModel(export, registry))
     return not states_another_model(export, target)
 
 
-def _answer_alike(target: ExportedModel, standard: ExportedModel) -> bool:
+def answer_alike(target: ExportedModel, standard: ExportedModel) -> bool:
     """Compare them on random patches of colour. These are grey for a model of grey images, which rounds colours."""
     card, generator = standard.card, np.random.default_rng(0)
     channels = 1 if card["channels"] == 1 or card["grey"] else 3

@@ -29,48 +29,60 @@ Decoded = TypeVar("Decoded")
 
 
 def score_export(model: ExportedModel, source: Path, registry: Registry) -> dict[str, Any]:
-    """On the labelled images of `source`. Where it has splits, on the test split, or else on validation.
+    """Score the model on the labelled images of `source` that it was neither trained on nor chosen by.
 
-    Images that the model was trained on or chosen by are left out. `left_out` counts them, or is None if the export
-    cannot tell.
+    Of several splits, it takes the first of test, validation and train that has any. `left_out` counts the images
+    that the model has seen, or is None if the export cannot tell.
     """
-    card, task = model.card, model.task
-    collection = open_collection(source, DataSettings(source=str(source), task=card["task"]), registry, "DATA")
-    shown = {name: [x is not None for x in part.labels] for name, part in collection.splits.items()}
-    split = next((name for name in ("test", "validation", "train") if any(shown.get(name, ()))), None)
-    if split is None:
+    collection = open_collection(source, DataSettings(source=str(source), task=model.card["task"]), registry, "DATA")
+    parts = {name: collection.splits[name] for name in ("test", "validation", "train") if name in collection.splits}
+    parts = {name: part for name, part in parts.items() if any(label is not None for label in part.labels)}
+    if not parts:
         raise StillroomError(f"No image in {source} has a label. For its answers alone, use: stillroom predict")
-    part, wanted = collection.splits[split], np.array(shown[split])
-    if len(collection.splits) > 1:
-        log.info("Scoring the %s split of %s.", split, source)
-    for line in [*collection.left_out, *[f"Left out {(~wanted).sum():,} unlabelled image(s)."] * (not wanted.all())]:
+    for line in collection.left_out:
         log.warning("%s", line)
-    given = list(itertools.compress(part.labels, wanted))
-    numbers = _class_numbers(names_in(given, task), card["classes"], source)
-    size = tuple(card["stored_size"] or card["size"])
-    labels = torch.from_numpy(task.placed(given, numbers, len(card["classes"]), size))
     seen, left_out = SeenImages.read(model.export), Counter[str]()
-    unseen, rows, outputs = _unseen(part, wanted, card, seen, left_out), list[int](), []
-    while batch := dict(itertools.islice(unseen, model.batch)):
-        logits = torch.from_numpy(model.logits(np.stack([*batch.values()])))
-        outputs.append(task.condensed(logits, labels[list(batch)]))
-        rows += batch
-    if not rows:
-        where = f"the {split} split of {source}" if len(collection.splits) > 1 else source
+    for split, part in parts.items():
+        if figures := _score_part(model, part, source, seen, left_out):
+            if len(collection.splits) > 1:
+                log.info("Scored the %s split of %s.", split, source)
+            break
+    else:
         raise StillroomError(
-            f"There is nothing to score: the model has seen every labelled image in {where}. It was trained on "
+            f"There is nothing to score: the model has seen every labelled image in {source}. It was trained on "
             f"{left_out['training']:,}, and chosen by {left_out['validation']:,}. "
             "Give labelled images that are new to it."
         )
-    scores = task.scores(Outputs(torch.cat(outputs), torch.empty(0)), labels[rows])
-    figures: dict[str, Any] = {key: value for key, value in scores.items() if key in task.titles}
-    figures |= {"images": len(rows), "left_out": None}
+    figures["left_out"] = None
     if seen:
         figures["left_out"] = {key: left_out[key] for key in (*SEEN_SPLITS, "copies")} | {"is_sure": seen.from_files}
     if not (seen and seen.from_files):
         why = "was trained on a Dataset, whose transforms can hide its images" if seen else "does not list its images"
         log.warning("This export %s. If it was trained on any that were scored, the figures are too high.", why)
     return figures | {"size_mb": model.size_mb, "latency_ms": wall_times({"model": model.timed_call()})["model"]}
+
+
+def _score_part(
+    model: ExportedModel, part: Part, source: Path, seen: SeenImages | None, left_out: Counter[str]
+) -> dict[str, Any]:
+    """Return the scores and the number of `images` behind them, or nothing if the model has seen them all."""
+    card, task = model.card, model.task
+    wanted = np.array([label is not None for label in part.labels])
+    if not wanted.all():
+        log.warning("Left out %s unlabelled image(s).", f"{(~wanted).sum():,}")
+    given = list(itertools.compress(part.labels, wanted))
+    numbers = _class_numbers(names_in(given, task), card["classes"], source)
+    size = tuple(card["stored_size"] or card["size"])
+    labels = torch.from_numpy(task.placed(given, numbers, len(card["classes"]), size))
+    unseen, rows, outputs = _unseen(part, wanted, card, seen, left_out), list[int](), []
+    while batch := dict(itertools.islice(unseen, model.batch)):
+        logits = torch.from_numpy(model.logits(np.stack([*batch.values()])))
+        outputs.append(task.condensed(logits, labels[list(batch)]))
+        rows += batch
+    if not rows:
+        return {}
+    scores = task.scores(Outputs(torch.cat(outputs), torch.empty(0)), labels[rows])
+    return {key: value for key, value in scores.items() if key in task.titles} | {"images": len(rows)}
 
 
 def _unseen(

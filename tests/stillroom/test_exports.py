@@ -190,6 +190,9 @@ def test_a_run_proves_its_targets_on_wide_photographs_with_the_subject_at_one_si
 
     shutil.copytree("wide/train", "moved")
     assert "There is nothing to score" in refusal(capsys, "evaluate", "artifacts/export", "moved")
+    shutil.copytree("wide/train", "swapped/val")
+    shutil.copytree("wide/test", "swapped/train")
+    assert "Images: 18" in printed(capsys, "evaluate", "artifacts/export", "swapped")
     shutil.copytree("wide/test", "moved", dirs_exist_ok=True)
     for file in list(Path("moved").rglob("*.png")):
         file.rename(file.with_stem(f"renamed {file.stem}"))

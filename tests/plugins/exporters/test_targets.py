@@ -22,6 +22,8 @@ import stillroom
 from stillroom._cli import main
 from stillroom.core.data.transfer import to_view
 from stillroom.core.export.adding import add_targets
+from stillroom.core.export.exported_model import ExportedModel
+from stillroom.core.export.opening import answer_alike
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("targets")]
 NAMES = ("<b>blue</b>", "=1+1", 'красный, "ripe"')
@@ -59,13 +61,14 @@ def folder(target, home, network, registry):
 
 
 @pytest.mark.parametrize("target", RUNNING)
-def test_float_and_int8_answer_as_torch_does(target, folder, network, photo):
+def test_float_and_int8_answer_as_torch_does(target, folder, network, photo, registry):
     expected = probabilities(network, photo)
     assert expected.argmax() == 2
     assert 0.5 < expected[2] < 0.95
     for int8, tolerance in [(False, 2e-3), *[(True, 0.03)] * (target != "ncnn")]:
         (answer,) = stillroom.load(folder.parent, target, int8=int8).predict([photo])
         assert (answer.label, answer.probability) == (NAMES[2], pytest.approx(expected[2], abs=tolerance))
+    assert answer_alike(*(ExportedModel(folder.parent, registry, name) for name in (target, None)))
     assert tuple((folder / "labels.txt").read_text("utf-8").splitlines()) == NAMES
 
 
