@@ -98,13 +98,13 @@ def train_student(training: Training, workspace: Workspace) -> Outcome:
 def best_baseline(baselines: Sequence[Outcome], metric: str) -> Outcome | None:
     """On validation, among those that have the shape of the last, which is the student's.
 
-    Where only their own training images scored them, it is the first.
+    Where only their own training images scored them, it is the last, which was trained most as the student was.
     """
     networks = [(outcome, outcome.network()) for outcome in baselines if outcome.network]
     shapes = [(x.info.settings.model, x.info.settings.options, x.spec.size, x.info.cut) for _, x in networks]
     rivals = [outcome for (outcome, _), shape in zip(networks, shapes, strict=True) if shape == shapes[-1]]
     if rivals and not kind_of(rivals[0].record).is_held_out:
-        return rivals[0]
+        return rivals[-1]
     return max(rivals, key=lambda outcome: score_of(outcome.record, metric), default=None)
 
 

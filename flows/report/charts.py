@@ -12,7 +12,7 @@ Series = Mapping[str, Sequence[tuple[float, float]]]
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _FIXED_COLOURS = {"baseline": "#777777", "teacher": "#222222"}
-_LABEL_WIDTH = 36
+_LABEL_WIDTH, _LEAST_SPAN = 36, 2.5
 _STYLE = {
     "svg.fonttype": "none",
     "svg.hashsalt": "stillroom",
@@ -79,6 +79,9 @@ def trade_off(
         if limit:
             axes.axvline(limit, color="#777777", linestyle=":", label="limit")
         axes.set_xscale("log")
+        low, high = axes.get_xlim()
+        if high < _LEAST_SPAN * low:  # Costs that are all alike would get a row of ticks with many digits.
+            axes.set_xlim(high / _LEAST_SPAN, low * _LEAST_SPAN)
         axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
         axes.xaxis.set_major_formatter("{x:g}")
         axes.legend(fontsize=8)

@@ -87,6 +87,7 @@ class PipelineRun:
         if "metrics" in record:
             metric = self.project.untaught.setup.task.metric
             score = f", {kind_of(record).validation_text(score_of(record, metric))}"
+        note = note or (f"skipped. {record['skipped']}" if "skipped" in record else "")
         outcome = f", rejected: {record['rejection']}" if "rejection" in record else score
         state = "cached" if was_done else f"done in {time.time() - run.started / 1000:.0f} s"
         if (run.name, step.key) not in self._announced:  # A replay that failed may have got this far.

@@ -7,7 +7,7 @@ from stillroom.core.config.export_settings import ExportSettings
 from stillroom.core.config.student_settings import Limit
 from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.experiment import evaluation
-from stillroom.core.experiment.training import Outcome
+from stillroom.core.experiment.training import Outcome, best_baseline
 
 
 def exported(model, yields, student_top1, labels=(10, 10)):
@@ -45,3 +45,11 @@ def test_the_baseline_needs_labels_to_win_and_to_exist():
     assert (exported("best", True, 40, (10, 0)), exported("baseline", True, 60, (10, 0))) == ("student", "baseline")
     with pytest.raises(StillroomError, match="no training image has a label"):
         exported("baseline", True, 60, (0, 0))
+
+
+@pytest.mark.parametrize(("kind", "expected"), [(ScoreKind.ACCURACY, 0), (ScoreKind.TRAINING_FIT, 1)])
+def test_only_held_out_images_choose_between_baselines(kind, expected):
+    network = SimpleNamespace(info=SimpleNamespace(settings=SimpleNamespace(model="", options={}), cut=None))
+    network.spec = SimpleNamespace(size=(8, 8))
+    records = [{"metrics": {kind.key("val_top1"): score}, "score_kind": kind.value} for score in (100, 90)]
+    assert best_baseline([Outcome(record, lambda: network) for record in records], "top1").record is records[expected]
