@@ -23,10 +23,12 @@ TAG_NAMES = ("tags", "classes", "categories", "classid", "labelid", "categoryid"
 SPLIT_NAMES = ("split", "set", "subset", "datasplit", "traintestsplit")
 CAPTION_NAMES = ("text", "caption", "prompt")
 """These name labels only if their cells repeat, and no other column could."""
-NEVER_LABELS = ("fold", "kfold", "unnamed0")
+NEVER_LABELS = ("fold", "kfold", "unnamed0", "guess", "given")
 """Unless `data.label_column` says so."""
-OWN_COLUMNS = ("content", "guess", "given")
-"""What the tables that Stillroom writes have beside `path` and `label`."""
+CONTENT_CELL = re.compile("h([0-9a-f]{32})")
+"""An image's id, in the column `content` of the tables that Stillroom writes."""
+NO_CLASS = "(none)"
+"""The label, in those tables, of an image that shows no class."""
 
 
 def plain(name: str) -> str:

@@ -7,9 +7,9 @@ from stillroom.core.contracts.dataset import Collection, DatasetReader
 from stillroom.core.contracts.hooks import hookimpl
 from stillroom.core.data.tables import refuse_spreadsheet
 from stillroom.plugins.datasets import label_tables, layouts, named, npz, parquet, recognition
-from stillroom.plugins.datasets.archive import Zip
+from stillroom.plugins.datasets.archive import FolderWithZips, Zip
 from stillroom.plugins.datasets.listing import Listing
-from stillroom.plugins.datasets.tree import Folder
+from stillroom.plugins.datasets.tree import Folder, Tree
 
 _INDEX_FILES = (".json", ".xml", ".yaml", ".yml", ".labels")
 
@@ -35,14 +35,15 @@ def stillroom_open_data(path: Path, settings: DataSettings) -> Collection | None
     if settings.format in ("auto", "parquet") and (files := parquet.files_at(path)):
         return parquet.read(path, files, settings, wants_labels)
     if path.is_dir() or suffix == ".zip":
-        tree = Folder(path) if path.is_dir() else Zip(path)
+        tree: Tree = Folder(path) if path.is_dir() else Zip(path)
         layouts.require_images(tree)
         return recognition.read(Listing(tree, settings)) if wants_labels else layouts.read_unlabeled(tree, settings)
     if suffix in layouts.GIVEN_TABLES and not wants_labels:
-        return label_tables.read_one(Folder(path.parent), path.name, settings, wants_labels)
+        return label_tables.read_one(FolderWithZips(path.parent), path.name, settings, wants_labels)
     if suffix in _INDEX_FILES + layouts.GIVEN_TABLES:
         # A COCO file often lies in a folder beside the images' own.
         is_apart = suffix in (".json", ".xml") and not Folder(path.parent).has_images("")
         root = path.parent.parent if is_apart else path.parent
-        return recognition.read(Listing(Folder(root), settings, path.relative_to(root).as_posix()))
+        tree = FolderWithZips(root) if suffix in layouts.GIVEN_TABLES else Folder(root)
+        return recognition.read(Listing(tree, settings, path.relative_to(root).as_posix()))
     return npz.read(path, settings) if suffix == ".npz" else None

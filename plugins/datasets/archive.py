@@ -1,6 +1,9 @@
 """A zip file, read where it lies. Nothing is unpacked."""
 
+import itertools
 import lzma
+import os
+import re
 import zipfile
 import zlib
 from collections import defaultdict
@@ -10,15 +13,16 @@ from functools import partial
 from pathlib import Path, PureWindowsPath
 from typing import IO, Any
 
-from stillroom.core.contracts.dataset import Part
+from stillroom.core.contracts.dataset import Part, RawImage
 from stillroom.core.data.decode import MAX_FILE_BYTES, is_clutter
 from stillroom.core.errors import StillroomError
-from stillroom.plugins.datasets.tree import Tree
+from stillroom.plugins.datasets.tree import Folder, Tree
 
 MAX_EXPANSION = 200
 MAX_DEPTH = 64
 _ALWAYS_ALLOWED_BYTES = 256 << 20
 _ENCRYPTED, _UTF8_NAME = 0x1, 0x800
+_ZIP_FOLDER = re.compile(r"(?i)\.zip[/\\]")
 _DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, ValueError, NotImplementedError)
 
 
@@ -92,6 +96,42 @@ class Zip(Tree):
                 with suppress(KeyError, *_DAMAGE):
                     content = _read(archive, self._members[name])
                 yield content
+
+
+class FolderWithZips(Folder):
+    """A table may name the member of a zip as if that were a folder: `photos.zip/cat/1.jpg`."""
+
+    def __init__(self, root: Path) -> None:
+        super().__init__(root)
+        self._zips: dict[str, Zip] = {}
+
+    def has(self, name: str) -> bool:
+        archive = self._zip_of(path := self.shown(name))
+        return archive.has(archive.name_of(path)) if archive else super().has(name)
+
+    def part(self, labels: Sequence[Any], names: Sequence[str], origin: str) -> Part:
+        paths = list(map(self.shown, names))
+        return Part(labels, partial(self._images, paths), origin, paths)
+
+    def files(self, shown: Sequence[str]) -> Sequence[str | Path]:
+        return list(dict.fromkeys(archive.root if (archive := self._zip_of(path)) else path for path in shown))
+
+    def _images(self, paths: Sequence[str]) -> Iterator[RawImage]:
+        for archive, group in itertools.groupby(paths, self._zip_of):
+            if archive:
+                members = list(map(archive.name_of, group))
+                yield from archive.part([None] * len(members), members, "").images()
+            else:
+                yield from group
+
+    def _zip_of(self, path: str) -> Zip | None:
+        for found in _ZIP_FOLDER.finditer(path):
+            file = path[: found.end() - 1]
+            if file not in self._zips and os.path.isfile(file):
+                self._zips[file] = Zip(Path(file))
+            if file in self._zips:
+                return self._zips[file]
+        return None
 
 
 def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> bytes:

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from functools import cached_property
+from pathlib import Path
 
 from stillroom.core.config.text import first_lines
 from stillroom.core.contracts.data_settings import DataSettings
@@ -63,6 +64,19 @@ class Finder:
         # `train_images/1.png` comes before `train_masks/1.png`.
         fits = [each.fit if (each := self._reading(name)) else len(Fit) for name in found]
         return [name for name, fit in zip(found, fits, strict=True) if fit == min(fits)]
+
+    def moved(self, cell: str) -> str | None:
+        """The file that the longest end of this path names, starting at the table's folder or at one above it.
+
+        So a table finds its images after both were moved, or copied to another machine. A bare name is not enough.
+        """
+        parts = [part for part in cell.replace("\\", "/").split("/") if part not in ("", ".", "..")]
+        folder = Path(self._tree.shown(self._folder))
+        for start in range(len(parts) - 1):
+            for base in (folder, *folder.parents):
+                if name := self.at(base.joinpath(*parts[start:]).as_posix()):
+                    return name
+        return None
 
     def split_of(self, name: str) -> str | None:
         """The split whose folder a file lies in."""

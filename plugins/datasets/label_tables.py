@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection
-from stillroom.core.data.columns import plain
+from stillroom.core.data.columns import CONTENT_CELL, NO_CLASS, plain
 from stillroom.core.data.tables import FIRST_ROWS, Table
 from stillroom.core.errors import StillroomError, some
+from stillroom.plugins.datasets.delimiters import parts_of
 from stillroom.plugins.datasets.finder import Finder
 from stillroom.plugins.datasets.label_columns import MULTI_LABEL, read_labels
 from stillroom.plugins.datasets.split_columns import StatedSplits, stated_splits
@@ -21,6 +22,7 @@ from stillroom.plugins.datasets.tree import Tree
 
 _USUAL_NAME = re.compile(r"(?i)label|metadata|_classes|annotation|ground.?truth")
 _ROBOFLOW, _ROBOFLOW_NO_LABEL = "_classes.csv", "Unlabeled"
+_SAMPLE = "sample.csv"
 
 
 class _Sheet(NamedTuple):
@@ -136,6 +138,7 @@ def _collection(
 ) -> Collection:
     """`hint` is the split in whose folder to look first. With `may_guess` None, no labels are read."""
     sheets = sorted(sheets, key=lambda sheet: sheet.split not in ("train", None))
+    sheets = [sheet._replace(table=_as_plain(sheet.table, settings)) for sheet in sheets]
     by_columns = [table_splits(sheet.table, tree, settings) for sheet in sheets]
     stated = [each.within([x.split] * len(x.table.lines)) for x, each in zip(sheets, by_columns, strict=True)]
     tables = [_without(sheet.table, each.titles) for sheet, each in zip(sheets, by_columns, strict=True)]
@@ -156,14 +159,19 @@ def _collection(
                 f"Left out {sheet.table.name}: {why}. A split is held out from the training images instead."
             )
             continue
-        names, is_searched = _locate(sheet, [split or hint for split in splits], tree, settings)
+        places = [split or hint for split in splits]
+        needed = [label is not None for label in labels] if any(labels) else [True] * len(labels)
+        names, is_searched = _locate(sheet, places, needed, tree, settings)
+        if lost := [cell for cell, name in zip(sheet.table.images, names, strict=True) if not name]:
+            left_out.append(f"Left out {len(lost):,} unlabelled row(s) whose images are missing: {some(lost, 3)}.")
         if is_searched:
-            notes.append(f"The images of {sheet.table.name} were found by name, such as {names[0]}.")
+            notes.append(f"The images of {sheet.table.name} were found by name, such as {next(filter(None, names))}.")
         if not any(splits) and (by_folder or is_searched):
-            splits = _folder_splits(names)
+            splits = _folder_splits([tree.name_of(name) for name in names])
         for name, label, split in zip(names, labels, splits, strict=True):
-            rows[split or "train"].append((name, label))
-            origins.setdefault(split or "train", sheet.table.name)
+            if name:
+                rows[split or "train"].append((name, label))
+                origins.setdefault(split or "train", sheet.table.name)
     parts = {}
     for split, listed in rows.items():
         listed = _merged(listed, settings, notes)
@@ -183,6 +191,17 @@ def _without(table: Table, titles: Sequence[str]) -> Table:
     return replace(table, columns={title: cells for title, cells in table.columns.items() if title not in titles})
 
 
+def _as_plain(table: Table, settings: DataSettings) -> Table:
+    """In a table that Stillroom wrote, an empty label is still to be given, and only a bar parts several classes."""
+    has_ids = any(CONTENT_CELL.fullmatch(str(cell)) for cell in table.columns.get("content", ())[:FIRST_ROWS])
+    if not has_ids and posixpath.basename(table.name) != _SAMPLE:
+        return table
+    columns = {title: cells for title, cells in table.columns.items() if not (has_ids and title == "content")}
+    if "label" in columns and settings.task in ("auto", MULTI_LABEL) and not settings.label_delimiter:
+        columns["label"] = [[] if x == NO_CLASS else [*parts_of(str(x or ""), "|")] or None for x in columns["label"]]
+    return replace(table, columns=columns)
+
+
 def _joined(tables: list[Table]) -> dict[str, list[Any]]:
     """The first table's columns, running on through the others. Roboflow leaves out those that a split lacks."""
     is_roboflow = all(posixpath.basename(table.name) == _ROBOFLOW for table in tables)
@@ -199,14 +218,23 @@ def _joined(tables: list[Table]) -> dict[str, list[Any]]:
     return joined
 
 
-def _locate(sheet: _Sheet, splits: list[str | None], tree: Tree, settings: DataSettings) -> tuple[list[str], bool]:
-    """Each row's file, and whether they had to be searched for. Paths that work are never second-guessed."""
+def _locate(
+    sheet: _Sheet, splits: list[str | None], needed: list[bool], tree: Tree, settings: DataSettings
+) -> tuple[list[str], bool]:
+    """Each row's file, and whether they had to be searched for. Paths that work are never second-guessed.
+
+    The name is empty where an image is missing and its row is not `needed`.
+    """
     table, finder = sheet.table, sheet.finder
     is_searched = not any(map(finder.at, table.images[:FIRST_ROWS]))
     names = []
-    for line, cell, split in zip(table.lines, table.images, splits, strict=True):
+    for line, cell, split, is_needed in zip(table.lines, table.images, splits, needed, strict=True):
         found = finder.search(cell, split) if is_searched else list(filter(None, [finder.at(cell)]))
         _refuse_several(found, cell, f"{tree.shown(table.name)}, line {line}")
+        if not found and is_searched:
+            found = list(filter(None, [finder.moved(cell)]))
+        if not found and not is_needed:
+            found = [""]
         if not found and not settings.skip_bad:
             rule = "It was looked for in the folders beside the table" if is_searched else "Paths start at the table"
             raise StillroomError(
@@ -219,10 +247,10 @@ def _locate(sheet: _Sheet, splits: list[str | None], tree: Tree, settings: DataS
 
 def _folder_splits(names: list[str]) -> list[str | None]:
     """The splits whose folders the files lie in, if all lie in one and some in `train`."""
-    readings = {folder: path_reading(folder) for folder in set(map(posixpath.dirname, names))}
+    readings = {folder: path_reading(folder) for folder in set(map(posixpath.dirname, filter(None, names)))}
     splits = {folder: each.split if each and each.fit < Fit.PARTIAL else None for folder, each in readings.items()}
     is_split = "train" in splits.values() and None not in splits.values()
-    return [splits[posixpath.dirname(name)] if is_split else None for name in names]
+    return [splits.get(posixpath.dirname(name)) if is_split else None for name in names]
 
 
 def _merged(rows: list[tuple[str, Any]], settings: DataSettings, notes: list[str]) -> list[tuple[str, Any]]:
