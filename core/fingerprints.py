@@ -28,8 +28,8 @@ _STANDARD_LIBRARY = tuple({sysconfig.get_path(name) for name in ("stdlib", "plat
 _FRAMEWORKS = {"torch", "torchvision", "numpy", "pydantic", *sys.stdlib_module_names}
 _SETTLED_NS = 2 * 10**9
 _MEMO = "digests.db"
-LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", ".gitignore")
-"""What file browsers and DVC leave in folders. It is no part of their content."""
+LITTER = (".DS_Store", "Thumbs.db", "desktop.ini", ".gitignore", ".stillroom-files.json")
+"""What file browsers, DVC and Stillroom's own bookkeeping leave in folders. It is no part of their content."""
 
 
 def fingerprint(value: Any, state: Path | None = None) -> str:

@@ -9,7 +9,6 @@ from pathlib import Path
 from stillroom.core.files import PARTIAL, digest, read_json, remove, write_json
 from stillroom.core.fingerprints import files_in, forget_missing_files
 from stillroom.core.teacher.output_cache import SHARDS_FOLDER
-from stillroom.flows.caching.outputs import open_ledger
 
 _KEY = re.compile("[0-9a-f]{32}")
 
@@ -31,7 +30,6 @@ def sweep(state: Path) -> int:
 
 def prune(state: Path, needed: Iterable[Path]) -> dict[str, int]:
     """Needs the lock. Steps that hold any of the `needed` paths stay too. Returns the bytes freed, by kind."""
-    open_ledger(state)  # The first one learns from the cache.
     cache, kept = state / "cache", {part for path in needed for part in path.parts}
     for path in cache.glob("in-use/[!.]*.json"):
         note = read_json(path)
