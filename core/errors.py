@@ -8,6 +8,10 @@ class StillroomError(Exception):
     """A problem with the user's input or machine. The command line prints it and exits with status 2."""
 
 
+class DownloadError(StillroomError):
+    """Published weights, or a file that belongs with them, could not be fetched."""
+
+
 class DivergedError(StillroomError):
     """Training met a loss that is not finite."""
 

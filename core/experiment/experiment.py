@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import nn
 
+from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import RuntimeSettings, Settings, TrainSettings
 from stillroom.core.config.student_settings import Limit
@@ -18,6 +19,7 @@ from stillroom.core.experiment.teacher import checked_network
 from stillroom.core.experiment.training import Training
 from stillroom.core.experiment.workspace import RESOURCES
 from stillroom.core.export.limited_file import LimitedFile
+from stillroom.core.models.downloads import Downloads
 from stillroom.core.models.network import Network
 from stillroom.core.registry import Registry
 from stillroom.core.search.baseline import matched_baseline
@@ -42,6 +44,11 @@ class Experiment:
     fitting: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     modules: Mapping[int | str, nn.Module] = field(default_factory=dict)
     """A caller's own: `student`, and each teacher by its place."""
+    downloads: Downloads = field(default_factory=Downloads)
+    """The copies that `replace` makes share it."""
+
+    def can_download(self, settings: ModelSettings) -> bool:
+        return self.downloads.can_get(self.setup.source(settings, "model"))
 
     @cached_property
     def setup(self) -> Setup:
@@ -73,7 +80,8 @@ class Experiment:
         for index, teacher in enumerate(teachers := self.settings.teachers):
             where = "teacher" if len(teachers) == 1 else f"teacher.{index}"
             own = teacher.model_copy(update={"weight": 1})
-            own = own if index in self.modules else chosen_teacher(own, self.data, self.registry, where, descriptions)
+            if index not in self.modules:
+                own = chosen_teacher(own, self.data, self.registry, where, descriptions, self.can_download)
             setup = self.setup.for_stage([own], self.alone)
             setup = setup if own.is_trained_here and own.finetune != "head" else replace(setup, train=TrainSettings())
             known = descriptions, listed_encoder(own, self.registry)

@@ -20,6 +20,8 @@ class Plan:
     """In the order in which the stages run. Empty without `runtime.minutes`."""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    failed_downloads: tuple[str, ...] = ()
+    """The models that it had to do without. It holds only as long as they cannot be downloaded."""
 
     def applied(self, settings: Settings) -> Settings:
         sections: dict[str, Any] = dict.fromkeys(self.changes)
@@ -44,7 +46,8 @@ class Plan:
     def read(cls, path: Path) -> "Plan":
         found = read_json(path)
         check_version(found.get("version"), _PLAN_VERSION, path)
-        return cls(found["changes"], found["seconds"], tuple(found["notes"]), tuple(found["warnings"]))
+        texts = (tuple(found.get(key, ())) for key in ("notes", "warnings", "failed_downloads"))
+        return cls(found["changes"], found["seconds"], *texts)
 
 
 def time_line(seconds: Mapping[str, float]) -> str:

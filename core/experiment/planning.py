@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from stillroom.core.config.export_settings import ExportSettings
-from stillroom.core.config.settings import RuntimeSettings, Settings
+from stillroom.core.config.settings import RuntimeSettings, Settings, TrackingSettings
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.plan import Plan
@@ -35,7 +35,8 @@ class Planning:
         targets = _SECONDS_A_TARGET * len(settings.export.targets) * bool(test_images)
         data = DataSettings(**settings.data.model_dump(include=_READ_AFTER_THE_STORE, exclude_unset=True))
         runtime = RuntimeSettings(**settings.runtime.model_dump(exclude=RESOURCES - {"teacher_cache"}))
-        settings = settings.model_copy(update={"data": data, "runtime": runtime, "export": ExportSettings()})
+        unread = {"export": ExportSettings(), "tracking": TrackingSettings()}
+        settings = settings.model_copy(update={"data": data, "runtime": runtime} | unread)
         return cls(replace(experiment, settings=settings), test_images, targets)
 
     def key_parts(self) -> Any:
@@ -59,9 +60,9 @@ def make_plan(planning: Planning, workspace: Workspace) -> Plan:
     if experiment.settings.student.is_chosen and not experiment.settings.student.candidates:
         first = experiment.teacher_specs[:1]
         is_live = any(not spec.stores_outputs or spec.settings.outputs == "live" for spec in first)
-        choice = choose_backbones(experiment.students, can_cut_teacher=is_live)
+        choice = choose_backbones(experiment.students, is_live, experiment.can_download)
         plan = Plan(notes=choice.notes, warnings=choice.warnings).changed(student=choice.changes)
     if experiment.settings.runtime.minutes:
         planner = TimePlanner(experiment, planning.test_images, planning.target_seconds, plan, workspace.stopwatch)
-        return planner.fitted(workspace.images)
-    return plan
+        plan = planner.fitted(workspace.images)
+    return replace(plan, failed_downloads=tuple(sorted(experiment.downloads.failed)))

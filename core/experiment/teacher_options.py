@@ -10,7 +10,6 @@ from stillroom.core.config.model_settings import TeacherSettings
 from stillroom.core.experiment.clock import Stopwatch
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.teacher import checked_network
-from stillroom.core.models.architecture import is_unreachable
 from stillroom.core.models.network import Network
 from stillroom.core.teacher.encoders import ranked_encoders, unlabelled_classes
 from stillroom.core.teacher.single_pass import ImageSource, SinglePass
@@ -73,6 +72,6 @@ def teacher_options(
             return
         other = chosen.settings.model_copy(update={"model": encoder.model})
         if is_wanted(encoder.merits[side]) and (
-            encoder == chosen.encoder or (stated.model == "auto" and not is_unreachable(other, registry))
+            encoder == chosen.encoder or (stated.model == "auto" and experiment.can_download(other))
         ):
             yield option(encoder.model, (side, side), encoder.merits[side])

@@ -37,18 +37,14 @@ def weights_files(settings: ModelSettings) -> list[Path]:
 
 
 def published_version(settings: ModelSettings, registry: Registry) -> str | None:
-    """Which of a hub's versions its published weights are. A factory tells by a `version` function, if it can."""
+    """Which of a hub's versions its published weights are. A factory tells by a `version` function, if it can.
+
+    That function raises `DownloadError`, or returns None, if the weights are neither on the hub nor in its cache.
+    """
     if not settings.pretrained or not registry.has_model(settings.model):
         return None
     version = getattr(registry.factory(settings.model, "model"), "version", None)
     return version and version(settings.model.partition(":")[2], settings.options)
-
-
-def is_unreachable(settings: ModelSettings, registry: Registry) -> bool:
-    """Whether its published weights are on a hub that does not answer, and were never downloaded."""
-    can_tell = settings.pretrained and hasattr(registry.factory(settings.model, "model"), "version")
-    is_folder = Path(settings.model.partition(":")[2]).is_dir()
-    return can_tell and not is_folder and published_version(settings, registry) is None
 
 
 def plugins_of(settings: ModelSettings, registry: Registry) -> list[tuple[str, str]]:

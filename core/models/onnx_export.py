@@ -3,7 +3,6 @@
 import contextlib
 import io
 import logging
-import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -17,12 +16,12 @@ _RESIZE_DEFAULTS = {"antialias": 0, "keep_aspect_ratio_policy": b"stretch"}
 
 
 @contextlib.contextmanager
-def quiet(shows_progress: bool = False) -> Iterator[None]:
+def quiet() -> Iterator[None]:
     """The exporters remark on their own internals, which a user can do nothing about."""
     disabled = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:
-        with warnings.catch_warnings(), contextlib.redirect_stderr(sys.stderr if shows_progress else io.StringIO()):
+        with warnings.catch_warnings(), contextlib.redirect_stderr(io.StringIO()):
             warnings.simplefilter("ignore")
             yield
     finally:

@@ -1,6 +1,6 @@
 """`student.model: auto`: the best pretrained network that can be downloaded, or those worth weighing under a limit."""
 
-import logging
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +8,8 @@ from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.contracts.augment_settings import are_photographs
 from stillroom.core.contracts.model import Backbone
 from stillroom.core.errors import StillroomError, some
-from stillroom.core.models.loaders.factories import make_model
 from stillroom.core.search.students import least_load
 from stillroom.core.training.students import Students
-
-log = logging.getLogger(__name__)
 
 _CANDIDATES = 2
 
@@ -25,7 +22,9 @@ class BackboneChoice:
     warnings: tuple[str, ...] = ()
 
 
-def choose_backbones(students: Students, can_cut_teacher: bool) -> BackboneChoice:
+def choose_backbones(
+    students: Students, can_cut_teacher: bool, downloads: Callable[[ModelSettings], bool]
+) -> BackboneChoice:
     data, has_limit = students.setup.data, bool(students.settings.limit.bounds)
     if has_limit and can_cut_teacher and not are_photographs(data.channels, data.size):
         return BackboneChoice({})
@@ -37,7 +36,7 @@ def choose_backbones(students: Students, can_cut_teacher: bool) -> BackboneChoic
         for backbone in backbones:
             if len(found) >= count:
                 break
-            if _downloads(students, backbone):
+            if downloads(ModelSettings(model=backbone.model, pretrained=True)):
                 found.append(backbone)
             else:
                 failed.append(backbone.model)
@@ -64,12 +63,3 @@ def choose_backbones(students: Students, can_cut_teacher: bool) -> BackboneChoic
         shared = students.settings.model_dump(include={"mean", "std", "neck"}, exclude_none=True)
         return BackboneChoice({"candidates": [model | shared for model in models]} if models else {}, notes, warnings)
     return BackboneChoice(models[0], notes, warnings)
-
-
-def _downloads(students: Students, backbone: Backbone) -> bool:
-    try:
-        make_model(students.setup.source(ModelSettings(model=backbone.model, pretrained=True), "student"))
-    except StillroomError as error:
-        log.debug("%s", error)
-        return False
-    return True

@@ -1,7 +1,6 @@
 """What `teacher.model` means: `auto`, an encoder's short name, or the name of published weights."""
 
-import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from stillroom.core.config.model_settings import ModelSettings, TeacherSettings, names_weights
@@ -9,11 +8,9 @@ from stillroom.core.contracts.model import Encoder
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError, some
-from stillroom.core.models.architecture import architecture, is_unreachable
+from stillroom.core.models.architecture import architecture
 from stillroom.core.models.loaders.formats import PROGRAMS, format_of
 from stillroom.core.registry import Registry
-
-log = logging.getLogger(__name__)
 
 _FINE_TUNED = "timm:resnet18.a1_in1k"
 """What `auto` is for a task that names no encoder."""
@@ -58,9 +55,16 @@ def chosen_teacher(
     registry: Registry,
     where: str,
     descriptions: Mapping[str, Sequence[str]] | None = None,
+    downloads: Callable[[ModelSettings], bool] = lambda settings: True,
 ) -> TeacherSettings:
-    """`settings` with a full name, and with what that name implies for the keys that were left unset."""
-    settings = _resolved(settings, data, registry, where, descriptions or {})
+    """`settings` with a full name, and with what that name implies for the keys that were left unset.
+
+    `auto` is the best model for which `downloads` is true.
+    """
+    if architecture(settings)[0].model != "auto" or registry.has_model("auto"):
+        settings = _named(settings, full_name(settings.model, registry), data, registry)
+    else:
+        settings = _automatic(settings, data, registry, where, descriptions or {}, downloads)
     return _for_places(settings, data, registry) if registry.task(data.task).stretches else settings
 
 
@@ -80,20 +84,21 @@ def _for_places(settings: TeacherSettings, data: Data, registry: Registry) -> Te
     return settings.model_copy(update=changes)
 
 
-def _resolved(
-    settings: TeacherSettings, data: Data, registry: Registry, where: str, descriptions: Mapping[str, Sequence[str]]
+def _automatic(
+    settings: TeacherSettings,
+    data: Data,
+    registry: Registry,
+    where: str,
+    descriptions: Mapping[str, Sequence[str]],
+    downloads: Callable[[ModelSettings], bool],
 ) -> TeacherSettings:
-    if architecture(settings)[0].model != "auto" or registry.has_model("auto"):
-        return _named(settings, full_name(settings.model, registry), data, registry)
     if settings.weights:
         raise StillroomError(f"{where}.model: auto brings its own weights. Name the architecture of {where}.weights.")
     if not data.classes:
         raise StillroomError(f"{where}.model: auto needs labels, or the names of the classes in data.classes.")
     failed: list[str] = []
     for name in _automatic_names(data, registry, descriptions):
-        if not is_unreachable(found := _named(settings, name, data, registry), registry):
-            if failed:
-                log.warning("%s: %s could not be downloaded, so %s teaches.", where, some(failed), name)
+        if downloads(found := _named(settings, name, data, registry)):
             return found
         failed.append(name)
     raise StillroomError(

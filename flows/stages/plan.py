@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.clock import Clock
 from stillroom.core.experiment.plan import Plan, duration
@@ -27,15 +28,23 @@ def adopt_plan(project: Project) -> bool:
         return False
     planning = Planning.of(project.untaught, read_json(project.artifact("data/summary.json"))["images"]["test"])
     step = Step(project, "plan", _work, planning)
+    if step.is_intact() and _can_do_better(Plan.read(step.files / "plan.json"), project):
+        step.forget()
     if is_new := not step.is_intact():
         (project.state / _LEDGER).unlink(missing_ok=True)
     step.run()
     project.adopt(plan := Plan.read(step.files / "plan.json"))
+    project.untaught.downloads.failed.update(plan.failed_downloads)
     if minutes := project.settings.runtime.minutes:
         planned = {**plan.seconds, "targets": planning.target_seconds}
         mark = time.time() - (0 if is_new else project.stopwatch.working_seconds())
         project.clock = Clock(60 * minutes, planned, _spent(project, plan), mark)
     return True
+
+
+def _can_do_better(plan: Plan, project: Project) -> bool:
+    """Whether a model that the plan had to do without can be downloaded now."""
+    return any(project.untaught.can_download(ModelSettings(model=x, pretrained=True)) for x in plan.failed_downloads)
 
 
 def _work(planning: Planning, files: Path, workspace: Workspace) -> None:

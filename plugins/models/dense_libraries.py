@@ -1,17 +1,21 @@
 """Segmenters and detectors of torchvision, and segmenters of segmentation-models-pytorch."""
 
+from functools import partial
+from http.client import HTTPException
 from typing import Any
 
 from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.errors import StillroomError, did_you_mean
 from stillroom.core.models.inputs import IMAGENET
+from stillroom.plugins.models import hub
 
 
-def no_download(error: Exception) -> StillroomError:
-    return StillroomError(
-        f"its published weights could not be fetched ({error!s:.200}). Download the file elsewhere and "
-        "name it in `weights` instead of setting `pretrained`."
-    )
+def torchvision_weights(published: Any) -> Any:
+    """The state dict of one of its `Weights`. Without the check of its hash, a cut download would stay in the cache."""
+    try:
+        return published.get_state_dict(progress=False, check_hash=True, weights_only=True)
+    except (OSError, RuntimeError, HTTPException) as error:
+        raise hub.download_error("its published weights", error) from None
 
 
 def torchvision_names() -> list[str]:
@@ -27,11 +31,8 @@ def from_torchvision(request: ModelRequest, **options: Any) -> Model:
     is_detector = request.name in models.list_models(models.detection)
     usual = {"weights": None, "weights_backbone": None, "num_classes": request.classes + is_detector}
     module = models.get_model(request.name, **usual | options)
-    try:
-        published = models.get_model_weights(request.name)["DEFAULT"]
-        weights = published.get_state_dict(progress=False, weights_only=True) if request.pretrained else None
-    except OSError as error:
-        raise no_download(error) from None
+    published = models.get_model_weights(request.name)["DEFAULT"]
+    weights = torchvision_weights(published) if request.pretrained else None
     if not is_detector:
         dropped = () if options.get("aux_loss") else ("aux_classifier",)
         return Model(module, mean=IMAGENET[0], std=IMAGENET[1], dropped=dropped, weights=weights)
@@ -51,10 +52,9 @@ def from_smp(request: ModelRequest, **options: Any) -> Model:
         hint = did_you_mean(request.name.lower(), smp.MODEL_ARCHITECTURES_MAPPING)
         raise StillroomError(f"segmentation-models-pytorch has no such model. {hint}")
     usual = {"encoder_weights": "imagenet" if request.pretrained else None, "in_channels": request.channels}
+    create = partial(smp.create_model, request.name, **usual | {"classes": request.classes} | options)
     try:
-        module = smp.create_model(request.name, **usual | {"classes": request.classes} | options)
+        module = hub.published(create) if create.keywords["encoder_weights"] else create()
     except KeyError as error:
         raise StillroomError(f"{error.args[0]:.200}") from None
-    except OSError as error:
-        raise no_download(error) from None
     return Model(module, mean=IMAGENET[0], std=IMAGENET[1])

@@ -14,10 +14,11 @@ from PIL import Image
 from torch import nn
 
 from stillroom.core.contracts.model import Model, ModelRequest
-from stillroom.core.errors import StillroomError, some
+from stillroom.core.errors import DownloadError, StillroomError, some
 from stillroom.core.models.loaders.formats import json_object
 from stillroom.core.models.loaders.metadata import Metadata, transformers_metadata
 from stillroom.core.models.onnx_export import quiet
+from stillroom.plugins.models import hub
 from stillroom.plugins.models.text_towers import TEXT_PADDING, name_weights
 
 _DENSE_ENDINGS = {"segmentation": "SemanticSegmentation", "detection": "ObjectDetection"}
@@ -29,10 +30,12 @@ def from_transformers(request: ModelRequest, **options: Any) -> Model:
 
     is_saved = "config" in options
     try:
-        with quiet(shows_progress=request.pretrained and _must_download(request.name)):
-            if request.pretrained:
-                model = _published(transformers, request, options)
-            else:
+        if request.pretrained:
+            folder = hub.model_folder(request.name, options.pop("revision", None))
+            with quiet():
+                model = _published(transformers, request, folder, options)
+        else:
+            with quiet():
                 model = _untrained(transformers, request, options)
     except (OSError, RuntimeError) as error:
         raise StillroomError(f"{error!s:.400}") from None
@@ -45,36 +48,20 @@ def from_transformers(request: ModelRequest, **options: Any) -> Model:
     return model if is_saved or not isinstance(patch, int) else replace(model, patch=patch)
 
 
-def _must_download(name: str) -> bool:
-    from huggingface_hub import try_to_load_from_cache
-
-    with suppress(ValueError):  # It is no repository's name.
-        return not Path(name).is_dir() and not isinstance(try_to_load_from_cache(name, "model.safetensors"), str)
-    return False
-
-
 def _interpolate_positions(module: nn.Module, arguments: Any, keywords: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
     return arguments, keywords | {"interpolate_pos_encoding": True}
 
 
 def _commit(name: str, options: Mapping[str, Any]) -> str | None:
-    """That of a hub's repository at `revision`. None for a folder, or where loading will say what is wrong."""
-    with suppress(ImportError, OSError, ValueError):
-        from huggingface_hub import hf_hub_download
-
-        if not Path(name).is_dir():  # The hub's cache keeps each commit's files in a folder of that name.
-            return Path(hf_hub_download(name, "config.json", revision=options.get("revision"))).parent.name
-    return None
+    """That of a hub's repository at `revision`, whose files it brings to the cache. None for a folder."""
+    return None if Path(name).is_dir() else hub.model_folder(name, options.get("revision")).name
 
 
 def _is_fixed(name: str, options: Mapping[str, Any]) -> bool:
     """Whether only a head can be fitted to it, as to any detector."""
-    with suppress(ImportError, OSError, ValueError, StillroomError):
-        from huggingface_hub import hf_hub_download
-
-        file = Path(name, "config.json")
-        file = file if file.exists() else Path(hf_hub_download(name, "config.json", revision=options.get("revision")))
-        return any("ObjectDetection" in each for each in json_object(file).get("architectures") or ())
+    with suppress(DownloadError):  # Loading it says what is wrong.
+        config = json_object(hub.config_folder(name, options.get("revision")) / "config.json")
+        return any("ObjectDetection" in each for each in config.get("architectures") or ())
     return False
 
 
@@ -92,8 +79,9 @@ def _dense_kind(transformers: Any, config: Any, task: str) -> Any:
 def _tokens(name: str, revision: str | None, length: int, texts: Sequence[str]) -> torch.Tensor:
     import transformers
 
+    folder = hub.with_tokenizer(name, revision)
     try:
-        tokenizer = transformers.AutoTokenizer.from_pretrained(name, revision=revision, trust_remote_code=False)
+        tokenizer = transformers.AutoTokenizer.from_pretrained(folder, trust_remote_code=False, local_files_only=True)
     except (OSError, ValueError, ImportError) as error:
         raise StillroomError(f"teacher.model: the tokenizer of {name} did not load: {error!s:.400}") from None
     found = tokenizer(list(texts), padding="max_length", truncation=True, max_length=length, return_tensors="pt")
@@ -109,7 +97,8 @@ def _untrained(transformers: Any, request: ModelRequest, options: dict[str, Any]
         usual = {"num_labels": request.classes, "image_size": request.size[0], "num_channels": request.channels}
         config = transformers.AutoConfig.for_model(request.name, **usual | options)
     else:
-        config = transformers.AutoConfig.from_pretrained(request.name, trust_remote_code=False, **options)
+        folder = hub.config_folder(request.name, options.pop("revision", None))
+        config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=False, **options)
         config.num_labels = request.classes
     dense = _dense_kind(transformers, config, request.task)
     is_backbone = bool(stored) and not (_classifies(config) or dense)
@@ -119,10 +108,11 @@ def _untrained(transformers: Any, request: ModelRequest, options: dict[str, Any]
     return Model(module, published_size=size, is_backbone=is_backbone, options={"config": _plain(config, is_backbone)})
 
 
-def _published(transformers: Any, request: ModelRequest, options: dict[str, Any]) -> Model:
+def _published(transformers: Any, request: ModelRequest, folder: Path, options: dict[str, Any]) -> Model:
     name = request.name
-    pinned = {"revision": revision} if (revision := _commit(name, options) or options.get("revision")) else {}
-    config = transformers.AutoConfig.from_pretrained(name, trust_remote_code=False, **options | pinned)
+    revision = None if Path(name).is_dir() else folder.name
+    pinned = {"revision": revision} if revision else {}
+    config = transformers.AutoConfig.from_pretrained(folder, trust_remote_code=False, **options)
     has_text_tower = config.model_type in TEXT_PADDING and not _classifies(config)
     dense = _dense_kind(transformers, config, request.task)
     if is_backbone := not (_classifies(config) or dense):
@@ -133,7 +123,7 @@ def _published(transformers: Any, request: ModelRequest, options: dict[str, Any]
 
     def load() -> tuple[nn.Module, list[str]]:
         safely = {"trust_remote_code": False, "weights_only": True, "output_loading_info": True}
-        module, report = kind.from_pretrained(name, config=config, **safely, **pinned, **arguments)
+        module, report = kind.from_pretrained(folder, config=config, **safely, **arguments)
         return module, sorted(key for key in report["missing_keys"] if not key.endswith("num_batches_tracked"))
 
     module, missing = load()
@@ -144,7 +134,7 @@ def _published(transformers: Any, request: ModelRequest, options: dict[str, Any]
         raise StillroomError(f"its weights lack {some(missing, 3)}.")
     if module.main_input_name != "pixel_values" and not tower:
         raise StillroomError(f"a {type(module).__name__} takes {module.main_input_name}, not images.")
-    metadata, stretches = _preprocessing(transformers, name, pinned, transformers_metadata(config.to_dict(), {}))
+    metadata, stretches = _preprocessing(transformers, folder, config.to_dict())
     if metadata.is_bgr:  # Its first layer can as well take the colours in the usual order.
         first = next(layer for layer in module.modules() if isinstance(layer, nn.Conv2d))
         with torch.no_grad():
@@ -165,12 +155,13 @@ def _published(transformers: Any, request: ModelRequest, options: dict[str, Any]
     )
 
 
-def _preprocessing(transformers: Any, name: str, pinned: dict[str, str], metadata: Metadata) -> tuple[Metadata, bool]:
-    """`metadata` with what the model's processor does to a black, a white and a red image, and whether it stretches."""
+def _preprocessing(transformers: Any, folder: Path, config: dict[str, Any]) -> tuple[Metadata, bool]:
+    """What the model's processor does to a black, a white and a red image, and whether it stretches them."""
+    metadata = transformers_metadata(config, {})
     try:
-        processor = transformers.AutoImageProcessor.from_pretrained(name, trust_remote_code=False, **pinned)
-    except (OSError, ValueError):  # It was saved without one.
-        return metadata, False
+        processor = transformers.AutoImageProcessor.from_pretrained(folder, trust_remote_code=False)
+    except (OSError, ValueError):  # It has none, or one of a class that the library lacks, whose numbers still hold.
+        return transformers_metadata(config, json_object(folder / "preprocessor_config.json")), False
     images = [Image.new("RGB", (metadata.size or (224, 224))[::-1], colour) for colour in ("black", "white", "red")]
     pixels = processor(images, return_tensors="pt")["pixel_values"].double()
     black, white, red = pixels[:, :, pixels.shape[2] // 2, pixels.shape[3] // 2]

@@ -1,15 +1,17 @@
 """Any classifier of torchvision or timm."""
 
 from dataclasses import replace
+from functools import partial
+from http.client import HTTPException
 from typing import Any
 
 from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.errors import StillroomError, did_you_mean
 from stillroom.core.models.inputs import rounded_to_patch
 from stillroom.core.models.loaders.metadata import described
-from stillroom.plugins.models import dense_libraries
-from stillroom.plugins.models.dense_libraries import no_download
+from stillroom.plugins.models import dense_libraries, hub
 
+_ON_THE_HUB = ("hf-hub:", "hf_hub:")
 _AUXILIARY = {"googlenet": ("aux1", "aux2"), "inception_v3": ("AuxLogits",)}
 
 
@@ -31,8 +33,8 @@ def from_torchvision(request: ModelRequest, **options: Any) -> Model:
         usual |= {} if request.pretrained else {"init_weights": not request.has_weights} | kept
     try:
         module = models.get_model(request.name, weights=published if request.pretrained else None, **usual | options)
-    except OSError as error:
-        raise no_download(error) from None
+    except (OSError, RuntimeError, HTTPException) as error:  # A cut download fails the check of its hash.
+        raise hub.download_error("its published weights", error) if request.pretrained else error from None
     except AssertionError as error:
         remedy = " Set `size` to a multiple of the patch's." if "indivisible by patch" in str(error) else ""
         raise StillroomError(f"{error}{remedy}") from None
@@ -57,15 +59,18 @@ def from_torchvision(request: ModelRequest, **options: Any) -> Model:
 def from_timm(request: ModelRequest, **options: Any) -> Model:
     import timm
 
-    if not (request.name.startswith(("hf-hub:", "hf_hub:")) or timm.is_model(request.name)):
+    if not (request.name.startswith(_ON_THE_HUB) or timm.is_model(request.name)):
         raise StillroomError(f"timm has no such model. {did_you_mean(request.name, timm.list_models())}")
     usual = {} if request.pretrained else {"num_classes": request.classes}
 
     def create(**more: Any) -> Any:
+        build = partial(timm.create_model, request.name, pretrained=request.pretrained, **usual | options | more)
+        if request.pretrained or request.name.startswith(_ON_THE_HUB):
+            return hub.published(build)
         try:
-            return timm.create_model(request.name, pretrained=request.pretrained, **usual | options | more)
+            return build()
         except (OSError, RuntimeError) as error:
-            raise no_download(error) if request.pretrained else StillroomError(str(error)) from None
+            raise StillroomError(str(error)) from None
 
     module = create()
     model = described(module, with_names=request.pretrained)
