@@ -12,7 +12,7 @@ from stillroom.core import cores
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.experiment.disk import teacher_output_bytes
 from stillroom.core.experiment.plan import Plan, time_line
-from stillroom.core.experiment.teacher import checked_network, origin_notes
+from stillroom.core.experiment.teacher import check_class_names, checked_network, origin_notes
 from stillroom.core.experiment.timing import estimate
 from stillroom.core.files import read_json, size_text, write_text
 from stillroom.core.models.network import Network
@@ -39,6 +39,7 @@ def findings(project: Project) -> Iterator[str]:
     yield from (f"warning: {warning}" for warning in summary["warnings"])
     write_text(page := project.state / "check.html", data_page(step.files, experiment.setup.task))
     yield f"page: open {page} to see the images and labels as they were read"
+    check_class_names(experiment.teacher_specs)
     weight_bytes = 0
     for spec in experiment.teacher_specs:
         network, described = checked_network(spec), spec.settings

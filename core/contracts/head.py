@@ -24,4 +24,5 @@ class FittedHead:
     out_of_fold: Tensor
     """(N, classes): each training image's logits from a head that did not see its label."""
     score: float | None
-    """The task's metric by cross-validation, or None where labels are too few to tell."""
+    """The task's metric by cross-validation on the training labels, or None where they are too few to tell. It is
+    not shown to users, since labels that `review` asked for are no fair sample."""

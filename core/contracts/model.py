@@ -24,7 +24,7 @@ class ModelRequest:
 
 NameReader = Callable[[Sequence[Sequence[str]], Tensor], Tensor]
 """From each class's texts and some images' embeddings, (N, D), to the weight of a zero-shot head, (classes, D).
-A class without texts has a row of zeros."""
+A class without texts, or with none that the model can read, has a row of zeros."""
 
 
 @dataclass(frozen=True)

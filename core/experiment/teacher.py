@@ -12,10 +12,13 @@ import torch
 from stillroom.core.compute.runtime import Runtime, reducer
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.contracts.outputs import Outputs
+from stillroom.core.contracts.score_kind import ScoreKind
+from stillroom.core.data.held_out import score_kind
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.records import record_of
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.models.network import Network
+from stillroom.core.teacher.encoders import unlabelled_classes
 from stillroom.core.teacher.frozen import HeadFitting
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.teacher.preprocessing import with_checked_input
@@ -23,6 +26,7 @@ from stillroom.core.teacher.single_pass import SinglePass
 from stillroom.core.teacher.stored import StoredOutputs, StoredTeacher
 from stillroom.core.teacher.teacher import CHECKED_IMAGES
 from stillroom.core.training.loop import Trained
+from stillroom.core.training.setup import Setup
 from stillroom.core.training.teacher_fitting import Fitted, Tuning, fit_teacher
 from stillroom.core.training.teacher_spec import TeacherSpec
 
@@ -41,17 +45,34 @@ class PreparedTeachers:
     """By place, those that were checked live, and so are folded and have run on validation already."""
 
 
-def prepare_teachers(specs: Sequence[TeacherSpec], workspace: Workspace) -> PreparedTeachers:
+def prepare_teachers(specs: Sequence[TeacherSpec], workspace: Workspace, refuses: bool = True) -> PreparedTeachers:
+    """A teacher that cannot tell some classes apart is refused. Without `refuses`, its record gets a `refusal`."""
+    if refuses:
+        check_class_names(specs)
     networks, stored, live, record = [], [], dict[int, LiveTeacher](), dict[str, Any](warnings=[], notes=[])
     for spec in specs:
-        fitted, teaching = (_with_head if spec.fits_head else _whole)(spec, workspace)
+        fitted, teaching, refusal = _with_head(spec, workspace) if spec.fits_head else (*_whole(spec, workspace), None)
+        if refusal and refuses:
+            raise StillroomError(refusal)
         networks.append(fitted.network)
         stored.append(teaching if isinstance(teaching, StoredOutputs) else None)
         live |= {spec.index: teaching} if isinstance(teaching, LiveTeacher) else {}
         record = (record_of(fitted.trained) if fitted.trained else {}) | record
         record["notes"] += [*origin_notes(spec), *fitted.notes]
         record["warnings"] += fitted.network.info.warnings
+        if refusal:
+            record.setdefault("refusal", refusal)
     return PreparedTeachers(networks, stored, record, live)
+
+
+def check_class_names(specs: Sequence[TeacherSpec]) -> None:
+    """Refuses the names that are certain to fail, so that the user does not wait for the teacher's pass first."""
+    for spec in specs:
+        data, task = spec.setup.data, spec.setup.task
+        if spec.fits_head and task.can_fit_head and unlabelled_classes(data, task):
+            refusal = _head_fitting(spec, checked_network(spec).eval()).early_refusal()
+            if refusal:
+                raise StillroomError(refusal)
 
 
 def origin_notes(spec: TeacherSpec) -> list[str]:
@@ -64,7 +85,7 @@ def checked_network(spec: TeacherSpec) -> Network:
     """As it is before any training here. What would stop the fitting of its head stops this."""
     network = spec.network()
     if spec.fits_head and not network.shapes.scores:
-        network.info.warnings += tuple(_head_fitting(spec, network).check())
+        _head_fitting(spec, network).check()
     elif spec.fits_head and not (
         spec.setup.data.train.labeled or any(network.info.assembly.get("groups", network.info.names))
     ):
@@ -82,22 +103,32 @@ def _head_fitting(spec: TeacherSpec, network: Network) -> HeadFitting:
     return HeadFitting(network, spec.setup.data, spec.setup.task, spec.descriptions, is_scale_open)
 
 
-def _with_head(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutputs]:
+def _with_head(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutputs, str | None]:
+    """The last is why no student should learn from it, if there is a reason."""
     setup, network = spec.setup, checked_network(spec)
     if network.shapes.scores:
-        return _with_dense_head(spec, network, workspace)
+        return *_with_dense_head(spec, network, workspace), None
     found = _stored(spec, _single_pass(spec, network, workspace))
-    head, note = _head_fitting(spec, network).fit(found.splits["train"].embedding, setup.seed)
+    outcome = _head_fitting(spec, network).fit(found.splits["train"].embedding, setup.seed)
+    head = outcome.head
     splits = {
         name: Outputs(torch.addmm(head.bias, outputs.embedding, head.weight.T), outputs.embedding)
         for name, outputs in found.splits.items()
     }
-    if setup.data.validation.labeled:
-        scores = setup.task.scores(splits["validation"], torch.from_numpy(setup.data.validation.labels))
-        note += f" On validation it scores {scores[setup.task.metric]:.1f}%."
-    return Fitted(network, [note]), replace(
-        found, splits=splits, names=network.info.names, out_of_fold=head.out_of_fold
-    )
+    stored = replace(found, splits=splits, names=network.info.names, out_of_fold=head.out_of_fold)
+    return Fitted(network, [outcome.note + _score_note(splits["validation"], setup)]), stored, outcome.refusal
+
+
+def _score_note(outputs: Outputs, setup: Setup) -> str:
+    """A sentence on the teacher's outputs for the first validation images, if those are held out and labelled.
+
+    Training labels give no figure, even by cross-validation: after a review they are those of the hardest images.
+    """
+    held, count = setup.data.validation, len(outputs.logits)
+    if score_kind(held, setup.data.train) is not ScoreKind.ACCURACY:
+        return ""
+    score = setup.task.scores(outputs, torch.from_numpy(held.labels[:count]))[setup.task.metric]
+    return f" On {count:,} labelled validation images, which it was not fitted on, it scores {score:.1f}%."
 
 
 def _with_dense_head(spec: TeacherSpec, network: Network, workspace: Workspace) -> tuple[Fitted, StoredOutputs]:
@@ -111,11 +142,9 @@ def _with_dense_head(spec: TeacherSpec, network: Network, workspace: Workspace) 
             network.fit_head(features, torch.from_numpy(train.labels[labelled]))
         note += f" Its head was fitted on {len(labelled):,} labelled images." * bool(labelled)
     stored = _stored(spec, single)
-    if (held := setup.data.validation).labeled:
-        outputs = StoredTeacher(stored).sample(setup.data, setup.task)
-        scores = setup.task.scores(outputs, torch.from_numpy(held.labels[: len(outputs.logits)]))
-        note += f" On validation it scores {scores[setup.task.metric]:.1f}%."
-    network.info.warnings += tuple(StoredTeacher(stored).doubts(setup.data, setup.task))
+    teacher = StoredTeacher(stored)
+    note += _score_note(teacher.sample(setup.data, setup.task), setup)
+    network.info.warnings += tuple(teacher.doubts(setup.data, setup.task))
     return Fitted(network, [note]), stored
 
 

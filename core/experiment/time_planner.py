@@ -146,7 +146,8 @@ class TimePlanner:
         scale, notes = rate_scale(score := probe_score(network, self._given.setup)), self._plan.notes
         if score is not None:
             rate = f"{scale:g} times the usual learning rate" if scale < 1 else "the usual learning rate"
-            notes += (f"student: a classifier on its pretrained features scores {score:.0f}%, so it gets {rate}",)
+            found = f"a classifier on its pretrained features scores {score:.0f}% on labelled validation images"
+            notes += (f"student: {found}, so it gets {rate}",)
         self._plan = replace(self._plan.changed(train={"lr_scale": scale}), notes=notes)
         return scale
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.contracts.augment_settings import AugmentSettings
+from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.data.augment import Augmenter
+from stillroom.core.data.held_out import score_kind
 from stillroom.core.models.network import Network
 from stillroom.core.teacher.probe import fit_probe
 from stillroom.core.training.setup import Setup
@@ -18,9 +20,10 @@ _LEAST_SCALE, _SCALE_WITHOUT_LABELS = 0.25, 0.5
 
 
 def probe_score(network: Network, setup: Setup) -> float | None:
-    """Of a linear classifier on its embedding, on validation. None without labels or an embedding."""
+    """Of a linear classifier on its embedding, on validation. None without held-out labels or an embedding."""
     data, runtime = setup.data, Runtime.choose(setup.runtime)
-    if not (data.train.labeled and data.validation.labeled and network.shapes.embedding):
+    is_held_out = score_kind(data.validation, data.train) is ScoreKind.ACCURACY
+    if not (data.train.labeled and is_held_out and network.shapes.embedding):
         return None
     count = min(max(_FEWEST_IMAGES, _IMAGES_A_CLASS * len(data.classes)), _MOST_IMAGES)
     plain = Augmenter(data.train.images, data.train.labeled, AugmentSettings(), setup.seed, runtime.device)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -14,10 +15,21 @@ from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.network import Network
+from stillroom.core.teacher import name_checks
 from stillroom.core.teacher.encoders import unlabelled_classes
 
 _LABELS_THAT_OUTWEIGH_NAMES = 16
 """With this many in every class the names add nothing, and the text tower is not run."""
+_MOST_NAMED = 20
+
+
+@dataclass(frozen=True)
+class HeadOutcome:
+    head: FittedHead
+    note: str
+    """It says what the head was fitted from."""
+    refusal: str | None
+    """Why no student should learn from this head. It can still choose the images to label."""
 
 
 @dataclass(frozen=True)
@@ -29,8 +41,8 @@ class HeadFitting:
     is_scale_open: bool
     """No setting says how its input is normalised."""
 
-    def check(self) -> list[str]:
-        """Refuses what cannot be fitted, before any image is run. Returns warnings."""
+    def check(self) -> None:
+        """Refuses what cannot be fitted, before any image is run."""
         network, data, where = self.network, self.data, self.network.where
         if not (self.task.can_fit_head and isinstance(network, Classifier) and network.heads):
             raise StillroomError(
@@ -42,51 +54,103 @@ class HeadFitting:
                 f"{where}: a frozen encoder normalises images in its own way, and this Dataset has normalised them "
                 f"already. Give it pixels from 0 to 1, or pass the folder; or set {where}.mean to 0 and std to 1."
             )
-        named = dict(zip(data.classes, prompts(data.classes, self.descriptions), strict=True))
-        bare = [] if self._knows_the_classes else unlabelled_classes(data, self.task)
-        if not (unknown := [name for name in bare if not (network.info.read_names and named[name])]):
-            return []
-        if network.info.read_names:
-            found = f"data.classes: a name such as {some(unknown, 3)} does not say what an image shows"
-            remedy = "Describe each such class in data.descriptions, or label a few of its images."
-        else:
-            found = f"{where}: it cannot read class names, and no training image is labelled {some(unknown, 3)}"
-            remedy = f"Label a few images of each class, or set {where}.model to auto."
-        if not data.train.labeled:
-            raise StillroomError(f"{found}. {remedy}")
-        return [f"{found}, so that class cannot be learnt. {remedy}"]
+        _ = self._texts  # It refuses the description of a class that does not exist.
 
-    def fit(self, embeddings: Tensor, seed: int) -> tuple[FittedHead, str]:
-        """Writes the head into the network. The sentence says what it was fitted from."""
-        network, train, names = self.network, self.data.train, self._names(embeddings)
+    def early_refusal(self) -> str | None:
+        """The part of `HeadOutcome.refusal` that shows before any image is run."""
+        if not self._without_labels:
+            return None
+        with torch.no_grad():
+            names, _ = self._names(self.network.features(self.network.probe()).embedding)
+        return self._refusal(self._unclear_texts(names))
+
+    def fit(self, embeddings: Tensor, seed: int) -> HeadOutcome:
+        """Writes the head into the network."""
+        network, train, (names, neutral) = self.network, self.data.train, self._names(embeddings)
         assert isinstance(network, Classifier)
+        margins = None if neutral is None else name_checks.name_margins(embeddings, names, neutral)
+        if margins is not None and not unlabelled_classes(self.data, self.task) and name_checks.fits_no_images(margins):
+            names = torch.zeros_like(names)  # They would only pull the head away from the labels.
         head = self.task.fit_head(HeadData(embeddings, torch.from_numpy(np.array(train.labels)), names, seed))
         if not network.write_classifier(head.weight, head.bias):
             raise StillroomError(
                 f"{network.where}.finetune: head needs logits that come straight from the last layer. Set it to true."
             )
+        findings, answers = self._unclear_texts(names), head.out_of_fold.argmax(1)
+        if margins is not None and self.task.has_one_class and not self._refusal(findings):
+            findings = self._undescribed(name_checks.unclear_on_images(margins, answers))
         network.info.names = self.data.classes
+        return HeadOutcome(head, self._note(names, answers), self._refusal(findings))
+
+    def _note(self, names: Tensor, answers: Tensor) -> str:
+        train, (height, width) = self.data.train, self.network.spec.size
         counts = {"labels": train.labeled, "class names": int(names.any(1).sum())}
         counts["unlabelled images"] = len(train) - train.labeled
-        height, width = network.spec.size
-        note = f"Its encoder is frozen, and saw each image once at {height}x{width} pixels. Its head was fitted on "
-        note += ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
-        if head.score is not None:
-            note += f", and scores {head.score:.1f}% by cross-validation on those labels"
-        return head, f"{note}."
+        sources = ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
+        note = f"Its encoder is frozen, and saw each image once at {height}x{width} pixels."
+        note += f" Its head was fitted on {sources}."
+        given = {self.data.classes[number] for number in answers.tolist()}
+        never = [name for name in unlabelled_classes(self.data, self.task) if name not in given]
+        if never and self.task.has_one_class:
+            note += f" It takes no training image for {some(never)}."
+        return note
 
-    @property
+    @cached_property
+    def _texts(self) -> list[list[str]]:
+        return prompts(self.data.classes, self.descriptions)
+
+    @cached_property
     def _knows_the_classes(self) -> bool:
         return self.network.info.names == self.data.classes and not self.network.is_binary
 
-    def _names(self, embeddings: Tensor) -> Tensor:
-        """What is known of the classes without labels: by its own head if it has them, or else by its text tower."""
-        data, read_names = self.data, self.network.info.read_names
+    @cached_property
+    def _without_labels(self) -> list[int]:
+        """The classes that only their texts can teach. Where every image has a label, they have no images."""
+        if self._knows_the_classes or self.data.train.labeled == len(self.data.train):
+            return []
+        bare = set(unlabelled_classes(self.data, self.task))
+        return [number for number, name in enumerate(self.data.classes) if name in bare]
+
+    def _names(self, embeddings: Tensor) -> tuple[Tensor, Tensor | None]:
+        """What is known of the classes without labels: by its own head if it has them, or else by its text tower.
+
+        The second tensor has the tower's rows for texts that fit any image, if it was run.
+        """
+        data, read_names, count = self.data, self.network.info.read_names, len(self.data.classes)
         assert isinstance(self.network, Classifier)
         if self._knows_the_classes:
-            return self.network.heads[0].weight.detach().flatten(1).clone()
-        texts = prompts(data.classes, self.descriptions)
-        fewest = self.task.counts(data.train.labels[: data.train.labeled], len(data.classes)).min()
-        if read_names and any(texts) and fewest < _LABELS_THAT_OUTWEIGH_NAMES:
-            return read_names(texts, embeddings)
-        return torch.zeros(len(data.classes), embeddings.shape[1])
+            return self.network.heads[0].weight.detach().flatten(1).clone(), None
+        fewest = self.task.counts(data.train.labels[: data.train.labeled], count).min()
+        if not (read_names and any(self._texts) and fewest < _LABELS_THAT_OUTWEIGH_NAMES):
+            return torch.zeros(count, embeddings.shape[1]), None
+        rows = read_names([*self._texts, *([text] for text in name_checks.NEUTRAL_TEXTS)], embeddings)
+        return rows[:count], rows[count:]
+
+    def _unclear_texts(self, names: Tensor) -> name_checks.Findings:
+        catch_alls = self._undescribed(name_checks.catch_alls(self.data.classes))
+        return name_checks.unclear_texts(self._texts, names) | catch_alls
+
+    def _undescribed(self, findings: name_checks.Findings) -> name_checks.Findings:
+        """A description is the user's word on what a class looks like, which only a certain failure overrules."""
+        plain = prompts(self.data.classes, {})
+        return {number: found for number, found in findings.items() if self._texts[number] == plain[number]}
+
+    def _refusal(self, findings: name_checks.Findings) -> str | None:
+        by_cause: dict[str, list[str]] = {}
+        for number in filter(findings.__contains__, self._without_labels):
+            by_cause.setdefault(findings[number], []).append(self.data.classes[number])
+        if not by_cause:
+            return None
+        where = self.network.where
+        if not self.network.info.read_names:
+            names = some((self.data.classes[number] for number in self._without_labels), _MOST_NAMED)
+            return (
+                f"{where}: it cannot read class names, and no training image is labelled {names}. Label a few images "
+                f"of each with `stillroom review`, or set {where}.model to one that reads names, such as siglip."
+            )
+        lines = [f"  {some(names, _MOST_NAMED)}: the text {cause}." for cause, names in by_cause.items()]
+        remedy = (
+            "Say in plain English what each looks like, in data.descriptions, or label a few images of each with "
+            "`stillroom review`. If your images have none of a class, remove it."
+        )
+        return "\n".join(["data.classes: the teacher cannot tell these classes by name.", *lines, remedy])

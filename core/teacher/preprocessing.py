@@ -9,6 +9,7 @@ import torch
 from stillroom.core.compute.runtime import reducer
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
+from stillroom.core.data.held_out import score_kind
 from stillroom.core.data.store import Data
 from stillroom.core.data.transfer import to_view
 from stillroom.core.models.inputs import IMAGENET, InputSpec, Preprocess, per_channel
@@ -39,6 +40,7 @@ def with_checked_input(network: Network, data: Data, task: Task) -> Network:
     first = chosen = _Convention(network.spec, bool(program and program.is_bgr))
     count = min(data.validation.labeled, _JUDGED)
     judge = _Judge(network, data, task, count)
+    images = f"{count} {'validation' if score_kind(data.validation, data.train).is_held_out else 'training'} images"
     if count and "size" in guessed:
         size = network.info.published_size or _USUAL_SIZE
         if size != network.spec.size and network.with_size(size):
@@ -51,7 +53,7 @@ def with_checked_input(network: Network, data: Data, task: Task) -> Network:
         program.is_bgr = chosen.is_bgr
         evidence = "There are no labels to try others on."
         if count:
-            evidence = f"On {count} validation images that scores {judge.score(chosen, count):.1f}, "
+            evidence = f"On {images} that scores {judge.score(chosen, count):.1f}, "
             evidence += "and no other usual choice is clearly better."
         keys = [f"{where}.{key}" for guess in guessed for key in (["size"] if guess == "size" else ["mean", "std"])]
         network.info.warnings += (
@@ -60,8 +62,8 @@ def with_checked_input(network: Network, data: Data, task: Task) -> Network:
         )
     elif chosen != first:
         network.info.notes += (
-            f"{where}: it is given {chosen}, which scores {judge.score(chosen, count):.1f} on {count} validation "
-            f"images, against {judge.score(first, count):.1f} with {first}.",
+            f"{where}: it is given {chosen}, which scores {judge.score(chosen, count):.1f} on {images}, "
+            f"against {judge.score(first, count):.1f} with {first}.",
         )
     elif "normalisation" in guessed:
         network.info.notes += (

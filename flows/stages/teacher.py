@@ -4,8 +4,9 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
+from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.records import write_record
-from stillroom.core.experiment.teacher import parts_of_the_pass, prepare_teachers, store_part
+from stillroom.core.experiment.teacher import check_class_names, parts_of_the_pass, prepare_teachers, store_part
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.files import write_json
 from stillroom.core.models.saved import save_network
@@ -23,15 +24,20 @@ def teacher_step(project: Project) -> Step:
     return Step(project, "teacher", _work, project.untaught.teacher_specs, project.untaught.setup.task.metric)
 
 
-def run(pipeline: PipelineRun) -> None:
+def run(pipeline: PipelineRun, refuses: bool = True) -> None:
+    """It refuses classes that the teacher cannot tell apart. `review`, which gets their first labels, must not."""
     project, settings = pipeline.project, pipeline.project.settings
     step = teacher_step(project)
     if not step.is_intact():
         _ = project.rehearsed
+        if refuses:
+            check_class_names(project.untaught.teacher_specs)
         if settings.runtime.scheduler:
             _spread_the_pass(pipeline)
     with pipeline.child("teacher", settings.model_dump(mode="json", include={"teacher", "train"})) as tracked:
         record = pipeline.run(step, tracked)
+        if refuses and "refusal" in record:
+            raise StillroomError(record["refusal"])
     step.publish("teacher")
     for note in record["notes"]:
         log.info("teacher: %s", note)
@@ -54,7 +60,7 @@ def _store(spec: TeacherSpec, split: str, start: int, files: Path, workspace: Wo
 
 
 def _work(specs: Sequence[TeacherSpec], metric: str, files: Path, workspace: Workspace) -> None:
-    prepared = prepare_teachers(specs, workspace)
+    prepared = prepare_teachers(specs, workspace, refuses=False)
     write_json(files / "models" / "count.json", len(specs))
     for spec, network, stored in zip(specs, prepared.networks, prepared.stored, strict=True):
         classes = spec.setup.classes([LiveTeacher(network, spec.setup.runtime)])

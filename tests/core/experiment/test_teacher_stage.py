@@ -45,10 +45,10 @@ def opened(tmp_path):
     return experiment
 
 
-def prepared(experiment, workspace):
+def prepared(experiment, workspace, **how):
     """With the photographs that the encoder ran on. The loaders' probes are no whole numbers of 255ths."""
     encoders.SEEN.clear()
-    result = prepare_teachers(experiment.teacher_specs, workspace)
+    result = prepare_teachers(experiment.teacher_specs, workspace, **how)
     pixels = [(image * 0.5 + 0.5) * 255 for batch in encoders.SEEN for image in batch]
     return result, [x.round().permute(1, 2, 0).byte().numpy() for x in pixels if (x - x.round()).abs().max() < 0.01]
 
@@ -73,7 +73,7 @@ def test_auto_runs_once_on_each_original_and_later_only_on_new_ones(opened, tmp_
     changed = opened(
         data={"size": 12, "unlabeled": str(tmp_path / "extra"), "classes": ["a red one", "green", "blue", "x"]}
     )
-    assert len(prepared(*changed)[1]) == 7
+    assert len(prepared(*changed, refuses=False)[1]) == 7
 
 
 def test_a_kill_or_a_damaged_shard_loses_only_that_shard(opened, tmp_path, monkeypatch):
@@ -187,7 +187,7 @@ def test_a_file_that_changed_after_it_was_read_is_refused(opened, tmp_path):
 def test_names_alone_teach_and_codes_need_descriptions(opened, tmp_path):
     loose(tmp_path / "loose")
     classes = ["001.Red_Thing", "SKU-17", "BlueThing"]
-    with pytest.raises(StillroomError, match=r"SKU-17 does not say.*data\.descriptions"):
+    with pytest.raises(StillroomError, match=r"(?s)SKU-17: the text does not say.*data\.descriptions"):
         prepared(*opened(source="loose", data={"classes": classes}))
     experiment, workspace = opened(source="loose", data={"classes": classes, "descriptions": {"SKU-17": "green"}})
     logits = prepared(experiment, workspace)[0].stored[0].splits["validation"].logits
@@ -196,6 +196,23 @@ def test_names_alone_teach_and_codes_need_descriptions(opened, tmp_path):
         prepared(*opened(source="loose", data={"classes": classes}, teacher={"model": "mute"}))
     with pytest.raises(StillroomError, match=r"auto needs labels, or .*data\.classes"):
         prepared(*opened(source="loose"))
+
+
+def test_a_class_that_no_image_shows_stops_the_run_until_it_is_described(opened, tmp_path):
+    write_photos(tmp_path / "shots", ["unlabeled"], range(40), (24, 24))  # They are all blue.
+    data = {"classes": ["blue", "red"]}
+    with pytest.raises(StillroomError, match=r"name.\n  red: the text (fits|would)"):
+        prepared(*opened(source="shots", data=data))
+    prepared(*opened(source="shots", data=data | {"descriptions": {"red": "a red thing"}}))
+
+
+def test_the_only_score_in_the_teachers_note_is_on_held_out_labels(opened):
+    experiment, workspace = opened()
+    (_, note), data = prepared(experiment, workspace)[0].record["notes"], experiment.data
+    assert note.count("%") == 1
+    assert f"On {len(data.validation)} labelled validation images, which it was not fitted on, it scores 100.0%" in note
+    standing_in = replace(data, validation=replace(data.train, name="validation"))
+    assert "%" not in prepared(replace(experiment, data=standing_in), Workspace())[0].record["notes"][1]
 
 
 def test_an_encoder_that_cannot_be_downloaded_is_passed_over_with_a_warning(opened, logged):
