@@ -45,7 +45,8 @@ def stated_splits(columns: Columns, count: int, settings: DataSettings, where: C
     """Read the splits of `count` rows. `where` names a row in a message."""
     labels = {plain(settings.label_column)} if settings.label_column else {*LABEL_NAMES, *TAG_NAMES}
     others = {title: columns[title] for title in columns if plain(title) not in labels}
-    named = {title: _names(title, cells, where) for title, cells in others.items() if _holds_names(title, cells)}
+    has_labels = len(others) < len(columns)
+    named = {x: _names(x, cells, where) for x, cells in others.items() if _holds_names(x, cells, has_labels)}
     if named:
         titled = [title for title in named if plain(title) in SPLIT_NAMES][:1] or list(named)
         if any(named[title] != named[titled[0]] for title in titled):
@@ -53,7 +54,7 @@ def stated_splits(columns: Columns, count: int, settings: DataSettings, where: C
                 f"{where(0)}: the columns {some(titled)} give different splits. Call one of them split."
             )
         return StatedSplits(named[titled[0]], titled)
-    flags = _flag_columns(others, has_labels=len(others) < len(columns))
+    flags = _flag_columns(others, has_labels)
     if not flags:
         return StatedSplits([None] * count, [])
     marks = {split: _marks(title, columns[title], where) for split, title in flags.items()}
@@ -78,8 +79,8 @@ def _split_in(text: str) -> str | None:
     return each.split if each and is_whole else _HELD_OUT.get(plain(text))
 
 
-def _holds_names(title: str, cells: Sequence[Any]) -> bool:
-    """A class may be called `train`, but then it does not stand beside `test`, or alone."""
+def _holds_names(title: str, cells: Sequence[Any], has_labels: bool) -> bool:
+    """Whether the column is meant to name splits, even if some of its cells do not. A class may be called `train`."""
     if plain(title) in SPLIT_NAMES:
         return True
     if any(isinstance(cell, list | dict) for cell in cells):
@@ -91,6 +92,8 @@ def _holds_names(title: str, cells: Sequence[Any]) -> bool:
     spoken = set(filter(None, meanings.values()))
     if all(meanings.values()):
         return bool(spoken) and (len(texts) > 1 or spoken == {"train"})
+    if has_labels and len(meanings) <= len(_ORDER) and not texts.isdisjoint(("test", "val", "validation")):
+        return True  # Its other splits have names of their own, perhaps in another language.
     return len(spoken) > 1 and 2 * sum(bool(meanings.get(_text(cell))) for cell in cells) > len(cells)
 
 

@@ -34,11 +34,10 @@ class Tree(ABC):
         folders, files = self._entries(folder)
         parent, own_name = posixpath.split(folder)
         if self._is_project(folder):
-            files = [name for name in files if name not in project_files.FILES]
+            files = [name for name in files if not project_files.FILE.fullmatch(name)]
         if own_name == project_files.LABELS and self._is_project(parent):
-            if project_files.MASK_TABLE in files:
-                folders = [name for name in folders if name != project_files.MASKS]
-            files = [name for name in files if name not in project_files.LABEL_FILES]
+            folders = [name for name in folders if not project_files.LABELS_SUBFOLDER.fullmatch(name)]
+            files = [name for name in files if not project_files.LABELS_FILE.fullmatch(name)]
         return [name for name in folders if not self._belongs_to_project(folder, name)], files
 
     def _is_project(self, folder: str) -> bool:
@@ -53,7 +52,7 @@ class Tree(ABC):
             return False
         if name == project_files.LABELS:
             return not any(self.entries(folder))
-        return name in project_files.FOLDERS or self.has(posixpath.join(folder, project_files.STORE))
+        return bool(project_files.FOLDER.fullmatch(name)) or self.has(posixpath.join(folder, project_files.STORE))
 
     def walk(self, folder: str = "") -> Iterator[str]:
         """Yield all files below a folder: first its own, and then each subfolder's. A link's target is seen once."""

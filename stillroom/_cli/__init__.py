@@ -1,5 +1,6 @@
 """The command line. Commands import what they need when they run, so that `--help` is quick."""
 
+import io
 import logging
 import os
 import sqlite3
@@ -54,6 +55,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     handler.setFormatter(_Plain())
     log.handlers, log.propagate = [handler], False
     log.setLevel(logging.INFO)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # As stderr does, for a file name that is not UTF-8.
     environment_variables.prepare()
     if arguments is None:  # The process is our own.
         keep_freed_memory()

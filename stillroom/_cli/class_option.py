@@ -4,7 +4,6 @@ import itertools
 import json
 import os
 import re
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,7 @@ _THING = "(class(es)?|labels?|categor(y|ies)|items?|products?|objects?|species|s
 _NAME_TITLES = (f"{_THING}?names?", _THING)
 """The titles of a column of names, the surer first."""
 _ID_TITLE = f"{_THING}?(id|index|idx|number|no|nr|code)"
+_ANY_TITLE = "|".join([*_NAME_TITLES, _ID_TITLE])
 _TITLE_ROWS = 5
 _LIST_KEYS = ("names", "classes", "classnames", "categories", "labels", "id2label", "label2id", "classtoidx")
 _BULLET = re.compile(r"[-*•]\s+")
@@ -37,14 +37,18 @@ def listed_classes(value: str) -> list[str]:
         names = _from_document(_parsed(text, where), where)
     else:
         names = _from_text(text, where, value.lower().endswith(_TABLES))
-    if not (names := [name.strip() for name in names if name.strip()]):
+    if not (names := [name.replace("\xa0", " ").strip() for name in names if name.strip()]):
         raise StillroomError(f'--classes: "{value}" has no names. Write them as in: --classes "oat milk,kiwi"')
     return names
 
 
 def _parsed(text: str, where: str) -> Any:
-    with suppress(ValueError, RecursionError):
+    """A list as Python prints it is YAML, and not JSON."""
+    try:
         return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        if where.lower().endswith(".json"):
+            raise StillroomError(f"{where} is not valid JSON: {error}.") from None
     return parse_yaml(text, where)
 
 
@@ -74,7 +78,8 @@ def _from_text(text: str, where: str, is_table: bool) -> list[str]:
     text = "\n".join(lines)
     readings = [[cells for _, cells in csv_rows(text, delimiter, where)] for delimiter in ",;\t"]
     if len(lines) == 1:
-        return next((rows[0] for rows in readings if rows and len(rows[0]) > 1), lines)
+        cells = next((rows[0] for rows in readings if rows and len(rows[0]) > 1), lines)
+        return [] if len(_column_titled(cells, _ANY_TITLE)) == len(cells) else cells
     rows = max(readings, key=lambda rows: sum(len(row) > 1 for row in rows))
     wide = [row for row in rows if len(row) > 1]
     has_ids = 2 * sum(row[0].isdecimal() or row[1].isdecimal() or not row[1] for row in wide) > len(rows)
@@ -118,7 +123,7 @@ def _from_rows(rows: list[list[str]], where: str) -> list[str]:
 def _titles_and_body(rows: list[list[str]]) -> tuple[list[str], list[list[str]]]:
     """The body begins after a row of usual titles, or else where a column of numbers does."""
     for place, row in enumerate(rows[:_TITLE_ROWS]):
-        has_titles = _column_titled(row, "|".join([*_NAME_TITLES, _ID_TITLE])) and not any(map(str.isdecimal, row))
+        has_titles = _column_titled(row, _ANY_TITLE) and not any(map(str.isdecimal, row))
         if has_titles and (sum(map(bool, row)) > 1 or not row[0]):
             return row, [each for each in rows[place + 1 :] if each != row]
     numbered = [place for place, cell in enumerate(rows[-1]) if cell.isdecimal()][:1]
@@ -127,7 +132,7 @@ def _titles_and_body(rows: list[list[str]]) -> tuple[list[str], list[list[str]]]
 
 def _from_lines(lines: list[str]) -> list[str]:
     """Read one name from each line, without a title above them, or the bullets or numbers of a list."""
-    while len(lines) > 1 and (lines[0].endswith(":") or _column_titled(lines[:1], "|".join(_NAME_TITLES))):
+    while len(lines) > 1 and (lines[0].endswith(":") or _column_titled(lines[:1], _ANY_TITLE)):
         lines = lines[1:]
     for body in filter(None, (lines, lines[1:])):  # A first line without the mark that all others have is a title.
         if len(body) > 1 and all(map(_BULLET.match, body)):

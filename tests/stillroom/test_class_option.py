@@ -76,6 +76,7 @@ def test_names_that_only_look_numbered_stay_whole(names, tmp_path):
         ("classes.json", '{"banana": "yellow"}', "holds no list of names"),
         ("classes.json", '["banana", "kiwi"', "not valid"),
         ("classes.xlsx", "PK", "Save it as CSV"),
+        ("classes.csv", "ClassId,ItemName", "has no names"),
         ("classes.txt", "\n", "has no names"),
     ],
 )

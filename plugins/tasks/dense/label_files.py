@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePath
 from typing import Any
 
-from stillroom.core.files import csv_text, write_json, write_text
+from stillroom.core.files import write_csv, write_json, write_text
 from stillroom.plugins.tasks.dense.answers import mask_rows
 
 Answered = Iterable[tuple[str, tuple[int, int], Any]]
@@ -36,5 +36,5 @@ def write_masks(folder: Path, answered: Answered, card: Mapping[str, Any]) -> Pa
         mask_rows(mask, card, folder / "masks" / stem)
         rows.append({"path": path, "mask": f"masks/{stem}.png"})
     write_text(folder / "masks" / "classes.txt", "".join(f"{name}\n" for name in card["classes"]))
-    write_text(folder / "masks.csv", csv_text(rows, ("path", "mask")))
+    write_csv(folder / "masks.csv", rows, ("path", "mask"))
     return folder / "masks"

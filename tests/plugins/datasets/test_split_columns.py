@@ -110,6 +110,7 @@ def test_a_class_may_be_called_train(columns, classes, tmp_path):
     [
         ({"use": ["train", "trian", "train", "train", "test", "test"]}, 'line 3: the split "trian" is not'),
         ({"use": ["train"] * 4 + ["eval"] * 2}, 'line 6: the split "eval" is not'),
+        ({"use": ["lernen"] * 4 + ["Test"] * 2}, 'line 2: the split "lernen" is not'),
         ({"is_valid": ["FALSCH"] * 4 + ["WAHR"] * 2}, '"FALSCH" is neither true nor false'),
         ({"valid": [1] * 5 + [0]}, "true for most rows"),
         ({"a": TESTED, "b": ALL}, "a, b give different splits"),

@@ -15,7 +15,7 @@ ITEMS = [Item(x, f"{x}{n}", 20, 30, [(("cat", "dog")[n], n, 2, 20, 12)]) for x i
 LAYOUTS = [tools.folders, tools.label_table, tools.yolo, tools.voc, tools.coco, tools.mask_files, tools.parquet]
 LITTER = ["Thumbs.db", "desktop.ini", ".DS_Store", "README.roboflow.txt", "LICENSE", "IMG_1.AAE", "labels.cache"]
 PROJECT = ["params.yaml", "dvc.yaml", "dvc.lock", "splits.lock", "artifacts/metrics.json", "dvc_plots/index.html"]
-PROJECT += ["labels/review.html", "labels/boxes.json", "labels/masks.csv", "other/data/train/store.json"]
+PROJECT += ["labels/review.html", "labels/annotations-2/boxes.json", "other/data/train/store.json"]
 
 
 def put_files(root, names):
@@ -68,8 +68,8 @@ def test_a_project_inside_its_source_is_no_part_of_it(write, folder, tmp_path):
     alone, project = opened(tmp_path), tmp_path / folder
     put_files(project, PROJECT)
     put_images(project, ITEMS, "artifacts/report/{file}")
-    put_images(project, ITEMS, "labels/masks/{file}")
-    for name in ("reviewed.csv", "labels/sample.csv"):
+    put_images(project, ITEMS, "labels/annotations/masks/{file}")
+    for name in ("reviewed.csv", "reviewed (1).csv", "labels/sample-2.csv"):
         put_text(project / name, f"path,label\n{alone.splits['train'].names[0]},owl")
     found = opened(tmp_path)
     assert (labels_of(found), found.classes, found.left_out) == (labels_of(alone), alone.classes, [])
