@@ -61,10 +61,6 @@ def _recognize_cached(written: WrittenFiles, names: list[str], cached: Iterable[
             written.checksums[name] = present[name]
 
 
-def open_ledger(state: Path) -> None:
-    """Nothing is left to do here. It goes with its last caller."""
-
-
 def _link_or_copy(source: Path, target: Path) -> None:
     if os.path.getsize(source) >= _LINKED_FROM_BYTES:
         with suppress(OSError):

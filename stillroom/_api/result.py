@@ -69,15 +69,14 @@ class Exporter:
     task: Task
     registry: Registry
     targets: Sequence[str]
-    seen: SeenImages | None = None
+    seen: SeenImages
 
     def __call__(self, folder: Path) -> list[str]:
         """Write the export, and return the warnings for the user."""
         with tempfile.TemporaryDirectory(prefix="stillroom-", ignore_cleanup_errors=True) as scratch:
             new, network = Path(scratch), copy.deepcopy(self.network).cpu().eval()
             save_network(self.network, new, self.classes)
-            if self.seen:
-                self.seen.save(new)
+            self.seen.save(new)
             failures = deliver(network, self.samples, self.task, new, self.registry, self.targets).failures
             notes = replace_model(written_export(folder), new)
         return [*(f"{name} was not written. {why}" for name, why in failures.items()), *notes]

@@ -12,9 +12,11 @@ import numpy as np
 import onnx
 import pytest
 import torch
-from exports import write_export
+from exports import tiny, write_export
 from manual import snippet
 from PIL import Image
+from torchvision.datasets import ImageFolder
+from torchvision.transforms import ToTensor
 from workshop import CLASSES, ROOT, picture, run_here, shell, write_photos, write_project
 
 import stillroom
@@ -117,6 +119,18 @@ def test_evaluate_goes_by_names_and_takes_the_test_split(old, capsys):
     assert "Top-1: 100.00%\nImages: 11\nLeft out: none, because this export cannot tell" in printed(
         capsys, "evaluate", old, "photos"
     )
+
+
+@pytest.mark.parametrize("is_path", [True, False])
+def test_evaluate_leaves_out_what_distill_was_given(is_path, here, capsys):
+    photos = write_photos(here / "photos", numbers=range(6))
+    train = photos if is_path else ImageFolder(photos, ToTensor())
+    stillroom.distill(None, tiny(3), train, recipe="alone", epochs=1).export("export")
+    assert "There is nothing to score" in refusal(capsys, "evaluate", "export", "photos")
+    write_photos(photos, numbers=range(6, 8)).rename("moved")
+    figures = json.loads(printed(capsys, "evaluate", "export", "moved", "--json"))
+    left_out = figures["left_out"]
+    assert (figures["images"], left_out["training"] + left_out["validation"], left_out["is_sure"]) == (6, 18, is_path)
 
 
 def test_mistakes_are_named(old, capsys):

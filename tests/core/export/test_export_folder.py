@@ -16,6 +16,7 @@ from stillroom.core.export.adding import add_targets
 from stillroom.core.export.formats import export
 from stillroom.core.export.predict import predict
 from stillroom.core.export.samples import Samples
+from stillroom.core.export.seen_images import SeenImages
 from stillroom.core.export.written_files import RECORD, names_in
 from stillroom.core.models.saved import load_network, save_network
 from stillroom.core.registry import Registry
@@ -117,7 +118,8 @@ def test_an_added_target_lasts_as_long_as_its_model(folder, made, tmp_path, logg
 
 def test_exporting_a_second_result_leaves_no_file_of_the_first(folder, made, registry):
     network, pixels = load_network(made / "second", registry, "student"), np.stack([picture(n, n) for n in range(6)])
-    write = Exporter(network, CLASSES, Samples(pixels, pixels), registry.task("classification"), registry, ())
+    task, seen = registry.task("classification"), SeenImages({}, {}, True)
+    write = Exporter(network, CLASSES, Samples(pixels, pixels), task, registry, (), seen)
     before = contents(folder)
     with pytest.warns(UserWarning, match="Removed the target onnx|had to go") as said:
         Result(network, {}, [], CLASSES, (16, 16), (), (), _write=write).export(folder)
