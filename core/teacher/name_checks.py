@@ -24,7 +24,10 @@ NEUTRAL_TEXTS = (
 _SAME_COSINE = 0.999
 _NEGATION = re.compile(r"\b(no|not|non|without|free|kein|keine|nicht|ohne|sans|pas|sin)\b|\b(non|not)(?=\w{2})")
 _GLUE = re.compile(r"\b(a|an|the|is|has|with|mit|avec|de|con)\b|\s")
-_CATCH_ALL = re.compile(r"(all )?others?( .*)?|misc|miscellaneous|unknown|(the )?rest|none|various|\w+thing else")
+_CATCH_ALL = re.compile(
+    r"(all )?others?( .*)?|misc|miscellaneous|unknown|(the )?rest|none|various|\w+thing else"
+    r"|sonstiges?|anderes?|autres?|otr[oa]s?|outr[oa]s?|altr[oi]"
+)
 
 _LEAST_IMAGES = 10
 _FEW_CLASSES = 10
