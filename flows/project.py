@@ -48,6 +48,8 @@ class Project:
 
     def __init__(self, settings: Settings, folder: Path, out: Path, state: Path) -> None:
         self.settings, self.folder, self.out, self.state = settings, folder, out, state
+        self.root = folder if (folder / "dvc.yaml").is_file() else Path.cwd()
+        """Where the labels and the record of splits are. A params file by itself may lie in anyone's folder."""
         self.stated = settings
         """As the user wrote them. `settings` has the plan's choices too, once there is a plan."""
         self.plan: Plan | None = None
@@ -62,7 +64,8 @@ class Project:
         _make_importable(folder)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Project, (self.settings, self.folder, self.out, self.state), {"cached_outputs": self.cached_outputs}
+        shared = {"cached_outputs": self.cached_outputs, "root": self.root}
+        return Project, (self.settings, self.folder, self.out, self.state), shared
 
     @classmethod
     def open(cls, params: Path | None, overrides: Sequence[str] = (), out: Path = Path("artifacts")) -> "Project":
@@ -99,7 +102,12 @@ class Project:
 
     @cached_property
     def sources(self) -> Sources:
-        return Sources.open(self.settings.data, self.registry)
+        return Sources.open(self.settings.data, self.registry, self.root)
+
+    @property
+    def has_own_images(self) -> bool:
+        """Whether its data is the user's, and so may grow, or only a named data set."""
+        return Path(self.settings.data.source).is_absolute() or self.settings.data.unlabeled is not None
 
     def artifact(self, name: str) -> Path:
         """An earlier stage's output. If possible it is read from the cache, since DVC may delete the output folder."""

@@ -28,7 +28,7 @@ class DataSettings(Options):
     unlabeled: Location | None = None
     """More training images, in any of the path formats. Their labels, if any, are ignored."""
     labels: Location | None = None
-    """A table of images and labels, such as `stillroom review` saves. Its labels win over the source's."""
+    """A table of images and labels, which win over the source's. The project's `reviewed.csv` is read without this."""
     labeled_per_class: NonNegativeInt | None = None
     """For experiments: keep so many training labels of each class, drawn by `seed`. Hides validation's labels too."""
     labeled_images: NonNegativeInt | None = None
@@ -40,7 +40,7 @@ class DataSettings(Options):
     test: float = Field(default=0.2, gt=0, lt=0.5)
     """Share held out when the source has no test split."""
     split_seed: int = Field(default=0, ge=0)
-    """Seed of the splits that are made."""
+    """Seed of the splits that are made. Another seed, or other shares, draws them all anew."""
     size: Size | None = None
     """Stored size, one number or [height, width]. Default: the images' usual size, reduced if it is large."""
     channels: Literal[1, 3] | None = None
@@ -53,6 +53,9 @@ class DataSettings(Options):
     """For a class whose name says little, a text or a list of texts that say what it looks like."""
     ignore_index: Annotated[list[Name] | None, BeforeValidator(lambda x: x if x is None else listed(x))] = None
     """In masks, the values, `#rrggbb` colours or class names that count for nothing. Default: 255 and `void`."""
+    unannotated: Literal["auto", "unlabeled", "empty"] = "auto"
+    """Whether an image without boxes or outlines is unlabelled or shows no object. Default: unlabelled if it has no
+    file of annotations, and empty if it has one."""
     image_column: str | None = None
     """The column, or the key in a `Dataset`'s items, with the images. Default: found by name and type."""
     label_column: str | None = None

@@ -1,185 +1,115 @@
-"""`data.labels`: a table of images and labels that wins over the source's."""
+"""Gives the images the labels of the user's tables, which win over the source's."""
 
-import os
-import re
-import unicodedata
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from itertools import chain, compress, takewhile
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-from stillroom.core.config.text import read_bytes
 from stillroom.core.contracts.data_settings import DataSettings
-from stillroom.core.contracts.dataset import Collection, Part
-from stillroom.core.contracts.task import Task
-from stillroom.core.data.columns import LABEL_NAMES, find_column
+from stillroom.core.data.decode import PixelRange
+from stillroom.core.data.label_matching import RowMatcher
+from stillroom.core.data.label_rows import Label, LabelRow, LabelTable, label_cell
 from stillroom.core.data.labels import spelling
-from stillroom.core.data.tables import MAX_TABLE_BYTES, parse_table
-from stillroom.core.errors import StillroomError, some
-
-_INERT = re.compile(r"^'(?=[=+\-@])")
-"""The apostrophe that keeps a spreadsheet from running a cell."""
-_UNLABELLED = "unlabelled"
-
-Place = tuple[str, int]
+from stillroom.core.data.record import MatchedRow, ProjectRecord
+from stillroom.core.data.sources import UNLABELED_PART, Sources
+from stillroom.core.errors import StillroomError, did_you_mean, some
 
 
-def image_names(part: Part, split: str) -> Iterator[str]:
-    """As errors and tables call its images."""
-    if part.names:
-        return iter(part.names)
-    return (str(x) if isinstance(x, str | Path) else f"{split} image {n}" for n, x in enumerate(part.images(), 1))
+@dataclass(frozen=True)
+class Corrected:
+    sources: Sources
+    rows: dict[str, list[MatchedRow]]
+    """By table, for the project's record."""
 
 
-def likeness_key(name: str) -> str:
-    """The same for names that differ only in letter case, spacing, width or a final stop."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+class _Decision(NamedTuple):
+    table: LabelTable
+    row: LabelRow
+
+    def __str__(self) -> str:
+        return f'"{label_cell(self.row.label)}" in {self.table.name}, line {self.row.line}'
 
 
 def corrected(
-    main: Collection, unlabeled: Collection | None, settings: DataSettings, task: Task | None
-) -> tuple[Collection, dict[str, str]]:
-    """With the table's rows, as they would be written in any folder.
-
-    An image of `unlabeled` that gets a label joins the training split. `task` is the one that the settings name.
-    """
-    assert settings.labels
-    known = [label for part in main.splits.values() for label in part.labels if label is not None]
-    if not all(isinstance(label, str | tuple) for label in known):
-        raise StillroomError("data.labels gives classes of whole images, and data.source has labels of another kind.")
-    shown = _classes_in(known)
-    classes = list(settings.classes or main.classes or sorted(shown))
-    parts = main.splits | ({_UNLABELLED: unlabeled.splits["train"]} if unlabeled else {})
-    cells, missing, notes = _read(settings.labels, _Images(parts, settings.labels.parent), settings)
-    has_lists = bool(task and not task.has_one_class) or any(isinstance(label, tuple) for label in known)
-    given = _labels(cells, classes, has_lists, may_split=not (task and task.has_one_class))
-    labels = {
-        split: [given.get((split, n), x) for n, x in enumerate(part.labels)] for split, part in main.splits.items()
-    }
-    splits = {split: replace(part, labels=labels[split]) for split, part in main.splits.items()}
-    if new := {index: label for (split, index), label in given.items() if split == _UNLABELLED}:
-        splits["train"] = _joined(splits["train"], parts[_UNLABELLED], new)
-    now = _classes_in(label for part in splits.values() for label in part.labels if label is not None)
-    added, warnings = sorted(now.difference(map(spelling, classes))), list(main.warnings)
-    if added and settings.classes:
-        raise StillroomError(f"{settings.labels} has the class {some(added)}, which is not in data.classes.")
-    if added and classes:
-        warnings.append(f"{settings.labels.name} adds the class {some(added)}. Is it mistyped?")
-    changed = sum(split == _UNLABELLED or parts[split].labels[n] != label for (split, n), label in given.items())
-    notes.append(f"{settings.labels.name} labels {len(given):,} image(s), {changed:,} of them anew.")
-    left_out = f"Left out {len(missing):,} row(s) of {settings.labels.name} with no image: {some(missing, 3)}."
-    names = {split: list(image_names(part, split)) for split, part in parts.items()}
-    rows = missing | {names[split][index]: label for (split, index), label in given.items()}
-    collection = replace(
-        main,
-        splits=splits,
-        classes=[name for name in [*classes, *added] if spelling(name) not in shown - now],
-        files=[*main.files, settings.labels],
-        notes=[*main.notes, *notes],
-        left_out=[*main.left_out, *[left_out] * bool(missing)],
-        warnings=warnings,
+    sources: Sources, settings: DataSettings, record: ProjectRecord, pixel_range: PixelRange | None
+) -> Corrected:
+    if not (tables := sources.labels.tables):
+        return Corrected(sources, {})
+    matcher, classes = RowMatcher(sources, record, pixel_range), sources.known_classes
+    matched = {table.name: matcher.match(table) for table in tables}
+    notes, left_out, decisions = list[str](), list[str](), defaultdict[str, list[_Decision]](list)
+    for table in tables:
+        found, missing = dict[str, LabelRow](), []
+        for row, match in zip(table.rows, matched[table.name], strict=True):
+            if matcher.is_present(match):
+                _check_row(table, row, classes, found.get(match["content"]))
+                found[match["content"]] = row  # Of two rows for one image, the later counts.
+            elif match["content"] or settings.skip_bad or not table.is_stated:
+                missing.append(row.path)
+            else:
+                raise StillroomError(
+                    f'{table.file}, line {row.line}: data.source has no image "{row.path}". Mend the row, or set '
+                    "data.skip_bad to true."
+                )
+        for content, row in found.items():
+            decisions[content].append(_Decision(table, row))
+        notes += [*table.notes, f"{table.name} labels {len(found):,} image(s)."]
+        if missing:
+            left_out.append(
+                f"Left out {len(missing):,} row(s) of {table.name}, whose images are not in the source: "
+                f"{some(missing, 3)}. A label counts again if its image comes back."
+            )
+    labels = {content: _final_label(each) for content, each in decisions.items()}
+    relabeled = _relabeled(sources, (labels.get(image.content) for image in matcher.images), classes)
+    given = replace(
+        relabeled.given, notes=[*sources.given.notes, *notes], left_out=[*sources.given.left_out, *left_out]
     )
-    return collection, {
-        name: "|".join(map(str, x)) if isinstance(x, tuple | list) else str(x) for name, x in rows.items()
-    }
+    return Corrected(replace(relabeled, given=given), matched)
 
 
-def _classes_in(labels: Any) -> set[str]:
-    return {spelling(name) for label in labels for name in ([label] if isinstance(label, str) else label)}
-
-
-def _parts_of(path: str) -> list[str]:
-    return [part for part in spelling(path).replace("\\", "/").split("/") if part not in ("", ".")]
-
-
-class _Images:
-    """The source's images, by the ends of their paths."""
-
-    def __init__(self, parts: Mapping[str, Part], folder: Path) -> None:
-        self._folder, self._by_name = folder, defaultdict(list)
-        for split, part in parts.items():
-            for index, name in enumerate(image_names(part, split)):
-                path = _parts_of(name)
-                for key in {path[-1], os.path.splitext(path[-1])[0]}:
-                    self._by_name[key].append((path, (split, index)))
-        folders = {tuple(path[:-1]) for found in self._by_name.values() for path, _ in found}
-        self._depth = sum(1 for _ in takewhile(lambda names: len(set(names)) == 1, zip(*folders, strict=False)))
-        """How many folders all paths begin with."""
-
-    def at(self, cell: str) -> list[tuple[list[str], Place]]:
-        """Those at this very path, which starts at the table."""
-        path = _parts_of(os.path.normpath(os.path.join(self._folder, cell.replace("\\", "/"))))
-        return [each for each in self._by_name.get(path[-1] if path else "", ()) if each[0] == path]
-
-    def matches(self, cell: str) -> list[tuple[list[str], Place]]:
-        """Or else those whose paths end as it does. It may begin on another machine."""
-        if exact := self.at(cell := _INERT.sub("", cell)):
-            return exact
-        *folders, name = _parts_of(cell) or [""]
-
-        def fits(path: list[str]) -> bool:
-            own = path[self._depth : -1]
-            return path[:-1][len(path) - 1 - len(folders) :] == folders or folders[len(folders) - len(own) :] == own
-
-        return [each for each in self._by_name.get(name, ()) if fits(each[0])]
-
-
-def _read(path: Path, images: _Images, settings: DataSettings) -> tuple[dict[Place, Any], dict[str, Any], list[str]]:
-    """Each image's cell, the cells of missing images, and notes. Of two rows for one image, the later counts."""
-    if not path.is_file():
-        raise StillroomError(f"data.labels: there is no file {path}.")
-    own = DataSettings(encoding=settings.encoding)
-    table = parse_table(read_bytes(path, MAX_TABLE_BYTES), path.name, str(path), images, own)
-    if table is None:
-        raise StillroomError(f"data.labels: the first rows of {path} name no image of data.source.")
-    titles = list(table.columns)
-    place = 0 if len(titles) == 1 else find_column(titles, LABEL_NAMES, None, "labels")
-    if place is None:
+def _check_row(table: LabelTable, row: LabelRow, classes: Sequence[str], earlier: LabelRow | None) -> None:
+    """Where no class is known yet, the tables declare them."""
+    if classes and (unknown := sorted(_classes_in([row.label]).difference(map(spelling, classes)))):
         raise StillroomError(
-            f'data.labels: {path} needs a column called "label", and has {some(titles) or "no other"}.'
+            f'{table.file}, line {row.line}: "{unknown[0]}" is not one of the classes. '
+            f"{did_you_mean(unknown[0], classes)} Correct or empty the cell. If it is a new class, list it with the "
+            "others in data.classes."
         )
-    cells, missing = dict[Place, Any](), dict[str, Any]()
-    for line, name, cell in zip(table.lines, table.images, table.columns[titles[place]], strict=True):
-        found = images.matches(name)
-        if len(paths := {"/".join(parts) for parts, _ in found}) > 1:
-            raise StillroomError(
-                f'{path}, line {line}: "{name}" could be any of {some(sorted(paths))}. Write its path.'
-            )
-        if not found and not settings.skip_bad:
-            raise StillroomError(
-                f'{path}, line {line}: data.source has no image "{name}". Mend the row, or set data.skip_bad to true.'
-            )
-        missing |= {} if found else {name: cell or ""}
-        cells |= {place: cell for _, place in found if place[0] != _UNLABELLED or len(found) == 1}
-    return cells, missing, table.notes
+    if earlier and row.content and earlier.content and (earlier.path != row.path and earlier.label != row.label):
+        raise StillroomError(
+            f'{table.file}: lines {earlier.line} and {row.line} have the same "content" and different labels. If one '
+            "row was copied from the other, empty that cell in the copy."
+        )
 
 
-def _labels(cells: Mapping[Place, Any], classes: list[str], has_lists: bool, may_split: bool) -> dict[Place, Any]:
-    """An empty cell changes nothing, unless images can show several classes or none."""
-    usual = {likeness_key(name): name for name in classes} | {spelling(name): name for name in classes}
-
-    def named(text: Any) -> str:
-        text = spelling(_INERT.sub("", str(text))).strip()
-        return usual.get(text) or usual.get(likeness_key(text), text)
-
-    found: dict[Place, Any] = {}
-    for place, cell in cells.items():
-        if cell is None or (cell == "" and not has_lists):
-            continue
-        is_whole = not isinstance(cell, list) and (named(cell) in usual or not may_split)
-        parts = [cell] if is_whole else cell if isinstance(cell, list) else str(cell).split("|")
-        names = tuple(dict.fromkeys(filter(None, map(named, parts))))
-        found[place] = names[0] if len(names) == 1 and not has_lists else names
-    return found
+def _final_label(decisions: Sequence[_Decision]) -> Label:
+    """Of the tables that label one image, a correction wins over the label that it corrects."""
+    if len({_as_set(each.row.label) for each in decisions}) > 1:
+        rows = [each.row for each in decisions]
+        replaced = {_as_set(x.given) for x in rows if x.given is not None and _as_set(x.given) != _as_set(x.label)}
+        left = [each for each in decisions if _as_set(each.row.label) not in replaced]
+        if len({_as_set(each.row.label) for each in left}) != 1:
+            raise StillroomError(f"{rows[0].path} has the labels {some(decisions)}. Empty the cell that is wrong.")
+        decisions = left
+    return decisions[0].row.label
 
 
-def _joined(train: Part, more: Part, labels: Mapping[int, Any]) -> Part:
-    chosen = [index in labels for index in range(len(more.labels))]
-    return Part(
-        [*train.labels, *(labels[index] for index in sorted(labels))],
-        lambda: chain(train.images(), compress(more.images(), chosen)),
-        train.origin,
-        [*image_names(train, "train"), *compress(image_names(more, _UNLABELLED), chosen)],
-    )
+def _as_set(label: Label) -> frozenset[str]:
+    return frozenset([label] if isinstance(label, str) else label)
+
+
+def _classes_in(labels: Iterable[Any]) -> set[str]:
+    return {spelling(name) for label in labels if label is not None for name in _as_set(label)}
+
+
+def _relabeled(sources: Sources, new_labels: Iterable[Label | None], classes: Sequence[str]) -> Sources:
+    """`new_labels` has an entry for each image of each part. A class that loses all its images is gone."""
+    parts, new_labels = {}, iter(new_labels)
+    for name, part in sources.parts.items():
+        pairs = zip(part.labels, new_labels, strict=False)
+        parts[name] = replace(part, labels=[old if new is None else new for old, new in pairs])
+    before, after = (_classes_in(x for part in each.values() for x in part.labels) for each in (sources.parts, parts))
+    kept = [name for name in classes if spelling(name) not in before - after]
+    given = replace(sources.given, splits={name: parts[name] for name in sources.given.splits}, classes=kept or None)
+    unlabeled = sources.unlabeled and replace(sources.unlabeled, splits={"train": parts[UNLABELED_PART]})
+    return replace(sources, given=given, unlabeled=unlabeled)

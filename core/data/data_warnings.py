@@ -6,14 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from stillroom.core.contracts.task import Task
-from stillroom.core.data.corrections import likeness_key
+from stillroom.core.data.labels import likeness_key
 from stillroom.core.data.partition import Partition
 from stillroom.core.data.spool import Spool
 from stillroom.core.errors import some
 
 
 def data_warnings(partition: Partition, spool: Spool, task: Task, classes: list[str]) -> Iterator[str]:
-    yield from _leaks(partition, spool)
+    yield from partition.warnings
     yield from _contradictions(partition, spool)
     train = partition.splits["train"]
     counts = task.counts(train.labels[train.is_labeled], len(classes))
@@ -24,26 +24,6 @@ def data_warnings(partition: Partition, spool: Spool, task: Task, classes: list[
         yield f"The classes {some(alike)} differ only in letter case or form, and are kept apart. Is one mistyped?"
     if spool.skipped:
         yield f"Skipped {len(spool.skipped)} unreadable image(s): {some(spool.skipped, 3)}."
-
-
-def _leaks(partition: Partition, spool: Spool) -> Iterator[str]:
-    train, hashes = partition.splits["train"].rows, spool.hashes
-    for name in ("validation", "test"):
-        rows = partition.splits[name].rows
-        if name in partition.reused:
-            yield f"There are too few images for a {name} split, so the training images stand in, without labels."
-            continue
-        is_copy = np.isin(hashes[rows], hashes[train])
-        if count := is_copy.sum():
-            yield (
-                f"{count} of the {name} images {'is' if count == 1 else 'are'} also in the training split "
-                "(duplicates), which flatters accuracy."
-            )
-        if len(near := rows[np.isin(partition.groups[rows], partition.groups[train]) & ~is_copy]):
-            yield (
-                f"{len(near)} of the {name} images {'has a near copy' if len(near) == 1 else 'have near copies'} in "
-                f"the training split, as frames of one clip do, which flatters accuracy: {spool.names[near[0]]} is one."
-            )
 
 
 def _contradictions(partition: Partition, spool: Spool) -> Iterator[str]:

@@ -1,8 +1,8 @@
 """Builds the image store from a data source."""
 
 import hashlib
-import os
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,39 +10,62 @@ import numpy as np
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.data.bands import find_bands
+from stillroom.core.data.corrections import corrected
 from stillroom.core.data.data_warnings import data_warnings
 from stillroom.core.data.decode import to_grey
 from stillroom.core.data.labels import find_classes
-from stillroom.core.data.partition import Partition, Rows
-from stillroom.core.data.sources import Sources
+from stillroom.core.data.partition import Partition, Rows, labels_for_a_score
+from stillroom.core.data.record import RECORD_FILE, ProjectRecord, draw_key, hex_ids
+from stillroom.core.data.sources import UNLABELED_PART, Sources
+from stillroom.core.data.splits import draws
 from stillroom.core.data.spool import Spool
-from stillroom.core.data.store import STORE_VERSION
+from stillroom.core.data.store import STORE_VERSION, TO_LABEL_FILE
 from stillroom.core.data.survey import SIZED_FROM, cropped_share, sample, sizes_in, usual_among
 from stillroom.core.errors import some
-from stillroom.core.files import atomic, csv_text, write_array, write_json, write_text
+from stillroom.core.files import atomic, write_array, write_csv, write_json
 
 _LISTED_SKIPS = 100
 _LISTED_CLASSES = 20
 _MOST_CROPPED = 0.1
+_LABELING_SEED = -1
 
 
 def build_store(
-    sources: Sources, settings: DataSettings, store: Path, with_test: bool = True, seed: int = 0
+    sources: Sources,
+    settings: DataSettings,
+    store: Path,
+    with_test: bool = True,
+    seed: int = 0,
+    record: ProjectRecord | None = None,
 ) -> dict[str, Any]:
-    """Write the store, and return its summary. `seed` draws the labels that are kept, if the settings hide some."""
-    task, train = sources.task, sources.main.splits["train"]
-    classes, skipped_classes = find_classes(sources.main, task, settings)
+    """Write the store, and return its summary.
+
+    `seed` draws the labels that are kept, if the settings hide some. `record` is what earlier runs have settled.
+    """
+    task, train, record = sources.task, sources.main.splits["train"], record or ProjectRecord()
     sizes, bands = sizes_in(train), find_bands(sample(train, SIZED_FROM), settings.pixel_range)
+    labeled = corrected(sources, settings, record, bands.pixel_range)
+    sources = replace(labeled.sources, keeps_unlabeled=record.draw(settings).holds_out_unlabeled)
+    used = {name: part for name, part in sources.parts.items() if name in (*sources.main.splits, UNLABELED_PART)}
+    classes, skipped_classes = find_classes(replace(sources.main, splits=used), task, settings)
     size = settings.size or task.stored_size(usual_among(sizes))
     with atomic(store) as folder:
         folder.mkdir()
         with tempfile.TemporaryFile(dir=folder) as scratch:
             spool = Spool(scratch, size, settings.skip_bad, task.stretches, bands.pixel_range)
-            partition = Partition(sources, settings, classes, spool, seed).make(with_test)
+            partition = Partition(sources, settings, classes, spool, seed, record).make(with_test)
             splits, channels = partition.splits, settings.channels or (1 if spool.is_grey else 3)
-            _write(folder, splits, spool, sources.task_name, classes, channels)
-            _list_splits(folder / "splits.csv", splits, spool, sources)
-        left_out = list(sources.main.left_out)
+            scored = splits | {name: partition.scored(name) for name in ("validation", "test")}
+            _write(folder, scored, spool, sources.task_name, classes, channels)
+        names = sources.short_names(spool.names)
+        rows = [{"file": names[row], "split": name} for name, split in splits.items() for row in split.rows.tolist()]
+        write_csv(folder / "splits.csv", rows, ("file", "split"))
+        added = ProjectRecord(
+            {draw_key(settings): partition.draw}, dict(zip(hex_ids(spool.ids), names, strict=True)), labeled.rows
+        )
+        added.save(folder / RECORD_FILE)
+        write_json(folder / TO_LABEL_FILE, _to_label(partition, spool))
+        left_out = [*sources.main.left_out, *sources.labels.left_out]
         left_out += [f"data.unlabeled: {line}" for line in (sources.unlabeled.left_out if sources.unlabeled else ())]
         if skipped_classes:
             left_out.append(f"Left out the class {some(skipped_classes)}, which has no images.")
@@ -52,11 +75,12 @@ def build_store(
                 f"About {share:.0%} of the images lose over half of their area when they are cut to "
                 f"{size[0]}x{size[1]}. Set data.size to [height, width] in their proportions."
             )
-        understood = _understood(sources, settings, splits, classes, spool)
+        understood = _understood(sources, settings, partition, classes, spool)
         summary = {
             "version": STORE_VERSION,
             "images": {name: len(split) for name, split in splits.items()},
             "unlabeled": int((~splits["train"].is_labeled).sum()),
+            "scored_on_labels": {name: int(scored[name].is_labeled.sum()) for name in ("validation", "test")},
             "class_counts": {
                 name: task.counts(split.labels[split.is_labeled], len(classes)).tolist()
                 for name, split in splits.items()
@@ -97,28 +121,33 @@ def _write(folder: Path, splits: dict[str, Rows], spool: Spool, task: str, class
     write_json(folder / "train" / "store.json", facts)
 
 
-def _list_splits(path: Path, splits: dict[str, Rows], spool: Spool, sources: Sources) -> None:
-    """Files are named from the folder that holds the source, so that the list is the same on every machine."""
-    roots = [os.path.join(os.path.dirname(root), "") for root in sources.roots if os.path.isabs(root)]
-    names = [next((x.removeprefix(root) for root in roots if x.startswith(root)), x) for x in spool.names]
-    names = [os.fsencode(name).decode(errors="replace") for name in names]
-    rows = [{"file": names[row], "split": name} for name, split in splits.items() for row in split.rows.tolist()]
-    write_text(path, csv_text(rows, ("file", "split")))
+def _to_label(partition: Partition, spool: Spool) -> dict[str, list[dict[str, Any]]]:
+    """The order depends on each image alone, so labels that are given from the top are a fair sample in every round."""
+    listed = {}
+    for name in ("test", "validation"):
+        split = partition.splits[name]
+        split = split[~split.is_labeled & ~np.isin(split.rows, partition.splits["train"].rows)]
+        split = split[np.argsort(draws(spool.ids[split.rows], _LABELING_SEED), kind="stable")]
+        origins = dict(zip(hex_ids(spool.ids[split.rows]), split.origins.tolist(), strict=True))
+        listed[name] = [{"content": content, "origin": origin} for content, origin in origins.items()]
+    return listed
 
 
 def _understood(
-    sources: Sources, settings: DataSettings, splits: dict[str, Rows], classes: list[str], spool: Spool
+    sources: Sources, settings: DataSettings, partition: Partition, classes: list[str], spool: Spool
 ) -> list[str]:
     why = "as data.task says" if settings.task != "auto" else "found from the labels" if classes else "by default"
     lines = [*sources.main.notes, f"Task: {sources.task_name}, {why}."]
-    for name, split in splits.items():
-        part = sources.main.splits.get(name)
+    for name, split in partition.splits.items():
+        part = sources.main.splits[name] if name in ("train", *partition.given) else None
         origin = f"from {part.origin or 'the source'}" if part else "held out from the training images"
         if name == "train":
             origin += " and data.unlabeled" if sources.unlabeled else ""
             origin += f", with at most {settings.per_class:,} of a class" if settings.per_class else ""
         if bare := (~split.is_labeled).sum():
             origin += f"; {bare:,} of them are unlabelled"
+        if name != "train" and split.is_labeled.any() and not partition.scored(name).is_labeled.any():
+            origin += f", and its score needs {labels_for_a_score(len(classes))} labels"
         if len(split.rows):
             lines.append(f"{name.capitalize()}: {len(split.rows):,} images, {origin}.")
     lines.append(f"{len(classes):,} classes: {some(classes, _LISTED_CLASSES)}." if classes else "No image has a label.")

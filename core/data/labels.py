@@ -35,6 +35,11 @@ def spelling(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
+def likeness_key(name: str) -> str:
+    """The same for names that differ only in letter case, spacing, width or a final stop."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".")
+
+
 def numeric_order(labels: Iterable[str | None]) -> list[str] | None:
     """The classes in numeric order, if they are all plain whole numbers."""
     names = {label for label in labels if label is not None}
@@ -65,10 +70,11 @@ def find_classes(collection: Collection, task: Task, settings: DataSettings) -> 
     empty = task.empty_classes(classes, used)
     empty = [] if settings.classes else empty
     if empty and not settings.skip_bad:
-        raise StillroomError(
+        problem = (
             f"data.source: no images in the class {some(empty)}. Add some or remove the class; or keep it by "
             "listing all in data.classes; or drop it by setting data.skip_bad to true."
         )
+        raise StillroomError(" ".join([problem, *collection.left_out]))
     classes = [name for name in classes if name in used] if empty else classes
     if 0 < len(classes) < task.least_classes:
         raise StillroomError(f'data.source: there is only one class, "{classes[0]}". A classifier needs two.')

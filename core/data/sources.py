@@ -1,20 +1,25 @@
 """Opens a data source through its plugin, and finds its task."""
 
-from collections.abc import Iterator, Mapping
+import os
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, Part, RawImage
 from stillroom.core.contracts.task import Task
-from stillroom.core.data.corrections import corrected
+from stillroom.core.data.image_paths import ImagePaths, names_of
+from stillroom.core.data.label_rows import ClassNames, LabelTables, read_label_tables
 from stillroom.core.data.labels import choose_task, names_in, spelling
+from stillroom.core.data.store import origins_of
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.fingerprints import Files
 from stillroom.core.registry import Registry
+
+UNLABELED_PART = "unlabelled"
 
 
 def open_collection(source: str | Path, settings: DataSettings, registry: Registry, where: str) -> Collection:
@@ -35,67 +40,129 @@ def open_collection(source: str | Path, settings: DataSettings, registry: Regist
 
 @dataclass(frozen=True)
 class Sources:
-    main: Collection
+    given: Collection
+    """`data.source` as it was read."""
     unlabeled: Collection | None
+    labels: LabelTables
+    """They are applied when the store is built, since that needs the images' content."""
     task_name: str
     task: Task
     roots: tuple[str, ...]
     """What `data.source` and `data.unlabeled` name."""
     readers: list[Any]
-    corrections: Mapping[str, str]
-    """The rows of `data.labels`, by image."""
+    listed_classes: tuple[str, ...]
+    order: tuple[str, ...] = ()
+    """The names of the parts. A store says where an image came from by a place in this order."""
+    keeps_unlabeled: bool = False
+    """Whether the project holds out unlabelled images, so that those in the source's held-out splits are wanted."""
 
     @classmethod
-    def open(cls, settings: DataSettings, registry: Registry) -> "Sources":
-        return cls.of(open_collection(settings.source, settings, registry, "data.source"), settings, registry)
+    def open(cls, settings: DataSettings, registry: Registry, project: Path | None = None) -> "Sources":
+        """The label tables in the folder `project` are read too."""
+        return cls.of(open_collection(settings.source, settings, registry, "data.source"), settings, registry, project)
 
     @classmethod
-    def of(cls, main: Collection, settings: DataSettings, registry: Registry) -> "Sources":
-        extra = settings.unlabeled
-        unlabeled = open_collection(extra, settings, registry, "data.unlabeled") if extra else None
-        stated = None if settings.task == "auto" else registry.task(settings.task)
-        main, corrections = corrected(main, unlabeled, settings, stated) if settings.labels else (main, {})
-        name = choose_task([part.labels for part in main.splits.values()], settings, registry)
-        task = registry.task(name)
+    def of(
+        cls, given: Collection, settings: DataSettings, registry: Registry, project: Path | None = None
+    ) -> "Sources":
+        extra, unlabeled = settings.unlabeled, None
+        if extra:
+            unlabeled = open_collection(extra, settings, registry, "data.unlabeled")
+            part = unlabeled.splits["train"]
+            unlabeled = replace(unlabeled, splits={"train": replace(part, labels=[None] * len(part.labels))})
         named = registry.table("datasets").get(settings.source)
         readers = [named, settings.source] if named else []
         if extra or not named:
             readers += [hook.function for hook in registry.hook.stillroom_open_data.get_hookimpls()]
         roots = tuple(map(str, filter(None, (settings.source, extra))))
-        return cls(_scorable(main, task, settings), unlabeled, name, task, roots, readers, corrections)
+        labels = [part.labels for part in given.splits.values()]
+        name = choose_task(labels, settings, registry)
+        listed = tuple(settings.classes or ())
+        sources = cls(given, unlabeled, LabelTables(), name, registry.task(name), roots, readers, listed)
+        order = dict.fromkeys([*sources.main.splits, *([UNLABELED_PART] if unlabeled else []), *given.splits])
+        sources = replace(sources, order=tuple(order))
+        tables = sources._read_tables(settings, project)
+        if tables.tables:  # A cell with several classes makes the task multi-label.
+            name = choose_task([*labels, *([x.label for x in each.rows] for each in tables.tables)], settings, registry)
+        return replace(sources, labels=tables, task_name=name, task=registry.task(name))
+
+    def _read_tables(self, settings: DataSettings, project: Path | None) -> LabelTables:
+        labels = [label for part in self.given.splits.values() for label in part.labels if label is not None]
+        if self.task.stretches or not all(isinstance(label, str | tuple) for label in labels):
+            if settings.labels:
+                raise StillroomError(
+                    "data.labels gives classes of whole images, and data.source has labels of another kind."
+                )
+            return LabelTables()
+        has_lists = not self.task.has_one_class or any(isinstance(label, tuple) for label in labels)
+        may_split = settings.task == "auto" or not self.task.has_one_class
+        paths = cache(lambda: ImagePaths(self.names, self.short_names(self.names)))
+        return read_label_tables(settings, project, paths, ClassNames.of(self.known_classes, has_lists, may_split))
 
     def key_parts(self) -> Any:
         read = [
             (each.classes, each.notes, each.left_out, each.warnings, Files(root, each.files))
             for root, each in zip(self.roots, filter(None, (self.main, self.unlabeled)), strict=True)
         ]
-        return read, self.task_name, self.task, self.readers
+        return read, self.labels, self.task_name, self.task, self.readers
+
+    @cached_property
+    def main(self) -> Collection:
+        """`data.source` without what cannot be used."""
+        return _scorable(self.given, self.task, self.listed_classes, self.keeps_unlabeled)
+
+    @cached_property
+    def known_classes(self) -> list[str]:
+        """The classes before any table of labels is read."""
+        shown = (name for part in self.main.splits.values() for name in names_in(part.labels, self.task))
+        return list(self.listed_classes or self.main.classes or sorted(set(shown)))
 
     @property
-    def parts(self) -> list[Part]:
-        return [*self.main.splits.values(), *([self.unlabeled.splits["train"]] if self.unlabeled else [])]
+    def parts(self) -> dict[str, Part]:
+        parts = self.given.splits | ({UNLABELED_PART: self.unlabeled.splits["train"]} if self.unlabeled else {})
+        return {name: parts[name] for name in self.order}
+
+    @cached_property
+    def names(self) -> list[str]:
+        """Of the images of all parts: the absolute path of a file, or else a name within an archive or a table."""
+        return [name for split, part in self.parts.items() for name in names_of(part, split)]
+
+    def short_names(self, names: Iterable[str]) -> list[str]:
+        """Files are named from the folder that holds the source, which is the same on every machine."""
+        roots = [os.path.join(os.path.dirname(root), "") for root in self.roots if os.path.isabs(root)]
+        return [next((name.removeprefix(root) for root in roots if name.startswith(root)), name) for name in names]
+
+    def names_at(self, origins: Iterable[Sequence[int]]) -> list[str]:
+        starts = [0, *accumulate(len(part.labels) for part in self.parts.values())]
+        return [self.names[starts[place] + index] for place, index in origins]
+
+    def images_at(self, origins: Iterable[Sequence[int]]) -> Iterator[tuple[int, RawImage]]:
+        """Each image as it was read, with its place among the `origins`. They come in the sources' order."""
+        rows = {tuple(origin): row for row, origin in enumerate(origins)}
+        places = {place for place, _ in rows}
+        for place, part in enumerate(self.parts.values()):
+            if place in places:
+                images = enumerate(part.images())
+                yield from ((rows[place, index], raw) for index, raw in images if (place, index) in rows)
 
     def originals(self, store: Path, split: str) -> Iterator[tuple[int, RawImage]]:
         """A split of the `store` that was built from these sources: each image's row, and the image as it was read."""
-        rows = {tuple(origin): row for row, origin in enumerate(np.load(store / f"{split}.origins.npy").tolist())}
-        for place in sorted({place for place, _ in rows}):
-            images = enumerate(self.parts[place].images())
-            yield from ((rows[place, index], raw) for index, raw in images if (place, index) in rows)
+        return self.images_at(origins_of(store, split))
 
     @property
     def files(self) -> list[str | Path]:
         return [*self.main.files, *(self.unlabeled.files if self.unlabeled else ())]
 
 
-def _scorable(collection: Collection, task: Task, settings: DataSettings) -> Collection:
+def _scorable(collection: Collection, task: Task, listed_classes: Sequence[str], keeps_unlabeled: bool) -> Collection:
     """Without the validation and test splits that cannot score a model, such as a competition's `test/unknown`."""
     splits, left_out = dict(collection.splits), list(collection.left_out)
     shown = {name: set(map(spelling, names_in(part.labels, task))) for name, part in splits.items()}
     if not any(shown.values()):
         return collection
-    known = shown["train"] | set(map(spelling, settings.classes or ()))
+    known = shown["train"] | set(map(spelling, listed_classes))
     for name, part in collection.splits.items():
-        missing = sum(label is None for label in part.labels)
+        missing = 0 if keeps_unlabeled else sum(label is None for label in part.labels)
         where = f"the {name} split" + (f" ({part.origin})" if part.origin else "")
         is_foreign = shown["train"] and shown[name] and known.isdisjoint(shown[name])
         if name != "train" and (is_foreign or missing == len(part.labels)):

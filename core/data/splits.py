@@ -1,4 +1,4 @@
-"""Chooses which images go to which split."""
+"""Random draws of the images to hold out."""
 
 import hashlib
 import math
@@ -14,20 +14,51 @@ def draws(ids: np.ndarray, seed: int) -> np.ndarray:
     return np.frombuffer(hashes, "<u4") / 2**32
 
 
+def group_draws(ids: np.ndarray, groups: np.ndarray, seed: int) -> np.ndarray:
+    """For each image, the draw of its group's image with the lowest id."""
+    leaders, places = _leaders(ids, groups)
+    return draws(ids[leaders], seed)[places]
+
+
 def hold_out_groups(labels: np.ndarray, ids: np.ndarray, groups: np.ndarray, share: float, seed: int) -> np.ndarray:
     """Like `hold_out_by_id`, but a group goes whole, as its image with the lowest id does.
 
-    A group is parted if it has over a third of the images, or all those of a class: they could not be held out.
+    Groups never take over half of a class.
     """
-    is_parted = np.bincount(groups)[groups] > len(groups) / 3
+    is_too_large = np.zeros(len(labels), bool)
     for members in _by_class(labels):
-        is_parted[members] |= len(np.unique(groups[members])) == 1
-    by_id = np.unique(ids, axis=0, return_inverse=True)[1].ravel()
-    order = np.argsort(by_id, kind="stable")
-    _, first, places = np.unique(np.where(is_parted, -1 - by_id, groups)[order], return_index=True, return_inverse=True)
-    held = np.empty(len(labels), bool)
-    held[order] = hold_out_by_id(labels[order[first]], ids[order[first]], share, seed)[places]
+        _, places, sizes = np.unique(groups[members], return_inverse=True, return_counts=True)
+        is_too_large[members] = sizes[places] > len(members) / 2
+    free = np.flatnonzero(~np.isin(groups, groups[is_too_large]))
+    leaders, places = _leaders(ids[free], groups[free])
+    held = np.zeros(len(labels), bool)
+    held[free] = hold_out_by_id(labels[free[leaders]], ids[free[leaders]], share, seed)[places]
+    drawn = group_draws(ids, groups, seed)
+    for members in _by_class(labels):
+        while len(np.unique(groups[members])) < len(members) < 2 * held[members].sum():
+            last = members[np.where(held[members], drawn[members], -1).argmax()]
+            held[groups == groups[last]] = False
     return held
+
+
+def groups_to_keep_whole(labels: np.ndarray, ids: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """The groups, numbered anew. One that could not be held out is parted, so that only exact copies stay together.
+
+    That is a group of over a third of the images, or one that is a whole class.
+    """
+    sizes = np.bincount(groups)[groups]
+    is_parted = sizes > len(groups) / 3
+    for members in _by_class(labels):
+        is_parted[members] |= len(np.unique(groups[members])) == 1 and len(members) > sizes[members[0]] / 2
+    by_id = np.unique(ids, axis=0, return_inverse=True)[1].ravel()
+    return np.unique(np.where(is_parted, -1 - by_id, groups), return_inverse=True)[1]
+
+
+def _leaders(ids: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's image with the lowest id, and for each image the place of its group among those."""
+    order = np.argsort(np.unique(ids, axis=0, return_inverse=True)[1].ravel(), kind="stable")
+    _, first = np.unique(groups[order], return_index=True)
+    return order[first], np.unique(groups, return_inverse=True)[1]
 
 
 def hold_out_by_id(labels: np.ndarray, ids: np.ndarray, share: float, seed: int) -> np.ndarray:

@@ -8,10 +8,15 @@ A store is a folder:
     SPLIT.ids.npy      beside each split's images: 16 bytes that name each original image (since version 3)
     SPLIT.origins.npy  where in the sources each image was read (since version 3)
     splits.csv         each image's file and split, in the order of the arrays (since version 3)
+    splits.lock        what these images and their labels add to the project's record
+    to_label.json      the ids and origins of the held-out images that have no label, in a random order
     summary.json       counts, what was understood, skipped files and warnings, for the report
 
 Images are uint8 (N, H, W, C), and labels are as the task encodes them. Images without a label have labels of -1
 and come after all the others. The test split has its own folder so that no training stage depends on it.
+
+The arrays of a held-out split have only what it is scored on. Once enough of its images have labels those are all
+that the arrays have, and `splits.csv` lists the others after them. Until then they have all its images, and no labels.
 """
 
 from dataclasses import dataclass, replace
@@ -24,6 +29,7 @@ from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.files import check_version, read_json
 
 STORE_VERSION = 3
+TO_LABEL_FILE = "to_label.json"
 _MOST_STANDING_IN = 512
 
 
@@ -118,6 +124,11 @@ def open_data(store: Path) -> Data:
 
 def open_test(store: Path) -> Split:
     return _open_split(store / "test", "test")
+
+
+def origins_of(store: Path, split: str) -> list[list[int]]:
+    """For each row of a split, the place of its part among the sources' parts, and its own within that."""
+    return np.load(store / f"{split}.origins.npy").tolist()
 
 
 def _open_split(folder: Path, name: str) -> Split:

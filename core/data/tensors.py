@@ -142,7 +142,7 @@ class Datasets:
                 "The Dataset's (C, H, W) tensors are uint8, and are used as they come, from 0 to 255. If the networks "
                 "expect normalised input, normalise them, or return PIL images or uint8 arrays."
             )
-        keys = ("unlabeled", "per_class", "labeled_per_class", "labeled_images")
+        keys = ("unlabeled", "labels", "per_class", "labeled_per_class", "labeled_images")
         if not self.is_storable and (unused := [f"data.{key}" for key in keys if getattr(settings, key) is not None]):
             yield f"{' and '.join(unused)} cannot apply to a Dataset of tensors, or with random transforms."
 

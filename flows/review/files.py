@@ -1,6 +1,5 @@
-"""Writes the folder `review` from the outputs of the `data` and `teacher` stages."""
+"""Writes what `stillroom review` offers, from the outputs of the `data` and `teacher` stages."""
 
-import logging
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -10,17 +9,20 @@ from pathlib import Path
 from typing import Any
 
 from stillroom.core.data.decode import upright_size
+from stillroom.core.data.image_paths import from_table
+from stillroom.core.data.label_rows import REVIEWED_FILE, content_cell, label_cell, project_tables
+from stillroom.core.data.record import ProjectRecord
+from stillroom.core.data.store import origins_of
 from stillroom.core.errors import StillroomError
-from stillroom.core.experiment.review import Advice, advise
-from stillroom.core.files import csv_text, write_text
+from stillroom.core.experiment.review import MOST_TO_LABEL, Advice, advise
+from stillroom.core.files import digest, write_csv, write_text
 from stillroom.core.teacher.stored import OUTPUTS_FILE, StoredOutputs, StoredTeacher
 from stillroom.core.teacher.teacher import Teacher
 from stillroom.flows.caching.outputs import publish
-from stillroom.flows.image_names import image_paths
 from stillroom.flows.project import Project
-from stillroom.flows.review.page import Item, render, thumbnail
-
-log = logging.getLogger(__name__)
+from stillroom.flows.review.held_out import held_out_items, interleaved
+from stillroom.flows.review.labels_folder import offer
+from stillroom.flows.review.page import Item, SavedRow, render, thumbnail
 
 _ON_THE_PAGE, _SUSPECTS_ON_THE_PAGE, _DECODED_AT_ONCE = 2000, 1000, 32
 
@@ -40,64 +42,104 @@ def write_review(project: Project) -> str:
     data, task, classes = experiment.data, experiment.setup.task, experiment.students.classes
     stored = StoredOutputs.load(file) if file.exists() else None
     teacher, out_of_fold = (StoredTeacher(stored), stored.out_of_fold) if stored else (experiment.teachers[0], None)
+    useful, suspects = (_items(project, each) for each in advise(data, task, teacher, classes, out_of_fold))
+    held_out = held_out_items(project, "test") + held_out_items(project, "validation")
+    to_label = interleaved(useful, held_out)[:MOST_TO_LABEL]
+    lines = [f"There are {len(to_label):,} images to label, and {len(suspects):,} labels that look wrong."]
     if out_of_fold is None and data.train.labeled:
-        remedy = " `teacher.model: auto` does not." * task.can_fit_head
-        log.warning("A teacher that learnt these labels may agree with wrong ones.%s", remedy)
-    to_label, suspects = advise(data, task, teacher, classes, out_of_fold)
-    paths = {split: image_paths(project, split) for split in ("train", "validation")}
+        lines.append("This teacher may have learnt wrong labels, and then it does not list them.")
     with tempfile.TemporaryDirectory(dir=project.state) as scratch:
-        folder = Path(scratch, "review")
-        write_text(folder / "to_label.csv", _table(to_label, paths, ("path", "label")))
-        write_text(folder / "suspects.csv", _table(suspects, paths, ("path", "label", "given")))
         if task.write_labels:
             decision = stored.decision if stored else project.teacher_networks[0]().info.decision
             card = {"classes": classes, "decision": {"threshold": 0.5, **decision}}
-            name = task.write_labels(folder, _answered(project, teacher, paths["train"], card), card).name
-            step = f"The teacher's labels for the unlabelled images are in {name}, for an annotation tool to correct."
+            _write_tables(folder := Path(scratch, "annotations"), to_label, suspects, takes_labels=False)
+            name = task.write_labels(folder, _answered(project, teacher, card), card).name
+            lines.append(f"The teacher's labels are in {offer(folder, project) / name}, for you to correct.")
         else:
-            write_text(folder / "review.html", _page(project, to_label, suspects, paths))
-            step = "Open review.html there, save reviewed.csv beside params.yaml, and set data.labels to it."
-        publish(folder, project.out / "review", project.state)
-    return (
-        f"{len(to_label):,} images to label and {len(suspects):,} labels that look wrong are listed in "
-        f"{project.out / 'review'}.\n{step}"
-    )
+            tables = [offer(table, project) for table in _write_tables(Path(scratch), to_label, suspects)]
+            write_text(Path(scratch, "review/review.html"), _page(project, to_label, suspects))
+            publish(Path(scratch, "review"), project.out / "review", project.state)
+            lines.append(
+                f"Open {project.out / 'review/review.html'}, and put the file that it saves in place of "
+                f"{project.root / REVIEWED_FILE}. Or type labels into {tables[0]} and {tables[1].name}."
+            )
+            lines.append("The next run reads them all.")
+    return "\n".join(lines)
 
 
-def _page(project: Project, to_label: list[Advice], suspects: list[Advice], paths: Mapping[str, Sequence[str]]) -> str:
+def _items(project: Project, advice: Sequence[Advice]) -> list[Item]:
+    """An image that the source has twice is listed once."""
+    data, items = project.taught.data, dict[str, Item]()
+    origins = {split: origins_of(project.artifact("data"), split) for split in ("train", "validation")}
+    for each in advice:
+        content, origin = getattr(data, each.split).ids[each.row].tobytes().hex(), origins[each.split][each.row]
+        (path,) = project.sources.names_at([origin])
+        items.setdefault(content, Item(path, content, origin, each.answer, each.choices, each.given))
+    return list(items.values())
+
+
+def _write_tables(
+    folder: Path, to_label: Sequence[Item], suspects: Sequence[Item], takes_labels: bool = True
+) -> list[Path]:
+    """The column `label` is left to the user, so that no guess is ever read as a label."""
+    tables = {"to_label.csv": (to_label, ["guess"]), "suspects.csv": (suspects, ["guess", "given"])}
+    for name, (items, columns) in tables.items():
+        rows = [
+            {
+                "path": item.path,
+                "guess": label_cell(item.answer),
+                "given": label_cell(item.given),
+                "content": content_cell(item.content),
+            }
+            for item in items
+        ]
+        columns = ["path", "label", *columns, "content"] if takes_labels else ["path", *columns]
+        write_csv(folder / name, rows, columns, editable=True)
+    return [folder / name for name in tables]
+
+
+def _page(project: Project, to_label: list[Item], suspects: list[Item]) -> str:
     shown = suspects[:_SUSPECTS_ON_THE_PAGE]
     shown = shown + to_label[: _ON_THE_PAGE - len(shown)]
-    pictures = {split: _thumbnails(project, split, {x.row for x in shown if x.split == split}) for split in paths}
-    items = [Item(paths[x.split][x.row], pictures[x.split][x.row], x.answer, x.choices, x.given) for x in shown]
-    is_multiple = not project.sources.task.has_one_class
-    return render(items, project.taught.students.classes, is_multiple, project.sources.corrections)
+    classes, has_several = project.taught.students.classes, not project.sources.task.has_one_class
+    key = digest(str(project.root))
+    return render(shown, _thumbnails(project, shown), classes, has_several, _earlier_rows(project), key)
+
+
+def _earlier_rows(project: Project) -> list[SavedRow]:
+    """Those of `data.labels` and of `reviewed.csv`. The page saves them again, so that its file can replace either."""
+    matched = ProjectRecord.of_store(project.artifact("data"), project.settings.data).rows
+    read_anyway, tables = project_tables(project.root), project.sources.labels.tables
+    repeated = [table for table in tables if table.file not in read_anyway]
+    repeated += [table for table in tables if table.file == project.root / REVIEWED_FILE]
+    rows = []
+    for table in repeated:
+        for row in matched[table.name]:
+            is_elsewhere = row["content"] and table.file.parent != project.root
+            path = from_table(row["path"], str(table.file.parent)) if is_elsewhere else row["path"]
+            rows.append(SavedRow(path, row["label"], row["content"], row["given"]))
+    return rows
 
 
 def _answered(
-    project: Project, teacher: Teacher, paths: Sequence[str], card: Mapping[str, Any]
+    project: Project, teacher: Teacher, card: Mapping[str, Any]
 ) -> Iterator[tuple[str, tuple[int, int], Any]]:
     """Each unlabelled training image's path, size and answer."""
-    train = project.taught.data.train
-    logits, first = teacher.outputs(train, len(train)).logits.cpu().numpy(), train.labeled
-    for row, raw in project.sources.originals(project.artifact("data"), "train"):
-        if row >= first:
-            size = upright_size(raw)
-            yield paths[row], size, project.sources.task.answers(logits[row : row + 1], {**card, "sizes": [size]})[0]
+    train, sources = project.taught.data.train, project.sources
+    logits = teacher.outputs(train, len(train)).logits.cpu().numpy()[train.labeled :]
+    origins = origins_of(project.artifact("data"), "train")[train.labeled :]
+    paths = sources.names_at(origins)
+    for row, raw in sources.images_at(origins):
+        size = upright_size(raw)
+        yield paths[row], size, sources.task.answers(logits[row : row + 1], {**card, "sizes": [size]})[0]
 
 
-def _table(advice: Sequence[Advice], paths: Mapping[str, Sequence[str]], columns: Sequence[str]) -> str:
-    rows = [
-        {"path": paths[x.split][x.row], "label": "|".join(x.answer), "given": "|".join(x.given or ())} for x in advice
-    ]
-    return csv_text(rows, columns)
-
-
-def _thumbnails(project: Project, split: str, rows: set[int]) -> dict[int, str]:
+def _thumbnails(project: Project, items: Sequence[Item]) -> list[str]:
     """From the originals, since the store's copies may be too small to judge by."""
-    pending = (item for item in project.sources.originals(project.artifact("data"), split) if item[0] in rows)
+    pending = project.sources.images_at(item.origin for item in items)
     found: dict[int, str] = {}
     reduced = partial(thumbnail, pixel_range=project.untaught.data.pixel_range)
     with ThreadPoolExecutor(4) as pool:
         while batch := dict(islice(pending, _DECODED_AT_ONCE)):
             found |= zip(batch, pool.map(reduced, batch.values()), strict=True)
-    return found
+    return [found[place] for place in range(len(items))]

@@ -2,27 +2,40 @@
 
 import base64
 import io
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from PIL import Image
 
 from stillroom.core.contracts.dataset import RawImage
 from stillroom.core.data.decode import PixelRange, decode, upright_size
-from stillroom.core.files import digest
+from stillroom.core.data.label_rows import NO_CLASS, content_cell, label_cell
+from stillroom.core.files import encodable, escape_cell
 
-_TEMPLATE = Path(__file__).with_name("page.html.jinja")
 _SIDE, _QUALITY = 320, 70
 
 
 @dataclass(frozen=True)
 class Item:
     path: str
-    image: str
-    answer: Sequence[str]
-    choices: Sequence[int]
-    given: Sequence[str] | None
+    content: str
+    """The image's id in hexadecimal."""
+    origin: Sequence[int]
+    answer: Sequence[str] | None = None
+    """The teacher's. A held-out image comes without it."""
+    choices: Sequence[int] = ()
+    """The teacher's likeliest classes."""
+    given: Sequence[str] | None = None
+    """The label that the image has."""
+
+
+class SavedRow(NamedTuple):
+    path: str
+    label: str
+    content: str
+    given: str
 
 
 def thumbnail(raw: RawImage, pixel_range: PixelRange | None = None) -> str:
@@ -35,10 +48,40 @@ def thumbnail(raw: RawImage, pixel_range: PixelRange | None = None) -> str:
     return "data:image/jpeg;base64," + base64.b64encode(content.getvalue()).decode()
 
 
-def render(items: Sequence[Item], classes: Sequence[str], has_several: bool, earlier: Mapping[str, str]) -> str:
-    """`earlier` are the rows of `data.labels`, which the saved file repeats so that it can replace that one."""
+def render(
+    items: Sequence[Item],
+    images: Sequence[str],
+    classes: Sequence[str],
+    has_several: bool,
+    earlier: Sequence[SavedRow],
+    key: str,
+) -> str:
+    """The saved file repeats the `earlier` rows. Pages with the same `key` share the decisions that a browser keeps."""
     import jinja2
 
-    review = {"items": [*map(asdict, items)], "classes": classes, "several": has_several, "earlier": [*earlier.items()]}
-    review["key"] = digest([[item.path for item in items], classes, review["earlier"]])
-    return jinja2.Environment(autoescape=True).from_string(_TEMPLATE.read_text("utf-8")).render(review=review)
+    def cells(row: SavedRow) -> dict[str, str]:
+        row = row._replace(content=content_cell(row.content))
+        return {column: escape_cell(text, editable=True) for column, text in row._asdict().items()}
+
+    shown = [
+        {
+            "path": encodable(item.path),
+            "image": image,
+            "answer": item.answer,
+            "choices": item.choices,
+            "given": item.given,
+            "row": cells(SavedRow(item.path, "", item.content, label_cell(item.given))),
+        }
+        for item, image in zip(items, images, strict=True)
+    ]
+    review = {
+        "items": shown,
+        "classes": classes,
+        "classCells": [escape_cell(name, editable=True) for name in classes],
+        "noClass": NO_CLASS,
+        "several": has_several,
+        "earlier": [cells(row) for row in earlier],
+        "key": key,
+    }
+    environment = jinja2.Environment(autoescape=True, loader=jinja2.FileSystemLoader(Path(__file__).parent))
+    return environment.get_template("page.html.jinja").render(review=review)

@@ -5,12 +5,15 @@ from pathlib import Path
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.data.ingest import build_store
+from stillroom.core.data.record import ProjectRecord
 from stillroom.core.data.sources import Sources
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.files import read_json
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
+from stillroom.flows.record_file import add_to_record, read_record
+from stillroom.flows.review.held_out import offer_sample
 from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 log = logging.getLogger(__name__)
@@ -22,11 +25,17 @@ _NOT_IN_THE_STORE = {"mean", "std", "augment", "source", "unlabeled", "labels", 
 def data_step(project: Project) -> Step:
     settings = DataSettings(**project.settings.data.model_dump(exclude=_NOT_IN_THE_STORE))
     draws_labels = settings.labeled_per_class or settings.labeled_images
-    return Step(project, "data", _work, project.sources, settings, project.settings.seed if draws_labels else 0)
+    seed, record = project.settings.seed if draws_labels else 0, read_record(project)
+    step = Step(project, "data", _work, project.sources, settings, seed, record)
+    if step.is_intact() and not record.agrees_with(ProjectRecord.of_store(step.files, settings)):
+        step.forget()
+    return step
 
 
-def _work(sources: Sources, settings: DataSettings, seed: int, files: Path, workspace: Workspace) -> None:
-    build_store(sources, settings, files, seed=seed)
+def _work(
+    sources: Sources, settings: DataSettings, seed: int, record: ProjectRecord, files: Path, workspace: Workspace
+) -> None:
+    build_store(sources, settings, files, seed=seed, record=record)
 
 
 def run(pipeline: PipelineRun) -> None:
@@ -34,6 +43,7 @@ def run(pipeline: PipelineRun) -> None:
     with pipeline.child("data", project.settings.data.model_dump(mode="json", exclude={"augment"})) as tracked:
         step = data_step(project)
         pipeline.run(step, tracked)
+        add_to_record(project, step.files)
         step.publish("data")
         summary = read_json(step.files / "summary.json")
         tracked.log_metrics(summary)
@@ -41,5 +51,7 @@ def run(pipeline: PipelineRun) -> None:
         log.log(logging.WARNING if line in summary["left_out"] else logging.INFO, "%s", line)
     for warning in summary["warnings"]:
         log.warning("%s", warning)
-    if not project.settings.teachers and not any(summary["class_counts"]["test"]):
-        raise StillroomError("data.source: no test image has a label, so a teacher with weights is needed.")
+    offer_sample(project)
+    if not project.settings.teachers and not summary["scored_on_labels"]["test"]:
+        how_many = "too few test images have" if any(summary["class_counts"]["test"]) else "no test image has"
+        raise StillroomError(f"data.source: {how_many} a label, so a teacher with weights is needed.")

@@ -12,6 +12,7 @@ from workshop import CLASSES, TINY, picture, run_here, write_project
 
 from stillroom._cli import main
 from stillroom.core.config.text import read_mapping
+from stillroom.core.data.store import open_test
 from stillroom.core.files import csv_text, dump_yaml
 
 STUDENT = ["data", "teacher", "search", "distill"]
@@ -31,17 +32,22 @@ def test_loose_images_get_no_accuracy_but_a_sample_whose_labels_tell(here, capsy
     (here / "params.yaml").write_text(dump_yaml(written | {"plugins": [encoders.__file__]}))
     run_here(tracked=False)
     assert "<h1>Accuracy is unknown" in (here / "artifacts/evaluation/report.html").read_text()
-    rows = list(csv.DictReader((here / "artifacts/evaluation/sample.csv").read_text().splitlines()))
+    rows = list(csv.DictReader((here / "labels/sample.csv").read_text().splitlines()))
     splits = csv.DictReader((here / "artifacts/data/splits.csv").read_text().splitlines())
     assert {row["path"] for row in rows} == {str(here / row["file"]) for row in splits if row["split"] == "test"}
     assert not any(row["label"] for row in rows)
 
     labelled = [row | {"label": CLASSES[int(Path(row["path"]).stem) % 3]} for row in rows]
-    (here / "artifacts/evaluation/sample.csv").write_text(csv_text(labelled, ["path", "label"]))
+    (here / "labels/sample.csv").write_text(csv_text(labelled, list(rows[0])))
     capsys.readouterr()
-    main(["evaluate", "artifacts/export", "artifacts/evaluation/sample.csv", "--json"])
+    main(["evaluate", "artifacts/export", "labels/sample.csv", "--json"])
     found = json.loads(capsys.readouterr().out)
     assert (found["images"], found["top1"]) == (len(rows), 100)
+
+    filled_in = (here / "labels/sample.csv").read_bytes()
+    run_here(stages=["data"], tracked=False)
+    assert (here / "labels/sample.csv").read_bytes() == filled_in
+    assert open_test(here / "artifacts/data").labeled == len(rows)
 
 
 def test_hidden_labels_do_not_reach_the_weights(here):

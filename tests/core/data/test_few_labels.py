@@ -1,56 +1,21 @@
-"""Labels that are corrected, hidden or scarce."""
+"""Labels that are hidden or scarce."""
 
 import csv
 
 import numpy as np
 import pytest
 from scenes import write_boxes, write_masks
-from workshop import CLASSES, ingest, write_photos
+from workshop import ingest, write_photos
 
-from stillroom import StillroomError
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.data.ingest import build_store
 from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import open_data
-from stillroom.core.files import csv_text
 
 
 @pytest.fixture(scope="module")
 def photos(tmp_path_factory):
     return write_photos(tmp_path_factory.mktemp("few") / "photos")
-
-
-def corrected(photos, folder, registry, rows, **settings):
-    """The labels that differ from the folders' names, and the collection."""
-    (folder / "labels.csv").write_text(csv_text([{"path": x, "label": y} for x, y in rows], ("path", "label")), "utf-8")
-    main = Sources.open(DataSettings(source=str(photos), labels=folder / "labels.csv", **settings), registry).main
-    pairs = zip(main.splits["train"].names, main.splits["train"].labels, strict=True)
-    return {"/".join(name.split("/")[-2:]): x for name, x in pairs if x != name.split("/")[-2]}, main
-
-
-@pytest.mark.parametrize("path", ["{}/red/03.png", "red/03.png", "photos/red/03.png", r"D:\mine\photos\red\03.png"])
-def test_a_correction_wins(path, photos, tmp_path, registry):
-    changes, main = corrected(photos, tmp_path, registry, [(path.format(photos), "Blue "), ("red/04.png", "")])
-    assert (changes, main.classes, main.files[-1]) == ({"red/03.png": "blue"}, list(CLASSES), tmp_path / "labels.csv")
-
-
-def test_new_classes_and_several_at_once(photos, tmp_path, registry):
-    changes, main = corrected(photos, tmp_path, registry, [("red/03.png", "=1+1"), ("red/04.png", "red|blue")])
-    assert changes == {"red/03.png": "=1+1", "red/04.png": ("red", "blue")}
-    assert main.warnings == ["labels.csv adds the class =1+1. Is it mistyped?"]
-
-
-@pytest.mark.parametrize(
-    ("row", "message"),
-    [
-        (("03.png", "red"), 'line 2: "03.png" could be any of'),
-        (("mauve/03.png", "red"), 'line 2: data.source has no image "mauve/03.png"'),
-        (("red/03.png", "mauve"), "mauve, which is not in data.classes"),
-    ],
-)
-def test_a_bad_correction_is_named(row, message, photos, tmp_path, registry):
-    with pytest.raises(StillroomError, match=message):
-        corrected(photos, tmp_path, registry, [row], classes=list(CLASSES))
 
 
 def test_an_image_of_data_unlabeled_can_be_given_a_label(photos, tmp_path):
@@ -73,6 +38,13 @@ def test_loose_images_with_a_few_labels_keep_all_for_training(tmp_path):
     data, test, _ = ingest(tmp_path / "flat", tmp_path / "again", labels=tmp_path / "flat/labels.csv")
     assert (data.train.labeled, data.validation.labeled, test.labeled) == (8, 0, 0)
     assert not {*map(bytes, data.train.ids)} & {*map(bytes, [*data.validation.ids, *test.ids])}
+
+
+def test_labels_too_few_for_a_score_all_train(tmp_path):
+    write_photos(tmp_path / "photos", numbers=range(12))
+    write_photos(tmp_path / "photos", ["unlabeled"], range(100, 220))
+    data, test, _ = ingest(tmp_path / "photos", tmp_path / "store")
+    assert (data.train.labeled, test.labeled, len(test) > 12) == (36, 0, True)
 
 
 @pytest.mark.parametrize(("count", "tested"), [(1, 0), (2, 3)])

@@ -134,18 +134,19 @@ def test_an_npz_of_pickles_is_refused(tmp_path):
 
 def write_idx(folder, images, labels):
     folder.mkdir(parents=True)
-    for split in ("train", "t10k"):
+    for split, pixels in (("train", 255 - images), ("t10k", images)):
         header = struct.pack(">4I", 0x803, *images.shape[:3])
-        (folder / f"{split}-images-idx3-ubyte").write_bytes(header + images[..., 0].tobytes())
+        (folder / f"{split}-images-idx3-ubyte").write_bytes(header + pixels[..., 0].tobytes())
         (folder / f"{split}-labels-idx1-ubyte").write_bytes(struct.pack(">2I", 0x801, len(labels)) + bytes(labels))
 
 
 def write_cifar(root, kind, images, labels):
     (folder := root / kind.base_folder).mkdir()
-    batch = {"data": images.transpose(0, 3, 1, 2).reshape(len(images), -1)}
-    batch["labels" if kind is datasets.CIFAR10 else "fine_labels"] = labels
-    for name, _ in kind.train_list + kind.test_list:
-        (folder / name).write_bytes(pickle.dumps(batch))
+    for files, pixels in ((kind.train_list, 255 - images), (kind.test_list, images)):
+        batch = {"data": pixels.transpose(0, 3, 1, 2).reshape(len(images), -1)}
+        batch["labels" if kind is datasets.CIFAR10 else "fine_labels"] = labels
+        for name, _ in files:
+            (folder / name).write_bytes(pickle.dumps(batch))
     (folder / kind.meta["filename"]).write_bytes(pickle.dumps({kind.meta["key"]: list("abcdefghij")}))
 
 
@@ -157,8 +158,8 @@ def test_a_named_set_from_local_files(name, tmp_path, monkeypatch):
     for module in (datasets.cifar, datasets.svhn, datasets.utils):
         monkeypatch.setattr(module, "check_integrity", lambda path, md5=None: Path(path).is_file())
     if name == "svhn":
-        for split in ("train", "test"):
-            content = {"X": images.transpose(1, 2, 3, 0), "y": np.array([[label or 10] for label in labels])}
+        for split, pixels in (("train", 255 - images), ("test", images)):
+            content = {"X": pixels.transpose(1, 2, 3, 0), "y": np.array([[label or 10] for label in labels])}
             savemat(tmp_path / f"{split}_32x32.mat", content)
     elif name.startswith("cifar"):
         write_cifar(tmp_path, getattr(datasets, name.upper()), images, labels)
