@@ -1,5 +1,5 @@
 # The pipeline that `stillroom init` writes, with the source code that each stage runs added to its `deps`.
-# `stillroom check` adds the files that params.yaml names to `deps`. Run it after naming another.
+# Stillroom adds the files that params.yaml names to `deps`. `persist` keeps DVC from deleting your files in an output.
 stages:
   data:
     cmd: stillroom stage data
@@ -9,59 +9,70 @@ stages:
       - flows
       - plugins/datasets
       - plugins/tasks
-    outs: [artifacts/data]
+    outs:
+      - artifacts/data: {persist: true}
+      - artifacts/downloads.json: {persist: true}
   teacher:
     cmd: stillroom stage teacher
     params: [seed, data, teacher, train, runtime, plugins]
     deps:
       - artifacts/data/train
+      - artifacts/downloads.json
       - core
       - flows
       - plugins/knowledge/cross_entropy.py
       - plugins/models
       - plugins/recipes/alone.yaml
       - plugins/tasks
-    outs: [artifacts/teacher]
+    outs:
+      - artifacts/teacher: {persist: true}
   baseline:
     cmd: stillroom stage baseline
     params: [seed, data, student, train, runtime, plugins]
     deps:
       - artifacts/data/train
+      - artifacts/downloads.json
       - core
       - flows
       - plugins/knowledge/cross_entropy.py
       - plugins/models
       - plugins/recipes/alone.yaml
       - plugins/tasks
-    outs: [artifacts/baseline]
+    outs:
+      - artifacts/baseline: {persist: true}
   search:
     cmd: stillroom stage search
     params: [seed, data, teacher, student, recipe, search, train, runtime, plugins]
     deps:
       - artifacts/data/train
+      - artifacts/downloads.json
       - artifacts/teacher/models
       - core
       - flows
       - plugins
-    outs: [artifacts/search]
+    outs:
+      - artifacts/search: {persist: true}
   distill:
     cmd: stillroom stage distill
     params: [seed, data, teacher, student, search, train, runtime, plugins]
     deps:
       - artifacts/data/train
+      - artifacts/downloads.json
       - artifacts/teacher/models
       - artifacts/search/recipe.yaml
       - artifacts/search/start
       - core
       - flows
       - plugins
-    outs: [artifacts/student]
+    outs:
+      - artifacts/student: {persist: true}
   evaluate:
     cmd: stillroom stage evaluate
     params:
       - params.yaml:  # every key, also those that are added later
     deps:
       - artifacts/data
+      - artifacts/downloads.json
       - artifacts/teacher
       - artifacts/baseline
       - artifacts/search
@@ -69,8 +80,13 @@ stages:
       - core
       - flows
       - plugins
-    outs: [artifacts/export, artifacts/evaluation/report.html, artifacts/evaluation/classes.csv]
-    metrics: [artifacts/evaluation/metrics.json]
+    outs:
+      - artifacts/export: {persist: true}
+      - artifacts/evaluation/report.html: {persist: true}
+      - artifacts/evaluation/classes.csv: {persist: true}
+      - artifacts/evaluation/.stillroom-files.json: {persist: true}
+    metrics:
+      - artifacts/evaluation/metrics.json: {persist: true}
 plots:
   - validation loss:
       x: epoch

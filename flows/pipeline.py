@@ -17,12 +17,14 @@ from stillroom.flows.orchestration.stop_signals import listen_in_flow
 from stillroom.flows.project import Project
 from stillroom.flows.review.files import check_reviewable, write_review
 from stillroom.flows.stages import compare, data, evaluate, search, students, teacher
+from stillroom.flows.stages.downloads import noting_downloads
 from stillroom.flows.stages.plan import adopt_plan, on_the_clock, show_plan
 from stillroom.flows.tracking.pipeline_run import PipelineRun, open_pipeline_run
 
 log = logging.getLogger(__name__)
 
-STAGES: dict[str, Callable[[PipelineRun], None]] = {
+Stages = dict[str, Callable[[PipelineRun], None]]
+STAGES: Stages = {
     "data": data.run,
     "teacher": teacher.run,
     "baseline": students.run_baseline,
@@ -30,22 +32,24 @@ STAGES: dict[str, Callable[[PipelineRun], None]] = {
     "distill": students.run_distill,
     "evaluate": evaluate.run,
 }
+_REVIEW_STAGES = STAGES | {"teacher": partial(teacher.run, refuses=False)}
 
 
-def run_stages(pipeline: PipelineRun, names: Sequence[str] = tuple(STAGES)) -> None:
+def run_stages(pipeline: PipelineRun, names: Sequence[str] = tuple(STAGES), stages: Stages = STAGES) -> None:
     if views := pipeline.project.settings.runtime.views:
         log.warning("runtime.views: each image has only %d views, which can cost accuracy.", views)
     for name in names:
-        _run_stage(name, pipeline)
+        _run_stage(name, pipeline, stages)
     _restore_outputs(pipeline.project)
 
 
-def _run_stage(name: str, pipeline: PipelineRun) -> None:
-    # Of the commands that DVC starts one after another, the teacher's shows the plan.
-    if name != "data" and adopt_plan(pipeline.project) and name == "teacher":
-        show_plan(pipeline.project)
-    with on_the_clock(pipeline.project, name):
-        STAGES[name](pipeline)
+def _run_stage(name: str, pipeline: PipelineRun, stages: Stages = STAGES) -> None:
+    with noting_downloads(pipeline.project, name):
+        # Of the commands that DVC starts one after another, the teacher's shows the plan.
+        if name != "data" and adopt_plan(pipeline.project) and name == "teacher":
+            show_plan(pipeline.project)
+        with on_the_clock(pipeline.project, name):
+            stages[name](pipeline)
     _note_steps(pipeline.project, name)
 
 
@@ -91,7 +95,7 @@ def run_review(project: Project) -> str:
     check_reviewable(project)
 
     def body(pipeline: PipelineRun) -> str:
-        run_stages(pipeline, ["data", "teacher"])
+        run_stages(pipeline, ["data", "teacher"], _REVIEW_STAGES)
         check_reviewable(project)  # The plan may have had no time for a teacher.
         return write_review(project)
 

@@ -2,6 +2,7 @@
 
 DVC cannot make a dependency conditional, and `data.source` may be a name or a path, so the paths are written
 in. Each stage's `meta.from_params` lists the ones that came from the settings; no others are ever removed.
+Outputs are marked `persist`, or DVC would delete them before each stage, with whatever the user has put there.
 """
 
 import io
@@ -19,7 +20,8 @@ from ruamel.yaml import YAML
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.config.recipe_files import recipe_files
 from stillroom.core.config.text import MAX_YAML_BYTES, read_mapping, read_text
-from stillroom.core.errors import StillroomError, some
+from stillroom.core.data.label_rows import LABELS_FOLDER, project_tables
+from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.planning import needs_plan
 from stillroom.core.files import write_text
 from stillroom.core.fingerprints import code_files
@@ -28,6 +30,7 @@ from stillroom.core.models.loaders.inference_files import PROGRAM
 from stillroom.core.training.students import member_settings
 from stillroom.flows.orchestration.dvc_experiments import is_in_copy
 from stillroom.flows.project import Project
+from stillroom.flows.review.labels_folder import make_label_files
 
 log = logging.getLogger(__name__)
 
@@ -38,8 +41,8 @@ _READ_BY_THE_PLAN = ("seed", "data", "teacher", "student", "recipe", "search", "
 
 
 def sync_dependencies(project: Project, path: Path, template: Path | None = None) -> None:
-    """Only for commands that DVC did not start: it would take an edit under its feet for a change."""
-    if not path.is_file():
+    """A stage may call this too. DVC has read the file by then, and takes up the change in its next command."""
+    if is_in_copy() or not path.is_file():
         return
     read_mapping(path)  # For its error messages.
     yaml, root = YAML(), path.resolve().parent
@@ -56,6 +59,7 @@ def sync_dependencies(project: Project, path: Path, template: Path | None = None
                 holder[key], changed = wanted[key], True
                 if holder is not stage:
                     stage["meta"] = holder
+        changed |= _keep_outputs(stage, _usual(template, name))
     if changed:
         text = io.StringIO()
         yaml.dump(document, text)
@@ -63,21 +67,37 @@ def sync_dependencies(project: Project, path: Path, template: Path | None = None
         log.info("%s now depends on the files and settings that its stages read.", path)
 
 
-def warn_if_stale(project: Project, path: Path, name: str, template: Path) -> None:
-    """The stage's own result is right all the same, since its cache key does not come from DVC."""
-    if is_in_copy() or not path.is_file() or not (stage := _our_stages(read_mapping(path)).get(name)):
-        return
-    root = path.resolve().parent
-    wanted = _wanted(project, root, name, stage, template)
-    deps = [_plain(dep) for dep in stage.get("deps") or []]
-    missing = [_plain(dep) for dep in wanted["deps"] if _plain(dep) not in deps]
-    missing += [f"the setting {key}" for key in wanted["params"] if key not in (stage.get("params") or [])]
-    if missing:
-        log.warning(
-            "%s does not list %s for the stage %s, so DVC would miss a change there. Bring it up to date: "
-            "stillroom check",
-            *(path, some(missing), name),
-        )
+def _usual(template: Path | None, name: str) -> dict[str, Any]:
+    return read_mapping(template)["stages"].get(name, {}) if template else {}
+
+
+def _keep_outputs(stage: Any, usual: dict[str, Any]) -> bool:
+    """Give the stage the usual outputs, and mark those as `persist`. True if that changed it."""
+    changed = False
+    for kind in ("outs", "metrics"):
+        for path in map(_output_path, usual.get(kind, [])):
+            outputs = stage.setdefault(kind, [])
+            place = next((n for n, each in enumerate(outputs) if _output_path(each) == path), None)
+            if place is None and str(stage["cmd"]).endswith(usual["cmd"]) and not _is_declared(path, stage):
+                outputs.append({path: {"persist": True}})
+            elif place is not None and isinstance(outputs[place], str):
+                outputs[place] = {path: {"persist": True}}
+            elif place is not None and "persist" not in (outputs[place][path] or {}):
+                outputs[place][path] = {**(outputs[place][path] or {}), "persist": True}
+            else:
+                continue
+            changed = True
+    return changed
+
+
+def _output_path(output: Any) -> str:
+    return output if isinstance(output, str) else next(iter(output))
+
+
+def _is_declared(path: str, stage: Any) -> bool:
+    """DVC refuses outputs that overlap."""
+    declared = [Path(_output_path(each)) for kind in ("outs", "metrics", "plots") for each in stage.get(kind) or []]
+    return any(Path(path).is_relative_to(other) or other.is_relative_to(path) for other in declared)
 
 
 def _our_stages(document: Any) -> dict[str, Any]:
@@ -87,7 +107,7 @@ def _our_stages(document: Any) -> dict[str, Any]:
 
 def _wanted(project: Project, root: Path, name: str, stage: Any, template: Path | None) -> dict[str, list[Any]]:
     """The stage's `deps`, `params` and `from_params` as they should be."""
-    usual = read_mapping(template)["stages"].get(name, {}) if template else {}
+    usual = _usual(template, name)
     if name not in ("data", "evaluate") and needs_plan(project.stated):
         # The plan shapes every training, and it reads all that the search does.
         usual, name = usual | {"params": list(_READ_BY_THE_PLAN)}, "search"
@@ -164,16 +184,27 @@ def _data_files(project: Project, root: Path) -> list[Path]:
     data = project.settings.data
     roots = {path for path in (Path(data.source), data.unlabeled) if path and path.is_absolute()}
     corrections = [data.labels] if data.labels else []
-    if all(path.is_dir() for path in roots):
-        return [*roots, *(file for file in corrections if not any(map(file.is_relative_to, roots)))]
-    # A table lists images elsewhere: depend on the widest folders that do not hold the project itself.
+    if project.has_own_images:
+        make_label_files(root)
+        corrections += [root / LABELS_FOLDER, *(file for file in project_tables(root) if file.parent == root)]
+    if not all(path.is_dir() for path in roots):
+        roots = _with_listed_images(project, root, roots)
+    for file in sorted(corrections):
+        if not any(map(file.is_relative_to, roots)):
+            roots.add(file)
+    return list(roots)
+
+
+def _with_listed_images(project: Project, root: Path, sources: set[Path]) -> set[Path]:
+    """A table lists images elsewhere: depend on the widest folders that do not hold the project itself."""
+    roots = set(sources)
     inside = tuple(os.path.join(path, "") for path in roots)
     for file in project.sources.files:
         if not str(file).startswith(inside) and Path(file) not in roots and os.path.exists(file):
             widest = next(path for path in (*reversed(Path(file).parents), Path(file)) if _is_apart(path, root, roots))
             roots.add(widest)
             inside += (os.path.join(widest, ""),)
-    return list(roots)
+    return roots
 
 
 def _is_apart(path: Path, root: Path, sources: set[Path]) -> bool:

@@ -2,11 +2,14 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
 from stillroom.core.errors import StillroomError
+
+if TYPE_CHECKING:
+    from stillroom.flows.project import Project
 
 Params = Annotated[
     Path | None,
@@ -32,7 +35,9 @@ def run(*, params: Params = None, overrides: Overrides = None, out: Out = _ARTIF
     from stillroom.flows.pipeline import run_pipeline
     from stillroom.flows.project import Project
 
-    run_pipeline(Project.open(params, overrides or [], out))
+    project = Project.open(params, overrides or [], out)
+    _update_dvc_file(project, params, overrides)
+    run_pipeline(project)
 
 
 def stage(name: str, /, *, params: Params = None, overrides: Overrides = None, out: Out = _ARTIFACTS) -> None:
@@ -43,19 +48,17 @@ def stage(name: str, /, *, params: Params = None, overrides: Overrides = None, o
     name
         data, teacher, baseline, search, distill or evaluate.
     """
-    from stillroom.flows.caching.dvc_file import warn_if_stale
     from stillroom.flows.pipeline import run_stage
     from stillroom.flows.project import Project
 
     project = Project.open(params, overrides or [], out)
-    if "DVC_ROOT" in os.environ and params is None and not overrides:
-        warn_if_stale(project, _DVC_FILE, name, _DVC_TEMPLATE)
+    if "DVC_ROOT" in os.environ:
+        _update_dvc_file(project, params, overrides)
     run_stage(project, name)
 
 
 def check(*, params: Params = None, overrides: Overrides = None) -> None:
     """Check the settings, data and models, estimate time and memory, and bring dvc.yaml up to date."""
-    from stillroom.flows.caching.dvc_file import sync_dependencies
     from stillroom.flows.check import findings
     from stillroom.flows.orchestration.lock import locked
     from stillroom.flows.project import Project
@@ -64,8 +67,7 @@ def check(*, params: Params = None, overrides: Overrides = None) -> None:
     with locked(project.state):
         for line in findings(project):
             print(line, flush=True)
-        if params is None and not overrides:
-            sync_dependencies(project, _DVC_FILE, _DVC_TEMPLATE)
+        _update_dvc_file(project, params, overrides)
     print("Ready to run.")
 
 
@@ -83,11 +85,12 @@ def compare(
     """
     from stillroom.flows.pipeline import run_comparison
     from stillroom.flows.project import Project
+    from stillroom.flows.stages.compare import table_text
 
     if not recipes or seeds < 1:
         raise StillroomError("Name at least one recipe and one seed, as in: stillroom compare hinton dkd --seeds 3")
     project = Project.open(params, overrides or [], out)
-    _print_comparison(run_comparison(project, recipes, seeds))
+    print(table_text(run_comparison(project, recipes, seeds)))
     print(f"Table and plot: {project.out / 'compare'}")
 
 
@@ -96,7 +99,9 @@ def review(*, params: Params = None, overrides: Overrides = None, out: Out = _AR
     from stillroom.flows.pipeline import run_review
     from stillroom.flows.project import Project
 
-    print(run_review(Project.open(params, overrides or [], out)))
+    project = Project.open(params, overrides or [], out)
+    _update_dvc_file(project, params, overrides)
+    print(run_review(project))
 
 
 def schedule(
@@ -141,28 +146,9 @@ def clean() -> None:
     print(f"Freed {size_text(sum(freed.values()))} in {state}: {parts}.")
 
 
-def _print_comparison(comparison: dict[str, Any]) -> None:
-    metric = comparison["metric"]
-    columns = {
-        "rank": ("rank", "{}"),
-        "seeds": ("seeds", "{}"),
-        f"val_{metric}": ("validation", "{:.2f}"),
-        "val_gain": ("gain", "{:+.2f}"),
-        metric: (f"test {comparison['title']}", "{:.2f}"),
-        "spread": ("spread", "{:.2f}"),
-        "gain": ("gain", "{:+.2f}"),
-        "ari": (f"ARI over {comparison['reference']}", "{:+.1f}%"),
-        "seconds": ("seconds", "{:.0f}"),
-    }
+def _update_dvc_file(project: "Project", params: Path | None, overrides: list[str] | None) -> None:
+    """Only where the settings are those that DVC's stages read."""
+    from stillroom.flows.caching.dvc_file import sync_dependencies
 
-    def cell(value: Any, pattern: str) -> str:
-        return "-" if value is None else value if isinstance(value, str) else pattern.format(value)
-
-    table = [["recipe", *(title for title, _ in columns.values())]]
-    table += [
-        [row["recipe"], *(cell(row[key], pattern) for key, (_, pattern) in columns.items())]
-        for row in sorted(comparison["rows"], key=lambda row: row["rank"])
-    ]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    for name, *cells in table:
-        print(name.ljust(widths[0]), *map(str.rjust, cells, widths[1:]), sep="  ")
+    if params is None and not overrides:
+        sync_dependencies(project, _DVC_FILE, _DVC_TEMPLATE)

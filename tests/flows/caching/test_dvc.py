@@ -15,7 +15,6 @@ from stillroom.core.config.text import read_mapping
 from stillroom.core.contracts.options import merge
 from stillroom.core.files import dump_yaml
 from stillroom.core.fingerprints import code_files
-from stillroom.flows.caching.dvc_file import sync_dependencies
 from stillroom.flows.pipeline import STAGES
 from stillroom.flows.project import Project
 
@@ -52,7 +51,7 @@ def test_the_demo_and_what_reruns(tmp_path):
 
     assert "up to date" in run("git add -A && git commit -qm run && dvc repro")
     (folder / "artifacts/export/model.onnx").unlink()
-    assert stages_run(run("dvc repro")) == set()
+    assert "evaluate: cached" in run("dvc repro")
     assert (folder / "artifacts/export/model.onnx").is_file()
 
     output = run(snippet("dvc exp run"))
@@ -69,26 +68,22 @@ def test_the_demo_and_what_reruns(tmp_path):
 
 
 @pytest.mark.xdist_group("released")
-def test_a_released_project_runs_and_once_updated_runs_experiments_in_a_copy(tmp_path, monkeypatch):
+def test_a_released_project_runs_updates_its_dvc_file_and_runs_experiments_in_a_copy(tmp_path):
     folder = shutil.copytree(ROOT / "tests/stored/v1/project", tmp_path / "project")
     write_photos(tmp_path / "photos")
     changes = merge(TINY, {"data": {"source": "../photos"}})
     (folder / "params.yaml").write_text(dump_yaml(merge(read_mapping(folder / "params.yaml"), changes)))
     (folder / ".gitignore").write_text("/artifacts/\n")
-    output = shell("git init -q && dvc init -q && dvc repro && dvc status", folder)
-    assert stages_run(output) == set(STAGES)
-    assert re.search(r"does not list \.\./photos, the setting seed for the stage data.*stillroom check", output)
-    assert "does not list the setting search for the stage distill" in output
-    assert "pipelines are up to date" in output
-    assert (folder / "dvc.yaml").read_bytes() == (ROOT / "tests/stored/v1/project/dvc.yaml").read_bytes()
+    assert stages_run(shell("git init -q && dvc init -q && dvc repro", folder)) == set(STAGES)
     assert (folder / "artifacts/export/model.onnx").is_file()
 
-    monkeypatch.chdir(folder)
-    sync_dependencies(Project.open(None), folder / "dvc.yaml", TEMPLATE)
-    for name, stage in read_mapping(folder / "dvc.yaml")["stages"].items():
-        assert [key for key in read_mapping(TEMPLATE)["stages"][name]["params"] if key not in stage["params"]] == []
+    stages = read_mapping(folder / "dvc.yaml")["stages"]
+    assert set(stages["data"]["deps"]) == {"remote://stillroom-parent/photos", "labels", "reviewed.csv"}
+    for name, usual in read_mapping(TEMPLATE)["stages"].items():
+        for kind in ("params", "outs"):
+            assert [each for each in usual[kind] if each not in stages[name][kind]] == []
     output = shell("git add -A && git commit -qm run && dvc exp run --temp -S ++data.split_seed=7 data", folder)
-    assert ("data: done" in output, "does not list" in output) == (True, False)
+    assert "data: done" in output
     assert "7" in [run.data.params.get("split_seed") for run in tracked_runs(folder)[1]]
 
 
