@@ -22,6 +22,9 @@ from stillroom.core.models.network import Network
 from stillroom.core.models.saved import card_of
 from stillroom.core.models.weights import weights_digest
 
+_INT8_SCORES = ("score", "first_score", "float_score")
+"""The figures under `quantization`, which are taken on validation."""
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -73,7 +76,7 @@ def evaluate(spec: Evaluation, export: Path, workspace: Workspace) -> tuple[dict
         scorer, spec.export.targets, spec.limit, networks, scored["student"], test, metrics, export, workspace.deadline
     )
     names = {name: scorer.key(name) for each in scored.values() for name in each.scores}
-    names |= {name: scorer.validation_kind.key(name) for name in ("score", "float_score")}  # Of int8 files.
+    names |= {name: scorer.validation_kind.key(name) for name in _INT8_SCORES}
     return _renamed(metrics, names), scored
 
 

@@ -31,7 +31,8 @@ from stillroom.flows.tracking.pipeline_run import PipelineRun
 from stillroom.flows.tracking.run_record import Run
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:There are too few images")]
-ACCURACY_KEYS = {"top1", "top5", "loss", "balanced", "selective_top1", "val_top1", "val_loss", "score", "float_score"}
+ACCURACY_KEYS = {"top1", "top5", "loss", "balanced", "selective_top1", "val_top1", "val_loss"}
+ACCURACY_KEYS |= {"score", "first_score", "float_score"}
 TAUGHT = {"teacher": {"model": "auto", "options": None}, "plugins": [encoders.__file__], "train": {"epochs": 3}}
 
 
