@@ -27,8 +27,6 @@ NEVER_LABELS = ("fold", "kfold", "unnamed0", "guess", "given")
 """Unless `data.label_column` says so."""
 CONTENT_CELL = re.compile("h([0-9a-f]{32})")
 """An image's id, in the column `content` of the tables that Stillroom writes."""
-NO_CLASS = "(none)"
-"""The label, in those tables, of an image that shows no class."""
 
 
 def plain(name: str) -> str:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection
-from stillroom.core.data.columns import CONTENT_CELL, NO_CLASS, plain
+from stillroom.core.data.columns import CONTENT_CELL, plain
+from stillroom.core.data.label_rows import NO_CLASS
 from stillroom.core.data.tables import FIRST_ROWS, Table
 from stillroom.core.errors import StillroomError, some
 from stillroom.plugins.datasets.delimiters import parts_of
