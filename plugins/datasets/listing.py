@@ -25,6 +25,7 @@ MASK_WORD = (
 )
 _PREVIEWS = re.compile("(?i)(visuali[sz]ations?|previews?|overlays?|segmentationobject(png)?)/")
 _UNLABELED = re.compile(r"(?i)[\W_]*(un|not|no)[\W_]?label(l?ed|s)?([\W_]?(images?|imgs?|photos?|data|set))?")
+_BACKGROUND = re.compile(r"(?i)(^|/)(backgrounds?|negatives?)([\W_]?(images?|imgs?|photos?))?/")
 _FEW = 20
 
 
@@ -61,6 +62,11 @@ def means_unlabeled(folder: str) -> bool:
 def is_set_aside(name: str) -> bool:
     """Whether it lies in a folder of unlabelled images."""
     return any(map(means_unlabeled, name.split("/")[:-1]))
+
+
+def is_background(name: str) -> bool:
+    """Whether it lies in a folder of images that show no object."""
+    return bool(_BACKGROUND.search(name))
 
 
 def stem_of(name: str) -> str:

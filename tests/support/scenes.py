@@ -84,8 +84,8 @@ def write_boxes(root, form, count=15):
         )
         if form == "voc":
             save(root / f"Annotations/{name}.xml", voc_text(boxes, (height, width)))
-        elif form == "yolo" and boxes:
-            corners = np.array(boxes)[:, 1:] / (width, height, width, height)
+        elif form == "yolo":
+            corners = np.reshape(boxes, (-1, 5))[:, 1:] / (width, height, width, height)
             rows = np.column_stack([(corners[:, :2] + corners[:, 2:]) / 2, corners[:, 2:] - corners[:, :2]]).tolist()
             lines = (" ".join(map(str, [box[0], *row])) for box, row in zip(boxes, rows, strict=True))
             save(root / f"labels/{split}/{name}.txt", "\n".join(lines))

@@ -17,7 +17,7 @@ from stillroom.plugins.datasets.dense.outlines import Painter
 from stillroom.plugins.datasets.dense.placing import Placed, Placer
 from stillroom.plugins.datasets.dense.shapes import IGNORED_LABEL, BadFileError, Shape, Sheet
 from stillroom.plugins.datasets.findings import Findings
-from stillroom.plugins.datasets.listing import is_preview, is_set_aside, kind_of, split_of, stem_of
+from stillroom.plugins.datasets.listing import is_background, is_preview, is_set_aside, kind_of, split_of, stem_of
 from stillroom.plugins.datasets.split_names import reading
 
 _LARGEST_SHARE = 2
@@ -92,8 +92,8 @@ class Annotated(Findings):
             self.left_out.append(f"Left out {len(others):,} preview(s) or mask(s): {some(others, 3)}.")
         return [*filterfalse(set(others).__contains__, self.listing.images)]
 
-    def finish(self, kind: str | None = None, images: Sequence[str] | None = None, bare: Any = None) -> Collection:
-        """`kind` is the format's usual one. Of `images`, those that no file annotates have the sheet `bare`."""
+    def finish(self, kind: str | None = None, images: Sequence[str] | None = None) -> Collection:
+        """`kind` is the format's usual one. `images` are all that it covers, if some may have no file."""
         kind = wanted_kind(self.listing) or kind or self._commonest_kind()
         self.notes.insert(0, f"Layout: images with {kind}, in the {self.title} format.")
         others = [image for image in (self.listing.images if images is None else images) if image not in self.sheets]
@@ -105,14 +105,9 @@ class Annotated(Findings):
         splits = self.splits([image for image in images if image not in pool], "Main", self.stated)
         if self.listing.given and "train" not in splits.values():  # It is for training, whatever it is called.
             splits = dict.fromkeys(splits, "train")
-        annotated = {splits[image] for image in splits if image in self.sheets}
-        sheets = {
-            image: self.sheets.get(image, (image, bare if split in annotated else None))
-            for image, split in splits.items()
-            if image not in self.spoilt
-        }
-        if empty := [image for image, (_, sheet) in sheets.items() if sheet and image not in self.sheets]:
-            self.notes.append(f"{len(empty):,} image(s) have no annotations, and count as empty: {some(empty, 3)}.")
+        sheets = {image: self.sheets.get(image, (image, None)) for image in splits if image not in self.spoilt}
+        if kind != CLASSES:
+            sheets |= {image: (sheets[image][0], sheet) for image, sheet in self._unannotated(sheets, splits).items()}
         sheets |= {image: (image, None) for image in pool}
         splits |= pool
         self._pass_over(kind)
@@ -121,6 +116,34 @@ class Annotated(Findings):
         if not classes:
             raise StillroomError(f"data.source: no image in {self.listing.tree.root} has {kind}.")
         return collection
+
+    def _unannotated(
+        self, sheets: Mapping[str, tuple[str, Sheet | None]], splits: Mapping[str, str]
+    ) -> dict[str, Sheet | None]:
+        """Settle whether each image without a shape shows no object, or is not labelled yet.
+
+        A wrong "empty" teaches that objects are background, and spoils the scores, so it needs a file that says so.
+        """
+        choice = self.listing.settings.unannotated
+        annotated = {splits[image] for image in sheets if image in self.sheets}
+        missing = [image for image in sheets if image not in self.sheets and splits[image] in annotated]
+        blank = [image for image, (_, sheet) in sheets.items() if sheet and not (sheet.shapes or sheet.passed_over)]
+        has_unlabeled = any(sheet is None for _, sheet in sheets.values())
+        if choice == "auto" and not has_unlabeled and len(sheets) / 2 < len(blank) < len(sheets):
+            raise StillroomError(
+                f"{self.listing.tree.root}: {len(blank):,} of {len(sheets):,} images have no object, such as "
+                f"{some(blank, 3)}. Tools export the images that are not labelled yet in just this way. If they were "
+                "looked at and show nothing, set data.unannotated to empty. If not, set it to unlabeled."
+            )
+        empty = {"auto": [*blank, *filter(is_background, missing)], "empty": blank + missing, "unlabeled": []}[choice]
+        found = dict.fromkeys(blank + missing) | {image: sheets[image][1] or Sheet() for image in empty}
+        if empty:
+            self.notes.append(f"{len(empty):,} image(s) have no annotations, and count as empty: {some(empty, 3)}.")
+        if unlabeled := [image for image, sheet in found.items() if sheet is None]:
+            line = f"{len(unlabeled):,} image(s) have no annotations, and count as unlabelled: {some(unlabeled, 3)}."
+            remedy = " If they show no object, set data.unannotated to empty." if choice == "auto" else ""
+            self.notes.append(line + remedy)
+        return found
 
     def _all_shapes(self) -> Iterator[Shape]:
         return (shape for _, sheet in self.sheets.values() if sheet for shape in sheet.shapes)

@@ -21,7 +21,7 @@ def _read(listing: Listing) -> Collection:
     found = Annotated(listing, title="Pascal VOC")
     for image, file, sheet in found.parsed(found.pair(".xml"), parse):
         found.sheets[image] = file, sheet
-    return found.finish(BOXES, found.photographs(), bare=Sheet())
+    return found.finish(BOXES, found.photographs())
 
 
 def parse(content: bytes) -> Sheet:

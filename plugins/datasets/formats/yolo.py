@@ -61,7 +61,7 @@ def _read(listing: Listing, indexes: list[str]) -> Collection:
         found.notes.append("Each line is a box and its keypoints. Only the box is read.")
     for image, (name, rows) in lines.items():
         found.sheets[image] = name, Sheet([yolo_lines.shape(row, is_pose) for row in rows], in_pixels=False)
-    return found.finish(BOXES, images or found.photographs(), bare=Sheet())
+    return found.finish(BOXES, images or found.photographs())
 
 
 def _chosen(listing: Listing, indexes: list[str]) -> str | None:

@@ -82,10 +82,11 @@ def test_any_content_is_read_or_refused(content):
 
 @needs_shared
 def test_the_blood_cells(tmp_path):
+    """Of its 205 training images, one with 28 boxes is a near copy of a held-out one."""
     data, test, summary = ingest(SHARED / "data/bccd", tmp_path / "store", size=32)
     assert (data.classes, summary["images"]) == (
         ("Platelets", "RBC", "WBC"),
-        {"train": 205, "validation": 87, "test": 72},
+        {"train": 204, "validation": 87, "test": 72},
     )
-    assert sum((split.labels[..., 0] >= 0).sum() for split in (data.train, data.validation, test)) == 4888 - 2
+    assert sum((split.labels[..., 0] >= 0).sum() for split in (data.train, data.validation, test)) == 4888 - 2 - 28
     assert "2 box(es) with no area" in "".join(summary["left_out"])
