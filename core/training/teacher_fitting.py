@@ -16,6 +16,7 @@ from stillroom.core.config.settings import TrainSettings
 from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.significance import CLEAR, lead
 from stillroom.core.data.augment import Augmenter
+from stillroom.core.data.held_out import validation_kind
 from stillroom.core.errors import DivergedError
 from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.network import Network
@@ -77,6 +78,12 @@ def input_sizes(stored: tuple[int, int], published: tuple[int, int] | None) -> l
     return scaled[-1:] if factor < 0.85 else list(dict.fromkeys([stored, *larger]))
 
 
+def _percent(spec: TeacherSpec, score: float) -> str:
+    """A validation score, with the images that it was measured on."""
+    is_held_out = validation_kind(spec.setup.data, has_teachers=False).is_held_out
+    return f"{score:.1f}% on {'validation' if is_held_out else 'the training images'}"
+
+
 def fit_teacher(spec: TeacherSpec, run: Callable[[Tuning], Trained]) -> Fitted:
     notes: list[str] = []
     with seeded(spec.setup.seed, "probe"):
@@ -85,7 +92,7 @@ def fit_teacher(spec: TeacherSpec, run: Callable[[Tuning], Trained]) -> Fitted:
         trained = run(start)
         if start.probe is None or trained.score >= start.probe.metric:
             return Fitted(trained.network, [*notes, "It was fine-tuned as teacher.train says."], trained)
-        found = f"Fine-tuned as teacher.train says, it scored only {trained.score:.1f}%"
+        found = f"Fine-tuned as teacher.train says, it scored only {_percent(spec, trained.score)}"
         return Fitted(start.network().eval(), [*notes, f"{found}, so the features stay frozen."], trained)
     whole = replace(start, epochs=_whole_epochs(spec))
     if start.probe is None:
@@ -95,16 +102,18 @@ def fit_teacher(spec: TeacherSpec, run: Callable[[Tuning], Trained]) -> Fitted:
     try:
         trial = run(_trial(whole))
         if _lead(trial, start.probe) < 1:
-            notes.append(f"A short fine-tuning scored {trial.score:.1f}%, no clear gain, so the features stay frozen.")
+            notes.append(
+                f"A short fine-tuning scored {_percent(spec, trial.score)}, no clear gain, so the features stay frozen."
+            )
             return frozen
         trained = run(whole)
     except DivergedError:
         notes.append("Fine-tuning diverged, so the features stay frozen.")
         return frozen
     if _lead(trained, start.probe) <= 0:
-        notes.append(f"Fine-tuning scored {trained.score:.1f}% with no gain, so the features stay frozen.")
+        notes.append(f"Fine-tuning scored {_percent(spec, trained.score)} with no gain, so the features stay frozen.")
         return frozen
-    notes.append(f"A short fine-tuning gained, so it was fine-tuned whole, to {trained.score:.1f}%.")
+    notes.append(f"A short fine-tuning gained, so it was fine-tuned whole, to {_percent(spec, trained.score)}.")
     return Fitted(trained.network, notes, trained)
 
 
@@ -183,6 +192,6 @@ def _probed(spec: TeacherSpec, notes: list[str]) -> Tuning:
         return Tuning(spec, network.spec.size, None)
     height, width = network.spec.size
     notes.append(
-        f"A classifier on its frozen features, at {height}x{width} pixels, scores {fitted.metric:.1f}% on validation."
+        f"A classifier on its frozen features, at {height}x{width} pixels, scores {_percent(spec, fitted.metric)}."
     )
     return Tuning(spec, network.spec.size, fitted)
