@@ -87,6 +87,7 @@ class Findings:
         listing, members = self.listing, dict[str, list[str]]()
         lists = listing.named(f"({SPLIT_WORD}|trainval)\\.txt")
         lists = [name for name in lists if posixpath.dirname(name).lower().endswith(folder.lower())] or lists
+        listing.used += lists  # `trainval.txt` too, which only repeats the others.
         has_train = any(split_named(stem_of(name)) == "train" for name in lists)
         index = ImageIndex(listing.tree, images)
         for name in lists:

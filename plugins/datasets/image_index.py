@@ -75,7 +75,7 @@ class ImageIndex:
     @cached_property
     def _by_upload(self) -> dict[str, list[str]]:
         """The images by what an upload leaves of their stems: `IMG 0 (1)` becomes `IMG_0_1`."""
-        found = defaultdict(list)
+        found: dict[str, list[str]] = defaultdict(list)
         for stem, images in self._by_stem.items():
             forms = (stem, unicodedata.normalize("NFD", stem))  # A separate accent is dropped, and its letter stays.
             for key in {stem, *(re.sub(r"[^-\w.]", "", form.lstrip().replace(" ", "_")) for form in forms)}:

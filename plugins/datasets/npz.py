@@ -70,6 +70,7 @@ def _collection(path: Path, archive: np.lib.npyio.NpzFile, settings: DataSetting
 def _columns(archive: np.lib.npyio.NpzFile, keys: list[str], count: int) -> dict[str, list[Any]]:
     """Return those of the arrays that have one plain value for each image."""
     found = {}
+    assert archive.zip
     for key in keys:
         with suppress(KeyError, ValueError):  # It is no array, or one of pickles.
             is_small = archive.zip.getinfo(f"{key}.npy").file_size <= _COLUMN_BYTES * (count + 1)

@@ -90,3 +90,4 @@ def test_the_blood_cells(tmp_path):
     )
     assert sum((split.labels[..., 0] >= 0).sum() for split in (data.train, data.validation, test)) == 4888 - 2 - 28
     assert "2 box(es) with no area" in "".join(summary["left_out"])
+    assert "trainval" not in "".join(summary["left_out"])
