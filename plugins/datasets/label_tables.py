@@ -17,6 +17,7 @@ from stillroom.core.errors import StillroomError, some
 from stillroom.plugins.datasets.delimiters import parts_of
 from stillroom.plugins.datasets.finder import Finder
 from stillroom.plugins.datasets.label_columns import MULTI_LABEL, read_labels
+from stillroom.plugins.datasets.row_images import folder_splits, locate, refuse_several
 from stillroom.plugins.datasets.split_columns import StatedSplits, stated_splits
 from stillroom.plugins.datasets.split_names import Fit, by_split, path_reading
 from stillroom.plugins.datasets.tree import Tree
@@ -93,16 +94,11 @@ class Beside:
             for line, cell, split in zip(table.lines, table.images, splits, strict=True):
                 if split and split != "train":
                     matches = [exact] if (exact := finder.at(cell)) else finder.matches(cell)
-                    _refuse_several(matches, cell, f"{self._tree.shown(name)}, line {line}")
+                    refuse_several(matches, cell, f"{self._tree.shown(name)}, line {line}")
                     images |= dict.fromkeys(matches, split)
             if images:
                 found[name] = images
         return found
-
-
-def _refuse_several(images: list[str], cell: str, where: str) -> None:
-    if len(images) > 1:
-        raise StillroomError(f'{where}: "{cell}" could be any of {some(images)}. Write its path.')
 
 
 def _with_unlisted(found: Collection, tree: Tree) -> Collection:
@@ -162,13 +158,13 @@ def _collection(
             continue
         places = [split or hint for split in splits]
         needed = [label is not None for label in labels] if any(labels) else [True] * len(labels)
-        names, is_searched = _locate(sheet, places, needed, tree, settings)
+        names, is_searched = locate(sheet.table, sheet.finder, places, needed, tree, settings)
         if lost := [cell for cell, name in zip(sheet.table.images, names, strict=True) if not name]:
             left_out.append(f"Left out {len(lost):,} unlabelled row(s) whose images are missing: {some(lost, 3)}.")
         if is_searched:
             notes.append(f"The images of {sheet.table.name} were found by name, such as {next(filter(None, names))}.")
         if not any(splits) and (by_folder or is_searched):
-            splits = _folder_splits([tree.name_of(name) for name in names])
+            splits = folder_splits([tree.name_of(name) for name in names])
         for name, label, split in zip(names, labels, splits, strict=True):
             if name:
                 rows[split or "train"].append((name, label))
@@ -217,41 +213,6 @@ def _joined(tables: list[Table]) -> dict[str, list[Any]]:
         for cells in joined.values() if mark == "1" else ():
             cells[row] = None
     return joined
-
-
-def _locate(
-    sheet: _Sheet, splits: list[str | None], needed: list[bool], tree: Tree, settings: DataSettings
-) -> tuple[list[str], bool]:
-    """Each row's file, and whether they had to be searched for. Paths that work are never second-guessed.
-
-    The name is empty where an image is missing and its row is not `needed`.
-    """
-    table, finder = sheet.table, sheet.finder
-    is_searched = not any(map(finder.at, table.images[:FIRST_ROWS]))
-    names = []
-    for line, cell, split, is_needed in zip(table.lines, table.images, splits, needed, strict=True):
-        found = finder.search(cell, split) if is_searched else list(filter(None, [finder.at(cell)]))
-        _refuse_several(found, cell, f"{tree.shown(table.name)}, line {line}")
-        if not found and is_searched:
-            found = list(filter(None, [finder.moved(cell)]))
-        if not found and not is_needed:
-            found = [""]
-        if not found and not settings.skip_bad:
-            rule = "It was looked for in the folders beside the table" if is_searched else "Paths start at the table"
-            raise StillroomError(
-                f'{tree.shown(table.name)}, line {line}: there is no image "{cell}". {rule}. '
-                "Mend the row, or set data.skip_bad to true."
-            )
-        names.append(found[0] if found else finder.written(cell))
-    return names, is_searched and bool(names)
-
-
-def _folder_splits(names: list[str]) -> list[str | None]:
-    """The splits whose folders the files lie in, if all lie in one and some in `train`."""
-    readings = {folder: path_reading(folder) for folder in set(map(posixpath.dirname, filter(None, names)))}
-    splits = {folder: each.split if each and each.fit < Fit.PARTIAL else None for folder, each in readings.items()}
-    is_split = "train" in splits.values() and None not in splits.values()
-    return [splits.get(posixpath.dirname(name)) if is_split else None for name in names]
 
 
 def _merged(rows: list[tuple[str, Any]], settings: DataSettings, notes: list[str]) -> list[tuple[str, Any]]:
