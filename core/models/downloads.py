@@ -31,7 +31,9 @@ class Downloads:
                 self.fetched.add(name)
             except StillroomError as error:
                 self.failed.add(name)
-                log.warning("%s could not be downloaded, so this run does without it. %s", name, error)
+                # The factory's own error names no setting, and no setting named this model.
+                cause = error.__context__ if isinstance(error.__context__, StillroomError) else error
+                log.warning("%s could not be downloaded, so this run does without it: %s", name, cause)
         return name in self.fetched
 
 

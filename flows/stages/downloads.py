@@ -24,11 +24,10 @@ def noting_downloads(project: Project, stage: str) -> Iterator[None]:
         yield
         _write(path, ())
         return
-    downloads = project.untaught.downloads
-    if stage != "teacher":
-        downloads.failed |= _read(path) - downloads.fetched
+    if stage != "teacher" and (failed := _read(path)):
+        project.untaught.downloads.failed |= failed - project.untaught.downloads.fetched
     yield
-    _write(path, downloads.failed)
+    _write(path, project.untaught.downloads.failed)
 
 
 def _read(path: Path) -> set[str]:

@@ -150,7 +150,7 @@ def with_tokenizer(name: str, commit: str | None) -> Path:
 
 def published(load: Callable[[], _Loaded]) -> _Loaded:
     """Calls a library that downloads its own weights. If that fails, it is called again with only the cache."""
-    from huggingface_hub.errors import HTTPError  # type: ignore[attr-defined]
+    from huggingface_hub.errors import HTTPError
 
     failures = (OSError, RuntimeError, HTTPError, HTTPException, SafetensorError)
     try:
