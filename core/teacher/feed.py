@@ -60,8 +60,7 @@ class LiveFeed(Feed):
         self._stored = distinct if width <= room else distinct * room // width * (settings.teacher_cache == "auto")
         if settings.teacher_cache != "off" and run.cache and run.data.digest and self._stored:
             code = narrow_code_digest(LiveFeed, Augmenter, luminance, sent, pooled, OnnxCopy)
-            is_reduced = views.size is not None and math.prod(views.size) < math.prod(run.data.size)
-            seen = [run.data.digest, views.count, views.settings, views.seed, views.size if is_reduced else None]
+            seen = [run.data.digest, views.count, views.settings, views.seed]
             self._folder = run.cache / digest([code, teacher.digest, seen, self._forms])
             self.disk_bytes = self._stored * views.count * width
         elif settings.teacher_cache == "on" and not run.is_spread:

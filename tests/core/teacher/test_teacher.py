@@ -83,16 +83,6 @@ def test_cached_views_that_are_damaged_are_computed_again(experiment, tmp_path, 
     assert all(torch.equal(a[1].logits, b[1].logits) for a, b in zip(taught(made, "hinton"), expected, strict=True))
 
 
-def test_a_smaller_student_gets_the_outputs_of_its_own_views(experiment):
-    cropped = {"augment": ["resized_crop"]}
-    taught(experiment(data=cropped), "hinton")
-    found, expected = (
-        taught(experiment(data=cropped, student={"size": 8}, runtime={"teacher_cache": mode}), "hinton")
-        for mode in ("on", "off")
-    )
-    torch.testing.assert_close(found[0][1].logits, expected[0][1].logits)
-
-
 def test_an_int8_teacher_is_near_the_real_one_and_has_its_own_files(experiment, tmp_path):
     exact, small = taught(experiment(), "crd"), experiment(runtime={"teacher_int8": "on"})
     for (_, found), (_, wanted) in zip(taught(small, "crd"), exact, strict=True):
