@@ -5,7 +5,6 @@ is still to be given, and an image of no class has the label `(none)`.
 """
 
 import os
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any
 
 from stillroom.core.config.text import read_bytes
 from stillroom.core.contracts.data_settings import DataSettings
-from stillroom.core.data.columns import LABEL_NAMES, find_column
+from stillroom.core.data.columns import CONTENT_CELL, LABEL_NAMES, find_column
 from stillroom.core.data.image_paths import ImagePaths, from_table
 from stillroom.core.data.labels import likeness_key, spelling
 from stillroom.core.data.tables import MAX_TABLE_BYTES, SPREADSHEETS, parse_table, refuse_spreadsheet
@@ -23,7 +22,6 @@ LABELS_FOLDER, REVIEWED_FILE = "labels", "reviewed.csv"
 NO_CLASS = "(none)"
 _OUR_TABLES = ("reviewed", "sample", "suspects", "to_label")
 """How their names begin. A browser or Stillroom may have added a number."""
-_CONTENT = re.compile("h([0-9a-f]{32})")
 
 Label = str | tuple[str, ...]
 
@@ -166,7 +164,7 @@ def _read(
     rows, given = [], column("given") if ids else None
     for place, (line, path) in enumerate(zip(table.lines, table.images, strict=True)):
         if (label := classes.label(labels[place], is_empty_a_label=ids is None)) is not None:
-            found = _CONTENT.fullmatch(str(ids[place])) if ids else None
+            found = CONTENT_CELL.fullmatch(str(ids[place])) if ids else None
             before = classes.label(given[place]) if given else None
             rows.append(LabelRow(line, path, label, before, found[1] if found else ""))
     return LabelTable(file, name, file == settings.labels, rows, table.notes)

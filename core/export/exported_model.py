@@ -36,10 +36,14 @@ class ExportedModel:
 
     def allow_abstaining(self, threshold: float | None = None) -> None:
         """From now on an image gets no class if the likeliest is under `threshold`, or else under the card's."""
-        if "abstain_below" not in self.card["decision"]:
+        if not self.task.has_one_class:
             raise StillroomError(
-                f"This export, for {self.card['task']}, has no threshold to abstain by. Only a classifier with one "
-                "class for each image has, if Stillroom 0.2 or later trained it."
+                f"This export is for {self.card['task']}, and only a classifier with one class for each image abstains."
+            )
+        if threshold is None and "abstain_below" not in self.card["decision"]:
+            raise StillroomError(
+                "This export has no threshold to abstain by: it had no validation images to set one on, or is older "
+                "than Stillroom 0.2. Give one to `stillroom predict --abstain` with --threshold."
             )
         self.card["abstains"] = True
         if threshold is not None:

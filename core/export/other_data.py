@@ -15,6 +15,7 @@ from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Part, RawImage
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.data.decode import BadImageError, decode_with_id, model_pixels, resized
+from stillroom.core.data.labelled_images import open_labelled
 from stillroom.core.data.labels import class_numbers, names_in, spelling
 from stillroom.core.data.sources import open_collection
 from stillroom.core.errors import StillroomError, did_you_mean, some
@@ -28,13 +29,13 @@ log = logging.getLogger(__name__)
 Decoded = TypeVar("Decoded")
 
 
-def score_export(model: ExportedModel, source: Path, registry: Registry) -> dict[str, Any]:
+def score_export(model: ExportedModel, source: Path, registry: Registry, params: Path | None = None) -> dict[str, Any]:
     """Score the model on the labelled images of `source` that it was neither trained on nor chosen by.
 
     Of several splits, it takes the first of test, validation and train that has any. `left_out` counts the images
-    that the model has seen, or is None if the export cannot tell.
+    that the model has seen, or is None if the export cannot tell. `params` is the file of the project at hand.
     """
-    collection = open_collection(source, DataSettings(source=str(source), task=model.card["task"]), registry, "DATA")
+    collection = open_labelled(source, model.card, params, registry)
     parts = {name: collection.splits[name] for name in ("test", "validation", "train") if name in collection.splits}
     parts = {name: part for name, part in parts.items() if any(label is not None for label in part.labels)}
     if not parts:

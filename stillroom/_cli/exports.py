@@ -40,13 +40,14 @@ def evaluate(
     json
         Print the figures as JSON.
     """
-    from stillroom.core.config.params_file import local_plugins
+    from stillroom.core.config.params_file import local_plugins, params_file
     from stillroom.core.export.opening import open_export
     from stillroom.core.export.other_data import score_export
     from stillroom.core.registry import Registry
 
     registry = Registry(local_plugins(params))
-    figures = score_export(model := open_export(export, registry, target, int8), data, registry)
+    model = open_export(export, registry, target, int8)
+    figures = score_export(model, data, registry, params_file(params))
     if json:
         print(json_format.dumps(figures))
         return

@@ -138,6 +138,7 @@ def test_mistakes_are_named(old, capsys):
     assert 'Did you mean "onnx"' in refusal(capsys, "export", old, "--to", "onx")
     assert "has no model.int8.onnx" in refusal(capsys, "evaluate", old, "photos", "--int8")
     assert "no threshold to abstain by" in refusal(capsys, "predict", old, "photos", "--abstain")
+    assert printed(capsys, "predict", old, "photos/red", "--abstain", "--threshold", 1).splitlines()[1].endswith(",,")
     assert "from 0 to 1, and not 80" in refusal(capsys, "predict", old, "photos", "--abstain", "--threshold", 80)
     assert "has a label" in refusal(capsys, "evaluate", old, "photos/red")
     Path("photos/red/bad.png").write_text("text")
