@@ -54,7 +54,7 @@ def _from_dvc(project: Project) -> ProjectRecord:
 
     with tempfile.TemporaryDirectory() as folder, suppress(DvcException, FileNotFoundError):
         files = DVCFileSystem(str(project.root))
-        store = files.from_os_path(str(project.out / "data"))
+        store = "/" + Path(os.path.relpath(project.out / "data", files.repo.root_dir)).as_posix()
         for name in STORE_FILES:
             if files.exists(f"{store}/{name}"):
                 Path(folder, name).parent.mkdir(exist_ok=True)

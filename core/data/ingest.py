@@ -14,10 +14,10 @@ from stillroom.core.data.corrections import corrected
 from stillroom.core.data.data_warnings import data_warnings
 from stillroom.core.data.decode import to_grey
 from stillroom.core.data.labels import find_classes
-from stillroom.core.data.partition import Partition, Rows, labels_for_a_score
+from stillroom.core.data.partition import Partition, Rows
 from stillroom.core.data.record import RECORD_FILE, ProjectRecord, draw_key, hex_ids
 from stillroom.core.data.sources import UNLABELED_PART, Sources
-from stillroom.core.data.splits import draws
+from stillroom.core.data.splits import draws, labels_for_a_score
 from stillroom.core.data.spool import Spool
 from stillroom.core.data.store import STORE_VERSION, TO_LABEL_FILE
 from stillroom.core.data.survey import SIZED_FROM, cropped_share, sample, sizes_in, usual_among

@@ -13,18 +13,13 @@ from stillroom.core.data.near_copies import find_near_copies
 from stillroom.core.data.record import Draw, ProjectRecord, hex_ids
 from stillroom.core.data.sources import UNLABELED_PART, Sources
 from stillroom.core.data.split_choice import NEW, SplitChoice
-from stillroom.core.data.splits import draws, first_of_each_class
+from stillroom.core.data.splits import draws, first_of_each_class, labels_for_a_score
 from stillroom.core.data.spool import Spool
 from stillroom.core.errors import StillroomError
 
 _HELD_OUT = ("validation", "test")
 _FEW_LABELS = 10
 """With fewer than this in a typical class, a held-out label costs more than its score is worth."""
-
-
-def labels_for_a_score(classes: int) -> int:
-    """How many labels a partly labelled split needs before it is scored by them: three a class, from 10 to 50."""
-    return min(max(10, 3 * classes), 50)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.data.splits import labels_for_a_score
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import check_version, read_json, unescape_cell, write_json
 
@@ -73,7 +74,9 @@ class ProjectRecord:
         with (store / "splits.csv").open(encoding="utf-8", newline="") as file:
             listed = list(csv.DictReader(file))
         draw = record.draw(settings)
-        draw.holds_out_unlabeled = not any(read_json(store / "summary.json")["class_counts"]["test"])
+        summary = read_json(store / "summary.json")
+        test_labels = summary["class_counts"]["test"]
+        draw.holds_out_unlabeled = summary["unlabeled"] > 0 and sum(test_labels) < labels_for_a_score(len(test_labels))
         for split, file_name in _ID_FILES.items():
             ids = hex_ids(np.load(store / file_name))
             draw.images |= dict.fromkeys(ids, split)

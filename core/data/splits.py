@@ -8,6 +8,11 @@ import numpy as np
 _FEW = 10
 
 
+def labels_for_a_score(classes: int) -> int:
+    """How many labels a partly labelled split needs before it is scored by them: three a class, from 10 to 50."""
+    return min(max(10, 3 * classes), 50)
+
+
 def draws(ids: np.ndarray, seed: int) -> np.ndarray:
     """A random number from 0 to 1 for each image, which depends on no other."""
     hashes = b"".join(hashlib.sha256(b"%d %s" % (seed, each.tobytes())).digest()[:4] for each in ids)
