@@ -30,6 +30,7 @@ _SECTIONS = {
     "`search`": settings.SearchSettings,
     "`runtime`": settings.RuntimeSettings,
     "`export`": settings.ExportSettings,
+    "`tracking`": settings.TrackingSettings,
 }
 _PLUGINS = {"knowledge": "Options of sources", "aggregators": "Options of aggregators", "search": "`search.options`"}
 
