@@ -36,7 +36,10 @@ KINDS = {
 
 
 class Registry:
-    """Installed plugins (entry-point group `stillroom`), plus local files and objects with hooks."""
+    """Installed plugins (entry-point group `stillroom`), plus local files and objects with hooks.
+
+    A user's plugin wins over a built-in of the same name, so that no upgrade can take a name from it.
+    """
 
     def __init__(self, extra: Iterable[Path | object] = ()) -> None:
         self.failures: dict[str, str] = {}
@@ -44,7 +47,9 @@ class Registry:
         self._entries: list[tuple[str, str]] | None = None
         self._manager = pluggy.PluginManager("stillroom")
         self._manager.add_hookspecs(Hooks)
-        for entry in _installed(tuple(map(_stamp, sys.path))):
+        installed = _installed(tuple(map(_stamp, sys.path)))
+        self._built_in = {entry.name for entry in installed if entry.module.startswith("stillroom.")}
+        for entry in installed:
             try:
                 self._register(entry.load(), entry.name)
             except Exception as error:
@@ -137,8 +142,8 @@ class Registry:
     def _collect(self, kind: str) -> dict[str, Any]:
         table: dict[str, Any] = {}
         owners: dict[str, str] = {}
-        # In the order that pluggy calls them, so that those marked `trylast` come last.
-        for implementation in reversed(getattr(self.hook, f"stillroom_{kind}").get_hookimpls()):
+        implementations = getattr(self.hook, f"stillroom_{kind}").get_hookimpls()
+        for implementation in sorted(implementations, key=lambda each: each.plugin_name not in self._built_in):
             plugin = implementation.plugin_name
             try:
                 offered = dict(implementation.function())
@@ -146,10 +151,9 @@ class Registry:
                 self._report(plugin, error)
                 continue
             for name, value in offered.items():
-                if name in owners and implementation.trylast:
-                    log.warning('The %s "%s" is that of %s, and not of %s.', KINDS[kind], name, owners[name], plugin)
-                    continue
-                if name in owners:
+                if owners.get(name) in self._built_in:
+                    log.info('The %s "%s" of %s replaces the built-in one.', KINDS[kind], name, plugin)
+                elif name in owners:
                     raise StillroomError(
                         f'The {KINDS[kind]} "{name}" is registered by both {plugin} and {owners[name]}. '
                         "Rename one or remove its plugin."

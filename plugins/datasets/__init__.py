@@ -19,12 +19,6 @@ def stillroom_datasets() -> dict[str, DatasetReader]:
     return named.READERS
 
 
-@hookimpl(specname="stillroom_datasets", trylast=True)
-def stillroom_yielding_datasets() -> dict[str, DatasetReader]:
-    """Version 0.1.0 left these names free, so a user's plugin may have one, and then it keeps it."""
-    return {"mnist5k-few-labels": named.mnist5k_few_labels}
-
-
 @hookimpl(trylast=True)
 def stillroom_open_data(path: Path, settings: DataSettings) -> Collection | None:
     refuse_spreadsheet(str(path))

@@ -81,4 +81,8 @@ def from_torchvision(name: str, settings: DataSettings) -> Collection:
     return Collection(splits, classes)
 
 
-READERS: dict[str, DatasetReader] = {"mnist5k": mnist5k} | {n: partial(from_torchvision, n) for n in _TORCHVISION}
+READERS: dict[str, DatasetReader] = {
+    "mnist5k": mnist5k,
+    "mnist5k-few-labels": mnist5k_few_labels,
+    **{name: partial(from_torchvision, name) for name in _TORCHVISION},
+}

@@ -11,7 +11,7 @@ from stillroom.plugins.exporters.openvino import OpenVINO
 from stillroom.plugins.exporters.web import Web
 
 
-@hookimpl(trylast=True)
+@hookimpl
 def stillroom_exporters() -> dict[str, type[Exporter]]:
     return {
         "coreml": CoreML,

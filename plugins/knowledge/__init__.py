@@ -45,40 +45,33 @@ def stillroom_operations() -> dict[str, Operation]:
 @hookimpl
 def stillroom_knowledge() -> dict[str, type[KnowledgeSource]]:
     return {
+        "ae-mkd": ae_mkd.AEMKD,
         "attention": attention.Attention,
+        "byot": byot.BYOT,
+        "channel-wise": channel_wise.ChannelWise,
         "crd": crd.CRD,
         "cross-entropy": cross_entropy.CrossEntropy,
         "dist": dist.DIST,
         "distiller": Distiller,
         "dkd": dkd.DKD,
+        "features": features.Features,
         "fitnet": fitnet.FitNet,
         "gendd": GenDD,
         "hinton": hinton.Hinton,
+        "l2t-ww": l2t_ww.L2TWW,
+        "label-loss": label_loss.LabelLoss,
         "logit-standardization": logit_standardization.LogitStandardization,
+        "n-to-one": n_to_one.NToOne,
         "nst": nst.NST,
+        "pkd": pkd.PKD,
         "pkt": pkt.PKT,
+        "projector-ensemble": projector_ensemble.ProjectorEnsemble,
+        "pseudo-boxes": pseudo_boxes.PseudoBoxes,
         "review": review.Review,
         "rkd": rkd.RKD,
         "semckd": semckd.SemCKD,
+        "sigmoid": sigmoid.Sigmoid,
         "similarity": similarity.Similarity,
         "simkd": simkd.SimKD,
         "teacher-free": TeacherFree,
-    }
-
-
-@hookimpl(specname="stillroom_knowledge", trylast=True)
-def stillroom_yielding_knowledge() -> dict[str, type[KnowledgeSource]]:
-    """Version 0.1.0 left these names free, so a user's plugin may have one, and then it keeps it."""
-    return {
-        "ae-mkd": ae_mkd.AEMKD,
-        "byot": byot.BYOT,
-        "channel-wise": channel_wise.ChannelWise,
-        "features": features.Features,
-        "l2t-ww": l2t_ww.L2TWW,
-        "label-loss": label_loss.LabelLoss,
-        "n-to-one": n_to_one.NToOne,
-        "pkd": pkd.PKD,
-        "projector-ensemble": projector_ensemble.ProjectorEnsemble,
-        "pseudo-boxes": pseudo_boxes.PseudoBoxes,
-        "sigmoid": sigmoid.Sigmoid,
     }

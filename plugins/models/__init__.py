@@ -36,6 +36,8 @@ def stillroom_models() -> dict[str, ModelFactory]:
         "ShuffleV2": shufflenet.build_v2,
         "torchvision:": libraries.from_torchvision,
         "timm:": libraries.from_timm,
+        "smp:": dense_libraries.from_smp,
+        "transformers:": hugging_face.from_transformers,
     }
 
 
@@ -47,9 +49,3 @@ def stillroom_encoders() -> dict[str, Encoder]:
 @hookimpl
 def stillroom_backbones() -> dict[str, Backbone]:
     return backbones.BACKBONES
-
-
-@hookimpl(specname="stillroom_models", trylast=True)
-def stillroom_yielding_models() -> dict[str, ModelFactory]:
-    """Version 0.1.0 left these names free, so a user's plugin may have one, and then it keeps it."""
-    return {"smp:": dense_libraries.from_smp, "transformers:": hugging_face.from_transformers}

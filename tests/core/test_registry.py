@@ -1,13 +1,11 @@
-import json
 from types import SimpleNamespace
 
 import pytest
-from workshop import ROOT
 
 from stillroom import StillroomError
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.text import parse_yaml
-from stillroom.core.registry import Registry
+from stillroom.core.registry import KINDS, Registry
 from stillroom.plugin import hookimpl
 
 PLUGIN = """
@@ -28,26 +26,21 @@ def test_a_broken_plugin_is_named_and_the_rest_load(tmp_path, caplog):
         load_recipe("absent", registry)
 
 
-def test_a_plugin_keeps_a_name_that_was_free_in_the_first_release(tmp_path, logged):
-    (tmp_path / "mine.py").write_text(PLUGIN.format("byot"))
-    assert "dkd" in load_recipe("byot", Registry([tmp_path / "mine.py"])).students["student"].sources
-    assert "mine.py" in logged[0]
-
-
-def test_no_name_that_was_free_in_the_first_release_is_refused(registry):
-    taken = json.loads((ROOT / "tests/stored/v1/names.json").read_text())
+def test_a_users_plugin_wins_every_built_in_name(registry):
     mine = object()
-    offers = {kind: dict.fromkeys(set(registry.table(kind)) - set(names), mine) for kind, names in taken.items()}
+    offers = {kind: dict.fromkeys(registry.table(kind), mine) for kind in KINDS}
     hooks = {f"stillroom_{kind}": hookimpl(lambda offer=offer: offer) for kind, offer in offers.items()}
     found = Registry([SimpleNamespace(**hooks)])
-    assert "smp:" in offers["models"]
-    assert all(found.table(kind)[name] is mine for kind, offer in offers.items() for name in offer)
+    assert "hinton" in offers["knowledge"]
+    assert {kind: found.table(kind) for kind in KINDS} == offers
 
 
-def test_a_repeated_name_is_an_error(tmp_path):
-    (tmp_path / "twin.py").write_text(PLUGIN.format("hinton"))
-    with pytest.raises(StillroomError, match=r'"hinton" is registered by both .*twin\.py'):
-        Registry([tmp_path / "twin.py"])
+@pytest.mark.parametrize("name", ["mine", "hinton"])
+def test_two_plugins_with_one_name_are_an_error(name, tmp_path):
+    for file in ("first.py", "twin.py"):
+        (tmp_path / file).write_text(PLUGIN.format(name))
+    with pytest.raises(StillroomError, match=rf'"{name}" is registered by both .*twin\.py and .*first\.py'):
+        Registry([tmp_path / "first.py", tmp_path / "twin.py"])
 
 
 def test_every_recipe_survives_its_own_yaml(registry):
