@@ -61,9 +61,9 @@ def findings(project: Project) -> Iterator[str]:
     yield from (f"plan: {note}" for note in plan.notes)
     yield from (f"warning: {warning}" for warning in plan.warnings)
     with cores.shared(settings.runtime.threads):
-        seconds = plan.seconds or estimate(experiment, summary["images"]["test"])
+        seconds = plan.budget.stages or estimate(experiment, summary["images"]["test"])
     yield f"time: {time_line(seconds)}" + ", and more for a larger student" * (
-        settings.student.is_chosen and not plan.seconds
+        settings.student.is_chosen and not plan.budget.stages
     )
     on_gpu = (
         f", and {torch.cuda.max_memory_allocated() / 1e9:.1f} GB on the GPU" if runtime.device.type == "cuda" else ""

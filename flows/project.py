@@ -17,13 +17,14 @@ from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import open_data
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.checks import check_names
-from stillroom.core.experiment.clock import Clock, Stopwatch
+from stillroom.core.experiment.clock import Clock
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.plan import Plan
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import saved_network
 from stillroom.core.registry import Registry
 from stillroom.core.teacher.stored import OUTPUTS_FILE
+from stillroom.core.timer import Stopwatch
 from stillroom.flows.orchestration.dvc_experiments import is_in_copy, outside_paths
 from stillroom.flows.orchestration.environment_variables import state_folder
 

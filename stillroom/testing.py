@@ -111,7 +111,7 @@ def _check(specimen: Specimen) -> None:
         _resumes(replace(specimen, epochs=4))
 
 
-def _steps(cohort: Cohort, change: Any = lambda outputs: outputs) -> Iterator[tuple[int, torch.Tensor]]:
+def _steps(cohort: Cohort, change: Any = lambda outputs: outputs) -> Iterator[tuple[float, torch.Tensor]]:
     """Each step's number and loss, after its backward pass."""
     cohort.runners = [lambda images, run=run: change(run(images)) for run in cohort.runners]  # type: ignore[misc]
     with seeded("contract"), cohort.train().tapped():

@@ -61,3 +61,10 @@ def logged(monkeypatch):
     handler.emit = lambda record: lines.append(record.getMessage())
     monkeypatch.setattr(logging.getLogger("stillroom"), "handlers", [handler])
     return lines
+
+
+@pytest.fixture
+def machine(monkeypatch):
+    from machine import Machine
+
+    return Machine(monkeypatch)

@@ -32,6 +32,9 @@ Switch = Annotated[Literal["auto", "on", "off"], BeforeValidator(_switch)]
 class TrainSettings(Options):
     epochs: float = Field(default=30, gt=0, le=100_000)
     """Passes over the training images. It may be fractional."""
+    max_epochs: float | None = Field(default=None, gt=0)
+    """Under `runtime.minutes`, a training goes on until its time is up, for at most this many epochs. Default: 100, or
+    300 for a network without weights. A training whose `epochs` you state takes exactly those."""
     batch_size: int | None = Field(default=None, ge=2)
     """Images a step. Default: 8 to 128, by the number of images; 128 with a stated `lr`. Each epoch leaves out the
     few shuffled images that do not fill a batch."""
@@ -74,7 +77,7 @@ class TrainSettings(Options):
 
     def updated(self, changes: Mapping[str, Any], where: str = "train") -> "TrainSettings":
         """These settings with `changes`. A change of optimizer drops the other one's rate and decay."""
-        values = self.model_dump()
+        values = self.model_dump(exclude={"max_epochs"} if "epochs" in changes else None)
         if (changes.get("optimizer") or self.stated_optimizer) != self.stated_optimizer:
             values |= {"lr": None, "weight_decay": None}
         return validate(TrainSettings, values | dict(changes), where)

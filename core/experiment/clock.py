@@ -1,60 +1,66 @@
-"""Keeps a run to `runtime.minutes`: what one stage takes beyond its plan, the trainings after it make up."""
+"""Keeps a run to `runtime.minutes`. The trainings share whatever time the other stages leave."""
 
-import time
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import takewhile
 
-_FIXED = ("evaluate", "targets")
-"""These cannot be shortened."""
+from pydantic import BaseModel, ConfigDict
+
+from stillroom.core import timer
+from stillroom.core.training.pace import Deadline, Work
 
 
-class Stopwatch:
-    def __init__(self, before: float = 0) -> None:
-        """`before` are seconds that have passed already."""
-        self._wall, self._cpu = time.perf_counter() - before, time.process_time() - before
+class Budget(BaseModel):
+    """How a plan shares out the minutes."""
 
-    def working_seconds(self) -> float:
-        """Wall time, but without the waiting for a download, during which the processor idles."""
-        return min(time.perf_counter() - self._wall, time.process_time() - self._cpu)
+    model_config = ConfigDict(frozen=True)
+
+    seconds: float = 0
+    """The length of the whole run."""
+    stages: dict[str, float] = {}
+    """The seconds that each stage should take, from `start`, which ends with the plan, to `evaluate`."""
+    evaluation: Work = Work()
+    """The work of the `evaluate` stage without any target."""
+
+    def reserve(self, targets: int) -> Work:
+        """Returns the work that follows the last training. Each target converts the student once more."""
+        return replace(self.evaluation, serial=self.evaluation.serial * (1 + targets))
 
 
 @dataclass
 class Clock:
-    seconds: float
-    """Of the whole run."""
-    planned: Mapping[str, float]
+    budget: Budget
+    targets: int = 0
+    """The number of export targets. It may have changed since the plan was made."""
     spent: dict[str, float] = field(default_factory=dict)
-    """By the stages that have finished, in the order in which they did."""
-    mark: float = field(default_factory=time.time)
-    """When the present stage began."""
+    """The seconds of the stages that have finished, in the order in which they did."""
+    mark: float = field(default_factory=timer.now)
+    """The time at which the present stage began."""
     stage: str | None = None
 
     def begin(self, stage: str | None) -> None:
         """Ends the stage before. A later run that finds that one cached does not get its time back."""
         if self.stage not in (None, stage):
-            self.spent.setdefault(str(self.stage), time.time() - self.mark)
-            self.mark = time.time()
+            self.spent.setdefault(str(self.stage), timer.now() - self.mark)
+            self.mark = timer.now()
         self.stage = stage
 
     @property
-    def _ahead(self) -> dict[str, float]:
-        """The present stage, and those that had not run when it first began."""
-        done = {"start", *takewhile(lambda name: name != self.stage, self.spent)}
-        return {name: seconds for name, seconds in self.planned.items() if name not in done}
+    def _finished(self) -> set[str]:
+        """The stages that had run when the present one first began."""
+        return {"start", *takewhile(lambda name: name != self.stage, self.spent)}
 
     @property
     def left(self) -> float:
         """The seconds that the run had left when the present stage began."""
-        earlier = self.planned.keys() - self._ahead.keys()
-        return self.seconds - sum(self.spent.get(name, self.planned[name]) for name in earlier)
+        planned = self.budget.stages
+        return self.budget.seconds - sum(self.spent.get(name, planned[name]) for name in self._finished & {*planned})
 
     @property
-    def deadline(self) -> float | None:
-        """The present stage gets the share of the time left that it has in the plan. The last gets all of it."""
-        ahead = self._ahead
-        if self.stage in _FIXED and self.stage in ahead:
-            return self.mark + self.left - ahead.get("targets", 0)
-        fixed = sum(ahead.pop(name, 0) for name in _FIXED)
-        own = ahead.get(str(self.stage))
-        return self.mark + (self.left - fixed) * own / sum(ahead.values()) if own else None
+    def deadline(self) -> Deadline | None:
+        """The present stage has the same share of the time before the reserve as it has in the plan."""
+        if not self.budget.seconds:
+            return None
+        others = self._finished | {"evaluate"}
+        ahead = {name: seconds for name, seconds in self.budget.stages.items() if seconds and name not in others}
+        share = ahead[self.stage] / sum(ahead.values()) if self.stage in ahead else 1
+        return Deadline(self.mark + self.left, self.budget.reserve(self.targets), share)

@@ -13,7 +13,7 @@ from stillroom.core.config.student_settings import Limit
 from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.data.held_out import shared_images
 from stillroom.core.experiment.export import export_student
-from stillroom.core.experiment.records import RECORD_VERSION
+from stillroom.core.experiment.records import RECORD_VERSION, short_baseline
 from stillroom.core.experiment.scoring import Scored, Scorer, teacher_role
 from stillroom.core.experiment.training import Outcome, best_baseline, loses
 from stillroom.core.experiment.workspace import Workspace
@@ -72,6 +72,8 @@ def evaluate(spec: Evaluation, export: Path, workspace: Workspace) -> tuple[dict
     metrics |= _test_facts(scorer)
     if scorer.kind is ScoreKind.ACCURACY:
         metrics |= _findings(scorer, scored)
+    if "baseline" in spec.outcomes and (steps := short_baseline(spec.outcomes["baseline"].record, spec.student.record)):
+        metrics["short_baseline"] = steps
     export_student(
         scorer, spec.export.targets, spec.limit, networks, scored["student"], test, metrics, export, workspace.deadline
     )

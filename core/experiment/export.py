@@ -20,6 +20,7 @@ from stillroom.core.export.seen_images import SeenImages
 from stillroom.core.models.card import read_card
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import save_network
+from stillroom.core.training.pace import Deadline
 
 
 def export_student(
@@ -31,7 +32,7 @@ def export_student(
     test: Split,
     metrics: dict[str, Any],
     folder: Path,
-    deadline: float | None,
+    deadline: Deadline | None,
 ) -> None:
     """Write the student's files, and add to `metrics` what is measured on them.
 
@@ -42,14 +43,15 @@ def export_student(
     data = setup.data.for_scoring(bool(scorer.teachers))
     SeenImages.of(setup.data, scorer.test).save(folder)
     samples = Samples.of(data, scorer.labels(data.validation))
-    written = deliver(network, samples, setup.task, folder, setup.registry, targets, deadline)
+    end = deadline.end if deadline else math.inf
+    written = deliver(network, samples, setup.task, folder, setup.registry, targets, end)
     proof = Proof(OneTensor(network.release()), read_card(folder), setup.task, test.images, student.labels)
     if INT8_FILE in written.quantized:
         outputs = proof.outputs(model := ExportedModel(folder, setup.registry, int8=True))
         size = {"parameters": student.figures["parameters"], "size_mb": model.size_mb}
         metrics["int8"] = setup.task.test_scores(outputs, student.labels, network.info.decision, scorer.counts) | size
         metrics["quantization"] = asdict(written.quantized[INT8_FILE])
-    metrics["targets"] = proof.of_targets(folder, targets, written, setup.registry)
+    metrics["targets"] = proof.of_targets(folder, targets, written, setup.registry, end)
     files = {"student": folder / "model.onnx", "int8": folder / INT8_FILE}
     files = {name: path for name, path in files.items() if path.exists()}
     limited = LimitedFile.of(limit, targets, setup.registry)

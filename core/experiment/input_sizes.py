@@ -5,25 +5,43 @@ from typing import Any
 
 from stillroom.core.models.inputs import rounded_to_patch, takes
 from stillroom.core.models.network import Network
+from stillroom.core.training.job import Job
 
 Size = tuple[int, int] | None
 """None leaves the student's size as it is."""
 
-USUAL_SIDE = 128
+_USUAL_SIDE = 128
 _SIDES, _MOST_ENLARGED = (224, 192, 160, 128, 96, 64), 4
 _DEEPEST_STRIDE = 32
+_VIEWS_FOR_THE_USUAL_SIDE, _EPOCHS_FOR_ANY_SIDE = 8_000, 40
+_MOST_DEMANDING_SIDE = 120
+"""A pretrained classifier needs no more views at a larger side, since its features were made for large images."""
 
 
 def side_of(size: Size) -> float:
-    return math.sqrt(math.prod(size)) if size else USUAL_SIDE
+    return math.sqrt(math.prod(size)) if size else _USUAL_SIDE
 
 
 def nearest_usual(sizes: list[Size]) -> Any:
-    return min(sizes, key=lambda size: abs(side_of(size) - USUAL_SIDE))
+    return min(sizes, key=lambda size: abs(side_of(size) - _USUAL_SIDE))
 
 
 def in_pixels(size: tuple[int, int]) -> str:
     return f"{size[0]}x{size[1]} pixels"
+
+
+def epochs_needed(size: Size, job: Job, is_pretrained_classifier: bool) -> float:
+    """Returns the epochs from which `size` gives a better student than the next smaller one does in the same time.
+
+    The views that a size needs grow with the cube of its side. Features that fit the classes already, and so get a low
+    rate, need down to half as many.
+    """
+    side = job.settings.view_scale * side_of(size)
+    if is_pretrained_classifier:
+        side = min(side, _MOST_DEMANDING_SIDE)
+    ratio = side / _USUAL_SIDE
+    views = _VIEWS_FOR_THE_USUAL_SIDE * min(1, 2 * job.settings.lr_scale) * ratio**3
+    return min(max(views / job.images, 2 * ratio**2), _EPOCHS_FOR_ANY_SIDE)
 
 
 def input_sizes(network: Network, stored: tuple[int, int], least_side: float) -> list[Size]:
@@ -37,7 +55,7 @@ def _for_classes(network: Network, stored: tuple[int, int]) -> list[Any]:
     """Published weights were made for large images, so for them small ones are enlarged."""
     top = own = side_of(stored)
     if network.info.is_pretrained and network.info.published_size:
-        top = min(side_of(network.info.published_size), max(own, min(USUAL_SIDE, _MOST_ENLARGED * own)))
+        top = min(side_of(network.info.published_size), max(own, min(_USUAL_SIDE, _MOST_ENLARGED * own)))
     scaled = [tuple(max(16, 16 * round(each * side / own / 16)) for each in stored) for side in _SIDES if side <= top]
     return [stored] * (top == own) + scaled
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from stillroom.core.config.settings import Settings
 from stillroom.core.contracts.options import merge, validate
+from stillroom.core.experiment.clock import Budget
 from stillroom.core.files import check_version, read_json, write_json
 
 _PLAN_VERSION = 1
@@ -16,8 +17,8 @@ _PLAN_VERSION = 1
 class Plan:
     changes: Mapping[str, Mapping[str, Any] | None] = field(default_factory=dict)
     """By section of the params file. A change to `teacher` is to its only entry, which None drops."""
-    seconds: Mapping[str, float] = field(default_factory=dict)
-    """In the order in which the stages run. Empty without `runtime.minutes`."""
+    budget: Budget = field(default_factory=Budget)
+    """It has no stages without `runtime.minutes`."""
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     failed_downloads: tuple[str, ...] = ()
@@ -36,18 +37,18 @@ class Plan:
 
     def lines(self) -> Iterator[str]:
         yield from self.notes
-        if self.seconds:
-            yield f"time: {time_line(self.seconds)}"
+        if self.budget.stages:
+            yield f"time: {time_line(self.budget.stages)}"
 
     def save(self, path: Path) -> None:
-        write_json(path, {"version": _PLAN_VERSION} | asdict(self))
+        write_json(path, {"version": _PLAN_VERSION} | asdict(self) | {"budget": self.budget.model_dump()})
 
     @classmethod
     def read(cls, path: Path) -> "Plan":
         found = read_json(path)
         check_version(found.get("version"), _PLAN_VERSION, path)
         texts = (tuple(found.get(key, ())) for key in ("notes", "warnings", "failed_downloads"))
-        return cls(found["changes"], found["seconds"], *texts)
+        return cls(found["changes"], Budget(**found["budget"]), *texts)
 
 
 def time_line(seconds: Mapping[str, float]) -> str:

@@ -6,14 +6,14 @@ from typing import Any
 from stillroom.core.config.export_settings import ExportSettings
 from stillroom.core.config.settings import RuntimeSettings, Settings, TrackingSettings
 from stillroom.core.contracts.data_settings import DataSettings
+from stillroom.core.contracts.options import merge
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.plan import Plan
-from stillroom.core.experiment.time_planner import TimePlanner
+from stillroom.core.experiment.time_planner import plan_minutes
 from stillroom.core.experiment.workspace import RESOURCES, Workspace
 from stillroom.core.search.backbones import choose_backbones
 
 _READ_AFTER_THE_STORE = {"mean", "std", "augment", "descriptions"}
-_SECONDS_A_TARGET = 40
 _KEYS_WITH_DEFAULTS = {
     "data": ("augment",),
     "train": ("epochs", "keep", "lr_scale", "view_scale"),
@@ -25,14 +25,14 @@ _KEYS_WITH_DEFAULTS = {
 class Planning:
     experiment: Experiment
     test_images: int
-    target_seconds: float = 0
+    targets: int = 0
     """Like the machine's speed, it is no part of the key. If it grows, the trainings that are left make up for it."""
 
     @classmethod
     def of(cls, experiment: Experiment, test_images: int = 0) -> "Planning":
         """The store stands for its sources. The export has no say, so that a new target trains nothing again."""
         settings = experiment.settings
-        targets = _SECONDS_A_TARGET * len(settings.export.targets) * bool(test_images)
+        targets = len(settings.export.targets)
         data = DataSettings(**settings.data.model_dump(include=_READ_AFTER_THE_STORE, exclude_unset=True))
         runtime = RuntimeSettings(**settings.runtime.model_dump(exclude=RESOURCES - {"teacher_cache"}))
         unread = {"export": ExportSettings(), "tracking": TrackingSettings()}
@@ -63,6 +63,8 @@ def make_plan(planning: Planning, workspace: Workspace) -> Plan:
         choice = choose_backbones(experiment.students, is_live, experiment.can_download)
         plan = Plan(notes=choice.notes, warnings=choice.warnings).changed(student=choice.changes)
     if experiment.settings.runtime.minutes:
-        planner = TimePlanner(experiment, planning.test_images, planning.target_seconds, plan, workspace.stopwatch)
-        plan = planner.fitted(workspace.images)
+        chosen = replace(experiment, settings=plan.applied(experiment.settings))
+        timed = plan_minutes(chosen, planning.test_images, workspace.images, workspace.stopwatch, planning.targets)
+        changes = merge(plan.changes, timed.changes)
+        plan = Plan(changes, timed.budget, plan.notes + timed.notes, plan.warnings + timed.warnings)
     return replace(plan, failed_downloads=tuple(sorted(experiment.downloads.failed)))

@@ -11,7 +11,8 @@ from stillroom.core.training.loop import Trained
 
 RECORD_VERSION = 2
 """Version 1 recorded scores of every kind under the names of accuracy."""
-_HARMLESS_SHARE = 0.95
+_HARMLESS_SHARE = 0.8
+"""A training that takes this share of its steps loses about a point."""
 
 
 def record_of(trained: Trained) -> dict[str, Any]:
@@ -44,13 +45,20 @@ def upgraded(record: dict[str, Any], names: FigureNames) -> dict[str, Any]:
 
 
 def shortening(name: str, record: dict[str, Any]) -> list[str]:
-    """A warning, if the training fell behind its time by more than a few steps."""
-    if not (found := record.get("shortened")) or found["steps"] >= _HARMLESS_SHARE * found["planned"]:
+    """Returns a warning if the clock left the training far fewer steps than were planned."""
+    if "planned_steps" not in record or record["steps"] >= _HARMLESS_SHARE * record["planned_steps"]:
         return []
     return [
-        f"{name}: it took {found['steps']:,} of its {found['planned']:,} steps, to keep to runtime.minutes on a "
-        "machine that was slower than planned."
+        f"{name}: it took {record['steps']:,} of its {record['planned_steps']:,} steps, to keep to runtime.minutes "
+        "on a machine that was slower than planned."
     ]
+
+
+def short_baseline(baseline: Mapping[str, Any], student: Mapping[str, Any]) -> dict[str, int] | None:
+    """Returns the steps of both if the clock left the baseline so few that a gain over it would show nothing."""
+    if "planned_steps" not in baseline or baseline["steps"] >= _HARMLESS_SHARE * student.get("steps", 0):
+        return None
+    return {"steps": baseline["steps"], "student_steps": student["steps"]}
 
 
 def write_record(folder: Path, record: dict[str, Any], metric: str) -> None:

@@ -7,14 +7,12 @@ from functools import cache
 
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.model_settings import TeacherSettings
-from stillroom.core.experiment.clock import Stopwatch
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.teacher import checked_network
 from stillroom.core.models.network import Network
 from stillroom.core.teacher.encoders import ranked_encoders, unlabelled_classes
 from stillroom.core.teacher.single_pass import ImageSource, SinglePass
-
-_DENSE_HEAD_SECONDS = 15
+from stillroom.core.timer import Stopwatch
 
 
 @dataclass(frozen=True)
@@ -25,16 +23,17 @@ class TeacherOption:
     network: Network
     """It has the encoder's shapes, but perhaps another input size."""
     loading: float
+    """The seconds in which it is loaded."""
     seconds: float
-    """For the training and validation images whose outputs are not stored yet."""
+    """The seconds that it needs for the training and validation images whose outputs are not stored yet."""
     image_seconds: float
-    """The same for one image, on average."""
+    """The seconds that it needs for one image, on average over stored and new ones."""
 
 
 def teacher_options(
     experiment: Experiment, images: ImageSource, is_wanted: Callable[[float], bool] = lambda merit: True
 ) -> Iterator[TeacherOption]:
-    """For a single teacher that fits a head, the best first; none for any other. What the user set is kept.
+    """Yields the options for a single teacher that fits a head, the best first. What the user set is kept.
 
     An encoder is downloaded and timed, on a few images at one size, only when one of its options has a wanted merit.
     """
@@ -47,7 +46,7 @@ def teacher_options(
         settings, watch = chosen.settings.model_copy(update={"model": model}), Stopwatch()
         spec = replace(chosen, settings=settings, setup=experiment.setup.for_stage([settings], experiment.alone))
         single = SinglePass(checked_network(spec), Runtime.choose(spec.setup.runtime), images, spec.setup.task)
-        loading = watch.working_seconds()
+        loading = watch.seconds()
         return settings, single, loading, single.image_seconds(data.train) / math.prod(single.network.spec.size)
 
     def option(model: str, size: tuple[int, int] | None, merit: float) -> TeacherOption:
@@ -55,8 +54,7 @@ def teacher_options(
         size, splits = size or single.network.spec.size, (data.train, data.validation)
         seconds = sum(single.missing(split, size) for split in splits) * pixel_seconds * math.prod(size)
         settings = settings.model_copy(update={"size": size})
-        each, fitting = seconds / sum(map(len, splits)), _DENSE_HEAD_SECONDS * bool(single.network.head_name)
-        return TeacherOption(settings, merit, single.network, loading, seconds + fitting, each)
+        return TeacherOption(settings, merit, single.network, loading, seconds, seconds / sum(map(len, splits)))
 
     is_dense = not experiment.setup.task.can_fit_head
     if stated.size or not chosen.encoder or (is_dense and not chosen.encoder.dense_merits):

@@ -1,209 +1,242 @@
-"""The time that each stage would take, from a few steps of each training."""
+"""Estimates the time of each stage from a few timed steps on this machine."""
 
-import copy
-import math
 import statistics
-import time
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import count, islice
+from itertools import count, islice, pairwise
 
+from stillroom.core import timer
 from stillroom.core.compute.runtime import Runtime
+from stillroom.core.data.store import Split
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.teacher_options import TeacherOption
+from stillroom.core.export.formats import OneTensor, program_of
 from stillroom.core.models.network import Network
+from stillroom.core.models.onnx_export import quiet
 from stillroom.core.search.baseline import matched_baseline
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
 from stillroom.core.training.optimizers import Optimizers
+from stillroom.core.training.pace import WARM_UP_STEPS, Work
 from stillroom.core.training.priming import primed_images
-from stillroom.core.training.setup import Setup
 from stillroom.core.training.students import with_taught_steps
 from stillroom.core.training.teacher_fitting import usual_tuning
 from stillroom.core.training.teacher_spec import TeacherSpec
 from stillroom.core.training.validation import statistics_images
 
-_WARM_STEPS, _TIMED_STEPS, _TIMED_IMAGES = 2, 5, 32
-_SPENT_OF_A_BUDGET = 0.8
-"""A search ends early when it has nothing left to decide."""
-_CHECKPOINT_SECONDS_A_PARAMETER = 3e-8
-_BUILDS_OF_A_STUDENT = 2
-"""It is checked, and then trained."""
-_LOADS_OF_A_TEACHER = 4
-"""It is checked, run, saved and published."""
-_EXPORT_SECONDS, _RECOVERY_SECONDS = 30, 30
-"""With the report; and for distilling the int8 model again, which most need. They depend little on the job."""
-_LARGEST_SHARE_FOR_RECOVERY = 0.05
-_PASSES_OF_THE_EXPORT = 4
-"""Over the held-out images: the baseline, the student and its files are scored."""
+_TIMED_STEPS = 5
+_TRACINGS_AN_EXPORT = 10
+"""Writing the export and the report takes about so many times as long as its first step, `torch.export`."""
+_PASSES_AN_EVALUATION = 3
+"""The baseline, the student and its int8 file are each scored on the held-out images."""
 
 
 @dataclass(frozen=True)
-class Speed:
-    """Seconds for one image of a training, and for what is done once."""
+class StepTime:
+    """The seconds that each part of a training step takes for one image."""
 
     feeding: float
-    """For its view, with the teachers' outputs."""
-    learning: float
-    running: float
-    building: float
-    saving: float
+    """Making the view, and getting the teachers' outputs for it."""
+    forward: float
+    backward: float
+    updating: float
+    cores: float = 1
+    """The processor seconds that this process got in each second of the timing."""
 
     @classmethod
-    def of(cls, job: Job) -> "Speed":
+    def measure(cls, job: Job) -> "StepTime":
         job = replace(job, cache=None, runtime=job.runtime.model_copy(update={"teacher_cache": "off"}))
-        started = time.perf_counter()
         cohort = Cohort(job, Runtime.choose(job.runtime)).train()
         batches, optimizers = Batches(cohort), Optimizers(cohort, job.spans[-1])
-        feeding, learning, running, mark = [], [], [], time.perf_counter()
-        building = _BUILDS_OF_A_STUDENT * (mark - started)
+        steps = (step for epoch in count() for step in batches.epoch(epoch % job.epoch_count))
+        timings = []
         with cohort.tapped():
-            steps = (item for epoch in count() for item in batches.epoch(epoch % job.epoch_count))
-            for _, _, batch, taught in islice(steps, _WARM_STEPS + _TIMED_STEPS):
-                fed = time.perf_counter()
+            watch, marks = timer.Stopwatch(), [timer.now()]
+            for _, _, batch, taught in islice(steps, WARM_UP_STEPS + _TIMED_STEPS):
+                marks.append(timer.now())
                 loss = cohort(batch, taught, optimizers.span.phase).loss
-                loss.item()  # Waits for the device.
-                running.append(time.perf_counter() - fed)
-                optimizers.learn(loss, optimizers.span.steps.start)
+                loss.item()  # This waits for the device.
+                marks.append(timer.now())
+                optimizers.scaler.scale(loss).backward()
                 loss.item()
-                feeding.append(fed - mark)
-                learning.append((mark := time.perf_counter()) - fed)
-        feeds, learns, runs = (
-            statistics.median(x[_WARM_STEPS:]) / job.batch_size for x in (feeding, learning, running)
-        )
-        building += max(0, learning[0] - learning[-1])  # The first step also makes the frozen stages' copy.
-        saving = _CHECKPOINT_SECONDS_A_PARAMETER * sum(parameter.numel() for parameter in cohort.parameters())
-        return cls(feeds, learns, runs, building, saving)
+                marks.append(timer.now())
+                optimizers.step(optimizers.span.steps.start)
+                loss.item()
+                marks.append(timer.now())
+                timings.append([(end - start) / job.batch_size for start, end in pairwise(marks)])
+                marks = marks[-1:]
+        feeding, forward, backward, updating = map(statistics.median, zip(*timings[WARM_UP_STEPS:], strict=True))
+        return cls(feeding, forward, backward, updating, watch.cores())
+
+    def scaled(self, factor: float) -> "StepTime":
+        """Returns a guess for a network whose passes take `factor` times as long."""
+        return replace(self, forward=factor * self.forward, backward=factor * self.backward)
 
     def seconds(self, job: Job) -> float:
-        """Of the whole of `job`, which is the timed one or differs from it in length."""
-        validation = len(job.data.validation)
-        run = sum(map(job.validates_after, range(job.epoch_count))) * (validation + statistics_images(job))
-        run += primed_images(job)
-        training = job.steps * job.batch_size * (self.feeding + self.learning)
-        return training + run * self.running + job.epoch_count * self.saving + self.building
+        """Returns the time of the whole of `job`, which is the timed one or differs from it in length."""
+        validations = 1 + sum(map(job.validates_after, range(job.epoch_count - 1)))
+        scored = validations * (len(job.data.validation) + statistics_images(job)) + primed_images(job)
+        trained = job.steps * job.batch_size
+        return trained * (self.feeding + self.forward + self.backward + self.updating) + scored * self.forward
 
 
 def _lasting(job: Job, epochs: float) -> Job:
     return replace(job, train=job.train.model_copy(update={"epochs": epochs}))
 
 
-class TeacherTimes:
-    """Of the teachers. `option` is a single foundation teacher that is timed already."""
+@dataclass(frozen=True)
+class TeacherTime:
+    """The time that one teacher takes."""
 
-    def __init__(self, experiment: Experiment, test_images: int, option: TeacherOption | None = None) -> None:
-        self.networks: list[Network] = []
-        self.testing = self._fixed = 0.0
-        self._trainings: list[tuple[Speed, Job, float | None]] = []
-        """Each with the most epochs that it takes of `train.epochs`, or None if it has a length of its own."""
-        if option:
-            self.networks, self._fixed = [option.network], option.seconds + _LOADS_OF_A_TEACHER * option.loading
-            self.testing = option.loading * bool(test_images) + test_images * option.image_seconds
-        for spec in () if option else experiment.teacher_specs:
-            self._add(spec, test_images, is_cautious=experiment.settings.runtime.minutes is not None)
+    network: Network
+    running: float
+    """The seconds in which it only runs on training and validation images."""
+    testing: float
+    """The seconds that the `evaluate` stage needs for it."""
+    training: tuple[StepTime, Job] | None = None
+    most_epochs: float | None = None
+    """Its training takes `train.epochs`, up to so many. This is None if the training has a length of its own."""
 
-    def _add(self, spec: TeacherSpec, test_images: int, is_cautious: bool) -> None:
-        data, images = spec.setup.data, 0.0
+    @classmethod
+    def of_option(cls, option: TeacherOption, test_images: int) -> "TeacherTime":
+        testing = option.loading + test_images * option.image_seconds if test_images else 0
+        return cls(option.network, option.seconds, testing)
+
+    @classmethod
+    def measure(cls, spec: TeacherSpec, test_images: int) -> "TeacherTime":
+        data, job, most_epochs = spec.setup.data, None, None
+        images: float = len(data.train) + len(data.validation) if spec.stores_outputs else 0
         if spec.settings.finetune and not spec.fits_head:
-            tuning, images = usual_tuning(spec)
-            network, speed = tuning.network(), Speed.of(job := tuning.job())
-            is_open = tuning.name == "whole" and not spec.settings.train
-            self._trainings.append((speed, job, spec.setup.task.tuning_epochs if is_open else None))
-            if tuning.name == "trial" and is_cautious:
-                self._trainings.append((speed, replace(job, is_trial=False), spec.setup.task.tuning_epochs))
+            tuning, probed_images = usual_tuning(spec)
+            network, job, images = tuning.network(), tuning.job(), images + probed_images
+            if tuning.name == "whole" and not spec.settings.train:
+                most_epochs = spec.setup.task.tuning_epochs
         else:
             network = spec.network()
             if spec.is_trained and not spec.fits_head:
-                job = spec.job()
-                self._trainings.append((Speed.of(job), job, None if "epochs" in spec.settings.train else math.inf))
-        each = _image_seconds(spec.setup, network)
-        self._fixed += each * (images + spec.stores_outputs * (len(data.train) + len(data.validation)))
-        self.testing += each * test_images
-        self.networks.append(network)
+                job, most_epochs = spec.job(), None if "epochs" in spec.settings.train else float("inf")
+        seconds = _image_seconds(network, data.train, Runtime.choose(spec.setup.runtime))
+        training = (StepTime.measure(job), job) if job else None
+        return cls(network, seconds * images, seconds * test_images, training, most_epochs)
 
     def seconds(self, epochs: float) -> float:
-        return self._fixed + sum(
-            speed.seconds(job if most is None else _lasting(job, min(most, epochs)))
-            for speed, job, most in self._trainings
-        )
+        """Returns the time of its part of the `teacher` stage."""
+        if self.training is None:
+            return self.running
+        step, job = self.training
+        if self.most_epochs is not None:
+            job = _lasting(job, min(epochs, self.most_epochs))
+        return self.running + step.seconds(job)
 
 
-class StudentTimes:
-    """Of the student, its baseline and the search. `experiment` has teachers, though they need not be trained."""
+@dataclass(frozen=True)
+class StudentTime:
+    """The time that the student's trainings and its evaluation take."""
 
-    def __init__(self, experiment: Experiment) -> None:
-        recipe, students = experiment.search.recipe, experiment.students
-        self.job = students.job(recipe, build_student=partial(students.build, shape_only=True))
-        self.speed = Speed.of(self.job)
-        alone = matched_baseline(experiment.search, recipe, next(iter(recipe.students)))
-        self._alone = students.job(alone, teachers=()) if experiment.data.train.labeled else None
-        self.is_baseline = experiment.student_is_baseline(recipe)
-        self.changes_baseline = bool(recipe.train or recipe.augment)
-        self._is_live = self.job.is_taught and any(isinstance(each, LiveTeacher) for each in students.teachers)
-        seconds = 60 * (experiment.settings.runtime.minutes or math.inf)
-        self._recovers = _LARGEST_SHARE_FOR_RECOVERY * seconds >= _RECOVERY_SECONDS
-        self._is_cached = experiment.settings.runtime.teacher_cache != "off"
+    job: Job
+    baseline_job: Job | None
+    """This is None where no baseline is trained."""
+    is_baseline: bool
+    """Whether the baseline is the student itself, so that there is only one training."""
+    step: StepTime
+    scoring: float
+    """The seconds in which the finished student answers for one image."""
+    tracing: float
+    """The processor seconds in which `torch.export` traces it."""
 
-    def scaled(self, factor: float) -> "StudentTimes":
-        """A guess for a student that takes `factor` times as long on an image."""
-        other, speed = copy.copy(self), self.speed
-        other.speed = replace(speed, learning=factor * speed.learning, running=factor * speed.running)
-        return other
+    @classmethod
+    def measure(cls, experiment: Experiment, test_images: int) -> "StudentTime":
+        """`experiment` has teachers, though they need not be trained."""
+        recipe, students, data = experiment.search.recipe, experiment.students, experiment.data
+        job = students.job(recipe, build_student=partial(students.build, shape_only=True))
+        name, member = next(iter(job.recipe.students.items()))
+        is_baseline, baseline_job = experiment.student_is_baseline(recipe), None
+        if data.train.labeled and (test_images or data.validation.labeled or is_baseline):
+            baseline_job = students.job(matched_baseline(experiment.search, recipe, name), teachers=())
+        scoring = tracing = 0.0
+        if test_images:
+            network = job.build_student(member, 0)
+            scoring = _image_seconds(network, data.train, replace(Runtime.choose(job.runtime), half=None))
+            tracing = _tracing_seconds(network)
+        return cls(job, baseline_job, is_baseline, StepTime.measure(job), scoring, tracing)
+
+    def scaled(self, factor: float) -> "StudentTime":
+        """Returns a guess for an input with `factor` times as many pixels."""
+        return replace(self, step=self.step.scaled(factor), scoring=factor * self.scoring)
 
     def student(self, epochs: float) -> float:
-        return self.speed.seconds(_lasting(self.job, epochs))
+        return 0 if self.is_baseline else self.step.seconds(_lasting(self.job, epochs))
 
     def baseline(self, epochs: float) -> float:
-        if self._alone is None:
+        if self.baseline_job is None:
             return 0
-        share = 1 / len(self.job.recipe.students)
-        speed = replace(self._untaught, learning=share * self.speed.learning, running=share * self.speed.running)
-        return speed.seconds(with_taught_steps(_lasting(self._alone, epochs)))
+        step = self._step_without_teachers.scaled(1 / len(self.job.recipe.students))
+        return step.seconds(with_taught_steps(_lasting(self.baseline_job, epochs)))
 
-    def search(self, epochs: float, budget: float) -> float:
-        speed = self._untaught if self._is_cached else self.speed
-        return _SPENT_OF_A_BUDGET * budget * speed.seconds(_lasting(self.job, epochs))
-
-    def export(self, test_images: int) -> float:
-        held_out = test_images + len(self.job.data.validation)
-        fixed = _EXPORT_SECONDS + _RECOVERY_SECONDS * self._recovers
-        return fixed + _PASSES_OF_THE_EXPORT * held_out * self.speed.running if test_images else 0
+    def trial(self, epochs: float) -> float:
+        """Trials share a live teacher's outputs, so they do not wait for it."""
+        return self._step_without_teachers.seconds(_lasting(self.job, epochs))
 
     @property
-    def _untaught(self) -> Speed:
-        return replace(self.speed, feeding=0) if self._is_live else self.speed
+    def _step_without_teachers(self) -> StepTime:
+        is_live = self.job.is_taught and any(isinstance(teacher, LiveTeacher) for teacher in self.job.teachers)
+        return replace(self.step, feeding=0) if is_live else self.step
 
 
-def stage_seconds(
-    teachers: TeacherTimes, students: StudentTimes, test_images: int, epochs: float, budget: float
-) -> dict[str, float]:
-    """In the order in which they run. `budget` is the search's. With no test images, nothing is evaluated."""
-    has_baseline = test_images or students.job.data.validation.labeled or students.is_baseline
-    return {
-        "teacher": teachers.seconds(epochs),
-        "baseline": students.baseline(epochs) if has_baseline else 0,
-        "search": students.search(epochs, budget),
-        "distill": 0 if students.is_baseline else students.student(epochs),
-        "evaluate": teachers.testing + students.export(test_images),
-    }
+@dataclass(frozen=True)
+class RunTime:
+    """The time that each stage takes, as it depends on the epochs."""
+
+    teachers: list[TeacherTime]
+    student: StudentTime
+    test_images: int
+    """With none, nothing is evaluated or exported."""
+    search_budget: float
+
+    @property
+    def evaluation(self) -> Work:
+        held_out = self.test_images + len(self.student.job.data.validation)
+        scoring = _PASSES_AN_EVALUATION * held_out * self.student.scoring
+        scoring += sum(teacher.testing for teacher in self.teachers)
+        return Work(serial=_TRACINGS_AN_EXPORT * self.student.tracing, parallel=scoring * self.student.step.cores)
+
+    def stages(self, epochs: float, reserve: Work) -> dict[str, float]:
+        """Returns the seconds of each stage. `reserve` is the work of the last one."""
+        return {
+            "teacher": sum(teacher.seconds(epochs) for teacher in self.teachers),
+            "search": self.search_budget * self.student.trial(epochs),
+            "distill": self.student.student(epochs),
+            "baseline": self.student.baseline(epochs),
+            "evaluate": reserve.seconds(self.student.step.cores),
+        }
 
 
 def estimate(experiment: Experiment, test_images: int) -> dict[str, float]:
-    """For the settings as they are. `experiment` is a rehearsed one."""
-    settings, teachers = experiment.settings, TeacherTimes(experiment, test_images)
-    students = StudentTimes(experiment.with_unrun_teachers(teachers.networks))
-    budget = settings.search.budget * (settings.search.strategy != "none")
-    return stage_seconds(teachers, students, test_images, settings.train.epochs, budget)
+    """Returns the seconds of each stage, for the settings as they are. `experiment` has passed its dry run."""
+    search, epochs = experiment.settings.search, experiment.settings.train.epochs
+    teachers = [TeacherTime.measure(spec, test_images) for spec in experiment.teacher_specs]
+    student = StudentTime.measure(experiment.with_unrun_teachers([each.network for each in teachers]), test_images)
+    run = RunTime(teachers, student, test_images, 0 if search.strategy == "none" else search.budget)
+    return run.stages(epochs, run.evaluation)
 
 
-def _image_seconds(setup: Setup, network: Network) -> float:
-    runtime, split, times = Runtime.choose(setup.runtime), setup.data.train, []
+def _image_seconds(network: Network, split: Split, runtime: Runtime) -> float:
     network.place(runtime.device)
-    for _ in range(_WARM_STEPS):
-        started = time.perf_counter()
-        done = len(runtime.infer(network, split.images, min(len(split), _TIMED_IMAGES)).logits.cpu())
-        times.append((time.perf_counter() - started) / done)
+    images, seconds = len(next(runtime.chunks(len(split), network))), []
+    for _ in range(WARM_UP_STEPS + 1):
+        watch = timer.Stopwatch()
+        runtime.infer(network, split.images, images).logits.cpu()
+        seconds.append(watch.seconds() / images)
     network.release()
-    return min(times)
+    return min(seconds)
+
+
+def _tracing_seconds(network: Network) -> float:
+    images, watch = network.probe().cpu(), timer.Stopwatch()
+    # A model that cannot be traced fails as quickly in the export, which then says why.
+    with suppress(Exception), quiet():
+        program_of(OneTensor(network.deployed.eval()), images)
+    return watch.cpu_seconds()

@@ -84,11 +84,13 @@ def train_student(training: Training, workspace: Workspace) -> Outcome:
             raise DivergedError(f"{error} The last good checkpoint is in {workspace.scratch}.") from None
         raise
     job = training.job()
+    steps = sum(epoch.get("steps", job.steps_per_epoch) for epoch in trained.history)
     used = job.settings.model_dump(include={"optimizer", "lr", "batch_size", "weight_decay", "schedule"})
     record = record_of(trained) | {"settings": used | {"augment": job.augmentation.model_dump(exclude_defaults=True)}}
     record["train"] = job.settings.model_dump(mode="json")
-    if (taken := sum(epoch.get("steps", job.steps_per_epoch) for epoch in trained.history)) < job.steps:
-        record["shortened"] = {"steps": taken, "planned": job.steps}
+    record["steps"] = steps
+    if job.settings.max_epochs:
+        record["train"]["epochs"], record["planned_steps"] = steps / job.steps_per_epoch, job.steps
     if not training.is_trial:
         return Outcome(record, lambda: trained.network)
     record |= {"image_losses": trained.image_losses, "metrics": trained.metrics | costs(trained.network)}

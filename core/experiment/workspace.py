@@ -8,10 +8,11 @@ from typing import Any
 
 from stillroom.core.config.settings import RuntimeSettings
 from stillroom.core.contracts.dataset import RawImage
-from stillroom.core.experiment.clock import Stopwatch
 from stillroom.core.teacher.single_pass import ImageSource
+from stillroom.core.timer import Stopwatch
 from stillroom.core.training.job import Job
 from stillroom.core.training.loop import EpochRecord, Trained, train
+from stillroom.core.training.pace import Deadline
 
 RESOURCES = {"threads", "teacher_cache", "cache_gb", "scheduler"}
 """The runtime settings that only say how much of the machine is used."""
@@ -37,8 +38,8 @@ class Workspace:
 
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
     """It has run since the command began. Only the plan reads it."""
-    deadline: float | None = None
-    """A training that would end after this time leaves steps out, and its record says so."""
+    deadline: Deadline | None = None
+    """A training with `train.max_epochs` goes on until then, and the export's checks shrink to keep to it."""
 
     @property
     def images(self) -> ImageSource:

@@ -1,7 +1,6 @@
 """Everything in an export folder but `model.json` and `model.safetensors`, which are written first."""
 
 import math
-import time
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -9,6 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from stillroom.core import timer
 from stillroom.core.contracts.exporter import ExportRequest
 from stillroom.core.contracts.task import Task
 from stillroom.core.export.export_folder import WEIGHTS_FILE
@@ -32,24 +32,27 @@ def deliver(
     folder: Path,
     registry: Registry,
     targets: Sequence[str] = (),
-    deadline: float | None = None,
+    deadline: float = math.inf,
 ) -> Written:
-    card, started = read_card(folder), time.time()
+    """Further attempts at a better int8 file are left out if they would not end by `deadline`, a `timer.now()`."""
+    card, watch = read_card(folder), timer.Stopwatch()
     request = ExportRequest(OneTensor(network.deployed.eval()), samples.calibration(card), card, task.activation)
     with torch.no_grad():
         samples = samples.limited(request.network(request.inputs[:2])[0].nbytes)
     written = Written(export(network.deployed, request.inputs, folder))
+    # Each target converts the model again, and so does an attempt that distils the int8 model before it.
+    conversion = watch.seconds()
+    last_start = deadline - 2 * conversion
     if StandardOnnx.file in written.failures:
         written.failures[INT8_FILE] = "It is made from model.onnx."
     else:
         float_onnx(request, folder / StandardOnnx.file)
         with written.trying(INT8_FILE):
-            # Distilling the int8 model takes about twice as long as the float files did, since it is converted again.
-            last_start = (deadline or math.inf) - 2 * (time.time() - started)
-            written.quantized[INT8_FILE] = write_onnx_int8(request, task, samples, folder, last_start)
+            before_targets = last_start - len(targets) * conversion
+            written.quantized[INT8_FILE] = write_onnx_int8(request, task, samples, folder, before_targets)
     exporters = exporters_for(targets, registry, "export.targets")
     origin = Origin((folder / "model.json", folder / WEIGHTS_FILE), folder / INT8_FILE)
-    write_targets(exporters, request, task, samples, folder, origin, written)
+    write_targets(exporters, request, task, samples, folder, origin, written, last_start, conversion)
     return written
 
 

@@ -1,8 +1,8 @@
 """Scores the written files in their own runtimes, and compares their answers with the student's."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
-from functools import cached_property
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from stillroom.core import timer
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.decode import normalised
@@ -19,8 +20,6 @@ from stillroom.core.export.latency import wall_times
 from stillroom.core.export.samples import condensed
 from stillroom.core.export.targets import Written
 from stillroom.core.registry import Registry
-
-_BATCH = 8
 
 
 @dataclass(frozen=True)
@@ -32,52 +31,70 @@ class Proof:
     pixels: Images
     """The test images, as `model_pixels` makes them."""
     labels: Tensor
+    _known_answers: dict[int, Any] = field(default_factory=dict)
 
     def outputs(self, model: ExportedModel) -> Outputs:
         """As the task keeps them."""
         return condensed(map(torch.from_numpy, model.each_logits(self.pixels)), self.labels, self.task)
 
-    def of_targets(self, export: Path, targets: Sequence[str], written: Written, registry: Registry) -> dict[str, Any]:
-        """The `targets` of `metrics.json`. A figure that could not be measured is None."""
+    def of_targets(
+        self, export: Path, targets: Sequence[str], written: Written, registry: Registry, deadline: float = math.inf
+    ) -> dict[str, Any]:
+        """The `targets` of `metrics.json`. A figure that could not be measured is None.
+
+        The files share the time until `deadline`, a `timer.now()`, and each is checked on as many images as fit.
+        """
         figures: dict[str, Any] = {}
-        calls: dict[tuple[str, bool], Callable[[], object]] = {}
+        runnable: dict[tuple[str, bool, str], dict[str, Any]] = {}
         for name in targets:
             exporter, forms = registry.get("exporters", name, "export.targets")(), {}
             for is_int8, file in ((False, exporter.file), (True, exporter.int8_file)):
-                found = forms[is_int8] = dict.fromkeys((self.task.metric, "agreement", "size_mb", "latency_ms"))
+                forms[is_int8] = dict.fromkeys((self.task.metric, "agreement", "size_mb", "latency_ms"))
                 if file and (path := export / name / file).exists():
-                    found["size_mb"] = exporter.size_mb(path)
+                    forms[is_int8]["size_mb"] = exporter.size_mb(path)
                     if exporter.runs_here():
-                        with written.trying(f"A score for {name}/{file}"):
-                            found |= self._figures(model := ExportedModel(export, registry, name, is_int8))
-                            calls[name, is_int8] = model.timed_call()
+                        runnable[name, is_int8, file] = forms[is_int8]
             if name in written.quantized:
                 forms[True]["quantization"] = asdict(written.quantized[name])
-            figures[name] = forms[False] | {"int8": forms[True]}
-        for (name, is_int8), milliseconds in wall_times(calls).items():
-            (figures[name]["int8"] if is_int8 else figures[name])["latency_ms"] = milliseconds
+            figures[name] = forms[False]
+            figures[name]["int8"] = forms[True]
+        calls: dict[tuple[str, bool, str], Callable[[], object]] = {}
+        for done, ((name, is_int8, file), found) in enumerate(runnable.items()):
+            end = timer.now() + (deadline - timer.now()) / (len(runnable) - done)
+            with written.trying(f"A score for {name}/{file}"):
+                model = ExportedModel(export, registry, name, is_int8)
+                found |= self._figures(model, end)
+                calls[name, is_int8, file] = model.timed_call()
+        for key, milliseconds in wall_times(calls).items():
+            runnable[key]["latency_ms"] = milliseconds
         return figures
 
-    def _figures(self, model: ExportedModel) -> dict[str, float]:
-        wanted, agreements = iter(self._student_answers), list[float]()
+    def _figures(self, model: ExportedModel, end: float) -> dict[str, float]:
+        """Runs the test images in a random order until `end`. Only a file that ran on all of them gets a score."""
+        order, agreements = np.random.default_rng(0).permutation(len(self.pixels)), list[float]()
 
-        def compared(batches: Iterable[np.ndarray]) -> Iterator[Tensor]:
-            for logits in batches:
-                agreements.extend(map(self.task.agreement, self._answers(logits), wanted))
+        def compared() -> Iterator[Tensor]:
+            for start in range(0, len(order), model.batch):
+                if agreements and timer.now() > end:
+                    return
+                rows = order[start : start + model.batch]
+                logits = model.logits(self.pixels[rows])
+                agreements.extend(map(self.task.agreement, self._answers(logits), self._student_answers(rows)))
                 yield torch.from_numpy(logits)
 
-        outputs = condensed(compared(model.each_logits(self.pixels)), self.labels, self.task)
-        score = self.task.scores(outputs, self.labels)[self.task.metric]
-        return {self.task.metric: score, "agreement": 100 * float(np.mean(agreements))}
+        labels = self.labels[torch.from_numpy(order)]
+        outputs = condensed(compared(), labels, self.task)
+        figures = {"agreement": 100 * float(np.mean(agreements))}
+        if len(agreements) < len(order):
+            return figures | {"checked_images": len(agreements)}
+        return figures | {self.task.metric: self.task.scores(outputs, labels)[self.task.metric]}
 
     def _answers(self, logits: np.ndarray) -> list[Any]:
         return self.task.answers(logits, {**self.card, "sizes": [tuple(self.card["size"])] * len(logits)})
 
-    @cached_property
     @torch.no_grad()
-    def _student_answers(self) -> list[Any]:
-        answers = []
-        for indices in torch.arange(len(self.pixels)).split(_BATCH):
-            images = torch.from_numpy(normalised(self.pixels[indices.numpy()], self.card)).contiguous()
-            answers += self._answers(self.student(images).numpy())
-        return answers
+    def _student_answers(self, rows: np.ndarray) -> list[Any]:
+        if missing := [row for row in rows if row not in self._known_answers]:
+            images = torch.from_numpy(normalised(self.pixels[np.array(missing)], self.card)).contiguous()
+            self._known_answers.update(zip(missing, self._answers(self.student(images).numpy()), strict=True))
+        return [self._known_answers[row] for row in rows]

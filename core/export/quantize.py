@@ -2,13 +2,13 @@
 
 import math
 import tempfile
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from torch import Tensor
 
+from stillroom.core import timer
 from stillroom.core.contracts.exporter import Exporter, ExportRequest
 from stillroom.core.export.recovery import adapted_to_rounding
 from stillroom.core.files import remove
@@ -75,7 +75,7 @@ def quantize(
             # With all of its arithmetic in float, a file is no faster. That is for when the others are far off.
             if any(each.is_within(LARGEST_DISTANCE * (2 if share == 1 else 1)) for each in attempts.values()):
                 break
-            if attempts and time.time() > last_start:
+            if attempts and timer.now() > last_start:
                 attempts = {path: replace(each, hurried=True) for path, each in attempts.items()}
                 break
             is_distilled = number == 1

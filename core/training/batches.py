@@ -16,13 +16,13 @@ from stillroom.core.data.transfer import sent
 from stillroom.core.teacher.teacher import Run
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Span
-from stillroom.core.training.pace import Pace
 
+S = TypeVar("S")
 T = TypeVar("T")
 _HARMLESS_RATIO = 5
 
 
-def ahead(fetch: Callable[[int], T], steps: Iterable[int]) -> Iterator[T]:
+def ahead(fetch: Callable[[S], T], steps: Iterable[S]) -> Iterator[T]:
     """`fetch` of each step, made by a thread while the step before is worked on."""
     with ThreadPoolExecutor(1) as pool:
         waiting = None
@@ -73,22 +73,26 @@ class Batches:
             order[~is_kept] = np.resize(generator.permutation(self._labeled), (~is_kept).sum())
         return order
 
-    def epoch(self, epoch: int, pace: Pace | None = None) -> Iterator[tuple[int, Span, Batch, list[Outputs]]]:
+    def epoch(
+        self, epoch: int, positions: Iterable[float] | None = None
+    ) -> Iterator[tuple[float, Span, Batch, list[Outputs]]]:
+        """Yields a batch for each of the `positions` in the schedule, by default the epoch's planned steps."""
         job, labels = self._job, self._job.data.train.labels
         order = self._order(epoch)
-        first = epoch * job.steps_per_epoch
-        every = range(first, min(first + job.steps_per_epoch, job.steps))
-        steps = (step for step in every if pace is None or pace.takes(step, is_needed=step == first))
+        if positions is None:
+            positions = range(job.steps)[epoch * job.steps_per_epoch :][: job.steps_per_epoch]
         for feed in self._feeds:
             feed.begin(epoch)
 
-        def fetch(step: int) -> tuple[int, Fetched, list[dict[str, Tensor]]]:
-            indices = order[(step - first) * job.batch_size :][: job.batch_size]
-            return step, self._views.fetch(epoch, indices), [feed.fetch(indices) for feed in self._feeds]
+        def fetch(step: tuple[int, float]) -> tuple[float, Fetched, list[dict[str, Tensor]]]:
+            number, position = step
+            indices = order[number * job.batch_size :][: job.batch_size]
+            return position, self._views.fetch(epoch, indices), [feed.fetch(indices) for feed in self._feeds]
 
+        steps = enumerate(positions)
         # On a CPU the step has every core at work already.
         fetching = map(fetch, steps) if self._device.type == "cpu" else ahead(fetch, steps)
-        for step, pixels, stored in fetching:
+        for position, pixels, stored in fetching:
             cores.pace()
             indices = (views := self._views.render(pixels)).indices
             taught = [feed(rows, views) for feed, rows in zip(self._feeds, stored, strict=True)]
@@ -96,7 +100,7 @@ class Batches:
             if indices.max() >= self._labeled:
                 own = job.task.completed(own, taught, [teacher.weight for teacher in job.teachers])
             targets = sent(job.task.targets(labels, views, self._classes), self._device)
-            span = next(span for span in job.spans if step in span.steps)
-            places, progress = sent(indices, self._device), step / job.steps
+            span = next(span for span in job.spans if position < span.steps.stop)
+            places, progress = sent(indices, self._device), position / job.steps
             batch = Batch(views.images, own, targets, places, progress, span.phase.name, job.task, self._offsets)
-            yield step, span, batch, taught
+            yield position, span, batch, taught

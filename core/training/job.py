@@ -20,6 +20,10 @@ from stillroom.core.registry import Registry
 from stillroom.core.teacher.teacher import Teacher
 from stillroom.core.training.defaults import Origin, completed
 from stillroom.core.training.figure_names import FigureNames
+from stillroom.core.training.pace import Deadline
+
+VALIDATION_COST = 1 / 3
+"""Scoring an image takes about this share of the time of training on it."""
 
 
 @dataclass(frozen=True)
@@ -60,8 +64,7 @@ class Job:
     """Keep the states of this many epochs, the best by validation loss and by the task's metric in turn."""
     rank: int | None = None
     """This process's number, if the whole of torch's process group runs the job. Only number 0 writes files."""
-    deadline: float | None = None
-    """The time by which it should end. Steps are left out if it would not."""
+    deadline: Deadline | None = None
     is_pretrained: bool = False
     """The student has weights of its own, which a gentler rate keeps."""
 
@@ -135,6 +138,17 @@ class Job:
         return max(len(self.recipe.phases), round(self.settings.epochs * self.steps_per_epoch))
 
     @property
+    def follows_clock(self) -> bool:
+        """Processes that share each batch would have to agree on every step, and trials are compared at equal steps."""
+        return bool(self.deadline and self.settings.max_epochs and self.rank is None and not self.is_trial)
+
+    @property
+    def most_steps(self) -> int:
+        if not self.follows_clock:
+            return self.steps
+        return max(self.steps, round((self.settings.max_epochs or 0) * self.steps_per_epoch))
+
+    @property
     def epoch_count(self) -> int:
         return math.ceil(self.steps / self.steps_per_epoch)
 
@@ -149,10 +163,11 @@ class Job:
         return spans
 
     def validates_after(self, epoch: int) -> bool:
-        if epoch + 1 == self.epoch_count or self.snapshots or "validation" in self.needs:
+        """Returns whether an epoch that is not the last one is followed by a validation."""
+        if self.snapshots or "validation" in self.needs:
             return True
-        # A validation image costs a third of a training image. Keep their share of the time near a tenth.
-        interval = math.ceil(len(self.data.validation) / 3 / (0.1 * self.images))
+        # This keeps the validations' share of the time near a tenth.
+        interval = math.ceil(VALIDATION_COST * len(self.data.validation) / (0.1 * self.images))
         interval = min(interval, max(1, self.epoch_count // 10))
         if self.settings.keep == "last":  # Then they only draw the learning curve.
             interval = max(interval, 2, math.ceil(self.epoch_count / 4))

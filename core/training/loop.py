@@ -25,15 +25,16 @@ from stillroom.core.training.checkpoints import load_checkpoint, read_state, sav
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.compiler import compile_students, is_worth_compiling
 from stillroom.core.training.epoch_metrics import EpochMetrics
-from stillroom.core.training.job import Job, Span
+from stillroom.core.training.job import VALIDATION_COST, Job, Span
 from stillroom.core.training.optimizers import Optimizers
 from stillroom.core.training.pace import Pace
 from stillroom.core.training.priming import prime_sources
 from stillroom.core.training.progress import progress_bar
-from stillroom.core.training.validation import Validation, tuned_decision
+from stillroom.core.training.validation import Validation, statistics_images, tuned_decision
 
 EpochRecord = dict[str, Any]
-"""`epoch` (from 1), `lr`, `steps`, `seconds`, `cpu_seconds`, and `members`: each student's figures by name."""
+"""It has `epoch` (from 1), `lr`, `steps`, `seconds`, `cpu_seconds`, `progress` (the share of the schedule that is done
+at its end), and `members`, which holds each student's figures by name."""
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,8 @@ class _Loop:
         self.job = job
         self.cohort = Cohort(job, Runtime.choose(job.runtime))
         self.batches, self.validation = Batches(self.cohort), Validation(self.cohort)
-        # Processes that share each batch would have to agree on every step, and trials are compared at equal steps.
-        self.pace = Pace(job.steps, job.deadline if job.rank is None and not job.is_trial else None)
+        last_validation = VALIDATION_COST * (len(self.validation.labels) + statistics_images(job)) / job.batch_size
+        self.pace = Pace(job.steps, job.most_steps, job.deadline if job.follows_clock else None, last_validation)
         self.state = _State()
         self.optimizers = self._optimizers(job.spans[0])
 
@@ -86,9 +87,9 @@ class _Loop:
             self._begin()
             for record in self.state.history:
                 on_epoch(names.epoch(record))
-            done = len(self.state.history)
-            with progress_bar(title, job.steps, min(done * job.steps_per_epoch, job.steps), bool(job.rank)) as progress:
-                for epoch in range(done, job.epoch_count):
+            with progress_bar(title, job.steps, int(self.pace.position), bool(job.rank)) as progress:
+                while not self.pace.is_done:
+                    epoch = len(self.state.history)
                     with seeded(job.seed, "epoch", epoch):
                         record = self._epoch(epoch, progress.reach)
                     self._save()
@@ -109,6 +110,9 @@ class _Loop:
             self.optimizers = self._optimizers(job.spans[self.state.phase])
             self.optimizers.load_state_dict(saved["optimizers"])
             self.optimizers.scaler.load_state_dict(saved.get("scaler", {}))  # Version 1 knew no fp16.
+            steps = len(self.state.history) * job.steps_per_epoch
+            # Earlier releases recorded no progress, and went through the schedule by whole epochs.
+            self.pace.resume(steps, self.state.history[-1].get("progress", steps / job.steps))
         else:
             if job.start:
                 # Not strict: the recipe that goes on may have other sources than the one that began.
@@ -117,29 +121,29 @@ class _Loop:
             elif job.origin != "fresh":
                 prime_sources(cohort, self.batches)
             self.state.compiled = is_worth_compiling(cohort)
-        if self.state.compiled and len(self.state.history) < job.epoch_count:
+        if self.state.compiled and not self.pace.is_done:
             compile_students(cohort)
         if job.rank is not None:
             cohort.runners = [processes.spread(runner, learns=True) for runner in cohort.runners]
 
-    def _epoch(self, epoch: int, reach: Callable[[int], None]) -> EpochRecord:
+    def _epoch(self, epoch: int, reach: Callable[[float], None]) -> EpochRecord:
         cohort, started, worked = self.cohort.train(), time.perf_counter(), time.process_time()
         metrics_of_epoch, steps = EpochMetrics(cohort.names, epoch, self.job.task), 0
-        for step, span, batch, taught in self.batches.epoch(epoch, self.pace):
+        for position, span, batch, taught in self.batches.epoch(epoch, self.pace.positions(self.job.steps_per_epoch)):
             if span is not self.optimizers.span:
                 self.optimizers = self._optimizers(span)
             result = cohort(batch, taught, span.phase)
-            self.optimizers.learn(result.loss, step)
-            cohort.update_means(step)
+            self.optimizers.learn(result.loss, position)
+            cohort.update_means(epoch * self.job.steps_per_epoch + steps)
             metrics_of_epoch.add(result, batch)
-            reach(step + 1)
+            reach(position)
             steps += 1
         figures = metrics_of_epoch.means()
         if self.job.rank is not None:
             processes.align(cohort)
         if not torch.stack([parameter.isfinite().all() for parameter in cohort.parameters()]).all():
             raise DivergedError(f"The weights stopped being finite in epoch {epoch + 1}. Lower train.lr.")
-        validated = self.job.validates_after(epoch)
+        validated = self.pace.is_done or self.job.validates_after(epoch)
         for index, name in enumerate(cohort.names):
             figures[name] |= self.validation.scores(index) if validated else {}
             if not math.isfinite(figures[name].get("val_loss", 0)):
@@ -150,7 +154,8 @@ class _Loop:
         if validated:
             self._consider(epoch + 1, figures)
         times = {"seconds": time.perf_counter() - started, "cpu_seconds": time.process_time() - worked}
-        record = {"epoch": epoch + 1, "lr": self.optimizers.rate, "steps": steps, **times, "members": figures}
+        schedule = {"lr": self.optimizers.rate, "steps": steps, "progress": self.pace.progress}
+        record = {"epoch": epoch + 1, **schedule, **times, "members": figures}
         self.state.history.append(record)
         return record
 
@@ -193,7 +198,7 @@ class _Loop:
         cohort.load_state_dict(kept["cohort"])
         index, figures = cohort.names.index(kept["member"]), dict(kept["metrics"])
         labels, device = self.validation.labels, cohort.runtime.device
-        is_scored = kept["epoch"] == self.job.epoch_count and index in self.validation.scored
+        is_scored = kept["epoch"] == len(self.state.history) and index in self.validation.scored
         outputs = self.validation.scored[index] if is_scored else self.validation.outputs(index)
         if term := cohort.head_term(index):
             with torch.no_grad():

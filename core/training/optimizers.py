@@ -15,11 +15,11 @@ from stillroom.core.training.muon import Muon, hidden_matrices
 _ADAMW_SHARE, _NEW_LAYER_RATE = 0.05, 3e-3
 
 
-def rate_factor(train: TrainSettings, step: int, steps: int) -> float:
+def rate_factor(train: TrainSettings, step: float, steps: int) -> float:
     """The share of the peak rate at `step` of `steps`. It is never 0, so every step counts."""
     warmup = int(train.warmup * steps)
     if step < warmup:
-        return (step + 1) / warmup
+        return min(1, (step + 1) / warmup)
     done = (step - warmup) / (steps - warmup)
     match train.schedule:
         case "cosine":
@@ -54,11 +54,11 @@ class Optimizers:
     def rate(self) -> float:
         return self._all[0].param_groups[0]["lr"]
 
-    def learn(self, loss: Tensor, step: int) -> None:
+    def learn(self, loss: Tensor, step: float) -> None:
         self.scaler.scale(loss).backward()
         self.step(step)
 
-    def step(self, step: int) -> None:
+    def step(self, step: float) -> None:
         train, scaler = self.span.train, self.scaler
         factor = rate_factor(train, step - self.span.steps.start, len(self.span.steps))
         for optimizer, peaks in zip(self._all, self._peaks, strict=True):

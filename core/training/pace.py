@@ -1,30 +1,98 @@
-"""Keeps a training to its deadline by leaving out steps, evenly. The rate follows its whole schedule all the same."""
+"""Moves a training through its schedule: by its steps, or by the clock where that is ahead."""
 
-import time
 from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
 
-_LEAST_TIMED, _MOST_TIMED = 8, 100
-_LEAST_SHARE = 0.1
-"""However late it is, a training takes this share of its steps."""
+from stillroom.core import timer
+
+WARM_UP_STEPS = 2
+"""The first steps compile, tune kernels and fill caches, so their time says nothing about the others."""
+_LONGEST_STRIDE = 10
+"""However late a training is, one step covers at most so many planned ones, so the rate still falls gradually."""
+
+
+@dataclass(frozen=True)
+class Work:
+    """An amount of work in processor seconds, which other programs' load does not change."""
+
+    serial: float = 0
+    """The part that runs on one thread."""
+    parallel: float = 0
+
+    def seconds(self, cores: float) -> float:
+        """Returns its wall time for a process that gets this many cores, which may be a fraction of one."""
+        return self.serial / min(1, cores) + self.parallel / cores
+
+
+@dataclass(frozen=True)
+class Deadline:
+    end: float
+    """The `timer.now()` at which the whole run should end."""
+    reserve: Work = Work()
+    """The work that follows the run's last training."""
+    share: float = 1
+    """This training's share of the time that is left before the reserve."""
 
 
 class Pace:
-    def __init__(self, steps: int, deadline: float | None) -> None:
-        """`deadline` is a value of `time.time`."""
-        self._steps, self._deadline, self._credit = steps, deadline, 0.0
-        self._starts: deque[float] = deque(maxlen=_MOST_TIMED)
+    """Keeps a training's position in its schedule, which is counted in planned steps.
 
-    def takes(self, step: int, is_needed: bool = False) -> bool:
-        """Ask before each step, in order."""
-        if self._deadline is None:
-            return True
-        now, share = time.time(), 1.0
-        if len(self._starts) >= _LEAST_TIMED:
-            wanted = (self._steps - step) * (now - self._starts[0]) / len(self._starts)
-            share = min(1, max(_LEAST_SHARE, (self._deadline - now) / max(wanted, 1e-9)))
-        self._credit += share
-        if self._credit < 1 and not is_needed:
-            return False
-        self._credit -= 1
-        self._starts.append(now)
-        return True
+    Without a deadline each step advances it by exactly one. With a deadline, each step advances it by the larger of
+    its share of the remaining steps and its share of the remaining time. The schedule then ends with the time or after
+    `most_steps`, whichever comes first, so a training can take more steps than were planned, or fewer.
+    """
+
+    def __init__(
+        self, planned_steps: int, most_steps: int, deadline: Deadline | None, closing_steps: float = 0
+    ) -> None:
+        """`closing_steps` is the time that the training needs after its last step, as a number of steps."""
+        self._planned_steps, self._most_steps = planned_steps, most_steps
+        self._deadline, self._closing_steps = deadline, closing_steps
+        self._watches: deque[timer.Stopwatch] = deque()
+        self.resume(0, 0)
+
+    def resume(self, steps: int, progress: float) -> None:
+        """Goes on after `steps` steps, with only the part of the time that `progress` has left."""
+        self.steps, self.position = steps, round(progress * self._planned_steps, 6)
+        self._warm_step, self._share_left = steps + WARM_UP_STEPS, 1 - progress
+
+    @property
+    def progress(self) -> float:
+        return self.position / self._planned_steps
+
+    @property
+    def is_done(self) -> bool:
+        return self.position >= self._planned_steps
+
+    def positions(self, count: int) -> Iterator[float]:
+        """Yields the positions of the next `count` steps, or of as many as the schedule has left."""
+        for _ in range(count):
+            if self.is_done:
+                return
+            yield self.position
+            self._advance()
+
+    def _advance(self) -> None:
+        remaining = self._planned_steps - self.position
+        stride = remaining / max(1, self._most_steps - self.steps)
+        self.steps += 1
+        if self._deadline and self.steps >= self._warm_step:
+            stride = max(stride, min(remaining * self._share_of_time(self._deadline), _LONGEST_STRIDE))
+        self.position = self._planned_steps if stride >= remaining else self.position + stride
+
+    def _share_of_time(self, deadline: Deadline) -> float:
+        """Returns the share of the remaining time that the last step took."""
+        watches, now = self._watches, timer.now()
+        watches.append(timer.Stopwatch())
+        if len(watches) == 1:
+            self._started = now
+            return 0
+        # The load during the reserve is predicted from as long a stretch of the recent past.
+        while len(watches) > 2 and watches[1].seconds() > deadline.reserve.seconds(cores=1):
+            watches.popleft()
+        available = deadline.share * (deadline.end - deadline.reserve.seconds(watches[0].cores()) - self._started)
+        closing = self._closing_steps * (now - self._started) / (self.steps - self._warm_step)
+        end = self._started + self._share_left * available - closing
+        step_seconds = watches[-2].seconds()
+        return 1 if end <= now else step_seconds / (step_seconds + end - now)

@@ -22,7 +22,7 @@ class Meter:
         self._task = bar.add_task(title, total=steps, completed=done, status="")
         self._last_line = time.monotonic()
 
-    def reach(self, step: int) -> None:
+    def reach(self, step: float) -> None:
         self._bar.update(self._task, completed=step)
 
     def show(self, record: dict[str, Any], figure: str, kind: ScoreKind) -> None:

@@ -45,8 +45,9 @@ def member_settings(student: StudentSettings, member: Member) -> ModelSettings:
 def with_taught_steps(job: Job) -> Job:
     """A job on labels alone, for as many steps as a taught student takes on all the images."""
     taught_steps = max(1, len(job.data.train) // job.batch_size)
-    epochs = job.settings.epochs * (taught_steps / job.steps_per_epoch)
-    return replace(job, recipe=job.recipe.updated({"train": {"epochs": epochs}}))
+    lengths = job.settings.model_dump(include={"epochs", "max_epochs"}, exclude_none=True)
+    longer = {key: epochs * (taught_steps / job.steps_per_epoch) for key, epochs in lengths.items()}
+    return replace(job, recipe=job.recipe.updated({"train": longer}))
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,8 @@ class Tuning:
         if self.epochs is None:
             return job
         # The student's rate, if one is stated, would wipe out what the teacher knows.
-        own = TrainSettings(epochs=self.epochs, batch_size=job.train.batch_size)
+        max_epochs = self.epochs if job.train.max_epochs else None
+        own = TrainSettings(epochs=self.epochs, max_epochs=max_epochs, batch_size=job.train.batch_size)
         return replace(job, train=own, is_trial=self.name == "trial")
 
 

@@ -64,6 +64,8 @@ class TeacherSpec:
 
     def job(self, build: Callable[[], Network] | None = None) -> Job:
         train = self.setup.train.updated(self.settings.train, "teacher.train")
+        if train.max_epochs:  # Spare time is the student's, so the clock may only shorten this training.
+            train = train.model_copy(update={"max_epochs": train.epochs})
         is_pretrained = bool(self.settings.finetune) or self.module is not None
         return self.setup.job(
             self.alone, lambda *_: (build or self.network)(), train=train, is_pretrained=is_pretrained

@@ -32,6 +32,11 @@ def _outcome(metrics: dict[str, Any]) -> str:
         )
     if metrics["teacher"] is None and metrics.get("student_is_baseline"):
         return f"No teacher was used. Trained on the labels alone, the student {scores}."
+    if (short := metrics.get("short_baseline")) and gain["high"] >= 0:
+        return (
+            f"The student {scores}. Whether distillation helped is unknown: the machine slowed down, and the baseline "
+            f"had time for only {short['steps']:,} of the student's {short['student_steps']:,} steps."
+        )
     finding = "helped" if gain["low"] > 0 else "hurt" if gain["high"] < 0 else "made no clear difference"
     return (
         f"Distillation {finding}: the student {scores}, against {metrics['baseline'][metric]:.1f}% "
@@ -70,6 +75,8 @@ def shortfalls(metrics: dict[str, Any]) -> list[str]:
     for name, target in metrics.get("targets", {}).items():
         if target["int8"].get("quantization") != metrics.get("quantization"):  # Else it is the same network.
             int8_files[f"The int8 file for {name}"] = target["int8"]
+        if count := target.get("checked_images") or target["int8"].get("checked_images"):
+            found.append(f"To keep to runtime.minutes, a file for {name} was checked on only {count:,} test images.")
         if target["agreement"] is not None and target["agreement"] < _LEAST_AGREEMENT:
             found.append(f"The file for {name} gives only {target['agreement']:.1f}% of the student's answers.")
     kind = ScoreKind(metrics["validation_kind"])

@@ -1,11 +1,11 @@
 """The plan, as a cached step that the first stage to need it runs, and the clock that keeps the stages to it."""
 
 import logging
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from stillroom.core import timer
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.clock import Clock
@@ -35,10 +35,9 @@ def adopt_plan(project: Project) -> bool:
     step.run()
     project.adopt(plan := Plan.read(step.files / "plan.json"))
     project.untaught.downloads.failed.update(plan.failed_downloads)
-    if minutes := project.settings.runtime.minutes:
-        planned = {**plan.seconds, "targets": planning.target_seconds}
-        mark = time.time() - (0 if is_new else project.stopwatch.working_seconds())
-        project.clock = Clock(60 * minutes, planned, _spent(project, plan), mark)
+    if project.settings.runtime.minutes:
+        mark = timer.now() - (0 if is_new else project.stopwatch.seconds())
+        project.clock = Clock(plan.budget, planning.targets, _spent(project, plan), mark)
     return True
 
 
@@ -54,7 +53,7 @@ def _work(planning: Planning, files: Path, workspace: Workspace) -> None:
 def _spent(project: Project, plan: Plan) -> dict[str, float]:
     with suppress(OSError, StillroomError):
         ledger = read_json(project.state / _LEDGER)
-        if ledger.get("version") == _LEDGER_VERSION and ledger["planned"] == plan.seconds:
+        if ledger.get("version") == _LEDGER_VERSION and ledger["planned"] == plan.budget.stages:
             return dict(ledger["spent"])
     return {}
 
@@ -73,12 +72,16 @@ def on_the_clock(project: Project, stage: str) -> Iterator[None]:
         yield
         return
     clock.begin(stage)
-    if clock.planned.get(stage) and stage not in clock.spent and not project.is_cached_only:
+    if clock.budget.stages.get(stage) and stage not in clock.spent and not project.is_cached_only:
         log.info(
-            "%s: about %s, of %s that are left", stage, duration(clock.planned[stage]), duration(max(0, clock.left))
+            "%s: about %s, of %s that are left",
+            stage,
+            duration(clock.budget.stages[stage]),
+            duration(max(0, clock.left)),
         )
     yield
     clock.begin(None)
     write_json(
-        project.state / _LEDGER, {"version": _LEDGER_VERSION, "planned": project.plan.seconds, "spent": clock.spent}
+        project.state / _LEDGER,
+        {"version": _LEDGER_VERSION, "planned": project.plan.budget.stages, "spent": clock.spent},
     )

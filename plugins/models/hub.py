@@ -14,6 +14,7 @@ from typing import TypeVar
 
 from safetensors import SafetensorError, safe_open
 
+from stillroom.core import timer
 from stillroom.core.errors import DownloadError
 from stillroom.core.models.loaders.formats import json_object
 
@@ -48,7 +49,9 @@ class _Repository:
             if file != _CONFIG and try_to_load_from_cache(self.name, file, revision=self.revision) is _CACHED_NO_EXIST:
                 return None
             how = {"local_files_only": self.is_local, "force_download": again}
-            return Path(hf_hub_download(self.name, file, revision=self.revision, **how))  # type: ignore[call-overload]
+            with timer.downloading():
+                path = hf_hub_download(self.name, file, revision=self.revision, **how)  # type: ignore[call-overload]
+            return Path(path)
         except Exception as error:  # Each release of the hub's client has the errors of another HTTP library.
             if isinstance(error, EntryNotFoundError) and not isinstance(error, LocalEntryNotFoundError):
                 return None
@@ -154,7 +157,8 @@ def published(load: Callable[[], _Loaded]) -> _Loaded:
 
     failures = (OSError, RuntimeError, HTTPError, HTTPException, SafetensorError)
     try:
-        return load()
+        with timer.downloading():
+            return load()
     except failures as error:
         with suppress(*failures), _offline():
             return load()

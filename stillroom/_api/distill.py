@@ -22,7 +22,7 @@ from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.contracts.strategy import Trial, TrialResult
 from stillroom.core.experiment.checks import check_names
-from stillroom.core.experiment.clock import Clock, Stopwatch
+from stillroom.core.experiment.clock import Clock
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.plan import Plan
 from stillroom.core.experiment.planning import Planning, make_plan, needs_plan
@@ -35,6 +35,7 @@ from stillroom.core.export.seen_images import SeenImages
 from stillroom.core.registry import Registry
 from stillroom.core.search.driver import make_strategy, run_search
 from stillroom.core.search.students import fitting_students, smallest_students
+from stillroom.core.timer import Stopwatch
 from stillroom.core.training.validation import reference_labels
 
 log = logging.getLogger(__name__)
@@ -91,7 +92,7 @@ def distill(
         workspace = Workspace(chosen.runtime.model_dump(include=RESOURCES), originals=originals, stopwatch=stopwatch)
         plan = _plan(experiment, workspace)
         experiment = replace(experiment, settings=(chosen := plan.applied(chosen)))
-        clock = Clock(60 * (chosen.runtime.minutes or 0), plan.seconds)
+        clock = Clock(plan.budget)
         # Teachers' outputs are worth storing only if they are read again.
         is_reread = chosen.search.strategy != "none" or chosen.runtime.views or chosen.runtime.teacher_cache == "on"
         workspace = replace(workspace, cache=Path(folder, "teacher") if is_reread else None)

@@ -6,7 +6,7 @@ from manual import snippet
 from workshop import run_here, write_photos
 
 from stillroom.core.config.text import parse_yaml
-from stillroom.core.experiment.timing import Speed
+from stillroom.core.experiment.timing import StepTime
 from stillroom.core.files import dump_yaml
 from stillroom.flows.check import findings
 from stillroom.flows.project import Project
@@ -25,27 +25,28 @@ class Killed(BaseException):
     pass
 
 
-def test_a_run_that_is_killed_resumes_to_the_plan_that_check_showed(here, monkeypatch):
+def test_a_run_that_is_killed_resumes_to_the_plan_that_check_showed(here, machine, monkeypatch):
     write_photos(here / "photos", size=(24, 24))
     (here / "params.yaml").write_text(dump_yaml(PARAMS))
-    monkeypatch.setattr(Speed, "of", lambda job: Speed(0, 0.5, 0, 0, 0))
+    monkeypatch.setattr(StepTime, "measure", lambda job: StepTime(0, 0, 0.5, 0))
+    machine.take_for_each_step(lambda step: 4)
     shown = list(findings(checked := Project.open(None)))
     epochs = checked.settings.train.epochs
-    assert f"plan: training: {epochs:g} epochs, the first 3 stages frozen, with no search" in shown
+    assert f"plan: training: about {epochs:.3g} epochs, the first 3 stages frozen, with no search" in shown
 
     def kill(run, record):
         if run.name == "distill" and record["epoch"] == 2:
             raise Killed
 
-    monkeypatch.setattr(Speed, "of", lambda job: Speed(0, 0.1, 0, 0, 0))  # A new plan would have more epochs.
+    monkeypatch.setattr(StepTime, "measure", lambda job: StepTime(0, 0, 0.1, 0))  # A new plan would differ.
     with monkeypatch.context() as patch:
         patch.setattr("stillroom.flows.tracking.pipeline_run._log_epoch", kill)
         with pytest.raises(Killed):
             run_here()
     assert run_here().plan == checked.plan
     baseline, student = (json.loads(Path(f"artifacts/{x}/record.json").read_text()) for x in ("baseline", "student"))
-    assert baseline["train"] == student["train"]
-    assert student["train"]["epochs"] == epochs
+    assert baseline["train"] | {"epochs": 0} == student["train"] | {"epochs": 0}
+    assert student["train"]["epochs"] == pytest.approx(epochs, rel=0.2)
     assert baseline["settings"] == student["settings"]
     assert not Path("artifacts/student/baseline").exists()
     report = Path("artifacts/evaluation/report.html").read_text()
@@ -55,6 +56,6 @@ def test_a_run_that_is_killed_resumes_to_the_plan_that_check_showed(here, monkey
     with_target, longer = (Project.open(None, [x]) for x in ("export.targets=[onnx]", "runtime.minutes=4"))
     assert adopt_plan(with_target)
     assert with_target.plan == checked.plan
-    assert with_target.clock.planned["targets"] > 0
+    assert with_target.clock.targets == 1
     assert adopt_plan(longer)
     assert longer.settings.train.epochs > epochs

@@ -12,16 +12,17 @@ from stillroom.core.config.settings import Settings
 from stillroom.core.contracts.model import ModelRequest
 from stillroom.core.contracts.options import merge, validate
 from stillroom.core.data.store import open_data
-from stillroom.core.experiment.clock import Clock, Stopwatch
+from stillroom.core.experiment import timing
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.planning import Planning, make_plan
-from stillroom.core.experiment.timing import Speed
+from stillroom.core.experiment.timing import StepTime
 from stillroom.core.experiment.transfer import probe_score
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.fingerprints import fingerprint
 from stillroom.core.registry import Registry
 from stillroom.core.search.students import fitting_students
 from stillroom.core.teacher.single_pass import SinglePass
+from stillroom.core.timer import Stopwatch
 
 REGISTRY = Registry([encoders, backbones])
 AUTO = {"teacher": {"model": "colours"}, "student": {"model": "auto"}, "runtime": {"precision": "fp32"}}
@@ -40,11 +41,11 @@ def planned(photos, monkeypatch):
 
     def speed(job):
         pixels = math.prod(job.build_student(job.recipe.students["student"], 0).spec.size)
-        return Speed(0, 0.02 * pixels / 128**2 * {3: 1, 2: 1.5}.get(job.settings.freeze, 3), 0, 0, 0)
+        return StepTime(0, 0, 0.02 * pixels / 128**2, 0)
 
-    monkeypatch.setattr(Speed, "of", speed)
-    monkeypatch.setattr(Stopwatch, "working_seconds", lambda self: 0)
-    monkeypatch.setattr("stillroom.core.experiment.timing.StudentTimes.export", lambda self, images: 10)
+    monkeypatch.setattr(StepTime, "measure", speed)
+    monkeypatch.setattr(Stopwatch, "seconds", lambda self: 0)
+    monkeypatch.setattr(timing, "_tracing_seconds", lambda network: 10 / timing._TRACINGS_AN_EXPORT)
 
     def plan(minutes=None, teacher_seconds=0.01, store=photos / "store", **changes):
         monkeypatch.setattr(SinglePass, "image_seconds", lambda self, split: teacher_seconds)
@@ -83,14 +84,16 @@ def test_under_a_limit_auto_is_a_backbone_that_keeps_it_or_a_cut_of_one(most, mo
         assert most / 2 < job.build_student(member, 0).footprint()[0] <= most
 
 
-def test_more_minutes_buy_a_larger_input_then_all_layers_and_at_last_a_search(planned):
+def test_more_minutes_buy_a_larger_input_and_then_more_epochs(planned):
     chosen = []
-    for minutes in (0.4, 1.2, 5.5, 11, 30):
+    for minutes in (0.4, 1.2, 30):
         plan, experiment = planned(minutes)
         settings = experiment.settings
         chosen.append((settings.student.size[0], settings.train.freeze, settings.search.strategy))
-        assert (0.5 if minutes < 30 else 0) < sum(plan.seconds.values()) / 60 / minutes <= 1
-    assert chosen == [(64, 3, "none"), (128, 3, "none"), (128, 2, "none"), (128, 0, "none"), (128, 0, "auto")]
+        assert settings.train.epochs <= settings.train.max_epochs == 100
+        assert (0.95 if minutes < 30 else 0) < sum(plan.budget.stages.values()) / 60 / minutes <= 1
+    assert chosen == [(64, 3, "none"), (128, 3, "none"), (128, 3, "none")]
+    assert settings.train.epochs == 100
 
 
 def test_a_pretrained_classifier_takes_the_largest_input_after_fewer_views_than_a_fresh_one(planned, tmp_path):
@@ -110,8 +113,8 @@ def test_with_no_time_for_a_teacher_auto_fine_tunes_once_and_a_named_one_is_refu
     monkeypatch.setitem(REGISTRY._tables, "encoders", {"colours": REGISTRY.table("encoders")["colours"]})
     plan, experiment = planned(1, 10, teacher={"model": "auto"})
     assert "too few for a teacher" in plan.warnings[-1]
-    assert (experiment.settings.teachers, plan.seconds["teacher"], plan.seconds["distill"]) == ([], 0, 0)
-    assert plan.seconds["baseline"] > 40
+    assert (experiment.settings.teachers, plan.budget.stages["teacher"], plan.budget.stages["distill"]) == ([], 0, 0)
+    assert plan.budget.stages["baseline"] > 40
     assert fingerprint(experiment.final(experiment.search.recipe, None)) == fingerprint(experiment.baseline())
     least = int(plan.warnings[-1].split("needs ")[1].split()[0])
     assert planned(least, 10, teacher={"model": "auto"})[1].settings.teachers
@@ -135,7 +138,7 @@ def test_only_with_all_labels_is_a_large_input_put_before_an_automatic_teacher(p
 
 @pytest.mark.parametrize(("score", "scale"), [(30, 1), (65, 0.5), (95, 0.25), (None, 0.5)])
 def test_the_better_its_features_fit_the_lower_a_students_rate(score, scale, planned, monkeypatch):
-    monkeypatch.setattr("stillroom.core.experiment.time_planner.probe_score", lambda network, setup: score)
+    monkeypatch.setattr("stillroom.core.experiment.student_defaults.probe_score", lambda network, setup: score)
     experiment = planned(1, train={"freeze": 1})[1].rehearsed()
     jobs = experiment.final(experiment.search.recipe, None).job(), experiment.baseline().job()
     assert [job.settings.lr for job in jobs] == pytest.approx([0.01 * scale] * 2)
@@ -156,14 +159,14 @@ def test_what_the_user_set_is_kept(planned):
     plan, _ = planned(5, **stated, search={"strategy": "portfolio"})
     assert plan.changes.keys() == {"teacher", "student"}
     assert "size" not in plan.changes["student"]
-    assert plan.seconds["search"] > plan.seconds["distill"] > 0
+    assert plan.budget.stages["search"] > plan.budget.stages["distill"] > 0
 
 
 def test_too_few_minutes_are_refused_with_a_number_that_does(planned):
     with pytest.raises(StillroomError, match=r"too few .* set it to (\d+) or more. Or leave train.epochs") as caught:
         planned(1, train={"epochs": 500})
     least = int(str(caught.value).split("set it to ")[1].split()[0])
-    assert sum(planned(least, train={"epochs": 500})[0].seconds.values()) > 30 * least
+    assert sum(planned(least, train={"epochs": 500})[0].budget.stages.values()) > 30 * least
 
 
 def test_frozen_stages_keep_their_weights_and_statistics_and_come_back_trainable(photos):
@@ -176,13 +179,22 @@ def test_frozen_stages_keep_their_weights_and_statistics_and_come_back_trainable
     assert all(parameter.requires_grad for parameter in result.student.parameters())
 
 
-def test_distill_plans_for_its_minutes_and_shortens_a_training_that_falls_behind(photos, monkeypatch):
-    monkeypatch.setattr(Speed, "of", lambda job: Speed(0, 0.5, 0, 0, 0))
-    monkeypatch.setattr(Clock, "deadline", 0.0)
+def test_each_target_takes_its_time_from_the_trainings(planned):
+    plain, with_two = (planned(2, export={"targets": each})[0].budget.stages for each in ([], ["onnx", "web"]))
+    assert (plain["evaluate"], with_two["evaluate"]) == pytest.approx((10, 30), abs=0.1)
+    assert with_two["distill"] == pytest.approx(plain["distill"] - 10, abs=1)
+
+
+@pytest.mark.parametrize(("step_seconds", "is_longer"), [(2, True), (8, False)])
+def test_distill_ends_with_its_minutes_on_a_machine_that_is_quicker_or_slower_than_planned(
+    step_seconds, is_longer, photos, machine, monkeypatch, recwarn
+):
+    monkeypatch.setattr(StepTime, "measure", lambda job: StepTime(0, 0, 4 / job.batch_size, 0))
+    machine.take_for_each_step(lambda step: step_seconds)
     settings = {"teacher": {"model": "colours"}, "student": {"size": 64}}
-    with pytest.warns(UserWarning, match=r"steps, to keep to runtime.minutes|could not be downloaded") as caught:
-        result = distill("auto", "auto", photos / "photos", minutes=5, settings=settings, plugins=[encoders, backbones])
-    assert any("steps, to keep to runtime.minutes" in str(each.message) for each in caught)
-    assert result.history[-1]["steps"] < result.history[0]["steps"]
-    assert any(note.startswith("time: about 5 min") for note in result.notes)
+    result = distill("auto", "auto", photos / "photos", minutes=10, settings=settings, plugins=[encoders, backbones])
+    assert machine.seconds == pytest.approx(600, rel=0.05)
+    assert sum(epoch["steps"] for epoch in result.history) == pytest.approx(300 / step_seconds, rel=0.1)
+    assert any("steps, to keep to runtime.minutes" in str(each.message) for each in recwarn) != is_longer
+    assert any(note.startswith("time: about 10 min") for note in result.notes)
     assert "trained alone" in result.notes[-1]

@@ -1,57 +1,95 @@
 import itertools
+from dataclasses import replace
 
 import pytest
+import torch
+from tensors import REGISTRY
 
-from stillroom.core.experiment.clock import Clock
-from stillroom.core.training.pace import Pace
-
-
-@pytest.fixture
-def now(monkeypatch):
-    seconds = [0.0]
-    monkeypatch.setattr("time.time", lambda: seconds[0])
-    return seconds
+from stillroom._specimens import Specimen
+from stillroom.core.config.settings import TrainSettings
+from stillroom.core.training.loop import train
+from stillroom.core.training.pace import Deadline, Pace, Work
 
 
-def taken(now, deadline, cost):
-    pace, steps = Pace(1000, deadline), []
-    for step in range(1000):
-        if pace.takes(step):
-            steps.append(step)
-            now[0] += cost(step)
-    return steps
+def positions(machine, deadline, cpu_seconds=lambda step: 1, most_steps=5000):
+    """Returns the positions that a training of 1,000 planned steps goes through."""
+    found = []
+    for step, position in enumerate(Pace(1000, most_steps, deadline).positions(10**6)):
+        found.append(position)
+        machine.work(cpu_seconds(step))
+    return found
 
 
-def test_a_training_that_is_on_time_takes_every_step(now):
-    assert taken(now, 1050, lambda step: 1) == list(range(1000))
+def job(deadline, **train):
+    """An epoch has 10 steps."""
+    settings = TrainSettings(batch_size=16, **{"epochs": 4, "max_epochs": 100} | train)
+    return Specimen("alone", REGISTRY, count=160).job(train=settings, deadline=deadline)
 
 
-@pytest.mark.parametrize("slow_from", [0, 500])
-def test_a_machine_that_slows_down_ends_on_time_and_at_the_end_of_the_schedule(slow_from, now):
-    steps = taken(now, 1050, lambda step: 2 if step >= slow_from else 1)
-    assert now[0] == pytest.approx(1050, abs=10)
-    assert steps[-1] >= 995
-    assert max(later - step for step, later in itertools.pairwise(steps)) <= 4
+def steps_of(trained):
+    return sum(epoch["steps"] for epoch in trained.history)
 
 
-def test_a_training_that_is_too_late_already_still_takes_a_tenth(now):
-    assert 100 <= len(taken(now, -5, lambda step: 1)) <= 110
+@pytest.mark.parametrize("deadline", [None, Deadline(1050)])
+def test_a_training_that_is_on_time_for_its_most_steps_takes_just_those(deadline, machine):
+    assert positions(machine, deadline, most_steps=1000) == list(range(1000))
 
 
-def test_the_trainings_share_what_the_teacher_overran_and_the_export_keeps_its_time(now):
-    planned = {"start": 10, "teacher": 30, "baseline": 20, "search": 0, "distill": 20, "evaluate": 20}
-    clock = Clock(100, planned, mark=0)
-    clock.begin("teacher")
-    now[0] = 50
-    clock.begin("baseline")
-    assert (clock.left, clock.deadline) == (40, 60)
-    now[0] = 58
-    clock.begin("distill")
-    assert clock.deadline == 70
-    last = Clock(100, planned | {"targets": 5}, {**clock.spent, "search": 0, "distill": 12}, mark=70, stage="evaluate")
-    assert last.deadline == 85
-    later = Clock(100, planned, clock.spent, mark=500)  # The teacher is cached now, but its time stays spent.
-    later.begin("teacher")
-    now[0] = 500
-    later.begin("baseline")
-    assert later.deadline == 510
+@pytest.mark.parametrize("seconds", [0.5, 2])
+@pytest.mark.parametrize("changed_from", [0, 500])
+def test_the_schedule_follows_the_time_on_a_machine_that_changes_its_speed(seconds, changed_from, machine):
+    found = positions(machine, Deadline(1000), lambda step: seconds if step >= changed_from else 1)
+    assert machine.seconds == pytest.approx(1000, abs=2)
+    assert len(found) == pytest.approx(changed_from + (1000 - changed_from) / seconds, abs=2)
+    strides = [later - earlier for earlier, later in itertools.pairwise(found)]
+    assert strides[changed_from + 2 :] == pytest.approx([seconds] * len(strides[changed_from + 2 :]), rel=0.02)
+
+
+def test_a_training_that_is_too_late_already_still_takes_a_tenth(machine):
+    assert 100 <= len(positions(machine, Deadline(-5))) <= 110
+
+
+@pytest.mark.parametrize(("cores", "end"), [(2, 400), (1, 375), (0.5, 250)])
+def test_the_reserve_grows_with_the_load_and_the_rest_is_shared(cores, end, machine):
+    machine.cores = cores
+    positions(machine, Deadline(1000, Work(serial=150, parallel=100), share=0.5))
+    assert machine.seconds == pytest.approx(end, abs=4)
+
+
+def test_a_slow_first_step_does_not_count(machine):
+    machine.take_for_each_step(lambda step: 0.5 if step else 10, for_a_validation=1)
+    history = train(job(Deadline(30), keep="last")).history
+    assert machine.seconds == pytest.approx(30, abs=1.5)
+    assert history[0]["progress"] == pytest.approx(10 / 40, abs=0.04)
+
+
+def test_a_pause_costs_no_training(machine):
+    def step_seconds(step):
+        machine.pause(300 if step == 15 else 0)
+        return 1
+
+    machine.take_for_each_step(step_seconds)
+    assert steps_of(train(job(Deadline(45), max_epochs=4))) == 40
+
+
+def test_stated_epochs_give_the_same_weights_whatever_the_time(machine):
+    machine.take_for_each_step(lambda step: 1)
+    planned = job(Deadline(5))
+    stated = replace(planned, recipe=planned.recipe.updated({"train": {"epochs": 4}}))
+    late, untimed = train(stated), train(job(None))
+    assert steps_of(late) == 40
+    torch.testing.assert_close(late.network.state_dict(), untimed.network.state_dict(), rtol=0, atol=0)
+
+
+def test_a_resumed_training_goes_on_from_its_progress_for_the_time_that_it_had_left(machine, tmp_path):
+    def stop(record):
+        if record["epoch"] == 4:
+            raise KeyboardInterrupt
+
+    machine.take_for_each_step(lambda step: 1)
+    with pytest.raises(KeyboardInterrupt):
+        train(replace(job(Deadline(80)), folder=tmp_path), on_epoch=stop)
+    resumed = train(replace(job(Deadline(machine.seconds + 80)), folder=tmp_path))
+    assert steps_of(resumed) == pytest.approx(80, abs=3)
+    assert [epoch["progress"] for epoch in resumed.history[:7]] == pytest.approx([n / 8 for n in range(1, 8)], abs=0.04)
+    assert resumed.history[-1]["progress"] == 1

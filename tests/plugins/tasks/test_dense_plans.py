@@ -10,12 +10,12 @@ from workshop import ingest
 
 from stillroom import distill
 from stillroom.core.config.settings import Settings
-from stillroom.core.experiment.clock import Stopwatch
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.planning import Planning, make_plan
-from stillroom.core.experiment.timing import Speed
+from stillroom.core.experiment.timing import StepTime
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.registry import Registry
+from stillroom.core.timer import Stopwatch
 
 REGISTRY = Registry([backbones])
 
@@ -39,8 +39,8 @@ def test_under_a_limit_auto_is_the_best_backbone_that_keeps_it_with_its_head(kin
 def test_a_detector_short_of_time_gets_a_smaller_input_unless_its_objects_are_small(
     box_side, minutes, side, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(Speed, "of", lambda job: Speed(0, 0.1, 0, 0, 0))
-    monkeypatch.setattr(Stopwatch, "working_seconds", lambda self: 0)
+    monkeypatch.setattr(StepTime, "measure", lambda job: StepTime(0, 0, 0.1, 0))
+    monkeypatch.setattr(Stopwatch, "seconds", lambda self: 0)
     data = ingest(write_boxes(tmp_path / "boxes", "voc", 30), tmp_path / "store", size=320)[0]
     labels = np.array(data.train.labels)
     labels[..., 3:5] = labels[..., 1:3] + box_side

@@ -1,0 +1,77 @@
+"""The settings that a run under `runtime.minutes` gives its student, as far as they need no timing."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from stillroom.core.config.settings import Settings
+from stillroom.core.contracts.augment_settings import usual_augmentation
+from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.input_sizes import Size, input_sizes, nearest_usual
+from stillroom.core.experiment.transfer import probe_score, rate_scale
+from stillroom.core.models.network import Network
+from stillroom.core.training.setup import Setup
+
+_FROZEN_STAGES = 3
+"""In a short training, the earlier stages lose more than they learn."""
+_VIEW_SCALE = 0.8
+_MILD_RATE_SCALE, _MILD_CROP, _MILD_VIEW_SCALE = 0.35, 0.4, 0.86
+"""Features that fit the classes already get a low rate, and have little to learn from strong crops."""
+
+
+@dataclass
+class StudentDefaults:
+    sizes: list[Size]
+    """The input sizes to choose among, the largest first."""
+    is_pretrained_classifier: bool
+    train: dict[str, Any] = field(default_factory=dict)
+    data: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def student_defaults(experiment: Experiment, stated: Settings) -> StudentDefaults:
+    """Returns values only for the keys that neither `stated` nor the recipe sets."""
+    data, job = experiment.data, experiment.students.job(experiment.search.recipe)
+    member = next(iter(job.recipe.students.values()))
+    network = experiment.students.build(member, 0, shape_only=True)
+    is_pretrained = job.origin == "pretrained"
+    sizes = []
+    if not (stated.student.size or stated.student.limit.latency_ms or data.is_ready):
+        sizes = input_sizes(network, data.size, job.task.least_side(data.train.labels[: data.train.labeled]))
+    chosen = StudentDefaults(sizes or [None], is_pretrained and not (network.shapes.scores or member.cut))
+
+    is_augment_open = "augment" not in stated.data.model_fields_set
+    if is_augment_open:
+        chosen.data["augment"] = usual_augmentation(data.channels, data.size)
+        is_cropped = "resized_crop" in chosen.data["augment"]
+    else:
+        is_cropped = job.augmentation.resized_crop >= 1 - _VIEW_SCALE**2
+    if not is_pretrained:
+        return chosen
+
+    if "keep" not in stated.train.model_fields_set:
+        chosen.train["keep"] = "last"
+    if job.stated.freeze is None and len(network.shapes.maps) - network.shapes.neck > _FROZEN_STAGES:
+        chosen.train["freeze"] = _FROZEN_STAGES
+
+    view_scale = _VIEW_SCALE
+    if chosen.is_pretrained_classifier and job.stated.lr is None and "lr_scale" not in stated.train.model_fields_set:
+        probed = network.with_size(nearest_usual(sizes)) if sizes else None
+        chosen.train["lr_scale"], chosen.notes = _rate_scale(probed or network, experiment.setup)
+        if is_augment_open and is_cropped and chosen.train["lr_scale"] <= _MILD_RATE_SCALE:
+            view_scale = _MILD_VIEW_SCALE
+            usual = chosen.data["augment"]
+            chosen.data["augment"] = [{name: _MILD_CROP} if name == "resized_crop" else name for name in usual]
+    if sizes and is_cropped and not network.shapes.scores and "view_scale" not in stated.train.model_fields_set:
+        chosen.train["view_scale"] = view_scale
+    return chosen
+
+
+def _rate_scale(network: Network, setup: Setup) -> tuple[float, list[str]]:
+    """Returns `train.lr_scale`, and a note on how it was found."""
+    score = probe_score(network, setup)
+    scale = rate_scale(score)
+    if score is None:
+        return scale, []
+    rate = f"{scale:g} times the usual learning rate" if scale < 1 else "the usual learning rate"
+    found = f"a classifier on its pretrained features scores {score:.0f}% on labelled validation images"
+    return scale, [f"student: {found}, so it gets {rate}"]
