@@ -36,7 +36,7 @@ class Embeddings:
     def fit(self, labelled: np.ndarray) -> FittedHead:
         labels = torch.full_like(self.y, -1)
         labels[labelled] = self.y[labelled]
-        return TASK.fit_head(HeadData(self.x, labels, self.names))
+        return TASK.head.fit_linear(HeadData(self.x, labels, self.names))
 
     def top1(self, weight: Tensor, bias: Tensor | None = None) -> float:
         return 100 * float((F.linear(self.held, weight, bias).argmax(1) == self.held_y).float().mean())
@@ -47,13 +47,15 @@ class Embeddings:
 
     def thinned(self, generator: np.random.Generator) -> float:
         kept = self.drawn(generator.permutation(np.geomspace(40, 2, len(self.names)).round().astype(int)), generator)
-        head = TASK.fit_head(HeadData(self.x[kept], torch.full((len(kept),), -1), self.names))
+        head = TASK.head.fit_linear(HeadData(self.x[kept], torch.full((len(kept),), -1), self.names))
         return self.top1(head.weight, head.bias)
 
     def more(self, is_reviewed: bool, generator: np.random.Generator) -> float:
         rest = np.setdiff1d(np.arange(len(self.y)), first := self.drawn(2, generator))
         if is_reviewed:
-            chosen = rest[most_useful(Outputs(self.fit(first).out_of_fold[rest], self.x[rest]), TASK, NEW_LABELS)]
+            chosen = rest[
+                most_useful(Outputs(self.fit(first).out_of_fold[rest], self.x[rest]), TASK.review, NEW_LABELS)
+            ]
         else:
             chosen = generator.permutation(rest)[:NEW_LABELS]
         head = self.fit(np.concatenate([first, chosen]))
@@ -64,9 +66,9 @@ class Embeddings:
         labels[wrong] = (labels[wrong] + torch.tensor(generator.integers(1, len(self.names), len(wrong)))) % len(
             self.names
         )
-        head = TASK.fit_head(HeadData(self.x, labels, self.names))
+        head = TASK.head.fit_linear(HeadData(self.x, labels, self.names))
         return 100 * float(
-            np.isin(wrong, suspects(Outputs(head.out_of_fold, self.x), labels, TASK)[: len(wrong)]).mean()
+            np.isin(wrong, suspects(Outputs(head.out_of_fold, self.x), labels, TASK.review)[: len(wrong)]).mean()
         )
 
 

@@ -12,9 +12,9 @@ from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import TapSettings
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import RuntimeSettings, TrainSettings
+from stillroom.core.contracts.model import InputSpec
 from stillroom.core.data.tensors import dataset_data
 from stillroom.core.models.classifier import Classifier
-from stillroom.core.models.inputs import InputSpec
 from stillroom.core.models.network import Network
 from stillroom.core.registry import Registry
 from stillroom.core.teacher.live import LiveTeacher

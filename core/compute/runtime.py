@@ -51,9 +51,7 @@ class Runtime:
 
     def chunks(self, count: int, network: Network) -> Iterator[np.ndarray]:
         """The indices below `count`, in batches of a size that suits inference."""
-        size = max(
-            8 if network.shapes.scores else 16, _INFERENCE_PIXELS // (network.spec.size[0] * network.spec.size[1])
-        )
+        size = max(network.least_batch, _INFERENCE_PIXELS // (network.spec.size[0] * network.spec.size[1]))
         size = min(size, 256) * (1 if self.device.type == "cpu" else 8)
         for start in range(0, count, size):
             cores.pace()
@@ -77,4 +75,4 @@ class Runtime:
 
 def reducer(task: Task, split: Split) -> Kept:
     """What `task` needs of the logits to score them on `split`."""
-    return lambda logits, indices: task.condensed(logits, torch.from_numpy(split.labels[indices]))
+    return lambda logits, indices: task.metrics.reduce(logits, torch.from_numpy(split.labels[indices]))

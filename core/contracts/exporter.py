@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from stillroom.core.contracts.task import Activation
+from stillroom.core.contracts.answers import Activation
 
 Runner = Callable[[np.ndarray], np.ndarray]
 """From one image's (H, W, 3) uint8 pixels, at the model's size, to its probabilities, with no batch dimension."""

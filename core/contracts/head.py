@@ -1,12 +1,20 @@
-"""What a task is given to fit a linear head on a frozen encoder's embeddings, and what it gives back."""
+"""The part of a task that gives a network its last layers, and has the loss on the labels."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
-from torch import Tensor
+from torch import Tensor, nn
+
+from stillroom.core.contracts.adapter import Adapter, FeatureExtractor, FeatureMaps, FrozenHead, FrozenModel, Groups
+from stillroom.core.contracts.model import IMAGENET, Encoder, InputSpec
+from stillroom.core.contracts.outputs import Outputs
 
 
 @dataclass(frozen=True)
 class HeadData:
+    """What a linear head is fitted on."""
+
     embeddings: Tensor
     """(N, D), of all the training images."""
     labels: Tensor
@@ -18,6 +26,8 @@ class HeadData:
 
 @dataclass(frozen=True)
 class FittedHead:
+    """A linear head on a frozen encoder's embeddings."""
+
     weight: Tensor
     """(classes, D). An image's logits are `embedding @ weight.T + bias`."""
     bias: Tensor
@@ -26,3 +36,91 @@ class FittedHead:
     score: float | None
     """The task's metric by cross-validation on the training labels, or None where they are too few to tell. It is
     not shown to users, since labels that `review` asked for are no fair sample."""
+
+
+class Head:
+    """By default the head is a classifier's own last layer, with an output for each class, and only `loss` is needed.
+
+    A head with other outputs sets `needs_maps`, and defines `build`. It may also `adapt` models that have one already.
+    """
+
+    needs_maps: ClassVar[bool] = False
+    """If true, a classifier loses its last layers, and `build` puts this head on its stage maps."""
+    file_normalisation: ClassVar[tuple[tuple[float, ...], tuple[float, ...]]] = IMAGENET
+    """A model file, such as one in ONNX, is given this mean and std if nothing states its own."""
+
+    def loss(self, outputs: Outputs, targets: Tensor) -> Tensor:
+        """Return the loss on a batch's targets, as a scalar. Images without a label add nothing to it."""
+        raise NotImplementedError
+
+    def fit_linear(self, data: HeadData) -> FittedHead:
+        """Fit the last layer on a frozen network's embeddings. This makes a teacher of a foundation model."""
+        raise NotImplementedError
+
+    @property
+    def can_fit_linear(self) -> bool:
+        """This is true if a subclass defines `fit_linear`."""
+        return type(self).fit_linear is not Head.fit_linear
+
+    def build(self, backbone: FeatureExtractor, images: Tensor, classes: int, width: int) -> Adapter:
+        """Return a model of new layers, with `width` channels, on the backbone. `images` are a batch that it takes."""
+        raise NotImplementedError
+
+    def build_frozen(self, features: FeatureMaps, classes: int) -> FrozenHead:
+        """Return a small head for a frozen backbone, given the features of one image."""
+        raise NotImplementedError
+
+    @property
+    def can_build_frozen(self) -> bool:
+        """This is true if a subclass defines `build_frozen`."""
+        return type(self).build_frozen is not Head.build_frozen
+
+    def adapt(self, module: nn.Module, images: Tensor, classes: int) -> Adapter | None:
+        """Wrap a module that has such a head already, whatever its classes. Return None for any other module.
+
+        If the module fails on `images`, let its error pass: it is then tried at another size.
+        """
+        return None
+
+    def adapt_file(self, module: nn.Module, images: Tensor, classes: int) -> Adapter | None:
+        """Do as `adapt` does for a model file, such as one in ONNX. Its module can only be run, and has no layers."""
+        return self.adapt(module, images, classes)
+
+    def is_untrainable(self, module: nn.Module) -> bool:
+        """Say whether the module has such a head, but can only teach. It is then given to `adapt_untrainable`."""
+        return False
+
+    def adapt_untrainable(
+        self, module: nn.Module, images: Tensor, classes: int, groups: Groups, tokens: Tensor | None
+    ) -> FrozenModel:
+        """Return the module, frozen, under a small head that turns its own `classes` into the data's by `groups`.
+
+        `tokens` are the classes' texts, for a model that is told its classes in words.
+        """
+        raise NotImplementedError
+
+    def input_size(self, wanted: tuple[int, int]) -> tuple[int, int]:
+        """Return the nearest height and width that models with this head take."""
+        return wanted
+
+    def published_input(self, module: nn.Module, stored: tuple[int, int]) -> InputSpec | None:
+        """Return the input that a finished model was trained on, for images of the stored size, if it tells that."""
+        return None
+
+    def published_classes(self) -> tuple[str, ...]:
+        """Return the classes of torchvision's published weights for this task, which come without their names."""
+        return ()
+
+    def encoders(
+        self, classes: Sequence[str], descriptions: Mapping[str, Sequence[str]], has_labels: bool
+    ) -> list[str]:
+        """Name the registered encoders that `teacher.model: auto` tries, in order, if there is no `fit_linear`."""
+        return []
+
+    def encoder_sizes(self, encoder: Encoder, stored: tuple[int, int]) -> dict[tuple[int, int], float]:
+        """Return the input sizes that are worth offering to a frozen encoder, each with how good a teacher it makes."""
+        return {(side, side): merit for side, merit in encoder.merits.items()}
+
+    def default_encoder_size(self, encoder: Encoder, stored: tuple[int, int]) -> tuple[int, int] | None:
+        """Return a frozen encoder's input size where none is chosen, or None for that of its published weights."""
+        return None

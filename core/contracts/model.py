@@ -6,6 +6,22 @@ from typing import Any
 
 from torch import Tensor, nn
 
+IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+
+
+@dataclass(frozen=True)
+class InputSpec:
+    """The size and the normalisation of the images that a network takes."""
+
+    size: tuple[int, int]
+    mean: tuple[float, ...]
+    """One value for each channel that the network takes."""
+    std: tuple[float, ...]
+
+    @property
+    def channels(self) -> int:
+        return len(self.mean)
+
 
 @dataclass(frozen=True)
 class ModelRequest:

@@ -39,3 +39,15 @@ class Shapes:
     """Under a dense task, the shape of an image's logits."""
     neck: int = 0
     """How many of the last maps are those of a neck or a decoder."""
+
+    @classmethod
+    def of(
+        cls, classes: int, logits: tuple[int, ...], embedding: int, maps: tuple[tuple[int, int, int], ...], neck: int
+    ) -> "Shapes":
+        """Describe outputs of any task, given the shape of an image's logits."""
+        return cls(classes, embedding, maps, () if logits == (classes,) else logits, neck)
+
+    @property
+    def logits(self) -> tuple[int, ...]:
+        """This is the shape of an image's logits under any task."""
+        return self.scores or (self.classes,)

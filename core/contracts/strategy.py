@@ -98,7 +98,7 @@ class SearchContext:
     @property
     def metric(self) -> str:
         """The key in a trial's `metrics` that choices are made by."""
-        return f"val_{self.task.metric}" if self.task else "val_top1"
+        return f"val_{self.task.metrics.main}" if self.task else "val_top1"
 
 
 Search = Generator[Sequence[Trial], Sequence[TrialResult], Choice]

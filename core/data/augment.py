@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from stillroom.core.contracts.augment_settings import AugmentSettings
-from stillroom.core.contracts.task import Views
+from stillroom.core.contracts.labels import Views
 from stillroom.core.data import colour
 from stillroom.core.data.colour import luminance
 from stillroom.core.data.store import Images

@@ -16,7 +16,7 @@ def data_warnings(partition: Partition, spool: Spool, task: Task, classes: list[
     yield from partition.warnings
     yield from _contradictions(partition, spool)
     train = partition.splits["train"]
-    counts = task.counts(train.labels[train.is_labeled], len(classes))
+    counts = task.labels.counts(train.labels[train.is_labeled], len(classes))
     if counts.any() and (untrained := [name for name, count in zip(classes, counts, strict=True) if not count]):
         yield f"No labelled training image of the class {some(untrained)}."
     spellings = Counter(map(likeness_key, classes))

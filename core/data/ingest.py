@@ -48,11 +48,11 @@ def build_store(
     sources = replace(labeled.sources, keeps_unlabeled=record.draw(settings).holds_out_unlabeled)
     used = {name: part for name, part in sources.parts.items() if name in (*sources.main.splits, UNLABELED_PART)}
     classes, skipped_classes = find_classes(replace(sources.main, splits=used), task, settings)
-    size = settings.size or task.stored_size(usual_among(sizes))
+    size = settings.size or task.defaults.stored_size(usual_among(sizes))
     with atomic(store) as folder:
         folder.mkdir()
         with tempfile.TemporaryFile(dir=folder) as scratch:
-            spool = Spool(scratch, size, settings.skip_bad, task.stretches, bands.pixel_range)
+            spool = Spool(scratch, size, settings.skip_bad, task.labels.stretches, bands.pixel_range)
             partition = Partition(sources, settings, classes, spool, seed, record).make(with_test)
             splits, channels = partition.splits, settings.channels or (1 if spool.is_grey else 3)
             scored = splits | {name: partition.scored(name) for name in ("validation", "test")}
@@ -70,7 +70,7 @@ def build_store(
         if skipped_classes:
             left_out.append(f"Left out the class {some(skipped_classes)}, which has no images.")
         warnings = [*sources.main.warnings, *bands.warnings, *data_warnings(partition, spool, task, classes)]
-        if not task.stretches and (share := cropped_share(sizes, size)) > _MOST_CROPPED:
+        if not task.labels.stretches and (share := cropped_share(sizes, size)) > _MOST_CROPPED:
             warnings.append(
                 f"About {share:.0%} of the images lose over half of their area when they are cut to "
                 f"{size[0]}x{size[1]}. Set data.size to [height, width] in their proportions."
@@ -82,7 +82,7 @@ def build_store(
             "unlabeled": int((~splits["train"].is_labeled).sum()),
             "scored_on_labels": {name: int(scored[name].is_labeled.sum()) for name in ("validation", "test")},
             "class_counts": {
-                name: task.counts(split.labels[split.is_labeled], len(classes)).tolist()
+                name: task.labels.counts(split.labels[split.is_labeled], len(classes)).tolist()
                 for name, split in splits.items()
             },
             "understood": understood + partition.notes + bands.notes + left_out,

@@ -19,7 +19,7 @@ def choose_task(splits: Sequence[Sequence[Any]], settings: DataSettings, registr
     if settings.task != "auto":
         return settings.task
     tasks = registry.table("tasks")
-    willing = [name for name in tasks if registry.task(name).recognizes(itertools.chain(*splits))]
+    willing = [name for name in tasks if registry.task(name).labels.recognizes(itertools.chain(*splits))]
     if len(willing) > 1:
         raise StillroomError(f"data.task: the labels fit several tasks: {some(willing)}. Set data.task to one.")
     if not willing:
@@ -48,7 +48,7 @@ def numeric_order(labels: Iterable[str | None]) -> list[str] | None:
 
 def names_in(labels: Iterable[Any], task: Task) -> set[str]:
     """The classes that these labels show, as the reader spelt them."""
-    return {name for label in labels if label is not None for name in task.names(label)}
+    return {name for label in labels if label is not None for name in task.labels.class_names(label)}
 
 
 def class_numbers(names: Iterable[str], classes: Sequence[str]) -> dict[str, int]:
@@ -67,7 +67,7 @@ def find_classes(collection: Collection, task: Task, settings: DataSettings) -> 
         raise StillroomError(f"data.classes: {some(repeated)} stands more than once.")
     class_numbers(used, classes)
     # Listed classes may be empty: the teacher knows them, so they keep their place.
-    empty = task.empty_classes(classes, used)
+    empty = task.labels.empty_classes(classes, used)
     empty = [] if settings.classes else empty
     if empty and not settings.skip_bad:
         problem = (
@@ -76,6 +76,6 @@ def find_classes(collection: Collection, task: Task, settings: DataSettings) -> 
         )
         raise StillroomError(" ".join([problem, *collection.left_out]))
     classes = [name for name in classes if name in used] if empty else classes
-    if 0 < len(classes) < task.least_classes:
+    if 0 < len(classes) < task.labels.least_classes:
         raise StillroomError(f'data.source: there is only one class, "{classes[0]}". A classifier needs two.')
     return classes, empty

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stillroom.core.contracts.data_settings import DataSettings
-from stillroom.core.contracts.task import UNLABELED
+from stillroom.core.contracts.labels import UNLABELED
 from stillroom.core.data.labels import class_numbers, names_in
 from stillroom.core.data.leaks import Leaks
 from stillroom.core.data.near_copies import find_near_copies
@@ -117,12 +117,12 @@ class Partition:
     def _encoded(self, given: Any) -> np.ndarray:
         task = self._sources.task
         numbers = class_numbers(names_in(given, task), self._classes)
-        return task.placed(given, numbers, len(self._classes), self._spool.size)
+        return task.labels.encode(given, numbers, len(self._classes), self._spool.size)
 
     def _decoded(self, name: str) -> Rows:
         settings, part = self._settings, self._sources.parts[name]
         labels = self._encoded([None] * len(part.labels) if name == "validation" and self._hides else part.labels)
-        strata = self._sources.task.strata(labels)
+        strata = self._sources.task.labels.strata(labels)
         wanted = np.ones(len(strata), bool)
         if name in _HELD_OUT and (strata != UNLABELED).any() and not self.draw.holds_out_unlabeled:
             wanted = strata != UNLABELED
@@ -239,7 +239,7 @@ class Partition:
         if settings.labeled_per_class is None:
             is_kept[np.flatnonzero(rows.is_labeled)[: settings.labeled_images]] = True
         for index in np.flatnonzero(rows.is_labeled) if settings.labeled_per_class else ():
-            shown = task.counts(rows.labels[index : index + 1], len(counts)) > 0
+            shown = task.labels.counts(rows.labels[index : index + 1], len(counts)) > 0
             is_kept[index] = (counts[shown] < settings.labeled_per_class).any()
             counts += shown * is_kept[index]
         kept = rows[is_kept]

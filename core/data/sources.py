@@ -88,14 +88,14 @@ class Sources:
 
     def _read_tables(self, settings: DataSettings, project: Path | None) -> LabelTables:
         labels = [label for part in self.given.splits.values() for label in part.labels if label is not None]
-        if self.task.stretches or not all(isinstance(label, str | tuple) for label in labels):
+        if not self.task.labels.can_be_typed or not all(isinstance(label, str | tuple) for label in labels):
             if settings.labels:
                 raise StillroomError(
                     "data.labels gives classes of whole images, and data.source has labels of another kind."
                 )
             return LabelTables()
-        has_lists = not self.task.has_one_class or any(isinstance(label, tuple) for label in labels)
-        may_split = settings.task == "auto" or not self.task.has_one_class
+        has_lists = not self.task.labels.is_exclusive or any(isinstance(label, tuple) for label in labels)
+        may_split = settings.task == "auto" or not self.task.labels.is_exclusive
         paths = cache(lambda: ImagePaths(self.names, self.short_names(self.names)))
         return read_label_tables(settings, project, paths, ClassNames.of(self.known_classes, has_lists, may_split))
 

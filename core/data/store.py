@@ -25,7 +25,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from stillroom.core.contracts.task import UNLABELED
+from stillroom.core.contracts.labels import UNLABELED
 from stillroom.core.files import check_version, read_json
 
 STORE_VERSION = 3

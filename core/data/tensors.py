@@ -17,7 +17,8 @@ from torch.utils.data import DataLoader, default_collate
 
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.contracts.dataset import Collection, Part
-from stillroom.core.contracts.task import UNLABELED, Task
+from stillroom.core.contracts.labels import UNLABELED
+from stillroom.core.contracts.task import TaskDefaults
 from stillroom.core.data.dataset_items import Facts, dataset_of, facts_and_label, pixels
 from stillroom.core.data.dataset_labels import named_labels
 from stillroom.core.data.dataset_reader import Reader
@@ -81,7 +82,7 @@ class Datasets:
             self.warnings.append("Only the DataLoader's data set is read. What its collate_fn does is not done.")
         opening = {"classes": settings.classes or known, "unlabeled": settings.unlabeled if self.is_storable else None}
         self.sources = Sources.of(Collection(parts, classes), settings.model_copy(update=opening), registry)
-        if self.sources.task.stretches:
+        if not self.sources.task.labels.can_be_typed:
             raise StillroomError(f"data.task: {self.sources.task_name} is read from files, not from a Dataset.")
         found_classes = settings.classes or list(self.sources.main.classes or ())
         self.settings = settings.model_copy(update={"classes": found_classes, "size": self._shapes["train"][0]})
@@ -89,10 +90,10 @@ class Datasets:
     def data(self) -> Data:
         """To be read afresh for each batch."""
         task, classes = self.sources.task, self.settings.classes or []
-        labels = {
-            split: task.encode(part.labels, class_numbers(names_in(part.labels, task), classes), len(classes))
-            for split, part in self.sources.main.splits.items()
-        }
+        labels = {}
+        for name, part in self.sources.main.splits.items():
+            numbers = class_numbers(names_in(part.labels, task), classes)
+            labels[name] = task.labels.encode(part.labels, numbers, len(classes), self._shapes[name][0])
 
         def split(role: str, name: str, positions: np.ndarray, draws: Iterator[int]) -> Split:
             size, channels = self._shapes[name]
@@ -100,8 +101,8 @@ class Datasets:
             return Split(images, labels[name][positions], role)
 
         judged = "validation" if "validation" in labels else "train"
-        positions = np.argsort(task.strata(labels["train"]) == UNLABELED, kind="stable")
-        strata = task.strata(labels[judged])
+        positions = np.argsort(task.labels.strata(labels["train"]) == UNLABELED, kind="stable")
+        strata = task.labels.strata(labels[judged])
         held = np.flatnonzero((strata != UNLABELED) | (strata == UNLABELED).all())
         if judged == "train":
             held = held[hold_out(strata[held], self.settings.validation, self.settings.split_seed)]
@@ -151,11 +152,11 @@ def _shape(facts: Counter[Facts], settings: DataSettings) -> tuple[tuple[int, in
     """The size and the channels that all images are brought to."""
     size, channels = usual_among([each.size for each in facts.elements()]), {each.channels or 0 for each in facts}
     if channels == {0}:
-        return settings.size or Task().stored_size(size), settings.channels or 3
+        return settings.size or TaskDefaults().stored_size(size), settings.channels or 3
     if len(channels - {1}) > 1:
         raise StillroomError(f"The Dataset's tensors have different numbers of channels: {sorted(channels)}.")
     is_mixed = len({each.size for each in facts}) > 1
-    return (settings.size or Task().stored_size(size)) if is_mixed else size, max(channels)
+    return (settings.size or TaskDefaults().stored_size(size)) if is_mixed else size, max(channels)
 
 
 def dataset_data(train: Any, validation: Any | None, share: float, seed: int, registry: Registry | None = None) -> Data:

@@ -39,7 +39,7 @@ class Evaluation:
     @cached_property
     def outcomes(self) -> dict[str, Outcome]:
         """By role. `student` is the one that is exported."""
-        metric, data = self.scorer.setup.task.metric, self.scorer.setup.data
+        metric, data = self.scorer.setup.task.metrics.main, self.scorer.setup.data
         self.export.check_labels(data.train.labeled)
         if (baseline := best_baseline(self.baselines, metric)) is None:
             return {"student": self.student}
@@ -64,7 +64,7 @@ def evaluate(spec: Evaluation, export: Path, workspace: Workspace) -> tuple[dict
     for role in networks.keys() - spec.outcomes.keys() if not scorer.kind.has_labels else ():
         scored[role] = replace(scored[role], scores={})
     metrics: dict[str, Any] = {"version": RECORD_VERSION, "task": scorer.setup.data.task}
-    metrics |= {"metric": scorer.key(task.metric)} | dict.fromkeys(("teacher", "baseline", "student", "gain"))
+    metrics |= {"metric": scorer.key(task.metrics.main)} | dict.fromkeys(("teacher", "baseline", "student", "gain"))
     metrics |= {name: each.figures for name, each in scored.items()}
     metrics["exported"] = "baseline" if "distilled" in scored else "student"
     metrics |= {"student_is_baseline": True} if is_same else {}
@@ -97,10 +97,10 @@ def _test_facts(scorer: Scorer) -> dict[str, Any]:
 def _findings(scorer: Scorer, scored: dict[str, Scored]) -> dict[str, Any]:
     """What only labels on held-out images can show."""
     task, student, classes = scorer.setup.task, scored["student"], scorer.setup.classes(scorer.teachers)
-    found: dict[str, Any] = {"interval": task.interval(student.outputs, student.labels)}
+    found: dict[str, Any] = {"interval": task.metrics.interval(student.outputs, student.labels)}
     for role, key in (("student", "gain"), ("distilled", "distilled_gain")):
         if role in scored and "baseline" in scored:
-            found[key] = task.gain(scored[role].outputs, scored["baseline"].outputs, student.labels)
+            found[key] = task.metrics.gain(scored[role].outputs, scored["baseline"].outputs, student.labels)
     return found | {"never_found": [classes[n] for n in np.flatnonzero(scorer.class_scores(student) == 0)]}
 
 

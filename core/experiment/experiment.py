@@ -72,7 +72,7 @@ class Experiment:
 
     @cached_property
     def alone(self) -> Recipe:
-        return load_recipe(self.setup.task.alone, self.registry)
+        return load_recipe(self.setup.task.defaults.baseline_recipe(), self.registry)
 
     @cached_property
     def teacher_specs(self) -> list[TeacherSpec]:

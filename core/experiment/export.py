@@ -49,7 +49,8 @@ def export_student(
     if INT8_FILE in written.quantized:
         outputs = proof.outputs(model := ExportedModel(folder, setup.registry, int8=True))
         size = {"parameters": student.figures["parameters"], "size_mb": model.size_mb}
-        metrics["int8"] = setup.task.test_scores(outputs, student.labels, network.info.decision, scorer.counts) | size
+        scores = setup.task.metrics.scores(outputs, student.labels, network.info.decision, scorer.counts)
+        metrics["int8"] = scores | size
         metrics["quantization"] = asdict(written.quantized[INT8_FILE])
     metrics["targets"] = proof.of_targets(folder, targets, written, setup.registry, end)
     files = {"student": folder / "model.onnx", "int8": folder / INT8_FILE}

@@ -46,7 +46,7 @@ def epochs_needed(size: Size, job: Job, is_pretrained_classifier: bool) -> float
 
 def input_sizes(network: Network, stored: tuple[int, int], least_side: float) -> list[Size]:
     """In the stored proportions, the largest first. Empty if there is no choice."""
-    sizes = _for_places(network, stored, least_side) if network.shapes.scores else _for_classes(network, stored)
+    sizes = _for_classes(network, stored) if network.can_rescale else _for_places(network, stored, least_side)
     taken: list[Size] = [size for size in dict.fromkeys(sizes) if takes(network.module, network.spec.channels, size)]
     return [] if taken == [network.spec.size] else taken
 

@@ -33,26 +33,28 @@ def advise(
     data: Data, task: Task, teacher: Teacher, classes: Sequence[str], out_of_fold: Tensor | None
 ) -> tuple[list[Advice], list[Advice]]:
     """The unlabelled training images, and the suspects among the training and validation labels. The best first."""
-    train, held = data.train, data.validation
+    train, held, review = data.train, data.validation, task.review
+    assert review is not None
     found = teacher.outputs(train, len(train), embeddings=True).apply(Tensor.cpu)
     logits = found.logits if out_of_fold is None else out_of_fold
 
     def advice(split: Split, row: int, scores: Tensor) -> Advice:
-        answer = task.describe(task.guess([Outputs(scores[None], scores[None])], [1])[0].numpy(), classes)
-        given = task.describe(split.labels[row], classes) if row < labeled[split.name] else None
-        choices = scores.argsort(descending=True)[:_CHOICES].tolist() if scores.ndim == 1 else []
+        (guess,) = task.teacher_outputs.pseudo_labels([Outputs(scores[None], scores[None])], [1])
+        answer = task.labels.describe(guess.numpy(), classes)
+        given = task.labels.describe(split.labels[row], classes) if row < labeled[split.name] else None
+        choices = review.ranked_classes(scores)[:_CHOICES]
         return Advice(split.name, row, answer, choices, given)
 
     labeled = {split.name: split.labeled for split in (train, held)}
     first = labeled[train.name]
     # A model that can only be run has no embedding, and its logits tell which images are alike.
     unlabelled = Outputs(logits[first:], (found.embedding if found.embedding.numel() else logits.flatten(1))[first:])
-    to_label = [advice(train, first + x, logits[first + x]) for x in most_useful(unlabelled, task, MOST_TO_LABEL)]
+    to_label = [advice(train, first + x, logits[first + x]) for x in most_useful(unlabelled, review, MOST_TO_LABEL)]
     judged = [(train, logits[:first])] * bool(first)
     judged += [(held, teacher.outputs(held, held.labeled).logits.cpu())] if held.labeled else []
     places = [(split, row, scores[row]) for split, scores in judged for row in range(len(scores))]
     disputes = [
-        task.disagreement(Outputs(scores, scores), torch.from_numpy(np.array(split.labels[: len(scores)])))
+        review.disagreement(Outputs(scores, scores), torch.from_numpy(np.array(split.labels[: len(scores)])))
         for split, scores in judged
     ]
     return to_label, [advice(*places[x]) for x in ranked(torch.cat([torch.empty(0), *disputes]))]

@@ -12,7 +12,6 @@ from torch import Tensor
 from stillroom.core.compute.runtime import Runtime, reducer
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.score_kind import ScoreKind
-from stillroom.core.contracts.task import Task
 from stillroom.core.data.held_out import score_kind, validation_kind
 from stillroom.core.data.store import Split, open_test
 from stillroom.core.export.measure import outputs_on, size_of
@@ -69,15 +68,15 @@ class Scorer:
     def counts(self) -> np.ndarray:
         """Of each class in training."""
         train = self.setup.data.train
-        return self.setup.task.counts(train.labels[: train.labeled], len(self.setup.classes(self.teachers)))
+        return self.setup.task.labels.counts(train.labels[: train.labeled], len(self.setup.classes(self.teachers)))
 
     def test_counts(self, scored: Scored) -> np.ndarray:
         """For each class, the number of test images that show it."""
-        return self.setup.task.counts(scored.labels.numpy(), len(self.counts))
+        return self.setup.task.labels.counts(scored.labels.numpy(), len(self.counts))
 
     def class_scores(self, scored: Scored) -> np.ndarray:
         """The task's metric for each class, and NaN for one with too few test images."""
-        scores = self.setup.task.class_scores(scored.outputs, scored.labels)
+        scores = self.setup.task.metrics.class_scores(scored.outputs, scored.labels)
         return np.where(self.test_counts(scored) < _FEWEST_OF_A_CLASS, np.nan, scores)
 
     def named_scores(self, scores: Mapping[str, float]) -> dict[str, float]:
@@ -119,10 +118,10 @@ class Scorer:
         labels, scored = self.labels(self.test), {}
         for name, network in networks.items():
             outputs, info = self._outputs(name, network, (shown or {}).get(name, self.test), labels), network.info
-            if not info.decision and type(task).decision is not Task.decision:  # As for a teacher with weights.
+            if not info.decision and task.metrics.has_decision:  # As for a teacher with weights.
                 held = self.labels(validation)
                 found = self._outputs(name, network, validation, held)
                 info.decision = tuned_decision(task, self.validation_kind, found, held)
-            scores = task.test_scores(outputs, labels, info.decision, self.counts)
+            scores = task.metrics.scores(outputs, labels, info.decision, self.counts)
             scored[name] = Scored(network, scores, size_of(network), outputs, labels)
         return scored

@@ -36,8 +36,8 @@ def student_defaults(experiment: Experiment, stated: Settings) -> StudentDefault
     is_pretrained = job.origin == "pretrained"
     sizes = []
     if not (stated.student.size or stated.student.limit.latency_ms or data.is_ready):
-        sizes = input_sizes(network, data.size, job.task.least_side(data.train.labels[: data.train.labeled]))
-    chosen = StudentDefaults(sizes or [None], is_pretrained and not (network.shapes.scores or member.cut))
+        sizes = input_sizes(network, data.size, job.task.labels.least_side(data.train.labels[: data.train.labeled]))
+    chosen = StudentDefaults(sizes or [None], is_pretrained and job.task.head.can_fit_linear and not member.cut)
 
     is_augment_open = "augment" not in stated.data.model_fields_set
     if is_augment_open:
@@ -61,7 +61,7 @@ def student_defaults(experiment: Experiment, stated: Settings) -> StudentDefault
             view_scale = _MILD_VIEW_SCALE
             usual = chosen.data["augment"]
             chosen.data["augment"] = [{name: _MILD_CROP} if name == "resized_crop" else name for name in usual]
-    if sizes and is_cropped and not network.shapes.scores and "view_scale" not in stated.train.model_fields_set:
+    if sizes and is_cropped and network.can_rescale and "view_scale" not in stated.train.model_fields_set:
         chosen.train["view_scale"] = view_scale
     return chosen
 

@@ -2,36 +2,26 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import numpy as np
-import torch
-
-from stillroom.core.compute.runtime import Runtime, reducer
-from stillroom.core.compute.seeds import seeded
-from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.contracts.score_kind import ScoreKind
-from stillroom.core.data.held_out import score_kind
+from stillroom.core.compute.runtime import Runtime
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.records import record_of
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.models.network import Network
 from stillroom.core.teacher.encoders import unlabelled_classes
-from stillroom.core.teacher.frozen import HeadFitting
+from stillroom.core.teacher.head_fitting import FrozenHeadFitting, HeadFitting
+from stillroom.core.teacher.linear_fitting import LinearHeadFitting
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.teacher.preprocessing import with_checked_input
 from stillroom.core.teacher.single_pass import SinglePass
-from stillroom.core.teacher.stored import StoredOutputs, StoredTeacher
-from stillroom.core.teacher.teacher import CHECKED_IMAGES
+from stillroom.core.teacher.stored import StoredOutputs, StoredTeacher, store_outputs
 from stillroom.core.training.loop import Trained
-from stillroom.core.training.setup import Setup
 from stillroom.core.training.teacher_fitting import Fitted, Tuning, fit_teacher
 from stillroom.core.training.teacher_spec import TeacherSpec
 
-_LEAST_FOR_A_DENSE_HEAD, _MOST_FOR_A_DENSE_HEAD = 64, 500
-"""Images whose features are held in memory while it is fitted."""
 _IMAGES_A_PART = 512
 
 
@@ -69,7 +59,7 @@ def check_class_names(specs: Sequence[TeacherSpec]) -> None:
     """Refuses the names that are certain to fail, so that the user does not wait for the teacher's pass first."""
     for spec in specs:
         data, task = spec.setup.data, spec.setup.task
-        if spec.fits_head and task.can_fit_head and unlabelled_classes(data, task):
+        if spec.fits_head and task.head.can_fit_linear and unlabelled_classes(data, task):
             refusal = _head_fitting(spec, checked_network(spec).eval()).early_refusal()
             if refusal:
                 raise StillroomError(refusal)
@@ -84,68 +74,26 @@ def origin_notes(spec: TeacherSpec) -> list[str]:
 def checked_network(spec: TeacherSpec) -> Network:
     """As it is before any training here. What would stop the fitting of its head stops this."""
     network = spec.network()
-    if spec.fits_head and not network.shapes.scores:
+    if spec.fits_head:
         _head_fitting(spec, network).check()
-    elif spec.fits_head and not (
-        spec.setup.data.train.labeled or any(network.info.assembly.get("groups", network.info.names))
-    ):
-        raise StillroomError(
-            f"{spec.where}: it knows none of the classes, and no training image has a label. Label a few images, or "
-            "give its own words for the classes in data.descriptions."
-        )
     if spec.encoder and min(network.spec.size) < (least := min(spec.encoder.merits, default=0)):
         network.info.warnings += (f"{spec.where}.size: below {least} pixels this encoder loses much of its accuracy.",)
     return network
 
 
 def _head_fitting(spec: TeacherSpec, network: Network) -> HeadFitting:
+    data, task = spec.setup.data, spec.setup.task
+    if not task.head.can_fit_linear:
+        return FrozenHeadFitting(network, data, task)
     is_scale_open = not (spec.settings.mean or spec.settings.std)
-    return HeadFitting(network, spec.setup.data, spec.setup.task, spec.descriptions, is_scale_open)
+    return LinearHeadFitting(network, data, task, spec.descriptions, is_scale_open)
 
 
 def _with_head(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutputs, str | None]:
-    """The last is why no student should learn from it, if there is a reason."""
-    setup, network = spec.setup, checked_network(spec)
-    if network.shapes.scores:
-        return *_with_dense_head(spec, network, workspace), None
-    found = _stored(spec, _single_pass(spec, network, workspace))
-    outcome = _head_fitting(spec, network).fit(found.splits["train"].embedding, setup.seed)
-    head = outcome.head
-    splits = {
-        name: Outputs(torch.addmm(head.bias, outputs.embedding, head.weight.T), outputs.embedding)
-        for name, outputs in found.splits.items()
-    }
-    stored = replace(found, splits=splits, names=network.info.names, out_of_fold=head.out_of_fold)
-    return Fitted(network, [outcome.note + _score_note(splits["validation"], setup)]), stored, outcome.refusal
-
-
-def _score_note(outputs: Outputs, setup: Setup) -> str:
-    """A sentence on the teacher's outputs for the first validation images, if those are held out and labelled.
-
-    Training labels give no figure, even by cross-validation: after a review they are those of the hardest images.
-    """
-    held, count = setup.data.validation, len(outputs.logits)
-    if score_kind(held, setup.data.train) is not ScoreKind.ACCURACY:
-        return ""
-    score = setup.task.scores(outputs, torch.from_numpy(held.labels[:count]))[setup.task.metric]
-    return f" On {count:,} labelled validation images, which it was not fitted on, it scores {score:.1f}%."
-
-
-def _with_dense_head(spec: TeacherSpec, network: Network, workspace: Workspace) -> tuple[Fitted, StoredOutputs]:
-    setup, single, (height, width) = spec.setup, _single_pass(spec, network, workspace), network.spec.size
-    train, note = setup.data.train, f"It is frozen, and saw each image once at {height}x{width} pixels."
-    if network.head_name:
-        labelled = np.sort(np.random.default_rng(0).permutation(train.labeled)[:_MOST_FOR_A_DENSE_HEAD]).tolist()
-        others = range(train.labeled, min(len(train), _LEAST_FOR_A_DENSE_HEAD))
-        features = single.features(train, [*labelled, *others])
-        with seeded(setup.seed, "head"):
-            network.fit_head(features, torch.from_numpy(train.labels[labelled]))
-        note += f" Its head was fitted on {len(labelled):,} labelled images." * bool(labelled)
-    stored = _stored(spec, single)
-    teacher = StoredTeacher(stored)
-    note += _score_note(teacher.sample(setup.data, setup.task), setup)
-    network.info.warnings += tuple(teacher.doubts(setup.data, setup.task))
-    return Fitted(network, [note]), stored
+    """The last value is why no student should learn from the teacher, if there is a reason."""
+    network = checked_network(spec)
+    outcome = _head_fitting(spec, network).fit(_single_pass(spec, network, workspace), spec.setup.seed)
+    return Fitted(network, [outcome.note]), outcome.stored, outcome.refusal
 
 
 def _whole(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutputs | LiveTeacher]:
@@ -161,7 +109,9 @@ def _whole(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutpu
             fitted.network.info.warnings += (
                 f"{spec.where}.train has no effect, as {spec.where}.finetune is not true.",
             )
-    stored = _stored(spec, _single_pass(spec, fitted.network, workspace)) if spec.stores_outputs else None
+    stored = None
+    if spec.stores_outputs:
+        stored = store_outputs(_single_pass(spec, fitted.network, workspace), setup.data, setup.task)
     teacher = StoredTeacher(stored) if stored else LiveTeacher(fitted.network, setup.runtime)
     fitted.network.info.warnings += tuple(teacher.doubts(setup.data, setup.task))
     return fitted, teacher.stored if isinstance(teacher, StoredTeacher) else teacher
@@ -169,19 +119,6 @@ def _whole(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutpu
 
 def _single_pass(spec: TeacherSpec, network: Network, workspace: Workspace) -> SinglePass:
     return SinglePass(network, Runtime.choose(spec.setup.runtime), workspace.images, spec.setup.task)
-
-
-def _stored(spec: TeacherSpec, single: SinglePass) -> StoredOutputs:
-    data, task, network = spec.setup.data, spec.setup.task, single.network
-    splits = {split.name: single.outputs(split) for split in (data.train, data.validation)}
-    stored = StoredOutputs(splits, network.info.names, single.head)
-    if not network.shapes.scores:
-        return stored
-    if judged := next((split for split in (data.validation, data.train) if split.labeled), None):
-        count = min(judged.labeled, CHECKED_IMAGES)
-        outputs = StoredTeacher(stored).outputs(judged, count, kept=reducer(task, judged))
-        network.info.decision = task.decision(outputs, torch.from_numpy(np.array(judged.labels[:count])))
-    return replace(stored, classes=network.shapes.classes, decision=network.info.decision)
 
 
 def parts_of_the_pass(spec: TeacherSpec) -> list[tuple[str, int]]:

@@ -56,7 +56,7 @@ def teacher_options(
         settings = settings.model_copy(update={"size": size})
         return TeacherOption(settings, merit, single.network, loading, seconds, seconds / sum(map(len, splits)))
 
-    is_dense = not experiment.setup.task.can_fit_head
+    is_dense = not experiment.setup.task.head.can_fit_linear
     if stated.size or not chosen.encoder or (is_dense and not chosen.encoder.dense_merits):
         yield option(chosen.settings.model, None, 0)
         return

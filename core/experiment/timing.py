@@ -113,7 +113,7 @@ class TeacherTime:
             tuning, probed_images = usual_tuning(spec)
             network, job, images = tuning.network(), tuning.job(), images + probed_images
             if tuning.name == "whole" and not spec.settings.train:
-                most_epochs = spec.setup.task.tuning_epochs
+                most_epochs = spec.setup.task.defaults.tuning_epochs
         else:
             network = spec.network()
             if spec.is_trained and not spec.fits_head:

@@ -60,7 +60,7 @@ class Outcome:
             save_network(self.network(), folder, students.classes)
         for epoch, path in self.snapshots.items():
             shutil.copyfile(path, folder / f"epoch-{epoch}.pt")
-        write_record(folder, self.record, students.setup.task.metric)
+        write_record(folder, self.record, students.setup.task.metrics.main)
 
     def as_result(self, trial: Trial) -> TrialResult:
         record = self.record

@@ -37,7 +37,7 @@ def add_targets(export: Path, targets: Sequence[str], data: Path | None, registr
     task, samples = registry.task(card["task"]), calibration_samples(data, card, registry) if data else None
     noise = np.random.default_rng(0).integers(256, size=(4, *card["size"], 3), dtype=np.uint8)
     inputs = (samples or Samples(noise, noise)).calibration(card)
-    request = ExportRequest(OneTensor(_student(export, registry)), inputs, card, task.activation)
+    request = ExportRequest(OneTensor(_student(export, registry)), inputs, card, task.answers.activation)
     with torch.no_grad():
         samples = samples and samples.limited(request.network(inputs[:2])[0].nbytes)
     with tempfile.TemporaryDirectory(prefix="stillroom-", ignore_cleanup_errors=True) as scratch:

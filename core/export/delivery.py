@@ -36,7 +36,9 @@ def deliver(
 ) -> Written:
     """Further attempts at a better int8 file are left out if they would not end by `deadline`, a `timer.now()`."""
     card, watch = read_card(folder), timer.Stopwatch()
-    request = ExportRequest(OneTensor(network.deployed.eval()), samples.calibration(card), card, task.activation)
+    request = ExportRequest(
+        OneTensor(network.deployed.eval()), samples.calibration(card), card, task.answers.activation
+    )
     with torch.no_grad():
         samples = samples.limited(request.network(request.inputs[:2])[0].nbytes)
     written = Written(export(network.deployed, request.inputs, folder))

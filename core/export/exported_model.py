@@ -36,7 +36,7 @@ class ExportedModel:
 
     def allow_abstaining(self, threshold: float | None = None) -> None:
         """From now on an image gets no class if the likeliest is under `threshold`, or else under the card's."""
-        if not self.task.has_one_class:
+        if not self.task.labels.is_exclusive:
             raise StillroomError(
                 f"This export is for {self.card['task']}, and only a classifier with one class for each image abstains."
             )
@@ -52,7 +52,7 @@ class ExportedModel:
     def logits(self, pixels: np.ndarray) -> np.ndarray:
         """`pixels` are (N, H, W, 3), as `model_pixels` makes them."""
         if self._target:
-            return as_logits(np.stack([*map(self._run, pixels)]), self.task.activation)
+            return as_logits(np.stack([*map(self._run, pixels)]), self.task.answers.activation)
         return self._run(normalised(pixels, self.card))
 
     def each_logits(self, pixels: Images) -> Iterator[np.ndarray]:
@@ -61,7 +61,7 @@ class ExportedModel:
 
     def answers(self, pixels: Sequence[np.ndarray], sizes: Sequence[tuple[int, int]]) -> list[Any]:
         """`sizes` are those of the original images."""
-        return self.task.answers(self.logits(np.stack(pixels)), self.card | {"sizes": sizes})
+        return self.task.answers.decode(self.logits(np.stack(pixels)), self.card | {"sizes": sizes})
 
     def timed_call(self) -> Callable[[], object]:
         """Runs it on one image, on one thread."""

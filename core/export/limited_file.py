@@ -54,7 +54,7 @@ class LimitedFile:
         exporter, written = self.exporter(), Written()
         card = card_of(network, [*map(str, range(network.shapes.classes))])
         module = OneTensor(network.release())
-        request = ExportRequest(module, network.preprocess(network.probe()), card, task.activation)
+        request = ExportRequest(module, network.preprocess(network.probe()), card, task.answers.activation)
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, written.trying(self.name):
             if self.target:  # An int8 file may need what comes with the float one.
                 exporter.write(request, path := Path(folder, exporter.file))

@@ -51,7 +51,7 @@ def answer_alike(target: ExportedModel, standard: ExportedModel) -> bool:
         return False
     if found.shape != wanted.shape:
         return False
-    if activation := standard.task.activation:
+    if activation := standard.task.answers.activation:
         # A target gives probabilities, so logits far from zero cannot be had back from it.
         shares = (each.softmax(1) if activation == "softmax" else each.sigmoid() for each in (found, wanted))
         found, wanted = (each.logit(_LEAST_PROBABILITY) for each in shares)

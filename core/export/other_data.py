@@ -74,16 +74,16 @@ def _score_part(
     given = list(itertools.compress(part.labels, wanted))
     numbers = _class_numbers(names_in(given, task), card["classes"], source)
     size = tuple(card["stored_size"] or card["size"])
-    labels = torch.from_numpy(task.placed(given, numbers, len(card["classes"]), size))
+    labels = torch.from_numpy(task.labels.encode(given, numbers, len(card["classes"]), size))
     unseen, rows, outputs = _unseen(part, wanted, card, seen, left_out), list[int](), []
     while batch := dict(itertools.islice(unseen, model.batch)):
         logits = torch.from_numpy(model.logits(np.stack([*batch.values()])))
-        outputs.append(task.condensed(logits, labels[list(batch)]))
+        outputs.append(task.metrics.reduce(logits, labels[list(batch)]))
         rows += batch
     if not rows:
         return {}
-    scores = task.scores(Outputs(torch.cat(outputs), torch.empty(0)), labels[rows])
-    return {key: value for key, value in scores.items() if key in task.titles} | {"images": len(rows)}
+    scores = task.metrics.scores(Outputs(torch.cat(outputs), torch.empty(0)), labels[rows])
+    return {key: value for key, value in scores.items() if key in task.metrics.titles} | {"images": len(rows)}
 
 
 def _unseen(

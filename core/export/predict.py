@@ -61,4 +61,4 @@ def predict(
                 yield Prediction(file, problem=str(error))
         answers = model.answers([*pixels.values()], [*map(upright_size, pixels)]) if pixels else []
         for file, answer in zip(pixels, answers, strict=True):
-            yield Prediction(file, rows=model.task.rows(answer, card, out / files[file]))
+            yield Prediction(file, rows=model.task.answers.rows(answer, card, out / files[file]))

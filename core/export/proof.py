@@ -49,7 +49,7 @@ class Proof:
         for name in targets:
             exporter, forms = registry.get("exporters", name, "export.targets")(), {}
             for is_int8, file in ((False, exporter.file), (True, exporter.int8_file)):
-                forms[is_int8] = dict.fromkeys((self.task.metric, "agreement", "size_mb", "latency_ms"))
+                forms[is_int8] = dict.fromkeys((self.task.metrics.main, "agreement", "size_mb", "latency_ms"))
                 if file and (path := export / name / file).exists():
                     forms[is_int8]["size_mb"] = exporter.size_mb(path)
                     if exporter.runs_here():
@@ -79,7 +79,7 @@ class Proof:
                     return
                 rows = order[start : start + model.batch]
                 logits = model.logits(self.pixels[rows])
-                agreements.extend(map(self.task.agreement, self._answers(logits), self._student_answers(rows)))
+                agreements.extend(map(self.task.answers.agreement, self._answers(logits), self._student_answers(rows)))
                 yield torch.from_numpy(logits)
 
         labels = self.labels[torch.from_numpy(order)]
@@ -87,10 +87,10 @@ class Proof:
         figures = {"agreement": 100 * float(np.mean(agreements))}
         if len(agreements) < len(order):
             return figures | {"checked_images": len(agreements)}
-        return figures | {self.task.metric: self.task.scores(outputs, labels)[self.task.metric]}
+        return figures | {self.task.metrics.main: self.task.metrics.scores(outputs, labels)[self.task.metrics.main]}
 
     def _answers(self, logits: np.ndarray) -> list[Any]:
-        return self.task.answers(logits, {**self.card, "sizes": [tuple(self.card["size"])] * len(logits)})
+        return self.task.answers.decode(logits, {**self.card, "sizes": [tuple(self.card["size"])] * len(logits)})
 
     @torch.no_grad()
     def _student_answers(self, rows: np.ndarray) -> list[Any]:

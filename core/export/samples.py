@@ -9,11 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stillroom.core.contracts.model import InputSpec
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Data, Images
 from stillroom.core.data.transfer import to_view
-from stillroom.core.models.inputs import InputSpec, Preprocess
+from stillroom.core.models.inputs import Preprocess
 
 CALIBRATION_IMAGES = 256
 _MOST_VALIDATION_BYTES, _MOST_OUTPUT_BYTES, _BATCH = 128 << 20, 128 << 20, 32
@@ -56,14 +57,14 @@ class Samples:
         """Without labels, all models score alike."""
         if self.labels is None:
             return 0
-        return task.scores(condensed(logits.split(_BATCH), self.labels, task), self.labels)[task.metric]
+        return task.metrics.scores(condensed(logits.split(_BATCH), self.labels, task), self.labels)[task.metrics.main]
 
 
 def condensed(batches: Iterable[Tensor], labels: Tensor, task: Task) -> Outputs:
     """What `task` keeps of the logits of all the images that `labels` belong to."""
     kept, start = [], 0
     for logits in batches:
-        kept.append(task.condensed(logits, labels[start : (start := start + len(logits))]))
+        kept.append(task.metrics.reduce(logits, labels[start : (start := start + len(logits))]))
     return Outputs(torch.cat(kept), torch.empty(0))
 
 

@@ -33,10 +33,15 @@ def describe(
     has_int8: bool,
 ) -> None:
     int8_file = exporter.int8_file if has_int8 else None
-    target = {"file": exporter.file, "int8_file": int8_file, "activation": task.activation, "columns": task.columns}
+    target = {
+        "file": exporter.file,
+        "int8_file": int8_file,
+        "activation": task.answers.activation,
+        "columns": task.answers.columns,
+    }
     write_text(folder / "labels.txt", "".join(" ".join(name.splitlines()) + "\n" for name in card["classes"]))
     sections = [_summary(name, exporter, card, task, int8_file, quantized)]
-    if exporter.runtime_packages and inspect.isfunction(task.answers):
+    if exporter.runtime_packages and inspect.isfunction(task.answers.decode):
         target |= _copy_script(folder, exporter, task)
         sections.append(_SCRIPT.format(packages=" ".join(exporter.runtime_packages)))
     height, width = card["size"]
@@ -55,10 +60,10 @@ def _framed(card: Mapping[str, Any]) -> str:
 def _copy_script(folder: Path, exporter: Exporter, task: Task) -> dict[str, Any]:
     """Returns the names by which the script finds its functions."""
     (folder / "support").mkdir(exist_ok=True)
-    parts: dict[str, Any] = {"decode": decode, "answers": task.answers, "runtime": exporter.load}
+    parts: dict[str, Any] = {"decode": decode, "answers": task.answers.decode, "runtime": exporter.load}
     for name, code in {"predict": predict_script, **{f"support/{key}": code for key, code in parts.items()}}.items():
         shutil.copyfile(inspect.getfile(code), folder / f"{name}.py")
-    return {"load": exporter.load.__name__, "answers": task.answers.__name__, "rows": task.rows.__name__}
+    return {"load": exporter.load.__name__, "answers": task.answers.decode.__name__, "rows": task.answers.rows.__name__}
 
 
 def _summary(
@@ -74,7 +79,7 @@ def _summary(
     lines = [
         f"`{exporter.file}` takes the RGB pixels of one upright image, from 0 to 255, and normalises them itself.",
         f"The image is {framing} to {width} pixels wide and {height} high. Scale with antialiasing, as Pillow does.",
-        f"It gives {task.output}.",
+        f"It gives {task.answers.description}.",
         "`labels.txt` has the classes in that order, and `support/card.json` is the model's card.",
     ]
     if card["pixel_range"]:

@@ -129,7 +129,7 @@ def _write_int8(
         run = exporter.load(path, torch.get_num_threads())
         batches = (replace(request, inputs=batch).pixels for batch in inputs(request.card, samples.validation))
         outputs = np.stack([run(image) for batch in batches for image in batch.numpy()])
-        return torch.from_numpy(as_logits(outputs, task.activation))
+        return torch.from_numpy(as_logits(outputs, task.answers.activation))
 
     if exporter.runs_here():
         return quantize(exporter, request, folder, validate, partial(samples.score, task), last_start)

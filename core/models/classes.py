@@ -1,22 +1,25 @@
 """Brings a network's classes into line with the data's, by name where its weights came with names."""
 
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 
-from stillroom.core.data.class_names import tidy, tidy_all
+from stillroom.core.contracts.adapter import Groups
+from stillroom.core.data.class_matching import groups_among, places_among
+from stillroom.core.data.class_names import is_code
 from stillroom.core.errors import StillroomError, some
+from stillroom.core.models.adapted import AdaptedNetwork
 from stillroom.core.models.inputs import DataSpec
 from stillroom.core.models.network import Network
+from stillroom.core.models.source import ModelSource
 
 _CODE = re.compile(r"(label[ _]?|class[ _]?|n)?\d+", re.IGNORECASE)
 
 
-def match_classes(network: Network, data_spec: DataSpec, will_train: bool, has_one_class: bool) -> None:
+def match_classes(network: Network, data_spec: DataSpec, will_train: bool, is_exclusive: bool) -> None:
     """Leave `network` with the data's classes, in their order if both have names."""
     count, names = data_spec.classes, data_spec.names
     # One score stands for two classes only where they exclude each other.
-    has = 1 if network.is_binary and not has_one_class else network.shapes.classes
+    has = 1 if network.is_binary and not is_exclusive else network.shapes.classes
     tune = "" if network.inference_model else f"set {network.where}.finetune to true"
     where, own = network.where, network.info.names if len(network.info.names) == has else ()
     places = places_among(own, names)
@@ -57,23 +60,39 @@ def match_classes(network: Network, data_spec: DataSpec, will_train: bool, has_o
         )
 
 
-def places_among(own: Sequence[str], names: Sequence[str]) -> list[int | None]:
-    """Where each of `names` is among `own`: as written, or else tidied, or as one synonym in "tench, Tinca tinca"."""
-    exact, tidied, synonyms = (defaultdict[str, set[int]](set) for _ in range(3))
-    for place, (name, words) in enumerate(zip(own, tidy_all(own), strict=True)):
-        exact[name].add(place)
-        for spelling in (words, tidy(name)):
-            tidied[_squeezed(spelling)].add(place)
-            for synonym in spelling.split(","):
-                synonyms[_squeezed(synonym)].add(place)
-    found = []
-    for name, words in zip(names, tidy_all(names), strict=True):
-        matches = (table.get(_squeezed(key)) for key in (tidy(name), words) for table in (tidied, synonyms))
-        found.append(exact.get(name) or next(filter(None, matches), set()))
-    places = [min(each) if len(each) == 1 else None for each in found]
-    return places if len(set(places) - {None}) == len(places) - places.count(None) else [None] * len(places)
+def choose_groups(own: Sequence[str], source: ModelSource, can_learn: bool) -> tuple[Groups | None, tuple[str, ...]]:
+    """Return which of a model's own classes stand for each of the data's, or None where the names tell nothing.
+
+    The second value has a warning that names the classes that the model cannot know, if there are any.
+    """
+    data, where = source.data, source.where
+    if not own or all(map(is_code, own)):
+        return None, ()
+    groups = groups_among(own, data.names, dict(data.descriptions))
+    unknown = [name for name, group in zip(data.names, groups, strict=True) if not group]
+    remedy = "If it has another word for one, give that in data.descriptions."
+    if not any(group and name.casefold() != "background" for name, group in zip(data.names, groups, strict=True)):
+        if len(own) == data.classes:
+            return None, ()
+        if not can_learn:
+            raise StillroomError(
+                f"{where}: it has no class named {some(unknown)}. Its own are {some(own)}. {remedy} "
+                f"Or set {where}.finetune to true."
+            )
+    if not unknown:
+        return groups, ()
+    fate = "Only labels can teach it that" if can_learn else "It cannot teach that"
+    return groups, (f"{where}: it has no class named {some(unknown)}. {fate}. {remedy}",)
 
 
-def _squeezed(words: str) -> str:
-    """`GoldFish` is tidied to two words, and is still a goldfish."""
-    return words.casefold().replace(" ", "")
+def group_classes(network: AdaptedNetwork, source: ModelSource) -> None:
+    """Make a finished model give the data's classes, each as the sum of some of its own, if their names tell how."""
+    own = network.info.names if len(network.info.names) == network.shapes.classes else ()
+    if own == source.data.names:
+        return
+    groups, warnings = choose_groups(own, source, can_learn=False)
+    if groups:
+        network.select(groups)
+        network.info.names = source.data.names
+        network.info.warnings += warnings
+        network.info.notes += (f"{source.where}: its {len(own)} classes were matched with the data's by name.",)

@@ -1,14 +1,16 @@
 """A network whose head gives a score for each class, and the changes that can be made to that head."""
 
+from collections.abc import Mapping
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from stillroom.core.contracts.outputs import Shapes
+from stillroom.core.contracts.outputs import Outputs, Shapes
 from stillroom.core.errors import StillroomError
 from stillroom.core.models.heads import fill_head, fresh_head
 from stillroom.core.models.inputs import refusal
-from stillroom.core.models.network import Network
+from stillroom.core.models.network import Compress, Network
 from stillroom.core.models.returns import Logits
 from stillroom.core.models.survey import head_width, survey
 from stillroom.core.models.taps import evaluating, find_taps
@@ -20,6 +22,9 @@ class NoScoresError(StillroomError):
 
 class Classifier(Network):
     """Its head and its stages are found by running it."""
+
+    can_be_pruned = can_rescale = True
+    least_batch = 16
 
     def _inspect(self, classes: int) -> None:
         images = self.probe()
@@ -67,6 +72,19 @@ class Classifier(Network):
     def _embedding_reader(self) -> nn.Module | None:
         convolutions = (head for head in self.heads[:1] if isinstance(head, nn.Conv2d))
         return next(convolutions, None) if self.classifier is None else self.classifier
+
+    def encode(self, view: Tensor, compress: Compress) -> dict[str, Tensor]:
+        outputs = self.features(view)
+        embedding = outputs.embedding.reshape(len(view), -1 if outputs.embedding.numel() else 0)
+        return {"embedding": embedding.float(), "logits": outputs.logits.float()}
+
+    def decode(self, row: Mapping[str, Tensor], compress: Compress) -> dict[str, Tensor]:
+        return dict(row)
+
+    def placeholder_outputs(self, count: int, compress: Compress) -> Outputs:
+        generator = torch.Generator().manual_seed(0)
+        logits = torch.randn(count, self.shapes.classes, generator=generator)
+        return Outputs(logits, torch.randn(count, self.shapes.embedding, generator=generator))
 
     def renew_heads(self, classes: int) -> None:
         if not self.heads:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from stillroom.core.contracts.model import InputSpec
 from stillroom.core.data.colour import luminance
 from stillroom.core.errors import StillroomError
 from stillroom.core.models.taps import evaluating
 
-IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 USUAL_SIDES = (224, 256, 299, 384, 32, 28, 64, 96, 128, 160)
 
 
@@ -38,18 +38,6 @@ class DataSpec:
     pixel_range: tuple[float, float] | None = None
     descriptions: tuple[tuple[str, Sequence[str]], ...] = ()
     """Other words for some of the classes."""
-
-
-@dataclass(frozen=True)
-class InputSpec:
-    size: tuple[int, int]
-    mean: tuple[float, ...]
-    """One value for each channel that the network takes."""
-    std: tuple[float, ...]
-
-    @property
-    def channels(self) -> int:
-        return len(self.mean)
 
 
 class Preprocess(nn.Module):

@@ -2,18 +2,23 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import torch
 
+from stillroom.core.contracts.model import InputSpec
 from stillroom.core.errors import StillroomError
+from stillroom.core.models.adapted import AdaptedNetwork
 from stillroom.core.models.architecture import architecture
-from stillroom.core.models.classes import match_classes
+from stillroom.core.models.backbones import as_backbone, build_head_on
+from stillroom.core.models.card import read_card
+from stillroom.core.models.classes import group_classes, match_classes
 from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.heads import Headed
-from stillroom.core.models.inputs import InputSpec
-from stillroom.core.models.loaders.factories import load_from_factory, make_model
+from stillroom.core.models.loaders.checkpoints import load_from_factory
+from stillroom.core.models.loaders.factories import make_model
 from stillroom.core.models.loaders.formats import PROGRAMS
 from stillroom.core.models.loaders.inference_files import (
     is_inference_module,
@@ -23,7 +28,7 @@ from stillroom.core.models.loaders.inference_files import (
 from stillroom.core.models.loaders.library_folders import load_timm_folder, load_transformers_folder
 from stillroom.core.models.loaders.state_dicts import headless
 from stillroom.core.models.network import Network
-from stillroom.core.models.saved import load_network
+from stillroom.core.models.saved import load_network, rebuild_network
 from stillroom.core.models.source import ModelSource
 from stillroom.core.models.training_signs import looks_trained
 
@@ -32,7 +37,7 @@ log = logging.getLogger(__name__)
 
 def load_model(source: ModelSource) -> Network:
     settings, where, task = source.settings, source.where, source.registry.task(source.data.task)
-    network: Network = task.network(source, load_classifier)
+    network = build_network(source)
     if source.will_train and network.inference_model:
         raise StillroomError(
             f"{where}: {settings.weights or 'it'} can only be run, so it can teach as it is but cannot be trained. "
@@ -42,14 +47,14 @@ def load_model(source: ModelSource) -> Network:
         if not (network.info.is_pretrained or source.is_users):
             raise StillroomError(f"{where}: `finetune` needs `weights` or `pretrained: true` to start from.")
         network.requires_grad_(True)
-    match_classes(network, source.data, source.will_train, task.has_one_class)
+    match_classes(network, source.data, source.will_train, task.labels.is_exclusive)
     if source.will_train:
         require_trainable(network)
     say_notes(network)
     network.info.settings, network.info.head = architecture(settings)
-    framing = task.stretches, source.data.size, source.data.pixel_range, len(source.data.mean) == 1
+    framing = task.labels.stretches, source.data.size, source.data.pixel_range, len(source.data.mean) == 1
     network.info.framing = dict(zip(("stretch", "stored_size", "pixel_range", "grey"), framing, strict=True))
-    is_foundation = getattr(settings, "finetune", False) == "head"  # It knows only its own normalisation.
+    is_foundation = source.fits_only_head  # It knows only its own normalisation.
     if source.data.is_ready and source.data.is_measured and not (settings.mean or settings.std or is_foundation):
         channels = network.spec.channels
         spec = InputSpec(network.spec.size, (0.0,) * channels, (1.0,) * channels)
@@ -57,36 +62,83 @@ def load_model(source: ModelSource) -> Network:
     return network
 
 
-def load_classifier(source: ModelSource) -> Classifier:
-    if source.module is not None and source.kind != "checkpoint":
-        raise StillroomError(f"{source.where}.weights: a module takes a checkpoint, and not {source.settings.weights}.")
-    is_frozen_graph = source.module is not None and is_inference_module(source.module)
-    network = (load_inference_module if is_frozen_graph else _LOADERS[source.kind])(source)
-    if isinstance(network.module, Headed) and not (source.kind == "export" or isinstance(source.module, Headed)):
-        if source.kind != "transformers" and source.settings.weights:
-            return network
-        if not source.will_train:
-            raise headless(network, f"{source.where}: it is a backbone with no classifier")
-        network.info.notes += (f"{source.where}: it has no classifier, so a linear one is added.",)
-    return network
-
-
-def _from_export(source: ModelSource) -> Classifier:
-    assert source.settings.weights
-    network = load_network(source.settings.weights, source.registry, source.where)
+def build_network(source: ModelSource) -> Network:
+    """Load the model, and give it the task's head if it lacks that. Its classes are not matched with the data's yet."""
+    if not source.fits_only_head:
+        source = _at_input_size(source)
+    network = _load(source)
     if not isinstance(network, Classifier):
-        raise StillroomError(
-            f"{source.where}.weights: {source.settings.weights} is a model for another task, {network.info.task}."
-        )
+        return network
+    if source.head.needs_maps:
+        return _as_backbone_of_the_head(network, source)
+    _check_added_classifier(network, source)
     return network
 
 
-_LOADERS: dict[str, Callable[[ModelSource], Classifier]] = {
+def _at_input_size(source: ModelSource) -> ModelSource:
+    head, stated = source.head, source.settings.size
+    source = replace(source, data=replace(source.data, size=head.input_size(source.data.size)))
+    return source.with_settings(size=head.input_size(stated)) if stated else source
+
+
+def _load(source: ModelSource) -> Network:
+    if source.module is None:
+        return _LOADERS[source.kind](source)
+    if source.kind != "checkpoint":
+        raise StillroomError(f"{source.where}.weights: a module takes a checkpoint, and not {source.settings.weights}.")
+    return _from_program(source) if is_inference_module(source.module) else load_from_factory(source)
+
+
+def _from_program(source: ModelSource) -> Network:
+    network = load_inference_file(source) if source.module is None else load_inference_module(source)
+    if isinstance(network, AdaptedNetwork):
+        group_classes(network, source)
+    return network
+
+
+def _from_export(source: ModelSource) -> Network:
+    """A classifier of any task keeps its classes, which are matched later. Other heads are built for the data's."""
+    folder = source.settings.weights
+    assert folder
+    if source.head.needs_maps and read_card(folder)["task"] == source.data.task:
+        return rebuild_network(folder, source)
+    network = load_network(folder, source.registry, source.where)
+    if not isinstance(network, Classifier):
+        raise StillroomError(f"{source.where}.weights: {folder} is a model for another task, {network.info.task}.")
+    return network
+
+
+_LOADERS: dict[str, Callable[[ModelSource], Network]] = {
     "checkpoint": load_from_factory,
     "export": _from_export,
     "timm": load_timm_folder,
     "transformers": load_transformers_folder,
-} | dict.fromkeys(PROGRAMS, load_inference_file)
+} | dict.fromkeys(PROGRAMS, _from_program)
+
+
+def _as_backbone_of_the_head(classifier: Classifier, source: ModelSource) -> Network:
+    where = source.where
+    if not source.will_train:
+        raise StillroomError(
+            f"{where}: it is a classifier, and the task is {source.data.task}. To build on it, set {where}.finetune to "
+            "true, which trains the whole, or to head."
+        )
+    if source.kind == "export":
+        classifier = classifier.with_size(source.settings.size or source.data.size) or classifier
+    elif source.data.classes < as_backbone(source).data.classes:
+        classifier = cast(Classifier, _load(as_backbone(source)))
+    return build_head_on(classifier, source, source.settings.neck, source.fits_only_head)
+
+
+def _check_added_classifier(network: Classifier, source: ModelSource) -> None:
+    """A backbone is given a linear layer when it is loaded. Refuse one that neither has weights nor will get them."""
+    if not isinstance(network.module, Headed) or source.kind == "export" or isinstance(source.module, Headed):
+        return
+    if source.kind != "transformers" and source.settings.weights:
+        return
+    if not source.will_train:
+        raise headless(network, f"{source.where}: it is a backbone with no classifier")
+    network.info.notes += (f"{source.where}: it has no classifier, so a linear one is added.",)
 
 
 def is_trained_here(source: ModelSource) -> bool:
@@ -111,7 +163,7 @@ def is_trained_here(source: ModelSource) -> bool:
         if (is_seeded or first is second) and not looks_trained(first):
             return True
         try:
-            network = source.registry.task(source.data.task).network(source, load_classifier)
+            network = build_network(source)
         except StillroomError:  # It lacks the task's head. Any other fault shows again when it is built to be trained.
             return True
     if source.data.classes not in (0, network.shapes.classes):

@@ -1,23 +1,26 @@
-"""The wrapper around every model. It gives features first; a subclass for each kind of head turns them into logits."""
+"""The wrapper around every model. A subclass finds its head: by running the model, or as an adapter declares it."""
 
 import copy
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from stillroom.core.config.model_settings import ModelSettings, TapSettings
-from stillroom.core.contracts.model import NameReader
+from stillroom.core.contracts.model import InputSpec, NameReader
 from stillroom.core.contracts.outputs import Outputs, Shapes
 from stillroom.core.errors import StillroomError
 from stillroom.core.kernels.convolutions import faster_kernels
-from stillroom.core.models.inputs import InputSpec, Preprocess, probe_for, takes
+from stillroom.core.models.inputs import Preprocess, probe_for, takes
 from stillroom.core.models.loaders.inference_model import InferenceModel
 from stillroom.core.models.taps import Taps, evaluating, first_tensor
+
+Compress = Callable[[Tensor], Tensor]
+"""This is the task's way to make logits smaller before they are stored."""
 
 
 @dataclass
@@ -64,6 +67,12 @@ class Network(nn.Module):
     """
 
     taps: Taps
+    can_be_pruned: ClassVar[bool] = False
+    """If true, it can be cut to a smaller network, and a smaller relative can inherit its weights."""
+    can_rescale: ClassVar[bool] = False
+    """If true, its targets do not depend on the size of its input, so it can train on views of any size."""
+    least_batch: ClassVar[int] = 8
+    """However large the images are, inference takes this many at a time."""
 
     def __init__(self, module: nn.Module, spec: InputSpec, taps: TapSettings, where: str, classes: int = 0) -> None:
         super().__init__()
@@ -135,21 +144,26 @@ class Network(nn.Module):
         return self.module if isinstance(self.module, InferenceModel) else None
 
     @property
-    def head_name(self) -> str | None:
-        """Where its answers have places in the image: the layer that `fit_head` fits, if it has one."""
+    def frozen_head(self) -> str | None:
+        """This is the name of the small head that is fitted on what `encode` gives, if the network has one."""
         return None
 
-    def encode(self, view: Tensor, stored: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
-        """Of such a network: all that does not depend on that head. `stored` is the task's."""
+    def encode(self, view: Tensor, compress: Compress) -> dict[str, Tensor]:
+        """Return what a frozen teacher stores of each image. Fitting its head later does not change that."""
         raise NotImplementedError
 
-    def decode(self, features: Mapping[str, Tensor], stored: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
-        """From what `encode` gave to `logits`, `embedding` and perhaps one `map`."""
+    def decode(self, row: Mapping[str, Tensor], compress: Compress) -> dict[str, Tensor]:
+        """Turn one image's row of what `encode` gave into its `logits`, its `embedding` and perhaps one `map`."""
         raise NotImplementedError
 
-    def fit_head(self, features: Mapping[str, Tensor], labels: Tensor) -> None:
-        """On what `encode` gave for some images, of which the first have these labels."""
+    def placeholder_outputs(self, count: int, compress: Compress) -> Outputs:
+        """Return made-up outputs for `count` images, in the shapes of stored ones, for a dry run."""
         raise NotImplementedError
+
+    @property
+    def checked_stage(self) -> int | None:
+        """A faster copy of the network is judged by the map of this stage, or by its logits if this is None."""
+        return None
 
     def footprint(self) -> tuple[int, int]:
         """How many parameters it has, and the bytes of its weights."""

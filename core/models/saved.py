@@ -11,11 +11,15 @@ from torch import nn
 
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.contracts.knowledge import Context
+from stillroom.core.contracts.model import Model
 from stillroom.core.contracts.options import validate
 from stillroom.core.contracts.outputs import Shapes
-from stillroom.core.contracts.task import Task
+from stillroom.core.errors import StillroomError
 from stillroom.core.files import write_json
+from stillroom.core.models.adapted import AdaptedNetwork
+from stillroom.core.models.adapting import as_adapted, as_untrainable
 from stillroom.core.models.architecture import plugins_of
+from stillroom.core.models.backbones import as_backbone, build_head_on
 from stillroom.core.models.card import FRAMING, MODEL_VERSION, card_settings, read_card
 from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.heads import Headed
@@ -23,7 +27,7 @@ from stillroom.core.models.inputs import DataSpec
 from stillroom.core.models.loaders.checkpoint_files import read_checkpoint
 from stillroom.core.models.loaders.factories import make_model
 from stillroom.core.models.loaders.inference_files import load_inference_model, save_inference_model
-from stillroom.core.models.loaders.state_dicts import load_checkpoint
+from stillroom.core.models.loaders.state_dicts import load_adapted_checkpoint, load_checkpoint
 from stillroom.core.models.network import Network
 from stillroom.core.models.reshape import reshaped
 from stillroom.core.models.source import ModelSource
@@ -69,8 +73,7 @@ def load_network(folder: Path, registry: Registry, where: str) -> Network:
     data = DataSpec(
         len(card["classes"]), tuple(card["size"]), tuple(card["mean"]), tuple(card["std"]), task=card["task"]
     )
-    source = ModelSource(card_settings(card).model_copy(update={"weights": folder}), data, registry, where)
-    network = registry.table("tasks").get(card["task"], Task)().network(source, _saved_classifier)
+    network = rebuild_network(folder, ModelSource(card_settings(card), data, registry, where))
     network.info = replace(network.info, is_pretrained=True, names=tuple(card["classes"]), cut=card["cut"])
     network.info.task, network.info.decision = card["task"], card["decision"]
     network.info.settings, network.info.head = card_settings(card), card["head"]
@@ -83,11 +86,39 @@ def saved_network(folder: Path, registry: Registry, where: str) -> Callable[[], 
     return partial(load_network, folder, registry.only(plugins_of(ModelSettings(weights=folder), registry)), where)
 
 
-def _saved_classifier(source: ModelSource) -> Classifier:
-    folder, source = Path(source.settings.weights or ""), source.with_settings(weights=None)
-    if (card := read_card(folder))["program"]:
-        return load_inference_model(folder, card["program"], source)
-    checkpoint, model = read_checkpoint(folder / "model.safetensors", source.where), make_model(source)
+def rebuild_network(folder: Path, source: ModelSource) -> Network:
+    """Build the architecture that the folder's card describes, for the data's classes, and load the folder's weights.
+
+    Only a network that will train may be asked for another number of classes than it was saved with.
+    """
+    card = read_card(folder)
+    source, assembly = replace(source, settings=card_settings(card)), card["assembly"]
+    if card["program"]:
+        network = load_inference_model(folder, card["program"], source)
+    else:
+        is_built_on = bool(card["neck"] or assembly.get("frozen"))
+        asked = (
+            as_backbone(source) if is_built_on else source.with_classes(assembly.get("classes", source.data.classes))
+        )
+        checkpoint, model = read_checkpoint(folder / "model.safetensors", source.where), make_model(asked)
+        if not source.head.needs_maps:
+            network = _empty_classifier(model, card, source)
+            load_checkpoint(network, checkpoint, dropped=model.dropped)
+            return network
+        if is_built_on:
+            network = build_head_on(as_classifier(model, asked), source, card["neck"], is_frozen=bool(assembly))
+            network.info.notes = ()
+        else:
+            network = _empty_adapted(model, card, asked)
+        load_adapted_checkpoint(network, checkpoint, None, model.dropped, source.will_train)
+    if isinstance(network, AdaptedNetwork):
+        if "groups" in assembly and not network.frozen_head:
+            network.select(assembly["groups"])
+        network.info.guessed, network.info.names = (), tuple(card["classes"])
+    return network
+
+
+def _empty_classifier(model: Model, card: dict[str, Any], source: ModelSource) -> Classifier:
     network = as_classifier(model, source, card["added_head"])
     if network.shapes.classes != source.data.classes:
         network.renew_heads(source.data.classes)
@@ -95,7 +126,15 @@ def _saved_classifier(source: ModelSource) -> Classifier:
         network = reshaped(network, card["cut"])
     if card["head"]:
         network.replace_classifier(_empty_head(card["head"], network.shapes, source.registry, source.where))
-    load_checkpoint(network, checkpoint, dropped=model.dropped)
+    return network
+
+
+def _empty_adapted(model: Model, card: dict[str, Any], source: ModelSource) -> AdaptedNetwork:
+    if source.head.is_untrainable(model.module):
+        return as_untrainable(model, source, card["assembly"])
+    network = as_adapted(model, source, will_train=not card["assembly"])
+    if network is None:
+        raise StillroomError(f"{source.where}: {card['model']} is no longer a model for {card['task']}.")
     return network
 
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 from torch import nn
 
 from stillroom.core.config.model_settings import TapSettings
-from stillroom.core.contracts.model import Model
+from stillroom.core.contracts.model import InputSpec, Model
 from stillroom.core.errors import StillroomError
 from stillroom.core.fingerprints import narrow_code_digest
 from stillroom.core.models.classifier import Classifier, NoScoresError
 from stillroom.core.models.heads import Headed
-from stillroom.core.models.inputs import InputSpec, per_channel, probe_for, refusal, rounded_to_patch, takes
+from stillroom.core.models.inputs import per_channel, probe_for, refusal, rounded_to_patch, takes
 from stillroom.core.models.network import Network
 from stillroom.core.models.source import ModelSource
 

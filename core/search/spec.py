@@ -12,7 +12,6 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.teacher.stored import StoredTeacher
 from stillroom.core.training.students import Students
 
-_DEFAULT_RECIPES = 3
 _LEAST_SIDE_FOR_MAPS = 64
 """On smaller images the teacher's maps double the time, and add nothing to a start from its weights."""
 
@@ -34,10 +33,11 @@ class SearchSpec:
         students, setup = self.students, self.students.setup
         if self.named:
             return students.placed(self.named)
-        names = (setup.task.taught if students.teachers else setup.task.untaught)[:_DEFAULT_RECIPES]
+        is_pretrained = False
         if students.teachers and all(isinstance(teacher, StoredTeacher) for teacher in students.teachers):
             first = next(iter(students.placed(students.alone).students.values()))
-            names = [*setup.task.taught_pretrained, *names] if students.has_weights(first) else names
+            is_pretrained = students.has_weights(first)
+        names = setup.task.defaults.recipes(bool(students.teachers), is_pretrained)
         recipes = [load_recipe(name, setup.registry) for name in names]
         if self._inherits():
             recipes = [recipe.with_students({"start": "teacher"}) for recipe in recipes]

@@ -78,7 +78,7 @@ def least_load(students: Students, model: ModelSettings) -> float:
 def _can_be_cut(students: Students, keys: Keys) -> bool:
     """A listed model's own weights are cut only where the teacher's cannot be."""
     network = _shape(students, keys)
-    return not students.can_inherit and network.info.is_pretrained and not network.shapes.scores
+    return not students.can_inherit and network.info.is_pretrained and network.can_be_pruned
 
 
 def _largest_cut(students: Students, keys: Keys, size: Size) -> Keys | None:

@@ -82,8 +82,7 @@ def accurate_copy(network: Network, forms: Sequence[Backend], data: Data, only: 
     level = logging.WARNING if "forced int8" in forms and not only else told
     fewer = _FEWER_FOR_MAPS if only else 1
     checked = _views(data.train.images, _CHECKED_IMAGES // fewer)
-    # A detector's logits are mostly the places of its boxes, which would hide any error.
-    last = [*only[-1:]] or [len(network.taps.maps) - 1] * bool(network.shapes.scores and network.taps.maps)
+    last = [*only[-1:]] or ([] if network.checked_stage is None else [network.checked_stage])
 
     def judged(outputs: Outputs) -> Tensor:
         return outputs.maps[last[0]] if last else outputs.logits

@@ -37,7 +37,7 @@ def listed_encoder(settings: ModelSettings, registry: Registry) -> Encoder | Non
 
 
 def unlabelled_classes(data: Data, task: Task) -> list[str]:
-    counts = task.counts(data.train.labels[: data.train.labeled], len(data.classes))
+    counts = task.labels.counts(data.train.labels[: data.train.labeled], len(data.classes))
     return [name for name, count in zip(data.classes, counts, strict=True) if not count]
 
 
@@ -65,22 +65,25 @@ def chosen_teacher(
         settings = _named(settings, full_name(settings.model, registry), data, registry)
     else:
         settings = _automatic(settings, data, registry, where, descriptions or {}, downloads)
-    return _for_places(settings, data, registry) if registry.task(data.task).stretches else settings
+    return _with_task_defaults(settings, data, registry)
 
 
-def _for_places(settings: TeacherSettings, data: Data, registry: Registry) -> TeacherSettings:
-    """For masks and boxes, a finished model that is costly or has no maps is run only once on each image."""
-    kind, changes = format_of(settings.weights) if settings.weights else "", dict[str, Any]()
+def _with_task_defaults(settings: TeacherSettings, data: Data, registry: Registry) -> TeacherSettings:
+    task, changes = registry.task(data.task), dict[str, Any]()
     library, _, name = architecture(settings)[0].model.partition(":")
-    if settings.finetune is True and not settings.train and registry.has_model(f"{library}:{name}"):
+    may_freeze = task.head.can_build_frozen and settings.finetune is True and not settings.train
+    if may_freeze and registry.has_model(f"{library}:{name}"):
         is_fixed = getattr(registry.factory(f"{library}:{name}", "model"), "is_fixed", None)
-        changes |= (
-            {"finetune": "head"} if is_fixed and is_fixed(str(settings.weights or name), settings.options) else {}
-        )
-    if settings.outputs == "auto" and not settings.is_trained_here and (kind in PROGRAMS or library == "transformers"):
-        changes["outputs"] = "stored"
-    if (encoder := listed_encoder(settings, registry)) and encoder.dense_merits and not settings.size:
-        changes["size"] = encoder.dense_size(max(encoder.dense_merits), data.size)
+        if is_fixed and is_fixed(str(settings.weights or name), settings.options):
+            changes["finetune"] = "head"
+    if task.defaults.stores_costly_teachers and settings.outputs == "auto" and not settings.is_trained_here:
+        is_program = settings.weights is not None and format_of(settings.weights) in PROGRAMS
+        if is_program or library == "transformers":
+            changes["outputs"] = "stored"
+    encoder = listed_encoder(settings, registry)
+    size = task.head.default_encoder_size(encoder, data.size) if encoder else None
+    if size and not settings.size:
+        changes["size"] = size
     return settings.model_copy(update=changes)
 
 
@@ -108,10 +111,12 @@ def _automatic(
 
 
 def _automatic_names(data: Data, registry: Registry, descriptions: Mapping[str, Sequence[str]]) -> Iterator[str]:
-    if (task := registry.task(data.task)).can_fit_head:
+    head = registry.task(data.task).head
+    if head.can_fit_linear:
         yield from dict.fromkeys(encoder.model for encoder, _ in ranked_encoders(data, registry))
     else:
-        yield from [full_name(name, registry) for name in task.encoders(data, descriptions)] or [_FINE_TUNED]
+        names = head.encoders(data.classes, descriptions, bool(data.train.labeled))
+        yield from [full_name(name, registry) for name in names] or [_FINE_TUNED]
 
 
 def _named(settings: TeacherSettings, name: str, data: Data, registry: Registry) -> TeacherSettings:
@@ -120,6 +125,7 @@ def _named(settings: TeacherSettings, name: str, data: Data, registry: Registry)
     if settings.weights or "pretrained" in stated or not (name != settings.model or names_weights(name)):
         return settings.model_copy(update={"model": name})
     task, is_listed = registry.task(data.task), any(x.model == name for x in registry.table("encoders").values())
-    is_frozen = (task.can_fit_head or (task.stretches and (is_listed or "/" in name))) and not settings.train
+    can_freeze = task.head.can_fit_linear or (task.head.can_build_frozen and (is_listed or "/" in name))
+    is_frozen = can_freeze and not settings.train
     usual = "finetune" not in stated and bool(data.classes) and ("head" if is_frozen else True)
     return settings.model_copy(update={"model": name, "pretrained": True, "finetune": settings.finetune or usual})

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -12,35 +12,60 @@ from torch import Tensor
 
 from stillroom.core.compute.pooling import pooled
 from stillroom.core.compute.processes import Runner, spread
-from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.contracts.task import Views
+from stillroom.core.compute.runtime import Runtime
+from stillroom.core.contracts.labels import Views
+from stillroom.core.contracts.outputs import Outputs, Shapes
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.data.colour import luminance
+from stillroom.core.data.store import Data
 from stillroom.core.data.transfer import gathered, sent
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import digest
 from stillroom.core.fingerprints import narrow_code_digest
-from stillroom.core.teacher.backends import allowed_backends, worthwhile_backends
+from stillroom.core.models.network import Network
+from stillroom.core.teacher.backends import Backend, allowed_backends, worthwhile_backends
 from stillroom.core.teacher.onnx_copy import OnnxCopy
 from stillroom.core.teacher.output_cache import cache_bytes, make_room, read_checked, shard_bytes, write_checked
 from stillroom.core.teacher.teacher import Feed, Run
 
-if TYPE_CHECKING:
-    from stillroom.core.teacher.live import LiveTeacher
-
 _NUMPY_KINDS = {torch.float32: "<f4", torch.bfloat16: "<i2"}
+
+
+class RunnableTeacher(Protocol):
+    """This is what a feed needs of a live teacher."""
+
+    runtime: Runtime
+
+    @property
+    def network(self) -> Network: ...
+
+    @property
+    def shapes(self) -> Shapes: ...
+
+    @property
+    def digest(self) -> str: ...
+
+    @property
+    def work(self) -> int: ...
+
+    def copy_in(self, forms: tuple[Backend, ...], data: Data) -> OnnxCopy | None: ...
 
 
 class LiveFeed(Feed):
     def __init__(
-        self, teacher: "LiveTeacher", stages: Mapping[int, tuple[int, int]], embedding: bool, views: Augmenter, run: Run
+        self,
+        teacher: RunnableTeacher,
+        stages: Mapping[int, tuple[int, int]],
+        embedding: bool,
+        views: Augmenter,
+        run: Run,
     ) -> None:
         self._teacher, self._stages, self._views = teacher, stages, views
         shapes, settings, self._data = teacher.shapes, run.runtime, run.data
         self._forms = allowed_backends(settings) and worthwhile_backends(
             settings, teacher.work * views.count * run.full_epochs
         )
-        self._fields: dict[str, tuple[int, ...]] = {"logits": shapes.scores or (shapes.classes,)}
+        self._fields: dict[str, tuple[int, ...]] = {"logits": shapes.logits}
         self._names = {stage: f"map{stage}-{height}x{width}" for stage, (height, width) in stages.items()}
         self._fields |= {name: (*stages[stage], shapes.maps[stage][0]) for stage, name in self._names.items()}
         self._gigabytes = settings.cache_gb

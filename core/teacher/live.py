@@ -63,6 +63,10 @@ class LiveTeacher(Teacher):
         return self._network.shapes
 
     @property
+    def can_be_pruned(self) -> bool:
+        return self._network.can_be_pruned
+
+    @property
     def names(self) -> tuple[str, ...]:
         return self._network.info.names
 

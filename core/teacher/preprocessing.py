@@ -7,12 +7,13 @@ import numpy as np
 import torch
 
 from stillroom.core.compute.runtime import reducer
+from stillroom.core.contracts.model import IMAGENET, InputSpec
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.held_out import score_kind
 from stillroom.core.data.store import Data
 from stillroom.core.data.transfer import to_view
-from stillroom.core.models.inputs import IMAGENET, InputSpec, Preprocess, per_channel
+from stillroom.core.models.inputs import Preprocess, per_channel
 from stillroom.core.models.loading import say_notes
 from stillroom.core.models.network import Network
 from stillroom.core.models.taps import evaluating
@@ -124,4 +125,4 @@ class _Judge:
         if not logits.isfinite().all():
             return 0
         labels = torch.from_numpy(self._split.labels[:count])
-        return self._task.scores(Outputs(logits, torch.empty(0)), labels)[self._task.metric]
+        return self._task.metrics.scores(Outputs(logits, torch.empty(0)), labels)[self._task.metrics.main]

@@ -43,8 +43,7 @@ def fit_linear(task: Task, classes: int, train: Tensor, targets: Tensor, validat
         def loss(penalty: float = penalty) -> Tensor:
             weight.grad = bias.grad = None
             value = (
-                task.label_loss(Outputs(inputs @ weight.T + bias, inputs), targets)
-                + penalty / 2 * weight.square().sum()
+                task.head.loss(Outputs(inputs @ weight.T + bias, inputs), targets) + penalty / 2 * weight.square().sum()
             )
             value.backward()
             return value
@@ -53,8 +52,13 @@ def fit_linear(task: Task, classes: int, train: Tensor, targets: Tensor, validat
         plain = weight.detach() / scale
         shift = bias.detach() - plain @ centre
         outputs = Outputs(validation @ plain.T + shift, validation)
-        factor, metric = task.logit_scale(outputs, labels), task.scores(outputs, labels)[task.metric]
-        probes.append(Probe(factor * plain, factor * shift, metric, task.image_losses(outputs, labels).tolist()))
+        factor, metric = (
+            task.metrics.logit_scale(outputs, labels),
+            task.metrics.scores(outputs, labels)[task.metrics.main],
+        )
+        probes.append(
+            Probe(factor * plain, factor * shift, metric, task.metrics.image_losses(outputs, labels).tolist())
+        )
     return min(probes, key=lambda probe: sum(probe.image_losses))
 
 
@@ -76,7 +80,7 @@ def fit_probe(network: Network, data: Data, task: Task, runtime: Runtime, views:
             for part in runtime.chunks(len(chosen), frozen):
                 batch = augmenter(0, chosen[part])
                 train.append(_embeddings(frozen, runtime, batch.images))
-                targets.append(torch.from_numpy(task.targets(data.train.labels, batch, classes)))
+                targets.append(torch.from_numpy(task.labels.targets(data.train.labels, batch, classes)))
         held = [
             _embeddings(frozen, runtime, to_view(data.validation.images[part], runtime.device))
             for part in runtime.chunks(len(labels), frozen)

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.contracts.task import Task
+from stillroom.core.contracts.teacher_outputs import LabelReview
 from stillroom.core.teacher.neighbours import nearest_neighbours
 
 _NEIGHBOURS = 6
@@ -14,7 +14,7 @@ _KEPT_BY_NEIGHBOURS = 0.8
 _DOUBT_POWER = 4
 
 
-def most_useful(outputs: Outputs, task: Task, count: int) -> list[int]:
+def most_useful(outputs: Outputs, review: LabelReview, count: int) -> list[int]:
     """Of unlabelled images, the `count` whose labels would tell most, the best first.
 
     An image counts for the teacher's doubt about it and about its neighbours. Each choice lowers the doubt around
@@ -22,7 +22,7 @@ def most_useful(outputs: Outputs, task: Task, count: int) -> list[int]:
     """
     if len(outputs.logits) < 2:
         return list(range(len(outputs.logits)))
-    losses = task.uncertainty(outputs)
+    losses = review.uncertainty(outputs)
     doubt = ((1 + losses.argsort(stable=True).argsort()) / len(losses)) ** _DOUBT_POWER
     neighbours = nearest_neighbours(F.normalize(outputs.embedding - outputs.embedding.mean(0)), _NEIGHBOURS)[1]
     chosen: list[int] = []
@@ -35,11 +35,11 @@ def most_useful(outputs: Outputs, task: Task, count: int) -> list[int]:
     return chosen
 
 
-def suspects(outputs: Outputs, labels: Tensor, task: Task) -> list[int]:
+def suspects(outputs: Outputs, labels: Tensor, review: LabelReview) -> list[int]:
     """The labelled images whose answers differ from their labels, the least likely label first."""
     if not len(labels):
         return []
-    return ranked(task.disagreement(outputs, labels))
+    return ranked(review.disagreement(outputs, labels))
 
 
 def ranked(disagreements: Tensor) -> list[int]:

@@ -1,6 +1,5 @@
-"""Measures of how near a student is to its teacher."""
+"""A measure of how near a student's embeddings are to its teacher's."""
 
-import torch
 from torch import Tensor
 from torch.nn import functional as F
 
@@ -10,15 +9,3 @@ def linear_cka(first: Tensor, second: Tensor) -> float:
     first, second = (F.normalize((x - x.mean(0)).double(), dim=(0, 1)) for x in (first, second))  # type: ignore[arg-type]
     own, other = first @ first.T, second @ second.T
     return ((own * other).sum() / (own.norm() * other.norm()).clamp_min(1e-12)).item()
-
-
-def sharpness_gap(student: Tensor, teacher: Tensor) -> float:
-    """The distance between the mean log-sum-exp of two networks' mean-centred logits."""
-    first, second = ((x - x.mean(1, keepdim=True)).logsumexp(1).mean() for x in (student, teacher))
-    return (first - second).abs().item()
-
-
-def relative_sharpness_gap(student: Tensor, teacher: Tensor) -> float:
-    """That distance as a share of the sharper one's lead over uniform logits, so from 0 to 1."""
-    lead = max(sharpness_gap(x, torch.zeros_like(x)) for x in (student, teacher))
-    return sharpness_gap(student, teacher) / max(lead, 1e-12)

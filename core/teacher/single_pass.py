@@ -55,8 +55,8 @@ class ImageSource:
 
 class SinglePass:
     def __init__(self, network: Network, runtime: Runtime, source: ImageSource, task: Task) -> None:
-        self.network, self._runtime, self._source, self._task = network.eval(), runtime, source, task
-        self._is_dense = bool(network.shapes.scores)
+        self.network, self._runtime, self._source = network.eval(), runtime, source
+        self._compress = task.teacher_outputs.compress
         self._held: dict[str, dict[bytes, Row]] = {}
         self.head = self._linear_head()
         """The linear layer that alone makes the logits, if there is one. Then only embeddings are stored."""
@@ -75,10 +75,9 @@ class SinglePass:
 
         It leaves the head out, so that other labels and other classes find the same embeddings.
         """
-        network, code = self.network, list[Any]([SinglePass, decode_with_id, to_view, luminance])
+        network, code = self.network, list[Any]([SinglePass, decode_with_id, to_view, luminance, self._compress])
         code += [Int8Encoder, int8_layers] if self._runtime.int8_products else []
-        code += [self._task.stored] if self._is_dense else []
-        head = network.taps.classifier if self.head else network.head_name
+        head = network.taps.classifier if self.head else network.frozen_head
         with _left_out(network.module, head) if head else nullcontext():
             made_of = [weights_digest(network.module), architecture_digest(network)]
         return digest([made_of, None if head else network.info.assembly, narrow_code_digest(*code)])
@@ -86,12 +85,14 @@ class SinglePass:
     @cached_property
     def _int8(self) -> Int8Encoder | None:
         """None if it moves the embedding far. That is judged on fixed images, so the user's make no difference."""
-        network, kind = self.network, "map" if self._is_dense else "embedding"
+        network = self.network
         if not (layers := int8_layers(network.module) if self._runtime.int8_products else {}):
             return None
         with torch.no_grad():
-            if (wanted := self._features(network, network.probe()).get(kind)) is None:
-                return None
+            features = self._features(network, network.probe())
+        kind = "map" if "map" in features else "embedding"
+        if (wanted := features.get(kind)) is None:
+            return None
         found = (encoder := Int8Encoder(network, layers))(self._features, network.probe())[kind]
         error = float((found - wanted).float().norm() / wanted.float().norm())
         is_close = _LEAST_INT8_ERROR < error <= _LARGEST_INT8_ERROR
@@ -126,11 +127,7 @@ class SinglePass:
         return len(ids - shards.ids() if shards else ids)
 
     def outputs(self, split: Split) -> Outputs:
-        def decoded(row: Row) -> Row:
-            found = self.network.decode({kind: x[None] for kind, x in row.items()}, self._task.stored)
-            return {kind: x[0] for kind, x in found.items()}
-
-        rows = {identity: decoded(row) if self._is_dense else row for identity, row in self.rows(split)}
+        rows = {identity: self.network.decode(row, self._compress) for identity, row in self.rows(split)}
         found = stacked([rows[identity] for identity in _ids(split)])
         with torch.no_grad():
             logits = self.head(found["embedding"]) if self.head else found["logits"]
@@ -198,11 +195,8 @@ class SinglePass:
             yield shard
 
     def _features(self, network: Network, view: Tensor) -> Row:
-        if self._is_dense:
-            return network.encode(view, self._task.stored)
-        outputs = network.features(view)
-        found = {"embedding": outputs.embedding.reshape(len(view), -1 if outputs.embedding.numel() else 0).float()}
-        return found if self.head else found | {"logits": outputs.logits.float()}
+        found = network.encode(view, self._compress)
+        return {"embedding": found["embedding"]} if self.head else found
 
     def _run(self, pixels: np.ndarray) -> Row:
         view = to_view(pixels, self._runtime.device)

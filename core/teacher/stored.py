@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +13,16 @@ from safetensors import safe_open
 from safetensors.torch import save
 from torch import Tensor, nn
 
-from stillroom.core.compute.runtime import Kept, Runtime
+from stillroom.core.compute.runtime import Kept, Runtime, reducer
+from stillroom.core.contracts.labels import Views
 from stillroom.core.contracts.outputs import Outputs, Shapes
-from stillroom.core.contracts.task import Task, Views
+from stillroom.core.contracts.task import Task
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.data.store import Data, Split
 from stillroom.core.files import atomic, check_version
 from stillroom.core.models.network import Network
-from stillroom.core.models.taps import evaluating
 from stillroom.core.teacher.single_pass import ImageSource, SinglePass
-from stillroom.core.teacher.teacher import Feed, Run, Teacher
+from stillroom.core.teacher.teacher import CHECKED_IMAGES, Feed, Run, Teacher
 
 OUTPUTS_FILE, _OUTPUTS_VERSION = "outputs.safetensors", 1
 
@@ -36,26 +36,18 @@ class StoredOutputs:
     out_of_fold: Tensor | None = None
     """Of a head that was fitted here: each training image's logits from a head that did not see its label."""
     classes: int = 0
-    """Their number, where the logits are masks or boxes."""
+    """This is their number. With 0, it is the length of an image's logits."""
     decision: Mapping[str, Any] = field(default_factory=dict)
     """What labels chose, to turn its outputs into answers."""
 
     @classmethod
     def random(cls, network: Network, data: Data, task: Task) -> "StoredOutputs":
         """With the shapes of that network's, for trying a recipe before the network has run."""
-        draw, shapes = partial(torch.randn, generator=torch.Generator().manual_seed(0)), network.shapes
-        if shapes.scores:
-            with evaluating(network):
-                found = network.decode(network.encode(network.probe()[:1], task.stored), task.stored)
-            one = Outputs(found["logits"], found["embedding"], (found["map"],) if "map" in found else ())
-            splits = {split.name: one.apply(partial(_repeated, len(split))) for split in (data.train, data.validation)}
-            return cls(splits, network.info.names, classes=shapes.classes)
-        splits = {
-            split.name: Outputs(draw(len(split), shapes.classes), draw(len(split), shapes.embedding))
-            for split in (data.train, data.validation)
-        }
-        head = network.classifier
-        return cls(splits, network.info.names, head if isinstance(head, nn.Linear) and not network.is_binary else None)
+        compress = task.teacher_outputs.compress
+        splits = {x.name: network.placeholder_outputs(len(x), compress) for x in (data.train, data.validation)}
+        layer = network.classifier
+        head = layer if isinstance(layer, nn.Linear) and not network.is_binary else None
+        return cls(splits, network.info.names, head, classes=network.shapes.classes)
 
     def save(self, path: Path) -> None:
         tensors = {f"head.{key}": value for key, value in self.head.state_dict().items()} if self.head else {}
@@ -90,10 +82,6 @@ class StoredOutputs:
         return cls(splits, tuple(facts["names"]), *fitted, facts["classes"], facts["decision"])
 
 
-def _repeated(count: int, row: Tensor) -> Tensor:
-    return row.expand(count, *row.shape[1:])
-
-
 class StoredTeacher(Teacher):
     def __init__(
         self, source: StoredOutputs | Path, weight: float = 1, network: Network | Callable[[], Network] | None = None
@@ -115,10 +103,9 @@ class StoredTeacher(Teacher):
     @property
     def shapes(self) -> Shapes:
         outputs = self.stored.splits["train"]
-        if not (classes := self.stored.classes):
-            return Shapes(outputs.logits.shape[1], outputs.embedding.shape[-1], ())
+        classes, logits = self.stored.classes or outputs.logits.shape[1], tuple(outputs.logits.shape[1:])
         maps = tuple((x.shape[1], x.shape[2], x.shape[3]) for x in outputs.maps)
-        return Shapes(classes, outputs.embedding.shape[-1], maps, tuple(outputs.logits.shape[1:]), len(maps))
+        return Shapes.of(classes, logits, outputs.embedding.shape[-1], maps, len(maps))
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -146,10 +133,24 @@ class StoredTeacher(Teacher):
         return Outputs(kept(logits, np.arange(count)) if kept else logits, stored.embedding[:count])
 
 
+def store_outputs(single: SinglePass, data: Data, task: Task) -> StoredOutputs:
+    """Run a frozen network on the training and validation images, and tune its decision if the task needs that."""
+    network = single.network
+    splits = {split.name: single.outputs(split) for split in (data.train, data.validation)}
+    stored = StoredOutputs(splits, network.info.names, single.head, classes=network.shapes.classes)
+    if not task.teacher_outputs.needs_decision:
+        return stored
+    if judged := next((split for split in (data.validation, data.train) if split.labeled), None):
+        count = min(judged.labeled, CHECKED_IMAGES)
+        outputs = StoredTeacher(stored).outputs(judged, count, kept=reducer(task, judged))
+        network.info.decision = task.metrics.decision(outputs, torch.from_numpy(np.array(judged.labels[:count])))
+    return replace(stored, decision=network.info.decision)
+
+
 class _StoredFeed(Feed):
     def __init__(self, stored: StoredOutputs, task: Task) -> None:
         self._stored, self._task = stored, task
 
     def __call__(self, fetched: Mapping[str, Tensor], views: Views) -> Outputs:
-        outputs = self._task.followed(self._stored.splits["train"], views, self._stored.decision)
+        outputs = self._task.teacher_outputs.for_views(self._stored.splits["train"], views, self._stored.decision)
         return outputs.apply(lambda x: x.to(views.images.device))

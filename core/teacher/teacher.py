@@ -10,8 +10,9 @@ from torch import Tensor, nn
 
 from stillroom.core.compute.runtime import Kept, reducer
 from stillroom.core.config.settings import RuntimeSettings
+from stillroom.core.contracts.labels import Views
 from stillroom.core.contracts.outputs import Outputs, Shapes
-from stillroom.core.contracts.task import Task, Views
+from stillroom.core.contracts.task import Task
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.data.store import Data, Split
 from stillroom.core.errors import StillroomError
@@ -92,4 +93,4 @@ class Teacher:
         if not outputs.logits.isfinite().all():
             raise StillroomError("teacher: its logits are not finite. Its weights may be damaged.")
         labels = torch.from_numpy(data.validation.labels[: len(outputs.logits)])
-        return task.doubts(outputs, labels) if data.validation.labeled else []
+        return task.metrics.teacher_warnings(outputs, labels) if data.validation.labeled else []

@@ -46,7 +46,7 @@ class Batches:
         self._device, self._classes = cohort.runtime.device, cohort.students[0].shapes.classes
         self._labeled = job.data.train.labeled
         known = job.data.train.labels[: self._labeled]
-        offsets = rarity_offsets(job.task.counts(known, self._classes)) if known.ndim == 1 else None
+        offsets = rarity_offsets(job.task.labels.counts(known, self._classes)) if job.task.labels.is_exclusive else None
         self._offsets = None if offsets is None else sent(offsets, self._device)
         # A run that goes on from another would repeat that one's first views, which only a teacher's cache repays.
         seed = derive_seed(job.seed, "continued") if job.start and not job.is_taught else job.view_seed
@@ -66,7 +66,7 @@ class Batches:
 
     def _order(self, epoch: int) -> np.ndarray:
         job, generator = self._job, np.random.default_rng([self._job.seed, epoch])
-        order, share = generator.permutation(job.images), job.task.labeled_share
+        order, share = generator.permutation(job.images), job.task.defaults.labeled_share
         if 0 < self._labeled < share * job.images:
             is_kept = np.diff(np.floor(share * np.arange(job.images + 1))) == 0
             order[is_kept] = order[order >= self._labeled][: is_kept.sum()]
@@ -98,8 +98,8 @@ class Batches:
             taught = [feed(rows, views) for feed, rows in zip(self._feeds, stored, strict=True)]
             own = sent(labels[indices], self._device)
             if indices.max() >= self._labeled:
-                own = job.task.completed(own, taught, [teacher.weight for teacher in job.teachers])
-            targets = sent(job.task.targets(labels, views, self._classes), self._device)
+                own = job.task.teacher_outputs.fill_labels(own, taught, [teacher.weight for teacher in job.teachers])
+            targets = sent(job.task.labels.targets(labels, views, self._classes), self._device)
             span = next(span for span in job.spans if position < span.steps.stop)
             places, progress = sent(indices, self._device), position / job.steps
             batch = Batch(views.images, own, targets, places, progress, span.phase.name, job.task, self._offsets)

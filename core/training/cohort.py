@@ -74,7 +74,7 @@ def _weighted_terms(
 
 def _scaled(network: Network, share: float) -> Network:
     """As it is where it takes no other size, or answers with places in the image."""
-    if share == 1 or network.shapes.scores:
+    if share == 1 or not network.can_rescale:
         return network
     step = 16 if min(network.spec.size) >= 128 else 4
     height, width = (min(side, step * max(1, round(share * side / step))) for side in network.spec.size)
@@ -85,7 +85,7 @@ class Cohort(nn.Module):
     def __init__(self, job: Job, runtime: Runtime) -> None:
         super().__init__()
         self.job, self.runtime = job, runtime
-        if not job.task.allows_mixing and (job.augmentation.mixup or job.augmentation.cutmix):
+        if not job.task.labels.allows_mixing and (job.augmentation.mixup or job.augmentation.cutmix):
             raise StillroomError(f"data.augment: mixup and cutmix do not suit the task {job.data.task}.")
         self.names = list(job.recipe.students)
         self.deployed: list[Network] = []
@@ -126,7 +126,7 @@ class Cohort(nn.Module):
         """The input size of the students, where nothing needs the views at the stored size."""
         job, sizes = self.job, {student.spec.size for student in self.students}
         is_live = job.is_taught and not all(isinstance(teacher, StoredTeacher) for teacher in job.teachers)
-        return None if is_live or len(sizes) > 1 or self.students[0].shapes.scores else sizes.pop()
+        return None if is_live or len(sizes) > 1 or not self.students[0].can_rescale else sizes.pop()
 
     def thaw(self) -> None:
         """Whoever gets the students may train all that they could before."""
@@ -185,8 +185,8 @@ class Cohort(nn.Module):
 
     def _require(self, suits: bool, part: str) -> None:
         if not suits:
-            task = self.job.task
-            fitting = some(dict.fromkeys([*task.taught, *task.untaught]))
+            defaults = self.job.task.defaults
+            fitting = some(dict.fromkeys([*defaults.recipes(True), *defaults.search_recipes, *defaults.recipes(False)]))
             raise StillroomError(f"recipe: {part} does not suit the task {self.job.data.task}. These do: {fitting}.")
 
     def _aggregator(self) -> Aggregator | None:

@@ -18,7 +18,7 @@ _BATCH_OF_STATED_RATES = 128
 def completed(train: TrainSettings, images: int, origin: Origin, task: Task) -> TrainSettings:
     optimizer = train.stated_optimizer or "muon"
     rate, decay = RATE_AND_DECAY[optimizer]
-    batch = task.batch_size(_BATCH_OF_STATED_RATES if train.lr else _batch_size(images))
+    batch = task.defaults.batch_size(_BATCH_OF_STATED_RATES if train.lr else _batch_size(images))
     is_safe = (train.freeze or 0) >= _LAST_STAGE_ALONE and (train.batch_size or batch) >= _STEADY_BATCH
     rate *= 2 if is_safe and origin == "pretrained" and optimizer == "muon" else 1
     rate *= train.lr_scale if origin == "pretrained" else 1

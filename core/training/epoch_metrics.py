@@ -26,9 +26,9 @@ class EpochMetrics:
     def add(self, result: StepResult, batch: Batch) -> None:
         values = {key: value.detach() for key, value in result.values.items()}
         for name, outputs in zip(self._names, result.outputs, strict=True):
-            values[name, "train_loss"] = self._task.label_loss(outputs, batch.targets)
+            values[name, "train_loss"] = self._task.head.loss(outputs, batch.targets)
         self._pending.append(values)
-        if self._task.scores_training:
+        if self._task.metrics.is_cheap:
             self._answers.append(([outputs.logits for outputs in result.outputs], batch.labels))
         if len(self._pending) == _STEPS_BETWEEN_CHECKS:
             self._check()
@@ -54,7 +54,7 @@ class EpochMetrics:
         labels = torch.cat([labels for _, labels in self._answers])
         for member, owner in enumerate(self._names):
             logits = torch.cat([logits[member] for logits, _ in self._answers])
-            for name, value in self._task.scores(Outputs(logits, logits.new_empty(0)), labels).items():
+            for name, value in self._task.metrics.scores(Outputs(logits, logits.new_empty(0)), labels).items():
                 self._sums[owner, f"train_{name}"] += value * len(labels)
         self._images += len(labels)
         self._answers.clear()

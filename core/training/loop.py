@@ -93,7 +93,7 @@ class _Loop:
                     with seeded(job.seed, "epoch", epoch):
                         record = self._epoch(epoch, progress.reach)
                     self._save()
-                    progress.show(record, f"val_{job.task.metric}", job.score_kind)
+                    progress.show(record, f"val_{job.task.metrics.main}", job.score_kind)
                     on_epoch(names.epoch(record))
             figures, outputs = self._finish()
         return self._result(figures, outputs)
@@ -163,7 +163,7 @@ class _Loop:
         """Keep the best member so far: by the task's metric, then by loss, then the first."""
 
         def merit(scores: dict[str, float]) -> tuple[float, float]:
-            return scores[f"val_{self.job.task.metric}"], -scores["val_loss"]
+            return scores[f"val_{self.job.task.metrics.main}"], -scores["val_loss"]
 
         name, kept = max(self.cohort.names, key=lambda name: merit(figures[name])), self.state.kept
         if not kept or self.job.settings.keep == "last" or merit(figures[name]) > merit(kept["metrics"]):
@@ -208,7 +208,7 @@ class _Loop:
         # A taught student's logits may have any scale. The baseline's would only be inflated by its training images.
         is_calibrated = self.job.is_taught or (self.job.is_baseline and self.job.score_kind.is_held_out)
         if is_calibrated and not term and not self.job.is_trial:
-            scale = self.job.task.logit_scale(outputs, labels)
+            scale = self.job.task.metrics.logit_scale(outputs, labels)
             if rescale(cohort.students[index], scale):
                 outputs = replace(outputs, logits=scale * outputs.logits)
         return figures | self.validation.figures(outputs) | self.validation.likeness(index, outputs), outputs
@@ -233,7 +233,7 @@ class _Loop:
             metrics=names.figures(figures),
             history=[names.epoch(record) for record in self.state.history],
             snapshots=snapshots,
-            image_losses=task.image_losses(outputs, labels).tolist(),
+            image_losses=task.metrics.image_losses(outputs, labels).tolist(),
             score_kind=names.kind,
-            score=figures[f"val_{task.metric}"],
+            score=figures[f"val_{task.metrics.main}"],
         )

@@ -79,7 +79,7 @@ class Students:
         is_pretrained = any(each.pretrained or each.weights for each in models) or (
             self.module is not None and self.has_weights(Member(sources={}))
         )
-        return load_recipe((is_pretrained and task.alone_pretrained) or task.alone, self.setup.registry)
+        return load_recipe(task.defaults.baseline_recipe(is_pretrained), self.setup.registry)
 
     def placed(self, recipe: Recipe) -> Recipe:
         """Under `student.model: auto`, with the likeliest student in the place of each that the recipe leaves open."""
@@ -89,7 +89,7 @@ class Students:
 
     @property
     def can_inherit(self) -> bool:
-        return bool(self.teachers) and isinstance(self.teachers[0], LiveTeacher) and not self.teachers[0].shapes.scores
+        return bool(self.teachers) and isinstance(self.teachers[0], LiveTeacher) and self.teachers[0].can_be_pruned
 
     @property
     def pruner(self) -> Pruner:

@@ -137,7 +137,7 @@ def _sized(spec: TeacherSpec, network: Network) -> list[Network]:
 
 
 def _whole_epochs(spec: TeacherSpec) -> float:
-    return min(spec.setup.task.tuning_epochs, spec.setup.train.epochs)
+    return min(spec.setup.task.defaults.tuning_epochs, spec.setup.train.epochs)
 
 
 def usual_tuning(spec: TeacherSpec) -> tuple[Tuning, float]:

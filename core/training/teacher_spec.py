@@ -33,7 +33,8 @@ class TeacherSpec:
     @property
     def fits_head(self) -> bool:
         """Fine-tuning is judged on validation, so without labels there it stops at the head."""
-        settings, is_unjudged = self.settings, not self.setup.data.validation.labeled and self.setup.task.can_fit_head
+        settings = self.settings
+        is_unjudged = not self.setup.data.validation.labeled and self.setup.task.head.can_fit_linear
         return settings.finetune == "head" or bool(settings.finetune and is_unjudged and not settings.train)
 
     @property
@@ -57,7 +58,7 @@ class TeacherSpec:
         if self.fits_head or (self.stores_outputs and not self.is_trained):
             # It has never seen the store's copies, so it gets the originals at its own size.
             network.info.framing |= {
-                "stretch": network.info.stretches or self.setup.task.stretches,
+                "stretch": network.info.stretches or self.setup.task.labels.stretches,
                 "stored_size": None,
             }
         return network

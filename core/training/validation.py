@@ -17,7 +17,7 @@ from stillroom.core.contracts.task import Task
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.data.store import Split
 from stillroom.core.models.taps import evaluating
-from stillroom.core.teacher.similarity import linear_cka, relative_sharpness_gap, sharpness_gap
+from stillroom.core.teacher.similarity import linear_cka
 from stillroom.core.teacher.teacher import CHECKED_IMAGES, Teacher
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
@@ -32,18 +32,18 @@ def reference_labels(split: Split, teachers: Sequence[Teacher], task: Task) -> T
     if split.labeled:
         return torch.from_numpy(split.labels)
     outputs = [teacher.outputs(split, len(split)).apply(Tensor.cpu) for teacher in teachers]
-    return task.guess(outputs, [teacher.weight for teacher in teachers]).cpu()
+    return task.teacher_outputs.pseudo_labels(outputs, [teacher.weight for teacher in teachers]).cpu()
 
 
 def tuned_decision(task: Task, kind: ScoreKind, outputs: Outputs, labels: Tensor) -> dict[str, Any]:
     """The task's decision, from validation outputs whose scores are of this `kind`."""
-    return task.decision(outputs, labels) if kind.is_held_out else task.training_decision(outputs, labels)
+    return task.metrics.decision(outputs, labels, kind.is_held_out)
 
 
 def statistics_images(job: Job) -> int:
     """All of a small set would add a fifth to each epoch's time."""
     wanted = max(_FEWEST_FOR_STATISTICS, min(_ENOUGH_FOR_STATISTICS, job.images // 4), job.images // 10)
-    return min(job.images, wanted, job.task.statistics_images)
+    return min(job.images, wanted, job.task.defaults.statistics_images)
 
 
 class Validation:
@@ -78,7 +78,7 @@ class Validation:
         return self.figures(self.scored[member])
 
     def figures(self, outputs: Outputs) -> dict[str, float]:
-        return {f"val_{name}": value for name, value in self._job.task.scores(outputs, self.labels).items()}
+        return {f"val_{name}": value for name, value in self._job.task.metrics.scores(outputs, self.labels).items()}
 
     def _measure_statistics(self, member: int) -> None:
         """On a fixed sample of training views. Plain images would shift what each layer has learnt to expect."""
@@ -116,12 +116,7 @@ class Validation:
             return {}
         teacher = self._job.teachers[0].sample(self._job.data, self._job.task).apply(Tensor.cpu)
         student = outputs.apply(lambda x: x[:CHECKED_IMAGES])
-        gaps = {}
-        if not self._cohort.students[member].shapes.scores:
-            labels = self.labels[: len(student.logits)]
-            calibrated = (self._job.task.logit_scale(x, labels) * x.logits for x in (student, teacher))
-            gaps["sharpness_gap"] = sharpness_gap(student.logits, teacher.logits)
-            gaps["calibrated_gap"] = relative_sharpness_gap(*calibrated)
+        gaps = self._job.task.metrics.teacher_gaps(student, teacher, self.labels[: len(student.logits)])
         if student.embedding.numel() and teacher.embedding.numel():
             gaps["cka"] = linear_cka(student.embedding, teacher.embedding)
         return gaps

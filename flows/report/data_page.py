@@ -10,6 +10,7 @@ from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Split, open_data
 from stillroom.core.files import read_json
 from stillroom.flows.report.mistakes import data_url
+from stillroom.flows.report.pictures import drawn_examples
 
 _EXAMPLES, _PICTURED_CLASSES, _SEARCHED, _PLAIN_SIDE, _DRAWN_SIDE = 4, 100, 20_000, 96, 240
 
@@ -19,7 +20,7 @@ def data_page(store: Path, task: Task) -> str:
     train, classes = data.train, data.classes
     examples: dict[int, list[int]] = {number: [] for number in range(min(len(classes), _PICTURED_CLASSES))}
     for row in np.random.default_rng(0).permutation(train.labeled)[:_SEARCHED].tolist():
-        for number in np.flatnonzero(task.counts(train.labels[row : row + 1], len(classes))).tolist():
+        for number in np.flatnonzero(task.labels.counts(train.labels[row : row + 1], len(classes))).tolist():
             if number in examples and len(examples[number]) < _EXAMPLES:
                 examples[number].append(row)
     groups = [{"name": classes[n], **_pictures(train, rows, task, classes)} for n, rows in examples.items() if rows]
@@ -36,6 +37,7 @@ def data_page(store: Path, task: Task) -> str:
 
 def _pictures(train: Split, rows: list[int], task: Task, classes: tuple[str, ...]) -> dict[str, Any]:
     chosen = Split(train.images[np.array(rows)], train.labels[rows])
-    if drawn := task.pictures(chosen, {}, classes):
-        return {"images": [data_url(each["truth"], _DRAWN_SIDE) for each in drawn[0]], "legend": drawn[1]}
+    if task.answers.can_draw:
+        pictures, legend = drawn_examples(task, chosen, {}, classes)
+        return {"images": [data_url(each["truth"], _DRAWN_SIDE) for each in pictures], "legend": legend}
     return {"images": [data_url(pixels, _PLAIN_SIDE) for pixels in chosen.images[np.arange(len(rows))]], "legend": {}}

@@ -13,6 +13,7 @@ from stillroom.core.contracts.task import Task
 from stillroom.core.data.store import Images, Split
 from stillroom.core.experiment.scoring import Scored
 from stillroom.core.models.saved import card_of
+from stillroom.flows.report.pictures import drawn_examples
 
 Names = Sequence[Sequence[str]]
 """The classes of each test image."""
@@ -24,14 +25,16 @@ def examples(
     task: Task, test: Split, files: Sequence[str], scored: Mapping[str, Scored], classes: Sequence[str]
 ) -> dict[str, Any]:
     shown = {role: scored[role] for role in ("teacher", "student") if role in scored}
-    truth = [task.describe(label, classes) for label in scored["student"].labels.numpy()]
-    said = {role: task.answered(x.outputs, card_of(x.network, classes)) for role, x in shown.items()}
+    truth = [task.labels.describe(label, classes) for label in scored["student"].labels.numpy()]
+    said = {role: task.answers.class_names(x.outputs, card_of(x.network, classes)) for role, x in shown.items()}
     files = files or [""] * len(truth)
     differing = disagreements(test.images, files, truth, said["teacher"], said["student"]) if len(said) > 1 else []
-    if drawn := task.pictures(test, {role: x.network for role, x in shown.items()}, classes):
-        roles = [role for row in drawn[0][:1] for role in row if role in shown or test.labeled]
-        rows = [{role: data_url(row[role], _PICTURE_SIDE) for role in roles} for row in drawn[0]]
-        drawn = {"rows": rows, "legend": drawn[1]}
+    drawn = None
+    if task.answers.can_draw:
+        pictures, legend = drawn_examples(task, test, {role: x.network for role, x in shown.items()}, classes)
+        roles = [role for row in pictures[:1] for role in row if role in shown or test.labeled]
+        rows = [{role: data_url(row[role], _PICTURE_SIDE) for role in roles} for row in pictures]
+        drawn = {"rows": rows, "legend": legend}
     return {"confusions": confusions(truth, said["student"]), "disagreements": differing, "pictures": drawn}
 
 

@@ -32,7 +32,7 @@ def check_reviewable(project: Project) -> None:
         raise StillroomError(
             "teacher: review goes by a teacher's answers, and there is none. Add: -s teacher.model=auto"
         )
-    if not (project.sources.task.can_fit_head or project.sources.task.write_labels):
+    if project.sources.task.review is None:
         raise StillroomError(f"review is for classes, masks and boxes, and the task is {project.sources.task_name}.")
 
 
@@ -49,11 +49,11 @@ def write_review(project: Project) -> str:
     if out_of_fold is None and data.train.labeled:
         lines.append("This teacher may have learnt wrong labels, and then it does not list them.")
     with tempfile.TemporaryDirectory(dir=project.state) as scratch:
-        if task.write_labels:
+        if task.review and task.review.write_annotations:
             decision = stored.decision if stored else project.teacher_networks[0]().info.decision
             card = {"classes": classes, "decision": {"threshold": 0.5, **decision}}
             _write_tables(folder := Path(scratch, "annotations"), to_label, suspects, takes_labels=False)
-            name = task.write_labels(folder, _answered(project, teacher, card), card).name
+            name = task.review.write_annotations(folder, _answered(project, teacher, card), card).name
             lines.append(f"The teacher's labels are in {offer(folder, project) / name}, for you to correct.")
         else:
             tables = [offer(table, project) for table in _write_tables(Path(scratch), to_label, suspects)]
@@ -101,7 +101,7 @@ def _write_tables(
 def _page(project: Project, to_label: list[Item], suspects: list[Item]) -> str:
     shown = suspects[:_SUSPECTS_ON_THE_PAGE]
     shown = shown + to_label[: _ON_THE_PAGE - len(shown)]
-    classes, has_several = project.taught.students.classes, not project.sources.task.has_one_class
+    classes, has_several = project.taught.students.classes, not project.sources.task.labels.is_exclusive
     key = digest(str(project.root))
     return render(shown, _thumbnails(project, shown), classes, has_several, _earlier_rows(project), key)
 
@@ -131,7 +131,7 @@ def _answered(
     paths = sources.names_at(origins)
     for row, raw in sources.images_at(origins):
         size = upright_size(raw)
-        yield paths[row], size, sources.task.answers(logits[row : row + 1], {**card, "sizes": [size]})[0]
+        yield paths[row], size, sources.task.answers.decode(logits[row : row + 1], {**card, "sizes": [size]})[0]
 
 
 def _thumbnails(project: Project, items: Sequence[Item]) -> list[str]:

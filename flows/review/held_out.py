@@ -45,7 +45,7 @@ def interleaved(training: Sequence[T], held_out: Sequence[T]) -> list[T]:
 def offer_sample(project: Project) -> None:
     """Write `sample.csv` for a task whose labels can be typed, unless the user has begun to fill it in."""
     path = project.root / LABELS_FOLDER / "sample.csv"
-    if project.sources.task.stretches or is_in_copy() or is_edited(path, project):
+    if not project.sources.task.labels.can_be_typed or is_in_copy() or is_edited(path, project):
         return
     if items := held_out_items(project, "test"):
         rows = [{"path": item.path, "content": content_cell(item.content)} for item in items]

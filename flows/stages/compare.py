@@ -72,7 +72,7 @@ def run(pipeline: PipelineRun, recipes: dict[str, Recipe | None], seeds: int) ->
 
 def _work(scorer: Scorer, outcomes: Mapping[tuple[str, int], Outcome], files: Path, workspace: Workspace) -> None:
     scorer = scorer if scorer.test.labeled else scorer.with_test_outputs(workspace.images, {})
-    metric, runs = scorer.setup.task.metric, list[dict[str, Any]]()
+    metric, runs = scorer.setup.task.metrics.main, list[dict[str, Any]]()
     for (name, seed), outcome in outcomes.items():
         assert outcome.network
         kept = {key: outcome.record[key] for key in ("member", "seconds", "cpu_seconds")}
@@ -80,7 +80,7 @@ def _work(scorer: Scorer, outcomes: Mapping[tuple[str, int], Outcome], files: Pa
         figures = scorer.named_scores(scored.scores) | scored.size
         figures[kind.key(f"val_{metric}")] = score_of(outcome.record, metric)
         runs.append({"recipe": name, "seed": seed} | figures | kept)
-    title, kind = scorer.setup.task.titles[metric], scorer.validation_kind
+    title, kind = scorer.setup.task.metrics.titles[metric], scorer.validation_kind
     table = summarize(runs, metric, scorer.kind, kind)
     table |= {"metric": scorer.key(metric), "validation_metric": kind.key(f"val_{metric}"), "title": title}
     table |= {"score_kind": scorer.kind.value, "validation_kind": kind.value}

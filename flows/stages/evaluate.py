@@ -101,14 +101,14 @@ def _work(spec: Evaluation, history: page.History, images: list[str], files: Pat
     write_csv(files / "evaluation/classes.csv", classes, list(classes[0]))
     findings = page.Findings(
         metrics=metrics,
-        metric=task.metric,
-        titles=task.titles,
+        metric=task.metrics.main,
+        titles=task.metrics.titles,
         models={role: card_of(each.network, names) for role, each in scored.items()},
         student=spec.student.record,
         baseline=spec.outcomes["baseline"].record if "baseline" in scored else {},
         classes=classes,
         examples=examples(task, scorer.test, images, scored, names),
-        coverage={role: task.coverage_curve(each.outputs, each.labels) for role, each in with_scores.items()},
+        coverage={role: task.metrics.coverage_curve(each.outputs, each.labels) for role, each in with_scores.items()},
     )
     write_text(files / "evaluation/report.html", page.render(history, findings))
 

@@ -95,7 +95,7 @@ def _summary_step(project: Project, choice: Choice, entries: list[Entry], names:
     rows = [_row(number, entry, names) for number, entry in enumerate(entries, 1)]
     record = {"version": RECORD_VERSION, "strategy": project.settings.search.strategy, "trials": rows}
     record |= {"reason": choice.reason, "yields_to_baseline": choice.yields_to_baseline, "score_kind": names.kind.value}
-    scores = (names.kind.key(f"val_{project.untaught.setup.task.metric}"), names.kind.key("val_loss"), "fitness")
+    scores = (names.kind.key(f"val_{project.untaught.setup.task.metrics.main}"), names.kind.key("val_loss"), "fitness")
     # A timing differs from run to run, so the table has the costs only where they are what the user asked about.
     costs = ["parameters", "size_mb", "latency_ms"] * project.settings.student.is_chosen
     columns = ["trial", "group", "recipe", "epochs", "cost", *scores, "rejection", *costs]

@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 def run_baseline(pipeline: PipelineRun) -> None:
     project = pipeline.project
     if project.settings.student.is_chosen:
-        step = Step(project, "baseline", _put_off, project.untaught.setup.task.metric)
+        step = Step(project, "baseline", _put_off, project.untaught.setup.task.metrics.main)
         step.run()
     else:
         step = training_step(project, "baseline", project.untaught.baseline())

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 
 def teacher_step(project: Project) -> Step:
-    return Step(project, "teacher", _work, project.untaught.teacher_specs, project.untaught.setup.task.metric)
+    return Step(project, "teacher", _work, project.untaught.teacher_specs, project.untaught.setup.task.metrics.main)
 
 
 def run(pipeline: PipelineRun, refuses: bool = True) -> None:

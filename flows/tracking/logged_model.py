@@ -32,7 +32,7 @@ def log_student(client: Any, experiment: str, run: str, export: Path, registry: 
     if not (export / "model.onnx").is_file():
         return
     card = read_json(export / "model.json")
-    answers = registry.task(card.get("task") or "classification").answers
+    answers = registry.task(card.get("task") or "classification").answers.decode
     files = {"card": export / "model.json", "decode": Path(decode.__file__), "answers": Path(inspect.getfile(answers))}
     mark = digest([file_digest(path) for path in (export / "model.safetensors", _CODE, *files.values())])
     saved = partial(_saved_model, files | {"onnx": export / "model.onnx"}, answers, card)

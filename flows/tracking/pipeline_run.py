@@ -85,7 +85,7 @@ class PipelineRun:
             run.status, run.tags["stillroom.rejection"] = "FAILED", record["rejection"]
         score = ""
         if "metrics" in record:
-            metric = self.project.untaught.setup.task.metric
+            metric = self.project.untaught.setup.task.metrics.main
             score = f", {kind_of(record).validation_text(score_of(record, metric))}"
         note = note or (f"skipped. {record['skipped']}" if "skipped" in record else "")
         outcome = f", rejected: {record['rejection']}" if "rejection" in record else score

@@ -25,7 +25,7 @@ class CrossEntropy(KnowledgeSource):
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
         share, targets = self.options.smoothing, batch.targets
         if batch.task and student.logits.ndim == 4:
-            return {"loss": batch.task.label_loss(student, targets)}
+            return {"loss": batch.task.head.loss(student, targets)}
         if share:
             targets = (1 - share) * targets + share * targets.mean(1, keepdim=True)
         return {"loss": F.cross_entropy(batch.adjusted(student.logits), targets)}

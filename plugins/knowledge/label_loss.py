@@ -17,4 +17,4 @@ class LabelLoss(KnowledgeSource):
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
         task = batch.task
-        return {"loss": task.label_loss(student, batch.targets) if task else batch.cross_entropy(student.logits)}
+        return {"loss": task.head.loss(student, batch.targets) if task else batch.cross_entropy(student.logits)}

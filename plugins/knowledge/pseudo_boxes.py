@@ -7,10 +7,10 @@ from torch import Tensor
 
 from stillroom.core.contracts.fields import Share
 from stillroom.core.contracts.knowledge import Batch, KnowledgeSource
+from stillroom.core.contracts.labels import UNLABELED
 from stillroom.core.contracts.options import Options as BaseOptions
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.contracts.task import UNLABELED
-from stillroom.plugins.tasks.dense.adapter import IGNORED
+from stillroom.plugins.tasks.dense.parts import IGNORED
 
 
 class PseudoBoxes(KnowledgeSource):
@@ -28,8 +28,8 @@ class PseudoBoxes(KnowledgeSource):
         is_taught = (batch.targets[:, 0, 0] == UNLABELED) | self.options.labeled
         if batch.task is None or not is_taught.any():
             return {"loss": student.logits.new_zeros(())}
-        found = batch.task.condensed(teacher.logits, batch.targets)[:, :-1].to(student.logits.device)
+        found = batch.task.metrics.reduce(teacher.logits, batch.targets)[:, :-1].to(student.logits.device)
         classes, corners, probability = found.split([1, 4, 1], 2)
         classes = torch.where(probability >= self.options.threshold, classes, IGNORED)
         rows = torch.cat([classes, corners, 0 * probability], 2)
-        return {"loss": batch.task.label_loss(student, torch.where(is_taught[:, None, None], rows, UNLABELED))}
+        return {"loss": batch.task.head.loss(student, torch.where(is_taught[:, None, None], rows, UNLABELED))}

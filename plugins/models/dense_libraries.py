@@ -4,9 +4,8 @@ from functools import partial
 from http.client import HTTPException
 from typing import Any
 
-from stillroom.core.contracts.model import Model, ModelRequest
+from stillroom.core.contracts.model import IMAGENET, Model, ModelRequest
 from stillroom.core.errors import StillroomError, did_you_mean
-from stillroom.core.models.inputs import IMAGENET
 from stillroom.plugins.models import hub
 
 

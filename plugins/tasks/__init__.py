@@ -1,7 +1,6 @@
 """The built-in tasks."""
 
-from stillroom.core.contracts.hooks import hookimpl
-from stillroom.core.contracts.task import Task
+from stillroom.plugin import Task, hookimpl
 from stillroom.plugins.tasks.classification import Classification
 from stillroom.plugins.tasks.dense.detection import Detection
 from stillroom.plugins.tasks.dense.segmentation import Segmentation

@@ -8,43 +8,37 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from stillroom.core.contracts.head import FittedHead, HeadData
-from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.contracts.task import UNLABELED, Task, Views
-from stillroom.core.errors import StillroomError, some
+from stillroom.plugin import (
+    UNLABELED,
+    Answers,
+    FittedHead,
+    Head,
+    HeadData,
+    Labels,
+    Outputs,
+    StillroomError,
+    Task,
+    TaskDefaults,
+    TeacherOutputs,
+    Views,
+    some,
+)
 from stillroom.plugins.tasks import abstention
 from stillroom.plugins.tasks.accuracy import accuracy_interval, class_accuracy, long_tail_accuracy, paired_gain
 from stillroom.plugins.tasks.answers import top_class
+from stillroom.plugins.tasks.class_logits import ClassMetrics, ClassReview
 from stillroom.plugins.tasks.head.one_class import fit_one_class
 
 _SCALES = [2 ** (step / 8) for step in range(-24, 65)]
 
 
-class Classification(Task):
-    metric = "top1"
-    titles = {
-        "top1": "Top-1",
-        "top5": "Top-5",
-        "balanced": "Balanced accuracy",
-        "many_shot": "Classes with over 100 training images",
-        "medium_shot": "Classes with 20 to 100",
-        "few_shot": "Classes with under 20",
-    }
-    activation, output = "softmax", "a probability for each class. They add up to 1"
-    has_one_class = True
-    alone = "alone"
-    taught = (
-        *("standard", "standard-no-maps", "hinton", "simkd", "dkd", "crd", "semckd"),
-        *("modreduce", "gendd", "modreduce-no-maps"),
-    )
-    alone_pretrained, taught_pretrained = "label-smoothing", ("standard-pretrained",)
-    untaught = ("label-smoothing", "teacher-free", "mutual")
-    answers = staticmethod(top_class)
+class OneClassLabels(Labels):
+    is_exclusive = True
 
     def recognizes(self, labels: Iterable[Any]) -> bool:
         return all(isinstance(label, str | None) for label in labels)
 
-    def names(self, label: Any) -> Iterable[str]:
+    def class_names(self, label: Any) -> Iterable[str]:
         if not isinstance(label, str) and len(label) != 1:
             raise StillroomError(
                 f"data.task: classification takes one class for each image, but one has {len(label)}: "
@@ -52,8 +46,12 @@ class Classification(Task):
             )
         return [label] if isinstance(label, str) else label
 
-    def encode(self, labels: Sequence[Any], numbers: Mapping[str, int], classes: int) -> np.ndarray:
-        return np.fromiter((UNLABELED if x is None else numbers[next(iter(self.names(x)))] for x in labels), np.int64)
+    def encode(
+        self, labels: Sequence[Any], numbers: Mapping[str, int], classes: int, size: tuple[int, int]
+    ) -> np.ndarray:
+        return np.fromiter(
+            (UNLABELED if x is None else numbers[next(iter(self.class_names(x)))] for x in labels), np.int64
+        )
 
     def strata(self, labels: np.ndarray) -> np.ndarray:
         return labels
@@ -68,24 +66,58 @@ class Classification(Task):
             targets[np.arange(len(chosen)), chosen] += share * (chosen != UNLABELED)
         return targets
 
-    def label_loss(self, outputs: Outputs, targets: Tensor) -> Tensor:
+    def describe(self, label: np.ndarray, classes: Sequence[str]) -> list[str]:
+        return [classes[int(label)]]
+
+
+class SoftmaxHead(Head):
+    def loss(self, outputs: Outputs, targets: Tensor) -> Tensor:
         return -(targets * outputs.logits.log_softmax(1)).sum(1).mean()
 
-    def fit_head(self, data: HeadData) -> FittedHead:
+    def fit_linear(self, data: HeadData) -> FittedHead:
         return fit_one_class(data)
 
-    def guess(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
-        votes = [weight * outputs.logits.softmax(1) for outputs, weight in zip(teachers, weights, strict=True)]
-        return torch.stack(votes).sum(0).argmax(1)
 
-    def scores(self, outputs: Outputs, labels: Tensor) -> dict[str, float]:
+class Accuracy(ClassMetrics):
+    main = "top1"
+    titles = {
+        "top1": "Top-1",
+        "top5": "Top-5",
+        "balanced": "Balanced accuracy",
+        "many_shot": "Classes with over 100 training images",
+        "medium_shot": "Classes with 20 to 100",
+        "few_shot": "Classes with under 20",
+    }
+
+    def scores(
+        self,
+        outputs: Outputs,
+        labels: Tensor,
+        decision: Mapping[str, Any] | None = None,
+        train_counts: np.ndarray | None = None,
+    ) -> dict[str, float]:
         """With five classes or fewer, top-5 says nothing and is left out."""
         logits = outputs.logits
         hits = {"top1": logits.argmax(1) == labels}
         if logits.shape[1] > 5:
             hits["top5"] = logits.topk(5).indices == labels[:, None]
-        figures = {name: 100 * int(found.sum()) / len(labels) for name, found in hits.items()}
-        return figures | {"loss": F.cross_entropy(logits, labels).item()}
+        scores = {name: 100 * int(found.sum()) / len(labels) for name, found in hits.items()}
+        scores["loss"] = F.cross_entropy(logits, labels).item()
+        if train_counts is not None:
+            scores |= self._long_tail_scores(outputs, labels, train_counts)
+        if decision and "abstain_below" in decision:
+            scores |= abstention.selective_scores(logits, labels, decision["abstain_below"])
+        return scores
+
+    def _long_tail_scores(self, outputs: Outputs, labels: Tensor, train_counts: np.ndarray) -> dict[str, float]:
+        """A mean over classes that each have a single image is left out."""
+        by_class = self.class_scores(outputs, labels)
+        is_single = np.bincount(labels.numpy(), minlength=len(by_class)) == 1
+        supported = long_tail_accuracy(np.where(is_single, np.nan, by_class), train_counts)
+        return {name: value for name, value in long_tail_accuracy(by_class, train_counts).items() if name in supported}
+
+    def class_scores(self, outputs: Outputs, labels: Tensor) -> np.ndarray:
+        return class_accuracy((outputs.logits.argmax(1) == labels).numpy(), labels.numpy(), outputs.logits.shape[1])
 
     def image_losses(self, outputs: Outputs, labels: Tensor) -> Tensor:
         """Cross-entropy after calibration, since recipes leave the logits at very different scales."""
@@ -97,30 +129,14 @@ class Classification(Task):
         losses = [F.cross_entropy(scale * outputs.logits, labels, label_smoothing=smoothing) for scale in _SCALES]
         return _SCALES[int(torch.stack(losses).argmin())]
 
-    def decision(self, outputs: Outputs, labels: Tensor) -> dict[str, Any]:
-        return {"abstain_below": abstention.threshold(outputs.logits, labels)}
-
-    def training_decision(self, outputs: Outputs, labels: Tensor) -> dict[str, Any]:
+    def decision(self, outputs: Outputs, labels: Tensor, is_held_out: bool = True) -> dict[str, Any]:
         """A model is surer of its training images than of any others, so they give no threshold to abstain by."""
-        return {}
-
-    def test_scores(
-        self, outputs: Outputs, labels: Tensor, decision: Mapping[str, Any], counts: np.ndarray
-    ) -> dict[str, float]:
-        scores, by_class = self.scores(outputs, labels), self.class_scores(outputs, labels)
-        # A mean over classes that each have a single image is left out.
-        is_single = self.counts(labels.numpy(), len(by_class)) == 1
-        supported = long_tail_accuracy(np.where(is_single, np.nan, by_class), counts)
-        scores |= {name: value for name, value in long_tail_accuracy(by_class, counts).items() if name in supported}
-        if "abstain_below" in decision:
-            scores |= abstention.selective_scores(outputs.logits, labels, decision["abstain_below"])
-        return scores
+        if not is_held_out:
+            return {}
+        return {"abstain_below": abstention.threshold(outputs.logits, labels)}
 
     def coverage_curve(self, outputs: Outputs, labels: Tensor) -> list[tuple[float, float]]:
         return abstention.coverage_curve(outputs.logits, labels)
-
-    def class_scores(self, outputs: Outputs, labels: Tensor) -> np.ndarray:
-        return class_accuracy((outputs.logits.argmax(1) == labels).numpy(), labels.numpy(), outputs.logits.shape[1])
 
     def interval(self, outputs: Outputs, labels: Tensor) -> dict[str, float]:
         return accuracy_interval(int((outputs.logits.argmax(1) == labels).sum()), len(labels))
@@ -128,7 +144,7 @@ class Classification(Task):
     def gain(self, student: Outputs, baseline: Outputs, labels: Tensor) -> dict[str, float]:
         return paired_gain(*((outputs.logits.argmax(1) == labels).numpy() for outputs in (student, baseline)))
 
-    def doubts(self, outputs: Outputs, labels: Tensor) -> list[str]:
+    def teacher_warnings(self, outputs: Outputs, labels: Tensor) -> list[str]:
         from scipy.optimize import linear_sum_assignment
 
         logits, top1 = outputs.logits, self.scores(outputs, labels)["top1"]
@@ -151,5 +167,37 @@ class Classification(Task):
             ]
         return []
 
-    def describe(self, label: np.ndarray, classes: Sequence[str]) -> list[str]:
-        return [classes[int(label)]]
+
+class TopClass(Answers):
+    activation = "softmax"
+    description = "a probability for each class. They add up to 1"
+    decode = staticmethod(top_class)
+
+
+class SoftmaxTeacherOutputs(TeacherOutputs):
+    def pseudo_labels(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
+        votes = [weight * outputs.logits.softmax(1) for outputs, weight in zip(teachers, weights, strict=True)]
+        return torch.stack(votes).sum(0).argmax(1)
+
+
+class ClassificationDefaults(TaskDefaults):
+    search_recipes = ("simkd", "dkd", "crd", "semckd", "modreduce", "gendd", "modreduce-no-maps")
+
+    def baseline_recipe(self, is_pretrained: bool = False) -> str:
+        return "label-smoothing" if is_pretrained else "alone"
+
+    def recipes(self, has_teacher: bool, is_pretrained: bool = False) -> Sequence[str]:
+        if not has_teacher:
+            return ("label-smoothing", "teacher-free", "mutual")
+        usual = ("standard", "standard-no-maps", "hinton")
+        return ("standard-pretrained", *usual) if is_pretrained else usual
+
+
+class Classification(Task):
+    labels = OneClassLabels()
+    head = SoftmaxHead()
+    metrics = Accuracy()
+    answers = TopClass()
+    teacher_outputs = SoftmaxTeacherOutputs()
+    review = ClassReview(metrics, teacher_outputs)
+    defaults = ClassificationDefaults()

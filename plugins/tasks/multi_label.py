@@ -8,10 +8,21 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from stillroom.core.contracts.head import FittedHead, HeadData
-from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.contracts.task import UNLABELED, Task, Views
+from stillroom.plugin import (
+    UNLABELED,
+    Answers,
+    FittedHead,
+    Head,
+    HeadData,
+    Labels,
+    Outputs,
+    Task,
+    TaskDefaults,
+    TeacherOutputs,
+    Views,
+)
 from stillroom.plugins.tasks.answers import classes_over_threshold
+from stillroom.plugins.tasks.class_logits import ClassMetrics, ClassReview
 from stillroom.plugins.tasks.head.several_classes import fit_several_classes
 
 _SCALES = [2 ** (step / 4) for step in range(-8, 13)]
@@ -40,29 +51,28 @@ def best_threshold(probabilities: np.ndarray, truth: np.ndarray) -> float:
     return float(scores[best : best + 2].mean()) if f1[best] else 0.5
 
 
-class MultiLabel(Task):
-    metric = "map"
-    titles = {"map": "mAP", "f1": "F1 at the thresholds"}
-    alone = "multi-label-alone"
-    taught = ("multi-label", "multi-label-logits")
-    untaught = ("multi-label-alone",)
-    answers = staticmethod(classes_over_threshold)
-    activation = "sigmoid"
-    output = "a probability for each class. A class is present from its entry in `decision.thresholds` of the card"
+def sigmoid_loss(logits: Tensor, targets: Tensor) -> Tensor:
+    """The loss is summed over the classes, so that it is about as large as a cross-entropy."""
+    losses = F.binary_cross_entropy_with_logits(logits, targets.clamp_min(0), reduction="none")
+    return (losses * (targets >= 0)).sum(1).mean()
 
+
+class SeveralClassesLabels(Labels):
     def recognizes(self, labels: Iterable[Any]) -> bool:
         return any(isinstance(label, tuple) for label in labels)
 
-    def names(self, label: Any) -> Iterable[str]:
+    def class_names(self, label: Any) -> Iterable[str]:
         return [label] if isinstance(label, str) else label
 
-    def encode(self, labels: Sequence[Any], numbers: Mapping[str, int], classes: int) -> np.ndarray:
+    def encode(
+        self, labels: Sequence[Any], numbers: Mapping[str, int], classes: int, size: tuple[int, int]
+    ) -> np.ndarray:
         rows = np.zeros((len(labels), classes), np.int8)
         for row, label in zip(rows, labels, strict=True):
             if label is None:
                 row[:] = UNLABELED
             else:
-                row[[numbers[name] for name in self.names(label)]] = 1
+                row[[numbers[name] for name in self.class_names(label)]] = 1
         return rows
 
     def strata(self, labels: np.ndarray) -> np.ndarray:
@@ -80,25 +90,41 @@ class MultiLabel(Task):
         blend = np.where(np.minimum(own, other) < 0, UNLABELED, share * own + (1 - share) * other)
         return blend.astype(np.float32) if labels.shape[1] else np.full((len(own), classes), UNLABELED, np.float32)
 
-    def label_loss(self, outputs: Outputs, targets: Tensor) -> Tensor:
-        """Summed over the classes, so that it is about as large as a cross-entropy."""
-        losses = F.binary_cross_entropy_with_logits(outputs.logits, targets.clamp_min(0), reduction="none")
-        return (losses * (targets >= 0)).sum(1).mean()
 
-    def fit_head(self, data: HeadData) -> FittedHead:
-        return fit_several_classes(data, self)
+class SigmoidHead(Head):
+    def loss(self, outputs: Outputs, targets: Tensor) -> Tensor:
+        return sigmoid_loss(outputs.logits, targets)
 
-    def guess(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
-        votes = [weight * outputs.logits.sigmoid() for outputs, weight in zip(teachers, weights, strict=True)]
-        return (torch.stack(votes).sum(0) > sum(weights) / 2).to(torch.int8)
+    def fit_linear(self, data: HeadData) -> FittedHead:
+        return fit_several_classes(data, SeveralClassesLabels(), MeanAveragePrecision())
 
-    def scores(self, outputs: Outputs, labels: Tensor) -> dict[str, float]:
+
+class MeanAveragePrecision(ClassMetrics):
+    main = "map"
+    titles = {"map": "mAP", "f1": "F1 at the thresholds"}
+
+    def scores(
+        self,
+        outputs: Outputs,
+        labels: Tensor,
+        decision: Mapping[str, Any] | None = None,
+        train_counts: np.ndarray | None = None,
+    ) -> dict[str, float]:
+        """F1 is over all pairs of image and class together."""
         by_class = self.class_scores(outputs, labels)
         shown = by_class[~np.isnan(by_class)]
-        return {
+        scores = {
             "map": float(shown.mean()) if len(shown) else 0.0,
-            "loss": self.label_loss(outputs, labels.float()).item(),
+            "loss": sigmoid_loss(outputs.logits, labels.float()).item(),
         }
+        if decision:
+            said = outputs.logits.double().sigmoid().numpy() >= np.array(decision["thresholds"])
+            truth = labels.numpy() > 0
+            scores["f1"] = float(200 * (said & truth).sum() / max(1, said.sum() + truth.sum()))
+        return scores
+
+    def class_scores(self, outputs: Outputs, labels: Tensor) -> np.ndarray:
+        return 100 * average_precision(outputs.logits.cpu().numpy(), labels.cpu().numpy().astype(int))
 
     def image_losses(self, outputs: Outputs, labels: Tensor) -> Tensor:
         logits = self.logit_scale(outputs, labels) * outputs.logits
@@ -108,7 +134,7 @@ class MultiLabel(Task):
         losses = [F.binary_cross_entropy_with_logits(scale * outputs.logits, labels.float()) for scale in _SCALES]
         return _SCALES[int(torch.stack(losses).argmin())]
 
-    def decision(self, outputs: Outputs, labels: Tensor) -> dict[str, Any]:
+    def decision(self, outputs: Outputs, labels: Tensor, is_held_out: bool = True) -> dict[str, Any]:
         probabilities, truth = outputs.logits.double().sigmoid().numpy(), labels.numpy().astype(int)
         shared = best_threshold(probabilities, truth)
         thresholds = [
@@ -117,20 +143,7 @@ class MultiLabel(Task):
         ]
         return {"thresholds": thresholds}
 
-    def test_scores(
-        self, outputs: Outputs, labels: Tensor, decision: Mapping[str, Any], counts: np.ndarray
-    ) -> dict[str, float]:
-        """F1 is over all pairs of image and class together."""
-        said = outputs.logits.double().sigmoid().numpy() >= np.array(decision["thresholds"])
-        truth = labels.numpy() > 0
-        return self.scores(outputs, labels) | {
-            "f1": float(200 * (said & truth).sum() / max(1, said.sum() + truth.sum()))
-        }
-
-    def class_scores(self, outputs: Outputs, labels: Tensor) -> np.ndarray:
-        return 100 * average_precision(outputs.logits.cpu().numpy(), labels.cpu().numpy().astype(int))
-
-    def doubts(self, outputs: Outputs, labels: Tensor) -> list[str]:
+    def teacher_warnings(self, outputs: Outputs, labels: Tensor) -> list[str]:
         found, guessing = (self.scores(x, labels)["map"] for x in (outputs, outputs.apply(torch.zeros_like)))
         if found > guessing + 0.1 * (100 - guessing):
             return []
@@ -140,5 +153,32 @@ class MultiLabel(Task):
             "teacher.finetune."
         ]
 
-    def describe(self, label: np.ndarray, classes: Sequence[str]) -> list[str]:
-        return [classes[index] for index in np.flatnonzero(label > 0).tolist()]
+
+class ClassesOverThreshold(Answers):
+    activation = "sigmoid"
+    description = "a probability for each class. A class is present from its entry in `decision.thresholds` of the card"
+    decode = staticmethod(classes_over_threshold)
+
+
+class SigmoidTeacherOutputs(TeacherOutputs):
+    def pseudo_labels(self, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
+        votes = [weight * outputs.logits.sigmoid() for outputs, weight in zip(teachers, weights, strict=True)]
+        return (torch.stack(votes).sum(0) > sum(weights) / 2).to(torch.int8)
+
+
+class MultiLabelDefaults(TaskDefaults):
+    def baseline_recipe(self, is_pretrained: bool = False) -> str:
+        return "multi-label-alone"
+
+    def recipes(self, has_teacher: bool, is_pretrained: bool = False) -> Sequence[str]:
+        return ("multi-label", "multi-label-logits") if has_teacher else ("multi-label-alone",)
+
+
+class MultiLabel(Task):
+    labels = SeveralClassesLabels()
+    head = SigmoidHead()
+    metrics = MeanAveragePrecision()
+    answers = ClassesOverThreshold()
+    teacher_outputs = SigmoidTeacherOutputs()
+    review = ClassReview(metrics, teacher_outputs)
+    defaults = MultiLabelDefaults()

@@ -13,7 +13,7 @@ from stillroom.core.contracts.options import validate
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.models.classes import match_classes
-from stillroom.core.models.loading import load_classifier
+from stillroom.core.models.loading import build_network
 
 
 def is_auto(given: Any) -> bool:
@@ -79,20 +79,18 @@ def refuse_pipeline_keys(settings: Settings, train: Any) -> None:
 def with_class_count(experiment: Experiment, names_are_known: bool) -> Experiment:
     """A Dataset may lack its last classes, so its labels give only a least count, and the networks give the rest."""
     data, setup, in_data = experiment.data, experiment.setup, len(experiment.data.classes)
-    if not names_are_known and data.train.labels.ndim == 1:
+    if not names_are_known and setup.task.labels.is_exclusive:
         in_data = int(max(data.train.labels.max(), data.validation.labels.max())) + 1
     counts = {}
     if (module := experiment.modules.get("student")) is not None:
         source = setup.source(experiment.settings.student, "student", len(data.classes), module)
-        counts["student"] = setup.task.network(source, load_classifier).shapes.classes
+        counts["student"] = build_network(source).shapes.classes
     for spec in () if names_are_known and in_data else experiment.teacher_specs:
         if not spec.is_trained:
             source = setup.source(spec.settings, spec.where, module=spec.module)
             uncounted = replace(source.data, classes=0)
-            network = setup.task.network(
-                replace(source, data=source.data if spec.module else uncounted), load_classifier
-            )
-            match_classes(network, uncounted, False, setup.task.has_one_class)
+            network = build_network(replace(source, data=source.data if spec.module else uncounted))
+            match_classes(network, uncounted, False, setup.task.labels.is_exclusive)
             counts[spec.where] = network.shapes.classes
     found = ", ".join(f"the {role} has {count}" for role, count in counts.items())
     count = max(counts.values(), default=len(data.classes))

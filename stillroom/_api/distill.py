@@ -160,7 +160,7 @@ def _search_and_train(
 
     clock.begin("search")
     choice, entries = run_search(make_strategy(experiment.search), run_trials)
-    recipe, metric = choice.recipe, experiment.setup.task.metric
+    recipe, metric = choice.recipe, experiment.setup.task.metrics.main
     clock.begin("baseline" if experiment.student_is_baseline(recipe) else "distill")
     student, notes = run(experiment.final(recipe, choice.start), recipe.name), [choice.reason] * bool(choice.reason)
     is_compared = export.wants_best(choice.yields_to_baseline) and data.train.labeled

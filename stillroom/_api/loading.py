@@ -59,7 +59,7 @@ class LoadedModel:
         given, answers = enumerate(several), []
         while batch := [self._read(*pair) for pair in itertools.islice(given, self._model.batch)]:
             answers += self._model.answers(*zip(*batch, strict=True))
-        return [Answer(**self._model.task.parts(answer)) for answer in answers]
+        return [Answer(**self._model.task.answers.fields(answer)) for answer in answers]
 
     def _read(self, place: int, image: Any) -> tuple[np.ndarray, tuple[int, int]]:
         name = os.fspath(image) if isinstance(image, str | os.PathLike) else f"the image at index {place}"

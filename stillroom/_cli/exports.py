@@ -51,7 +51,7 @@ def evaluate(
     if json:
         print(json_format.dumps(figures))
         return
-    for key, title in model.task.titles.items():
+    for key, title in model.task.metrics.titles.items():
         if key in figures:
             print(f"{title}: {figures[key]:.2f}%")
     print(f"Images: {figures['images']:,}\nLeft out: {_left_out(figures['left_out'])}")

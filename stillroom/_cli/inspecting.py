@@ -54,7 +54,7 @@ def predict(
     if not images:
         raise StillroomError("Name at least one image or folder, as in: stillroom predict artifacts/export cat.jpg")
     registry, problems = Registry(local_plugins(params)), []
-    columns = ("path", *registry.task(read_card(export)["task"]).columns)
+    columns = ("path", *registry.task(read_card(export)["task"]).answers.columns)
     for number, found in enumerate(run(export, images, registry, int8, out, threshold, target, abstain)):
         rows = [{"path": found.path, **row} for row in found.rows or [{}] if not found.problem]
         print(csv_text(rows, columns, header=number == 0), end="")
@@ -114,7 +114,7 @@ def layers(
     from stillroom.core.contracts.data_settings import DataSettings
     from stillroom.core.contracts.options import validate
     from stillroom.core.models.inputs import DataSpec
-    from stillroom.core.models.loading import load_classifier
+    from stillroom.core.models.loading import build_network
     from stillroom.core.models.source import ModelSource
     from stillroom.core.models.taps import trace
     from stillroom.core.registry import Registry
@@ -124,7 +124,7 @@ def layers(
     options = {key: parse_yaml(text, "--option") for key, _, text in (item.partition("=") for item in option or [])}
     data_spec = DataSpec(100, (size, size), (0.0,) * channels, (1.0,) * channels)
     settings, registry = ModelSettings(model=model, options=options), Registry(local_plugins(params))
-    network = load_classifier(ModelSource(settings, data_spec, registry, "student", will_train=True))
+    network = build_network(ModelSource(settings, data_spec, registry, "student", will_train=True))
     rows: list[tuple[str, str, tuple[int, ...]]] = [("input", "", (network.spec.channels, *network.spec.size))]
     if every:
         rows += [("layer", call.name, call.shape) for call in trace(network.module, network.probe()) if call.name]

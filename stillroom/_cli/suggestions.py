@@ -72,7 +72,7 @@ def suggest(
         is_encoder = is_published(str(teacher), registry) or (name.startswith("transformers:") and names_weights(name))
         chosen.pretrained = not weights and (is_encoder or name.startswith(_LIBRARIES))
         chosen.finetune = _needs_fitting(teacher, weights, seen, registry) if weights else chosen.pretrained
-        if chosen.pretrained and is_encoder and (task.can_fit_head or task.stretches):
+        if chosen.pretrained and is_encoder and (task.head.can_fit_linear or task.head.can_build_frozen):
             chosen.finetune = "head"
     if student or limit:
         chosen.student, chosen.options, chosen.limit = full_name(student or "auto", registry), {}, limit or None
@@ -97,7 +97,8 @@ def _suit_images(chosen: Suggestion, seen: Survey, task: Task) -> None:
     chosen.notes += [f"classes: {some(seen.classes, _SHOWN_CLASSES)}"] if seen.classes else []
     if min(seen.size) >= _PHOTOGRAPH_SIDE:
         chosen.teacher = chosen.student = "auto"
-        chosen.pretrained, chosen.finetune = True, "head" if task.can_fit_head or task.stretches else True
+        chosen.pretrained = True
+        chosen.finetune = "head" if task.head.can_fit_linear or task.head.can_build_frozen else True
         chosen.minutes = 5 * round((_LEAST_MINUTES + seen.images / _IMAGES_A_MINUTE) / 5)
     elif min(seen.size) >= _THUMBNAIL_SIDE and not seen.is_grey:
         chosen.teacher, chosen.student, chosen.options = "vgg8", "vgg8", {"width": 0.25}

@@ -8,7 +8,7 @@ from workshop import REFERENCE
 
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.models.inputs import DataSpec
-from stillroom.core.models.loading import load_classifier
+from stillroom.core.models.loading import build_network
 from stillroom.core.models.source import ModelSource
 
 CIFAR = ["resnet8", "resnet14", "resnet20", "resnet32", "resnet56", "resnet110", "resnet8x4", "resnet32x4"]
@@ -17,7 +17,7 @@ CIFAR += ["wrn_16_2", "wrn_40_1", "wrn_40_2", "vgg8", "vgg13", "MobileNetV2", "S
 
 def built(registry, model, classes=100, size=(32, 32), channels=3, **settings):
     data_spec = DataSpec(classes, size, (0.0,) * channels, (1.0,) * channels)
-    return load_classifier(ModelSource(ModelSettings(model=model, **settings), data_spec, registry, "student"))
+    return build_network(ModelSource(ModelSettings(model=model, **settings), data_spec, registry, "student"))
 
 
 def reference_tensor(key, shape):

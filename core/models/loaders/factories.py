@@ -11,33 +11,10 @@ from torch import nn
 from stillroom.core.contracts.model import Model, ModelRequest
 from stillroom.core.contracts.options import validate
 from stillroom.core.errors import StillroomError
-from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.loaders.metadata import described
-from stillroom.core.models.loaders.state_dicts import MisfitError, load_checkpoint
 from stillroom.core.models.source import ModelSource
 from stillroom.core.models.training_signs import looks_trained
-from stillroom.core.models.wrapping import PLACEHOLDER_CLASSES, as_classifier
-
-
-def load_from_factory(source: ModelSource) -> Classifier:
-    """With the weights of its checkpoint, if it has one. Those decide how many classes it has."""
-    settings, checkpoint = source.settings, source.checkpoint()
-    # Weights trained on colour can teach on grey images, and the reverse.
-    model = make_model(source, checkpoint.channels if checkpoint else None)
-    network = as_classifier(model, source)
-    if checkpoint is None:
-        return network
-    try:
-        load_checkpoint(network, checkpoint, settings.weights_key, model.dropped, source.will_train)
-    except MisfitError as error:
-        # A transformer's positions are made for one size, which is more likely the published one than the data's.
-        if settings.size or not model.size or model.published_size in (None, model.size):
-            raise
-        try:
-            return load_from_factory(source.with_settings(size=model.published_size))
-        except MisfitError:
-            raise error from None
-    return network
+from stillroom.core.models.wrapping import PLACEHOLDER_CLASSES
 
 
 def make_model(source: ModelSource, channels: int | None = None) -> Model:

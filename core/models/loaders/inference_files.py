@@ -3,7 +3,6 @@
 import copy
 import shutil
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,10 +11,12 @@ import torch
 from torch import nn
 
 from stillroom.core.config.model_settings import TapSettings
+from stillroom.core.contracts.model import InputSpec
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import atomic, digest, file_digest
+from stillroom.core.models.adapted import AdaptedNetwork
 from stillroom.core.models.classifier import Classifier
-from stillroom.core.models.inputs import IMAGENET, USUAL_SIDES, InputSpec, per_channel
+from stillroom.core.models.inputs import USUAL_SIDES, per_channel, probe_for
 from stillroom.core.models.loaders.engines import Engine, from_module, onnx_files, open_engine
 from stillroom.core.models.loaders.formats import format_of
 from stillroom.core.models.loaders.inference_model import InferenceModel
@@ -29,27 +30,18 @@ PROGRAM = "program"
 """Stands for the architecture of such a teacher in `model.json`."""
 
 
-@dataclass(frozen=True)
-class Dense:
-    """How a task whose answers have places in the image takes such a teacher."""
-
-    wrap: Callable[[InferenceModel, InputSpec], Network]
-    usual: tuple[tuple[float, ...], tuple[float, ...]]
-    """The mean and std, if nothing states them."""
-
-
 def program_files(path: Path) -> list[Path]:
     return onnx_files(path) if format_of(path) == "onnx" else [path]
 
 
-def load_inference_file(source: ModelSource, dense: Dense | None = None) -> Any:
+def load_inference_file(source: ModelSource) -> Network:
     path = Path(source.settings.weights or "")
     try:
         files = program_files(path)
         identity = digest([file_digest(file) for file in files])
     except Exception as error:  # protobuf has errors of its own.
         raise StillroomError(f"{source.where}.weights: {path} is damaged or lacks a part: {error}") from None
-    return _wrapped(partial(open_engine, path, format_of(path)), identity, metadata_beside(path), source, dense, files)
+    return _wrapped(partial(open_engine, path, format_of(path)), identity, metadata_beside(path), source, files)
 
 
 def is_inference_module(module: nn.Module) -> bool:
@@ -63,7 +55,7 @@ def is_inference_module(module: nn.Module) -> bool:
     return isinstance(module, torch.jit.ScriptModule)
 
 
-def load_inference_module(source: ModelSource, dense: Dense | None = None) -> Any:
+def load_inference_module(source: ModelSource) -> Network:
     module: Any = source.module
     if source.settings.weights:
         raise StillroomError(f"{source.where}.weights: a TorchScript or exported module takes no other weights.")
@@ -72,7 +64,7 @@ def load_inference_module(source: ModelSource, dense: Dense | None = None) -> An
     def opened(device: torch.device) -> Engine:
         return from_module(copy.deepcopy(module).to(device))
 
-    return _wrapped(opened, weights_digest(module) + str(getattr(module, "code", "")), Metadata(), source, dense)
+    return _wrapped(opened, weights_digest(module) + str(getattr(module, "code", "")), Metadata(), source)
 
 
 def _wrapped(
@@ -80,7 +72,6 @@ def _wrapped(
     identity: str,
     metadata: Metadata,
     source: ModelSource,
-    dense: Dense | None,
     files: Sequence[Path] = (),
 ) -> Network:
     """The settings win over the file's `metadata`, and that wins over a guess."""
@@ -89,14 +80,14 @@ def _wrapped(
     sizes = [size] if size else [data.size, *((side, side) for side in USUAL_SIDES)]
     try:
         channels, classes = len(metadata.mean or data.mean), len(metadata.names) or data.classes
-        program = InferenceModel(opener, identity, sizes, channels, classes, is_dense=dense is not None)
+        program = InferenceModel(opener, identity, sizes, channels, classes, gives_maps=source.head.needs_maps)
     except Exception as error:  # A damaged file fails in as many ways as there are places to damage it.
         raise StillroomError(f"{where}: {settings.weights or 'it'} cannot be run: {str(error).strip():.400}") from None
     feed, engine = program.feed, program.engine
     if settings.size and settings.size != feed.size:
         raise StillroomError(f"{where}.size: the file takes only {feed.size[0]}x{feed.size[1]}. Leave the size out.")
     takes_bytes = not engine.dtype.is_floating_point
-    usual = (dense.usual if dense else IMAGENET) if feed.channels == 3 else ((0.0,), (1.0,))
+    usual = source.head.file_normalisation if feed.channels == 3 else ((0.0,), (1.0,))
     mean, std = ((0.0,), (1 / 255,)) if takes_bytes else usual if data.is_measured else (data.mean, data.std)
     spec = InputSpec(
         feed.size,
@@ -104,9 +95,12 @@ def _wrapped(
         per_channel(settings.std or metadata.std or std, feed.channels, f"{where}.std"),
     )
     program.files, program.is_bgr = files, metadata.is_bgr
-    if dense:
+    network: Network
+    if source.head.needs_maps:
         program.expected_classes = len(metadata.names or engine.names) or data.classes
-    network = dense.wrap(program, spec) if dense else Classifier(program, spec, TapSettings(), where, classes)
+        network = _adapted(program, spec, source)
+    else:
+        network = Classifier(program, spec, TapSettings(), where, classes)
     network.info.is_pretrained, network.info.names = True, metadata.names or engine.names
     if not size and network.with_size((2 * feed.size[0], 2 * feed.size[1])):
         network.info.guessed += ("size",)
@@ -119,6 +113,19 @@ def _wrapped(
     return network.eval()
 
 
+def _adapted(program: InferenceModel, spec: InputSpec, source: ModelSource) -> AdaptedNetwork:
+    images = probe_for(program, spec.channels, spec.size)
+    try:
+        adapter = source.head.adapt_file(program, images, program.expected_classes)
+    except StillroomError as error:
+        raise StillroomError(f"{source.where}: {error}") from None
+    if adapter is None:
+        raise StillroomError(f"{source.where}: it gives no map for each of {program.expected_classes} classes.")
+    network = AdaptedNetwork(adapter, spec, TapSettings(), source.where)
+    network.info.task = source.data.task
+    return network
+
+
 def save_inference_model(program: InferenceModel, folder: Path) -> dict[str, Any]:
     """Copy its files, and return what `load_inference_model` needs."""
     main = program.files[0]
@@ -129,8 +136,8 @@ def save_inference_model(program: InferenceModel, folder: Path) -> dict[str, Any
     return {"file": main.name, "classes": program.expected_classes, "order": program.order, "is_bgr": program.is_bgr}
 
 
-def load_inference_model(folder: Path, record: dict[str, Any], source: ModelSource) -> Classifier:
-    source = replace(source, data=replace(source.data, classes=record["classes"]))
+def load_inference_model(folder: Path, record: dict[str, Any], source: ModelSource) -> Network:
+    source = source.with_classes(record["classes"])
     network = load_inference_file(source.with_settings(weights=folder / PROGRAM / Path(record["file"]).name))
     assert network.inference_model is not None
     network.inference_model.is_bgr, network.info.notes = record["is_bgr"], ()

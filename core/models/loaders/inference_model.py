@@ -44,7 +44,7 @@ class _Call(nn.Module):
 
 
 @dataclass(frozen=True)
-class _FirstDense:
+class _FirstMap:
     """Reads the first output that has more than a row for each image."""
 
     def logits(self, call: nn.Module, images: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ class InferenceModel(nn.Module):
         sizes: Sequence[tuple[int, int]],
         channels: int,
         classes: int,
-        is_dense: bool = False,
+        gives_maps: bool = False,
     ) -> None:
         super().__init__()
         self.files: Sequence[Path] = ()
@@ -70,10 +70,10 @@ class InferenceModel(nn.Module):
         self.is_bgr = False
         self._opener, self._identity, self.expected_classes = opener, identity, classes
         self.engine = opener(_CPU)
-        self.feed = _working_feed(self.engine, sizes, channels, is_dense)
+        self.feed = _working_feed(self.engine, sizes, channels, gives_maps)
         self._calls: dict[torch.device, _Call | None] = {_CPU: _Call(self.engine, self.feed.is_nhwc)}
         call = _Call(self.engine, self.feed.is_nhwc)
-        self.reading = _FirstDense() if is_dense else _reading_of(call, self.feed, classes)
+        self.reading = _FirstMap() if gives_maps else _reading_of(call, self.feed, classes)
 
     def extra_repr(self) -> str:
         """All that its answers depend on, since a teacher's cache is named after its `repr` and weights."""
@@ -127,14 +127,14 @@ def _feeds(shape: tuple[int | None, ...] | None, sizes: Sequence[tuple[int, int]
 
 
 @torch.no_grad()
-def _working_feed(engine: Engine, sizes: Sequence[tuple[int, int]], channels: int, is_dense: bool) -> Feed:
+def _working_feed(engine: Engine, sizes: Sequence[tuple[int, int]], channels: int, gives_maps: bool) -> Feed:
     failures = []
     for feed in dict.fromkeys(_feeds(engine.shape, sizes, channels)):
         try:
             for count in (feed.batch,) if feed.batch else (2, 3):
                 scores = [tensor for _, tensor in tensors_in(_Call(engine, feed.is_nhwc)(_noise(feed, count)))]
-                if not any(is_flat(tensor) != is_dense and len(tensor) == count for tensor in scores):
-                    wanted = "masks or boxes" if is_dense else "a score for each class"
+                if not any(is_flat(tensor) != gives_maps and len(tensor) == count for tensor in scores):
+                    wanted = "masks or boxes" if gives_maps else "a score for each class"
                     raise ValueError(f"it gives {[tuple(x.shape) for x in scores]}, not {wanted}")
             return feed
         except Exception as error:  # Each runtime has errors of its own.

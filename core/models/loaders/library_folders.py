@@ -4,13 +4,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from stillroom.core.models.architecture import architecture
-from stillroom.core.models.classifier import Classifier
-from stillroom.core.models.loaders.factories import load_from_factory
+from stillroom.core.models.loaders.checkpoints import load_from_factory
 from stillroom.core.models.loaders.metadata import metadata_beside
+from stillroom.core.models.network import Network
 from stillroom.core.models.source import ModelSource
 
 
-def load_timm_folder(source: ModelSource) -> Classifier:
+def load_timm_folder(source: ModelSource) -> Network:
     folder, (settings, _) = Path(source.settings.weights or ""), architecture(source.settings)
     file = next((file for name in ("*.safetensors", "*.bin") for file in sorted(folder.glob(name))), folder / "model")
     metadata = metadata_beside(file)
@@ -20,7 +20,7 @@ def load_timm_folder(source: ModelSource) -> Classifier:
     return network
 
 
-def load_transformers_folder(source: ModelSource) -> Classifier:
+def load_transformers_folder(source: ModelSource) -> Network:
     folder, where = source.settings.weights, source.where
     network = load_from_factory(source.with_settings(model=f"transformers:{folder}", weights=None, pretrained=True))
     if not source.will_train and "normalisation" in network.info.guessed:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from stillroom.core.errors import StillroomError, did_you_mean, some
+from stillroom.core.models.adapted import AdaptedNetwork
 from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.heads import Headed
 from stillroom.core.models.loaders.checkpoint_files import Checkpoint
@@ -21,6 +22,10 @@ _LONGEST_PREFIX = 5
 
 class MisfitError(StillroomError):
     """The weights are another architecture's."""
+
+
+class OtherClassesError(StillroomError):
+    """The weights are for another number of classes."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +47,7 @@ def load_checkpoint(
 ) -> None:
     """The weights decide the number of classes. Only a network that `will_train` may find no head among them."""
     where = f"{network.where}.weights"
-    offer, rivals = best_offer(network, checkpoint, key)
+    offer, rivals = _best_offer(network, checkpoint, key)
     weights = {name: value for name, value in offer.weights.items() if name.partition(".")[0] not in dropped}
     notes = []
     if rivals or offer.beside:
@@ -68,7 +73,7 @@ def load_checkpoint(
             notes.append(f"{where}: {some(spare, 3)} fit no head of the model, and are left out.")
     if stored is not None and stored.ndim > 1 and len(stored) != network.survey.width:
         network.renew_heads(len(stored))
-    require_fit(network, weights, head if lacks_head else set(), where)
+    _require_fit(network, weights, head if lacks_head else set(), where)
     if lacks_head and not will_train:
         raise headless(network, f"{where}: it has no weights for the head ({some(sorted(head), 3)})")
     if lacks_head:
@@ -80,13 +85,38 @@ def load_checkpoint(
     network.info.notes += (" ".join(notes),) if notes else ()
 
 
+def load_adapted_checkpoint(
+    network: AdaptedNetwork, checkpoint: Checkpoint, key: str | None, dropped: Sequence[str], will_train: bool
+) -> None:
+    """The network keeps its number of classes. Only one that `will_train` may find heads for another number."""
+    where, own = f"{network.where}.weights", network.stored.state_dict()
+    offer, _ = _best_offer(network, checkpoint, key)
+    weights = {name: value for name, value in offer.weights.items() if name.partition(".")[0] not in dropped}
+    heads = (name for name in own if name.rpartition(".")[0] in network.module.heads)
+    others = {name for name in heads if name in weights and weights[name].shape != own[name].shape}
+    weights = {name: value for name, value in weights.items() if name not in others}
+    _require_fit(network, weights, others, where)
+    if others and not will_train:
+        raise OtherClassesError(
+            f"{where}: they are for another number of classes than the data's {network.shapes.classes}. "
+            f"Fit them to yours: set {network.where}.finetune to true."
+        )
+    own.update(weights)
+    network.stored.load_state_dict(own, strict=False)
+    network.info.is_pretrained, network.info.names = True, ()
+    if offer.label:
+        network.info.notes += (f'{where}: took "{offer.label}" from {checkpoint.path.name}.',)
+    if others:
+        network.info.notes += (f"{where}: they are for other classes, so its head starts new.",)
+
+
 def headless(network: Network, finding: str) -> StillroomError:
     return StillroomError(
         f"{finding}, so it cannot classify as it is. Fit a head to your classes: set {network.where}.finetune to true."
     )
 
 
-def best_offer(network: Network, checkpoint: Checkpoint, key: str | None) -> tuple[_Offer, list[str]]:
+def _best_offer(network: Network, checkpoint: Checkpoint, key: str | None) -> tuple[_Offer, list[str]]:
     """The offer that has most of the model, and the labels of others that have as much."""
     own = network.stored.state_dict()
     offers = list(_offers(network, checkpoint))
@@ -148,7 +178,7 @@ def _moved_head(network: Classifier, spare: dict[str, Tensor]) -> str | None:
     return layer if all(name.startswith(f"{layer}.") for name in spare if name.startswith(container)) else None
 
 
-def require_fit(network: Network, weights: dict[str, Tensor], optional: set[str], where: str) -> None:
+def _require_fit(network: Network, weights: dict[str, Tensor], optional: set[str], where: str) -> None:
     own = {key: value for key, value in network.stored.state_dict().items() if not key.endswith(_COUNTERS)}
     derived = {name for name, _ in network.stored.named_buffers()}
     problems = {

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 from PIL.Image import Transpose
 
+from stillroom.core.contracts.annotations import Box, Boxes
 from stillroom.core.errors import some
-from stillroom.plugins.annotations import Box, Boxes
 from stillroom.plugins.datasets.dense.placing import Placed
 from stillroom.plugins.datasets.dense.shapes import Shape
 from stillroom.plugins.datasets.findings import Findings

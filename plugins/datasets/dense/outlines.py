@@ -9,7 +9,7 @@ import numpy as np
 from PIL import Image
 from pycocotools import mask as coco_masks
 
-from stillroom.plugins.annotations import Mask
+from stillroom.core.contracts.annotations import Mask
 from stillroom.plugins.datasets.dense.class_lists import VOID
 from stillroom.plugins.datasets.dense.placing import Placed
 from stillroom.plugins.datasets.dense.shapes import Bitmap, rectangle

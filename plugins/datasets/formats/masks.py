@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from PIL import Image
 
+from stillroom.core.contracts.annotations import Mask
 from stillroom.core.contracts.dataset import Collection, RawImage
 from stillroom.core.data.decode import BadImageError
 from stillroom.core.errors import StillroomError, some
-from stillroom.plugins.annotations import Mask
 from stillroom.plugins.datasets.claims import MASKS, Certainty, Claim, by_coverage, wanted_kind
 from stillroom.plugins.datasets.dense import mask_checks, mask_files
 from stillroom.plugins.datasets.dense.mask_files import Contents, is_colour, shown

@@ -5,9 +5,9 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from stillroom.core.contracts.annotations import Boxes
 from stillroom.core.data.decode import BadImageError, Geometry, RawImage, geometry
 from stillroom.core.errors import StillroomError
-from stillroom.plugins.annotations import Boxes
 from stillroom.plugins.datasets.dense.boxes import as_boxes
 from stillroom.plugins.datasets.dense.documents import structure
 from stillroom.plugins.datasets.dense.placing import Placed, Placer

@@ -82,7 +82,10 @@ class SearchSpace:
 
     def other_recipes(self) -> list[Change]:
         context, task = self._context, self._context.task
-        names = [*(task.taught if context.teacher else task.untaught), task.alone] if task else []
+        names: list[str] = []
+        if task:
+            further = task.defaults.search_recipes if context.teacher else ()
+            names = [*task.defaults.recipes(bool(context.teacher)), *further, task.defaults.baseline_recipe()]
         return [_losses(recipe) for recipe in map(context.load, names) if recipe.name != context.recipe.name]
 
     def changes(self) -> list[Change]:

@@ -27,7 +27,7 @@ class RandomSearch(SearchStrategy):
         super().__init__(options, context)
         if context.teacher is None:
             raise StillroomError("search.strategy: distillers need a teacher. Without one, use `auto` or `mrs`.")
-        self.base = context.load(options.base or (context.task.alone if context.task else "alone"))
+        self.base = context.load(options.base or (context.task.defaults.baseline_recipe() if context.task else "alone"))
         self.start = self.base if options.base else context.recipe
         self.epochs = min(options.proxy * context.epochs, context.budget / 2)
         self.trials = int(context.budget / self.epochs + 1e-9) - 1

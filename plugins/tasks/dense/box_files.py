@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from stillroom.core.errors import StillroomError
-from stillroom.plugins.tasks.dense.adapter import Adapter, summed
+from stillroom.plugin import Adapter, StillroomError
+from stillroom.plugins.tasks.dense.parts import summed
 
 
 class BoxFile(Adapter):

@@ -12,10 +12,8 @@ from torchvision.models.detection.image_list import ImageList
 from torchvision.models.detection.ssd import SSD
 from torchvision.ops import box_iou
 
-from stillroom.core.contracts.task import UNLABELED
-from stillroom.core.errors import StillroomError
-from stillroom.core.models.taps import evaluating
-from stillroom.plugins.tasks.dense.adapter import Adapter, Encoder, objects_in, summed
+from stillroom.plugin import UNLABELED, Adapter, FeatureExtractor, StillroomError, evaluating
+from stillroom.plugins.tasks.dense.parts import objects_in, summed
 from stillroom.plugins.tasks.dense.pyramid import Pyramid
 
 _FINEST_STRIDE, _TAPPED_LEVELS = 8, 3
@@ -108,7 +106,7 @@ def detector(module: nn.Module, images: Tensor, classes: int) -> Detector | None
     return Detector(module, images, classes) if isinstance(module, FCOS | RetinaNet | SSD) else None
 
 
-def built_in(encoder: Encoder, images: Tensor, classes: int, width: int) -> Detector:
+def built_in(encoder: FeatureExtractor, images: Tensor, classes: int, width: int) -> Detector:
     pyramid = Pyramid(encoder, images.shape[3], _FINEST_STRIDE, width)
     anchors = AnchorGenerator(tuple((stride,) for stride in pyramid.strides), ((1.0,),) * len(pyramid.strides))
     head: Any = FCOSHead(width, 1, classes, num_convs=1)

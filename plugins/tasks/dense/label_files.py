@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path, PurePath
 from typing import Any
 
-from stillroom.core.files import write_csv, write_json, write_text
+from stillroom.plugin import write_csv, write_json, write_text
 from stillroom.plugins.tasks.dense.answers import mask_rows
 
 Answered = Iterable[tuple[str, tuple[int, int], Any]]

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from stillroom.plugins.tasks.dense.adapter import Encoder, objects_in
+from stillroom.plugin import FeatureMaps, FrozenHead
 from stillroom.plugins.tasks.dense.assignment import aligned_loss, overlaps
-from stillroom.plugins.tasks.dense.frozen import Features, Head, normalised
-from stillroom.plugins.tasks.dense.segmenters import enlarged, pixel_loss
+from stillroom.plugins.tasks.dense.parts import objects_in
+from stillroom.plugins.tasks.dense.segmenters import pixel_loss
 
 _WIDTH, _DROPOUT = 96, 0.1
 _STEPS, _BATCH, _RATE, _DECAY = 400, 4, 4e-3, 0.05
@@ -15,21 +15,8 @@ _RARE_LOGIT = -4.6
 _VOTERS, _SAME_BOX = 400, 0.6
 
 
-class Patches(nn.Module):
-    """A convolutional encoder's last map is coarse, so the one before is joined to it."""
-
-    def __init__(self, encoder: Encoder) -> None:
-        super().__init__()
-        self.encoder = encoder
-
-    def forward(self, images: Tensor) -> Features:
-        *earlier, last = self.encoder(images)
-        maps = [last] + [x for x in earlier[-1:] if x.shape[2:] != last.shape[2:]]
-        return {"map": torch.cat([normalised(enlarged(x.float(), maps[-1].shape[2:])) for x in maps], 1).half()}
-
-
-class _PatchHead(Head):
-    def __init__(self, features: Features, classes: int, outputs: int) -> None:
+class _PatchHead(FrozenHead):
+    def __init__(self, features: FeatureMaps, classes: int, outputs: int) -> None:
         super().__init__(features, classes)
         self.narrow = nn.Sequential(nn.Dropout2d(_DROPOUT), nn.Conv2d(features["map"].shape[1], _WIDTH, 1))
         self.mix = nn.Sequential(nn.GELU(), nn.Conv2d(_WIDTH, _WIDTH, 3, padding=1), nn.GELU())
@@ -43,7 +30,7 @@ class _PatchHead(Head):
         """`maps` are flipped already, and `labels` not."""
         raise NotImplementedError
 
-    def fit(self, features: Features, labels: Tensor) -> None:
+    def fit(self, features: FeatureMaps, labels: Tensor) -> None:
         optimizer = torch.optim.AdamW(self.train().requires_grad_().parameters(), weight_decay=_DECAY)
         schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _RATE, _STEPS, pct_start=0.1)
         for step in range(_STEPS):
@@ -59,11 +46,11 @@ class _PatchHead(Head):
 class MaskHead(_PatchHead):
     """Each patch answers for four places."""
 
-    def __init__(self, features: Features, classes: int) -> None:
+    def __init__(self, features: FeatureMaps, classes: int) -> None:
         super().__init__(features, classes, 4 * classes)
         nn.init.zeros_(self.last.weight)
 
-    def forward(self, features: Features) -> Tensor:
+    def forward(self, features: FeatureMaps) -> Tensor:
         return F.pixel_shuffle(self.outputs(features["map"]), 2)
 
     def loss(self, maps: Tensor, labels: Tensor, is_flipped: bool) -> Tensor:
@@ -85,7 +72,7 @@ def voted(boxes: Tensor, probabilities: Tensor) -> Tensor:
 class BoxHead(_PatchHead):
     """Each patch gives its distances to four sides, the logit of that box's overlap, and the classes' logits."""
 
-    def __init__(self, features: Features, classes: int) -> None:
+    def __init__(self, features: FeatureMaps, classes: int) -> None:
         super().__init__(features, classes, 5 + classes)
         self.last.load_state_dict(
             {"weight": 0.1 * self.last.weight, "bias": torch.tensor([0.0] * 5 + [_RARE_LOGIT] * classes)}
@@ -98,7 +85,7 @@ class BoxHead(_PatchHead):
         before, after = (0.08 * reach.clamp(max=3).exp()).chunk(2, 2)
         return torch.cat([centres - before, centres + after], 2), logits, quality, centres
 
-    def forward(self, features: Features) -> Tensor:
+    def forward(self, features: FeatureMaps) -> Tensor:
         boxes, logits, quality, _ = self._parts(features["map"])
         probabilities = (logits.sigmoid() * quality.sigmoid()).sqrt()
         return torch.cat([voted(boxes.clamp(0, 1), probabilities.amax(2)), probabilities], 2)

@@ -3,27 +3,30 @@
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from stillroom.plugins.models.layers import conv
-from stillroom.plugins.tasks.dense.adapter import Encoder
+from stillroom.plugin import FeatureExtractor
 
 _DEEPEST_STRIDE = 32
 
 
+def _pointwise(inputs: int, outputs: int) -> tuple[nn.Module, nn.Module]:
+    return nn.Conv2d(inputs, outputs, 1, bias=False), nn.BatchNorm2d(outputs)
+
+
 def _separable(width: int, stride: int = 1) -> nn.Module:
-    depthwise = conv(width, width, 3, stride, groups=width), nn.BatchNorm2d(width)
-    return nn.Sequential(*depthwise, conv(width, width, 1), nn.BatchNorm2d(width), nn.ReLU())
+    depthwise = nn.Conv2d(width, width, 3, stride, 1, groups=width, bias=False), nn.BatchNorm2d(width)
+    return nn.Sequential(*depthwise, *_pointwise(width, width), nn.ReLU())
 
 
 class Pyramid(nn.Module):
     """Gives maps of `width` channels, fine to coarse, from about the stride `finest` down to a stride of 32."""
 
-    def __init__(self, encoder: Encoder, side: int, finest: int, width: int) -> None:
+    def __init__(self, encoder: FeatureExtractor, side: int, finest: int, width: int) -> None:
         super().__init__()
         self.encoder, self.out_channels = encoder, width
         strides = [1 << (round(side / shape[2] * 1.4).bit_length() - 1) for shape in encoder.shapes]
         self._first = next((place for place, stride in enumerate(strides) if stride >= finest), len(strides) - 1)
         channels, self.strides = [shape[0] for shape in encoder.shapes[self._first :]], strides[self._first :]
-        self.lateral = nn.ModuleList(nn.Sequential(conv(each, width, 1), nn.BatchNorm2d(width)) for each in channels)
+        self.lateral = nn.ModuleList(nn.Sequential(*_pointwise(each, width)) for each in channels)
         # A small classifier sees too little of the image at once.
         self.deeper = nn.ModuleList()
         while self.strides[-1] < _DEEPEST_STRIDE:

@@ -11,17 +11,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from stillroom.plugins.tasks.dense.adapter import Groups, objects_in, summed
+from stillroom.plugin import FeatureMaps, FrozenHead, Groups, normalised_map
 from stillroom.plugins.tasks.dense.answers import MOST_BOXES
 from stillroom.plugins.tasks.dense.assignment import overlaps
-from stillroom.plugins.tasks.dense.frozen import Features, Head, normalised
+from stillroom.plugins.tasks.dense.parts import objects_in, summed
 
 _STRIDE, _LEAST_OVERLAP, _LEAST_PROBABILITY = 32, 0.5, 1e-4
 _PENALTY, _ITERATIONS = 8.0, 100
-
-
-def is_query_detector(module: nn.Module) -> bool:
-    return type(module).__name__.endswith("ForObjectDetection")
 
 
 class Queries(nn.Module):
@@ -37,7 +33,7 @@ class Queries(nn.Module):
         unread = torch.ones(2, texts, tower.max_position_embeddings if tower else 0, dtype=torch.long)
         self.register_buffer("tokens", unread if tokens is None else tokens)
 
-    def forward(self, images: Tensor) -> Features:
+    def forward(self, images: Tensor) -> FeatureMaps:
         texts = zip(("input_ids", "attention_mask"), self.tokens.repeat(1, len(images), 1), strict=True)
         found = self.detector(pixel_values=images, **dict(texts) if self.tokens.numel() else {})
         logits, (centres, sides) = found.logits.float(), found.pred_boxes.float().chunk(2, 2)
@@ -52,7 +48,7 @@ class Queries(nn.Module):
         best = probabilities.amax(2).topk(min(MOST_BOXES, logits.shape[1])).indices[..., None]
         maps = _last_map(found, images.shape[2:])
         kept = {kind: x.take_along_dim(best, 1) for kind, x in every.items()}
-        return kept if maps is None else kept | {"map": normalised(maps).half()}
+        return kept if maps is None else kept | {"map": normalised_map(maps).half()}
 
 
 def _last_map(found: Any, size: Sequence[int]) -> Tensor | None:
@@ -65,10 +61,10 @@ def _last_map(found: Any, size: Sequence[int]) -> Tensor | None:
     return encoded.transpose(1, 2).unflatten(2, grid) if fits else None
 
 
-class QueryHead(Head):
+class QueryHead(FrozenHead):
     """A class's logit is a mix of the model's own for it, the model's own for any object, and the features."""
 
-    def __init__(self, features: Features, groups: Groups) -> None:
+    def __init__(self, features: FeatureMaps, groups: Groups) -> None:
         super().__init__(features, len(groups))
         self._groups = groups
         self.mix = nn.Parameter(torch.tensor([[float(bool(group)), 0] for group in groups]).T.contiguous())
@@ -76,7 +72,7 @@ class QueryHead(Head):
         unknown = torch.tensor([0 if group else _LEAST_PROBABILITY**2 for group in groups])
         self.linear.load_state_dict({"weight": 0 * self.linear.weight, "bias": unknown.log().nan_to_num(neginf=0)})
 
-    def _inputs(self, features: Features) -> tuple[Tensor, Tensor, Tensor]:
+    def _inputs(self, features: FeatureMaps) -> tuple[Tensor, Tensor, Tensor]:
         own = features["probabilities"].float()
         logits = (x.logit(_LEAST_PROBABILITY) for x in (summed(own, self._groups), own.amax(2, keepdim=True)))
         return next(logits), next(logits), features["hidden"].float()
@@ -84,10 +80,10 @@ class QueryHead(Head):
     def _logits(self, own: Tensor, anything: Tensor, hidden: Tensor) -> Tensor:
         return self.mix[0] * own + self.mix[1] * anything + self.linear(hidden)
 
-    def forward(self, features: Features) -> Tensor:
+    def forward(self, features: FeatureMaps) -> Tensor:
         return torch.cat([features["boxes"], self._logits(*self._inputs(features)).sigmoid()], 2)
 
-    def fit(self, features: Features, labels: Tensor) -> None:
+    def fit(self, features: FeatureMaps, labels: Tensor) -> None:
         """A class that no label shows keeps the model's own answer."""
         features = {kind: x[: len(labels)] for kind, x in features.items()}
         if not len(labels) or not (is_shown := (wanted := self._wanted(features, labels)).flatten(0, 1).any(0)).any():
@@ -107,7 +103,7 @@ class QueryHead(Head):
         start = self.mix.detach().clone()
         optimizer.step(loss)
 
-    def _wanted(self, features: Features, labels: Tensor) -> Tensor:
+    def _wanted(self, features: FeatureMaps, labels: Tensor) -> Tensor:
         """Each object's overlap with the one box that is paired with it, as that box's probability of its class."""
         from scipy.optimize import linear_sum_assignment
 

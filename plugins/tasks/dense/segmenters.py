@@ -7,9 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from stillroom.core.models.returns import Unsquasher, tensors_in
-from stillroom.core.models.taps import evaluating, trace
-from stillroom.plugins.tasks.dense.adapter import Adapter, Encoder, summed
+from stillroom.plugin import Adapter, FeatureExtractor, Unsquasher, evaluating, tensors_in, trace
+from stillroom.plugins.tasks.dense.parts import summed
 from stillroom.plugins.tasks.dense.pyramid import Pyramid
 
 _FINEST_STRIDE = 4
@@ -76,11 +75,8 @@ def _main(result: Any, width: int) -> Tensor:
 
 def segmenter(module: nn.Module, images: Tensor, classes: int) -> Segmenter | None:
     """A model counts as one if it returns a map of the classes, or one map of nearly its input's size."""
-    try:
-        with evaluating(module), Unsquasher(_is_map) as watcher:
-            maps = [tensor for _, tensor in tensors_in(module(images)) if _is_map(tensor)]
-    except Exception:  # The model's own code may raise anything. It is reported when it is tried as a classifier.
-        return None
+    with evaluating(module), Unsquasher(_is_map) as watcher:
+        maps = [tensor for _, tensor in tensors_in(module(images)) if _is_map(tensor)]
     fitting = [x for x in maps if x.shape[1] == classes or (x.shape[1], classes) == (1, 2)]
     fitting = fitting or [x for x in maps if 2 * x.shape[3] > images.shape[3]]
     if not fitting:
@@ -98,7 +94,7 @@ class _OnPyramid(nn.Module):
         return self.head(self.pyramid(images)[0])
 
 
-def built_in(encoder: Encoder, images: Tensor, classes: int, width: int) -> Segmenter:
+def built_in(encoder: FeatureExtractor, images: Tensor, classes: int, width: int) -> Segmenter:
     model = _OnPyramid(Pyramid(encoder, images.shape[3], _FINEST_STRIDE, width), classes)
     adapter = Segmenter(model, images, classes, is_squashed=False)
     adapter.encoder, adapter.stages = "pyramid.encoder", tuple(f"pyramid.encoder.{x}" for x in encoder.layers)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from stillroom.core.contracts.task import UNLABELED
+from stillroom.plugin import UNLABELED
 
 _FOLDS = 5
 

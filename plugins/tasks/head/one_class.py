@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from stillroom.core.contracts.head import FittedHead, HeadData
-from stillroom.core.contracts.task import UNLABELED
+from stillroom.plugin import UNLABELED, FittedHead, HeadData
 from stillroom.plugins.tasks.head.folds import folds
 from stillroom.plugins.tasks.head.names import name_layer
 from stillroom.plugins.tasks.head.propagation import Propagation

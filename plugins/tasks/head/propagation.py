@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from stillroom.core.contracts.task import UNLABELED
-from stillroom.core.teacher.neighbours import nearest_neighbours
+from stillroom.plugin import UNLABELED, nearest_neighbours
 from stillroom.plugins.tasks.head.regression import probabilities
 
 _ROUNDS = 5

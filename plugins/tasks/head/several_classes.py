@@ -5,10 +5,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from stillroom.core.contracts.head import FittedHead, HeadData
-from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.contracts.task import UNLABELED, Task
-from stillroom.core.errors import StillroomError
+from stillroom.plugin import UNLABELED, FittedHead, HeadData, Labels, Metrics, Outputs, StillroomError
 from stillroom.plugins.tasks.head.folds import folds
 from stillroom.plugins.tasks.head.regression import logistic_regression
 from stillroom.plugins.tasks.head.whitening import Whitening
@@ -17,8 +14,8 @@ _NAME_WEIGHT = 0.5
 _PENALTY = 0.1
 
 
-def fit_several_classes(data: HeadData, task: Task) -> FittedHead:
-    strata = torch.from_numpy(np.asarray(task.strata(data.labels.numpy())))
+def fit_several_classes(data: HeadData, labels: Labels, metrics: Metrics) -> FittedHead:
+    strata = torch.from_numpy(np.asarray(labels.strata(data.labels.numpy())))
     is_given, whitening = strata != UNLABELED, Whitening(data.embeddings)
     if is_given.sum() < 2:
         raise StillroomError(
@@ -41,5 +38,5 @@ def fit_several_classes(data: HeadData, task: Task) -> FittedHead:
     for held in folds(strata, data.seed):
         out_of_fold[held] = F.linear(data.embeddings[held], *fit(is_given & ~held))
     outputs, truth = Outputs(out_of_fold[is_given], torch.empty(0)), data.labels[is_given]
-    scale = task.logit_scale(outputs, truth)
-    return FittedHead(scale * weight, scale * bias, scale * out_of_fold, task.scores(outputs, truth)[task.metric])
+    scale = metrics.logit_scale(outputs, truth)
+    return FittedHead(scale * weight, scale * bias, scale * out_of_fold, metrics.scores(outputs, truth)[metrics.main])

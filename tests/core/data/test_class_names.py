@@ -3,8 +3,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from stillroom import StillroomError
+from stillroom.core.data.class_matching import places_among
 from stillroom.core.data.class_names import is_code, prompts, tidy, tidy_all
-from stillroom.core.models.classes import places_among
 
 
 @pytest.mark.parametrize("name", ["001.Oat_Milk", "Oat-Milk", "OatMilk", "n01440764_oat milk", " 3) OAT  MILK"])

@@ -17,7 +17,8 @@ from torchvision import models
 
 from stillroom import StillroomError
 from stillroom.core.config.model_settings import TeacherSettings
-from stillroom.core.models.inputs import IMAGENET, DataSpec
+from stillroom.core.contracts.model import IMAGENET
+from stillroom.core.models.inputs import DataSpec
 from stillroom.core.models.loading import is_trained_here
 from stillroom.core.models.source import ModelSource
 

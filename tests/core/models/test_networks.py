@@ -12,14 +12,14 @@ from stillroom._specimens import SIZE, cnn, wrapped
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.kernels.convolutions import faster_kernels
 from stillroom.core.models.inputs import DataSpec
-from stillroom.core.models.loading import load_classifier
+from stillroom.core.models.loading import build_network
 from stillroom.core.models.source import ModelSource
 from stillroom.core.teacher.live import fold_batch_norm
 from stillroom.core.teacher.onnx_copy import OnnxCopy, packed_model
 
 
 def built(registry, **settings):
-    return load_classifier(
+    return build_network(
         ModelSource(ModelSettings(**settings), DataSpec(4, SIZE, (0.0,) * 3, (1.0,) * 3), registry, "teacher")
     )
 

@@ -7,7 +7,7 @@ from stillroom._specimens import images
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.models.inputs import DataSpec
-from stillroom.core.models.loading import load_classifier
+from stillroom.core.models.loading import build_network
 from stillroom.core.models.source import ModelSource
 from stillroom.core.pruning.inherit import can_inherit, inherit
 
@@ -19,9 +19,7 @@ def build(registry):
     def network(model, mean=0.5, **options):
         with seeded(model):
             data_spec = DataSpec(10, (16, 24), (mean,) * 3, (0.25,) * 3)
-            made = load_classifier(
-                ModelSource(ModelSettings(model=model, options=options), data_spec, registry, "model")
-            )
+            made = build_network(ModelSource(ModelSettings(model=model, options=options), data_spec, registry, "model"))
             for layer in made.modules():
                 if isinstance(layer, torch.nn.BatchNorm2d):
                     layer.momentum = 1

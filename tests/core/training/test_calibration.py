@@ -3,8 +3,8 @@ import torch
 from torch import nn
 
 from stillroom.core.config.model_settings import TapSettings
+from stillroom.core.contracts.model import InputSpec
 from stillroom.core.models.classifier import Classifier
-from stillroom.core.models.inputs import InputSpec
 from stillroom.core.training.calibration import rescale
 
 

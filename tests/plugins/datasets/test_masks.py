@@ -9,7 +9,7 @@ from scenes import COLOURS, save, scene, split_of, write_masks
 from workshop import ingest, write_photos
 
 from stillroom import StillroomError
-from stillroom.plugins.tasks.dense.adapter import IGNORED
+from stillroom.plugins.tasks.dense.parts import IGNORED
 
 TRAINED = np.stack([scene(number)[1] for number in range(15) if split_of(number) == "train"])
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from stillroom.core.experiment.scoring import Scored, Scorer
-from stillroom.plugin import Outputs, Task
+from stillroom.plugin import Metrics, Outputs
 from stillroom.plugins.tasks import accuracy
 from stillroom.plugins.tasks.classification import Classification
 
@@ -31,16 +31,17 @@ def test_the_threshold_keeps_95_of_100_right_answers():
     confidence = torch.cat([0.6 + torch.arange(100) / 1000, torch.tensor([0.55] * 10 + [0.99])])
     logits, labels = torch.stack([confidence, 1 - confidence], 1).log(), (torch.arange(111) >= 100).long()
     task, outputs = Classification(), Outputs(logits, torch.empty(0))
-    decision = task.decision(outputs, labels)
+    decision = task.metrics.decision(outputs, labels)
     assert decision == {"abstain_below": pytest.approx(0.605, abs=2e-4)}
-    scores = task.test_scores(outputs, labels, decision, np.array([50, 50]))
+    scores = task.metrics.scores(outputs, labels, decision, np.array([50, 50]))
     assert (scores["coverage"], scores["selective_top1"]) == pytest.approx((100 * 96 / 111, 100 * 95 / 96))
-    curve = task.coverage_curve(outputs, labels)
+    curve = task.metrics.coverage_curve(outputs, labels)
     assert (*curve[0], *curve[-1]) == pytest.approx((100 * 3 / 111, 100 * 2 / 3, 100, 100 * 100 / 111))
     card = {"classes": "ab", "decision": decision}
-    assert [*map(len, task.answers(logits.numpy(), card | {"abstains": True}))] == [0] * 5 + [2] * 95 + [0] * 10 + [2]
-    assert all(task.answers(logits.numpy(), card))
-    assert task.decision(outputs, torch.ones(111, dtype=torch.long)) == {"abstain_below": 0}
+    answers = task.answers.decode(logits.numpy(), card | {"abstains": True})
+    assert [*map(len, answers)] == [0] * 5 + [2] * 95 + [0] * 10 + [2]
+    assert all(task.answers.decode(logits.numpy(), card))
+    assert task.metrics.decision(outputs, torch.ones(111, dtype=torch.long)) == {"abstain_below": 0}
 
 
 def plain(logits):
@@ -51,12 +52,12 @@ def test_the_scale_that_made_the_labels_is_found():
     torch.manual_seed(0)
     logits = 2 * torch.randn(5000, 6)
     labels = torch.multinomial(logits.softmax(1), 1)[:, 0]
-    assert Classification().logit_scale(plain(logits / 20), labels) == pytest.approx(20, rel=0.1)
+    assert Classification().metrics.logit_scale(plain(logits / 20), labels) == pytest.approx(20, rel=0.1)
 
 
 def test_a_flawless_split_does_not_make_it_certain():
     logits = torch.eye(2).repeat(50, 1)
-    scale = Classification().logit_scale(plain(logits), logits.argmax(1))
+    scale = Classification().metrics.logit_scale(plain(logits), logits.argmax(1))
     assert (scale * logits[0]).softmax(0)[0] == pytest.approx(1 - 0.5 / 101, abs=0.002)
 
 
@@ -64,8 +65,8 @@ def test_the_bootstrap_that_other_tasks_use_agrees_with_the_exact_interval():
     torch.manual_seed(0)
     labels, shared = torch.arange(900) % 3, torch.randn(900, 3)
     student, baseline = (plain(shared + torch.randn(900, 3) / 2 + k * torch.eye(3)[labels]) for k in (1.5, 1))
-    exact = Classification().gain(student, baseline, labels)
-    assert Task.gain(Classification(), student, baseline, labels) == pytest.approx(exact, abs=0.4)
+    exact = Classification().metrics.gain(student, baseline, labels)
+    assert Metrics.gain(Classification.metrics, student, baseline, labels) == pytest.approx(exact, abs=0.4)
 
 
 @pytest.mark.parametrize(("right", "images", "expected"), [(81, 263, (25.53, 36.62)), (0, 20, (0, 16.11))])
@@ -77,14 +78,14 @@ def test_the_interval_of_an_accuracy_is_wilsons(right, images, expected):
 def test_ten_flawless_answers_leave_doubt_in_any_task():
     """Clopper and Pearson's lower bound for 10 of 10 is 69.15."""
     labels = torch.arange(10) % 2
-    found = Task.interval(Classification(), Outputs(torch.eye(2)[labels], torch.empty(0)), labels)
+    found = Metrics.interval(Classification.metrics, Outputs(torch.eye(2)[labels], torch.empty(0)), labels)
     assert found == pytest.approx({"low": 69.15, "high": 100}, abs=0.01)
 
 
 def test_no_score_rests_on_one_image_a_class():
     labels, counts = torch.tensor([0, 0, 1, 1, 2]), np.array([50, 50, 5])
     outputs, task = Outputs(torch.eye(3)[[0, 0, 0, 0, 0]], torch.empty(0)), Classification()
-    assert {"medium_shot", "few_shot"} & set(task.test_scores(outputs, labels, {}, counts)) == {"medium_shot"}
+    assert {"medium_shot", "few_shot"} & set(task.metrics.scores(outputs, labels, {}, counts)) == {"medium_shot"}
     scorer = Scorer(SimpleNamespace(task=task), [], Path())
     vars(scorer)["counts"] = counts
     np.testing.assert_equal(scorer.class_scores(Scored(None, {}, {}, outputs, labels)), [100, 0, np.nan])

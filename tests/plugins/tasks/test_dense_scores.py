@@ -13,17 +13,17 @@ from scenes import coco_content, scene, size_of
 from sklearn.metrics import jaccard_score
 from torchvision.ops import batched_nms
 
+from stillroom.core.contracts.annotations import Box, Boxes
 from stillroom.core.contracts.data_settings import DataSettings
 from stillroom.core.data.augment import Augmenter
 from stillroom.plugin import Context, Options, Outputs, Shapes
-from stillroom.plugins.annotations import Box, Boxes
 from stillroom.plugins.knowledge.channel_wise import ChannelWise
 from stillroom.plugins.knowledge.hinton import Hinton
 from stillroom.plugins.knowledge.pkd import PKD
-from stillroom.plugins.tasks.dense.adapter import IGNORED
 from stillroom.plugins.tasks.dense.answers import suppressed
 from stillroom.plugins.tasks.dense.coco_scores import Evaluation, weighted_precision
 from stillroom.plugins.tasks.dense.detection import Detection
+from stillroom.plugins.tasks.dense.parts import IGNORED
 from stillroom.plugins.tasks.dense.segmentation import Segmentation
 
 EVERY, NOTHING = np.arange(24), torch.empty(0)
@@ -42,13 +42,13 @@ def box_labels(size=lambda number: (32, 48)):
         sides = np.array(size(number)[::-1] * 2)
         return Boxes(tuple(Box(str(kind), tuple(rest / sides)) for kind, *rest in scene(number, size(number))[2]))
 
-    return Detection().placed([*map(boxes, EVERY)], {"0": 0, "1": 1}, 2, (32, 48))
+    return Detection().labels.encode([*map(boxes, EVERY)], {"0": 0, "1": 1}, 2, (32, 48))
 
 
 @pytest.mark.parametrize("augment", AUGMENTS)
 def test_masks_follow_the_view(augment):
     views = views_of(augment)
-    targets, (strength, shown) = Segmentation().targets(MASKS, views, 3), views.images.max(1)
+    targets, (strength, shown) = Segmentation().labels.targets(MASKS, views, 3), views.images.max(1)
     assert np.array_equal(targets[strength > 0.8], shown[strength > 0.8])
     assert (targets[views.images.sum(1) < 0.1] == IGNORED).all()
     assert (strength > 0.8).float().mean() > 0.7
@@ -57,7 +57,7 @@ def test_masks_follow_the_view(augment):
 @pytest.mark.parametrize("augment", AUGMENTS)
 def test_boxes_follow_the_view(augment):
     views = views_of(augment)
-    targets, leeway = Detection().targets(box_labels(), views, 2), 4 if "rotation" in augment else 1
+    targets, leeway = Detection().labels.targets(box_labels(), views, 2), 4 if "rotation" in augment else 1
     assert (targets[..., 0] >= 0).sum() > 30
     for image, rows in zip(views.images, targets, strict=True):
         for kind, *corners, _ in rows[rows[:, 0] >= 0]:
@@ -70,11 +70,11 @@ def test_miou_is_scikit_learns():
     torch.manual_seed(0)
     task, labels = Segmentation(), torch.from_numpy(np.where(np.arange(48) < 3, IGNORED, MASKS))
     logits = torch.randn(24, 3, 32, 48) + torch.eye(3)[MASKS.astype(int)].permute(0, 3, 1, 2)
-    outputs, counted = Outputs(task.condensed(logits, labels), NOTHING), labels >= 0
+    outputs, counted = Outputs(task.metrics.reduce(logits, labels), NOTHING), labels >= 0
     expected = 100 * jaccard_score(labels[counted], logits.argmax(1)[counted], average=None)
-    np.testing.assert_allclose(task.class_scores(outputs, labels), expected)
-    loss = task.label_loss(Outputs(logits, NOTHING), labels.long()).item()
-    assert task.scores(outputs, labels) | {"pixel_accuracy": 0} == pytest.approx(
+    np.testing.assert_allclose(task.metrics.class_scores(outputs, labels), expected)
+    loss = task.head.loss(Outputs(logits, NOTHING), labels.long()).item()
+    assert task.metrics.scores(outputs, labels) | {"pixel_accuracy": 0} == pytest.approx(
         {"miou": expected.mean(), "loss": loss, "pixel_accuracy": 0}, rel=1e-4
     )
 
@@ -99,25 +99,25 @@ def outside_ap(content, found):
 def test_ap_is_that_of_another_library_in_the_images_own_pixels():
     task, labels, content = Detection(), torch.from_numpy(box_labels(size_of)), coco_content(EVERY.tolist())
     labels[0, 0, 5] = content["annotations"][0]["iscrowd"] = 1
-    outputs, found = Outputs(task.condensed(noisy_outputs(labels, 0.03), labels), NOTHING), []
+    outputs, found = Outputs(task.metrics.reduce(noisy_outputs(labels, 0.03), labels), NOTHING), []
     for number, rows in enumerate(outputs.logits.numpy()):
         for kind, *corners, score in rows[rows[:, 0] >= 0].tolist():
             left, top, right, bottom = np.array(corners) * (size_of(number)[::-1] * 2)
             box = {"bbox": [left, top, right - left, bottom - top], "score": score}
             found.append({"image_id": number, "category_id": 3 + 2 * int(kind)} | box)
-    scores = task.scores(outputs, labels)
+    scores = task.metrics.scores(outputs, labels)
     assert 20 < scores["map"] < scores["map50"] < 100
-    assert {key: scores[key] for key in task.titles} == pytest.approx(outside_ap(content, found), abs=0.01)
+    assert {key: scores[key] for key in task.metrics.titles} == pytest.approx(outside_ap(content, found), abs=0.01)
     assert 100 * (1 - scores["loss"]) == pytest.approx(scores["map"], abs=5)
 
     drawn = np.random.default_rng(0).integers(24, size=24)
     matches = Evaluation(outputs.logits.numpy()[:, :-1], labels.numpy(), 2).matches()
-    again = task.scores(outputs.rows(drawn), labels[drawn])["map"]
+    again = task.metrics.scores(outputs.rows(drawn), labels[drawn])["map"]
     assert weighted_precision(matches, np.bincount(drawn, minlength=24)) == pytest.approx(again)
-    worse = Outputs(task.condensed(noisy_outputs(labels, 0.06), labels), NOTHING)
-    gain = task.gain(outputs, worse, labels)
+    worse = Outputs(task.metrics.reduce(noisy_outputs(labels, 0.06), labels), NOTHING)
+    gain = task.metrics.gain(outputs, worse, labels)
     assert 0 < gain["low"] < gain["map"] < gain["high"]
-    assert gain["map"] == pytest.approx(scores["map"] - task.scores(worse, labels)["map"])
+    assert gain["map"] == pytest.approx(scores["map"] - task.metrics.scores(worse, labels)["map"])
 
 
 def test_suppression_is_torchvisions():

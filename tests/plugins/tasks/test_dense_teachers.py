@@ -16,8 +16,8 @@ from workshop import ingest
 from stillroom import StillroomError
 from stillroom.core.config.settings import Settings
 from stillroom.core.contracts.augment_settings import AugmentSettings
+from stillroom.core.contracts.labels import UNLABELED
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.contracts.task import UNLABELED
 from stillroom.core.data.augment import Augmenter
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.teacher import prepare_teachers
@@ -28,8 +28,8 @@ from stillroom.core.teacher.stored import StoredOutputs, StoredTeacher
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.loop import train
 from stillroom.plugins.tasks.dense import patches
-from stillroom.plugins.tasks.dense.adapter import IGNORED
 from stillroom.plugins.tasks.dense.detection import Detection
+from stillroom.plugins.tasks.dense.parts import IGNORED
 from stillroom.plugins.tasks.dense.queries import QueryHead
 
 SHORT = {"train": {"epochs": 1, "batch_size": 4}, "runtime": {"device": "cpu", "precision": "fp32"}}
@@ -178,7 +178,7 @@ def test_a_head_on_frozen_features_learns_and_its_outputs_are_stored_by_image(ki
     )
     (stored,) = prepare_teachers(own.teacher_specs, Workspace(cache=tmp_path)).stored
     task, held = own.setup.task, own.data.validation
-    assert task.scores(StoredTeacher(stored).sample(own.data, task), torch.tensor(held.labels))[figure] > 70
+    assert task.metrics.scores(StoredTeacher(stored).sample(own.data, task), torch.tensor(held.labels))[figure] > 70
     files = sorted(tmp_path.rglob("*.safetensors"))
     fewer = np.array(own.data.train.labels)
     fewer[4:] = UNLABELED
@@ -199,9 +199,11 @@ def test_stored_outputs_follow_the_views_as_labels_do(kind, experiment):
         logits = torch.cat([labels[..., 1:5].clamp(min=0), 0.3 * (labels[..., :1] == torch.arange(2))], 2)
     settings = AugmentSettings(resized_crop=0.7, flip=0.5)
     views = Augmenter(split.images, len(split), settings, 0, torch.device("cpu"))(0, np.arange(len(split))[::-1].copy())
-    found = task.followed(Outputs(logits, torch.empty(0), (logits,) * (kind == "masks")), views, {"threshold": 0.2})
-    wanted = torch.from_numpy(task.targets(split.labels, views, 3))
-    guessed = task.guess([found], [1])
+    found = task.teacher_outputs.for_views(
+        Outputs(logits, torch.empty(0), (logits,) * (kind == "masks")), views, {"threshold": 0.2}
+    )
+    wanted = torch.from_numpy(task.labels.targets(split.labels, views, 3))
+    guessed = task.teacher_outputs.pseudo_labels([found], [1])
     if kind == "masks":
         assert (guessed == wanted).float().mean() > 0.98 > (labels[views.indices] == wanted).float().mean()
         assert torch.equal(found.maps[0], found.logits)
@@ -301,7 +303,7 @@ def test_an_onnx_detector_is_read_in_its_layout(rows, experiment, tmp_path):
     write_onnx(Constant(rows), tmp_path / "best.onnx", (64, 64), ["red", "cat", "green"])
     network, own, _ = taught(experiment("boxes", teacher={"weights": tmp_path / "best.onnx"}), tmp_path)
     assert (own.search.recipe.name, network.spec.std) == ("pseudo-boxes", (1, 1, 1))
-    found = Detection().guess([own.teachers[0].outputs(own.data.train, 1)], [1])[0]
+    found = Detection().teacher_outputs.pseudo_labels([own.teachers[0].outputs(own.data.train, 1)], [1])[0]
     torch.testing.assert_close(found[found[:, 0] >= 0], torch.tensor([[1, 0.25, 0.25, 0.75, 0.5, 0]]))
 
 
@@ -317,4 +319,5 @@ def test_an_onnx_segmenter_teaches(experiment, tmp_path):
     (tmp_path / "preprocessor_config.json").write_text(json.dumps({"do_normalize": False}))
     _, own, _ = taught(experiment("masks", teacher={"weights": tmp_path / "masks.onnx"}), tmp_path)
     task = own.setup.task
-    assert task.scores(own.teachers[0].sample(own.data, task), torch.tensor(own.data.validation.labels))["miou"] > 85
+    outputs = own.teachers[0].sample(own.data, task)
+    assert task.metrics.scores(outputs, torch.tensor(own.data.validation.labels))["miou"] > 85

@@ -52,7 +52,7 @@ def test_neighbours_found_in_blocks_are_those_of_all_pairs(monkeypatch):
 def test_some_classes_have_labels_and_others_only_a_name():
     x, labels, centres = clusters()
     given = torch.where(labels < 2, first_of_each(labels, 1), -1)
-    head = TASK.fit_head(HeadData(x, given, 0.2 * centres * torch.tensor([0, 0, 1, 1])[:, None]))
+    head = TASK.head.fit_linear(HeadData(x, given, 0.2 * centres * torch.tensor([0, 0, 1, 1])[:, None]))
     assert accuracy(head, x, labels) > 95
     assert head.score is None
 
@@ -60,7 +60,7 @@ def test_some_classes_have_labels_and_others_only_a_name():
 def test_the_cross_validated_score_of_random_labels_is_chance():
     torch.manual_seed(0)
     x, labels = torch.randn(100, 200), torch.arange(100) % 2
-    head = TASK.fit_head(HeadData(x, labels, torch.zeros(2, 200)))
+    head = TASK.head.fit_linear(HeadData(x, labels, torch.zeros(2, 200)))
     assert head.score < 65
     assert head.score == pytest.approx(100 * (head.out_of_fold.argmax(1) == labels).float().mean())
 
@@ -68,7 +68,7 @@ def test_the_cross_validated_score_of_random_labels_is_chance():
 @pytest.mark.parametrize("count", [1, 2, 3])
 @pytest.mark.parametrize("label", [-1, 0])
 def test_a_few_identical_images_give_a_finite_head(count, label):
-    head = TASK.fit_head(HeadData(torch.ones(count, 4), torch.full((count,), label), torch.eye(2, 4)))
+    head = TASK.head.fit_linear(HeadData(torch.ones(count, 4), torch.full((count,), label), torch.eye(2, 4)))
     assert all(x.isfinite().all() for x in (head.weight, head.bias, head.out_of_fold))
 
 
@@ -77,11 +77,11 @@ def test_several_classes_an_image():
     shown = (torch.rand(150, 3) < 0.4).to(torch.int8)
     x, given = shown.float() @ torch.randn(3, 16) + 0.5 * torch.randn(150, 16), shown.clone()
     given[60:] = -1
-    head = MultiLabel().fit_head(HeadData(x, given, torch.zeros(3, 16)))
+    head = MultiLabel().head.fit_linear(HeadData(x, given, torch.zeros(3, 16)))
     assert ((F.linear(x, head.weight, head.bias) > 0) == shown)[60:].float().mean() > 0.95
     assert head.score > 90
     with pytest.raises(StillroomError, match="Label some images"):
-        MultiLabel().fit_head(HeadData(x, torch.full_like(shown, -1), torch.ones(3, 16)))
+        MultiLabel().head.fit_linear(HeadData(x, torch.full_like(shown, -1), torch.ones(3, 16)))
 
 
 @needs_shared
@@ -96,13 +96,13 @@ class TestOnSiglipsEmbeddingsOfGroceries:
 
     @pytest.mark.parametrize(("count", "least"), [(0, 79), (5, 84)])
     def test_few_labels_or_none(self, count, least):
-        head = TASK.fit_head(HeadData(self.x, first_of_each(self.y, count), self.names))
+        head = TASK.head.fit_linear(HeadData(self.x, first_of_each(self.y, count), self.names))
         assert accuracy(head, self.held, self.held_y) > least
 
     def test_classes_thinned_to_twenty_to_one_beat_the_plain_zero_shot_answers(self):
         sizes = np.random.default_rng(7).permutation(np.geomspace(40, 2, 81).round().astype(int))
         kept = np.concatenate([np.flatnonzero(self.y == label)[:size] for label, size in enumerate(sizes)])
-        head = TASK.fit_head(HeadData(self.x[kept], torch.full((len(kept),), -1), self.names))
+        head = TASK.head.fit_linear(HeadData(self.x[kept], torch.full((len(kept),), -1), self.names))
         for x, y in ((self.x[kept], self.y[kept]), (self.held, self.held_y)):
             assert accuracy(head, x, y) >= 100 * ((x @ self.names.T).argmax(1) == y).float().mean()
 
@@ -110,12 +110,14 @@ class TestOnSiglipsEmbeddingsOfGroceries:
         generator, labels = np.random.default_rng(7), self.y.clone()
         moved = generator.permutation(len(labels))[: len(labels) // 20]
         labels[moved] = (labels[moved] + torch.tensor(generator.integers(1, 81, len(moved)))) % 81
-        head = TASK.fit_head(HeadData(self.x, labels, self.names))
-        assert np.isin(suspects(Outputs(head.out_of_fold, self.x), labels, TASK)[: len(moved)], moved).mean() > 0.9
+        head = TASK.head.fit_linear(HeadData(self.x, labels, self.names))
+        assert (
+            np.isin(suspects(Outputs(head.out_of_fold, self.x), labels, TASK.review)[: len(moved)], moved).mean() > 0.9
+        )
 
     def test_the_images_to_label_are_those_that_the_head_gets_wrong_and_span_many_classes(self):
         logits = self.x @ self.names.T
-        chosen, is_wrong = most_useful(Outputs(logits, self.x), TASK, 160), logits.argmax(1) != self.y
+        chosen, is_wrong = most_useful(Outputs(logits, self.x), TASK.review, 160), logits.argmax(1) != self.y
         assert len(set(chosen)) == 160
         assert is_wrong[chosen].float().mean() > 1.5 * is_wrong.float().mean()
         assert len(self.y[chosen].unique()) > 25

@@ -1,7 +1,7 @@
-"""Makes a teacher of a frozen encoder: a new head, fitted on its embeddings of the training images."""
+"""Makes a teacher of a frozen encoder: a new linear head, fitted on its embeddings of the training images."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from stillroom.core.contracts.head import FittedHead, HeadData
-from stillroom.core.contracts.task import Task
+from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.data.class_names import prompts
-from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError, some
 from stillroom.core.models.classifier import Classifier
-from stillroom.core.models.network import Network
 from stillroom.core.teacher import name_checks
 from stillroom.core.teacher.encoders import unlabelled_classes
+from stillroom.core.teacher.head_fitting import HeadFitting, HeadOutcome
+from stillroom.core.teacher.single_pass import SinglePass
+from stillroom.core.teacher.stored import store_outputs
 
 _LABELS_THAT_OUTWEIGH_NAMES = 16
 """With this many in every class the names add nothing, and the text tower is not run."""
@@ -24,31 +25,15 @@ _MOST_NAMED = 20
 
 
 @dataclass(frozen=True)
-class HeadOutcome:
-    head: FittedHead
-    note: str
-    """It says what the head was fitted from."""
-    refusal: str | None
-    """Why no student should learn from this head. It can still choose the images to label."""
-
-
-@dataclass(frozen=True)
-class HeadFitting:
-    network: Network
-    data: Data
-    task: Task
+class LinearHeadFitting(HeadFitting):
     descriptions: Mapping[str, Sequence[str]]
     is_scale_open: bool
     """No setting says how its input is normalised."""
 
     def check(self) -> None:
-        """Refuses what cannot be fitted, before any image is run."""
         network, data, where = self.network, self.data, self.network.where
-        if not (self.task.can_fit_head and isinstance(network, Classifier) and network.heads):
-            raise StillroomError(
-                f"{where}.finetune: head needs a model with a linear last layer, and a task with classes for whole "
-                "images. Set it to true, which trains the whole model."
-            )
+        if not (isinstance(network, Classifier) and network.heads):
+            raise self._no_head_error()
         if data.is_ready and self.is_scale_open and data.train.images[np.arange(min(8, len(data.train)))].min() < 0:
             raise StillroomError(
                 f"{where}: a frozen encoder normalises images in its own way, and this Dataset has normalised them "
@@ -57,30 +42,39 @@ class HeadFitting:
         _ = self._texts  # It refuses the description of a class that does not exist.
 
     def early_refusal(self) -> str | None:
-        """The part of `HeadOutcome.refusal` that shows before any image is run."""
         if not self._without_labels:
             return None
         with torch.no_grad():
             names, _ = self._names(self.network.features(self.network.probe()).embedding)
         return self._refusal(self._unclear_texts(names))
 
-    def fit(self, embeddings: Tensor, seed: int) -> HeadOutcome:
-        """Writes the head into the network."""
+    def fit(self, single: SinglePass, seed: int) -> HeadOutcome:
+        found = store_outputs(single, self.data, self.task)
+        head, note, refusal = self.fit_embeddings(found.splits["train"].embedding, seed)
+        splits = {
+            name: Outputs(torch.addmm(head.bias, outputs.embedding, head.weight.T), outputs.embedding)
+            for name, outputs in found.splits.items()
+        }
+        stored = replace(found, splits=splits, names=self.network.info.names, out_of_fold=head.out_of_fold)
+        return HeadOutcome(stored, note + self._score_note(splits["validation"]), refusal)
+
+    def fit_embeddings(self, embeddings: Tensor, seed: int) -> tuple[FittedHead, str, str | None]:
+        """Write the head into the network, and return it with the note and the refusal of a `HeadOutcome`."""
         network, train, (names, neutral) = self.network, self.data.train, self._names(embeddings)
         assert isinstance(network, Classifier)
         margins = None if neutral is None else name_checks.name_margins(embeddings, names, neutral)
         if margins is not None and not unlabelled_classes(self.data, self.task) and name_checks.fits_no_images(margins):
             names = torch.zeros_like(names)  # They would only pull the head away from the labels.
-        head = self.task.fit_head(HeadData(embeddings, torch.from_numpy(np.array(train.labels)), names, seed))
+        head = self.task.head.fit_linear(HeadData(embeddings, torch.from_numpy(np.array(train.labels)), names, seed))
         if not network.write_classifier(head.weight, head.bias):
             raise StillroomError(
                 f"{network.where}.finetune: head needs logits that come straight from the last layer. Set it to true."
             )
         findings, answers = self._unclear_texts(names), head.out_of_fold.argmax(1)
-        if margins is not None and self.task.has_one_class and not self._refusal(findings):
+        if margins is not None and self.task.labels.is_exclusive and not self._refusal(findings):
             findings = self._undescribed(name_checks.unclear_on_images(margins, answers))
         network.info.names = self.data.classes
-        return HeadOutcome(head, self._note(names, answers), self._refusal(findings))
+        return head, self._note(names, answers), self._refusal(findings)
 
     def _note(self, names: Tensor, answers: Tensor) -> str:
         train, (height, width) = self.data.train, self.network.spec.size
@@ -91,7 +85,7 @@ class HeadFitting:
         note += f" Its head was fitted on {sources}."
         given = {self.data.classes[number] for number in answers.tolist()}
         never = [name for name in unlabelled_classes(self.data, self.task) if name not in given]
-        if never and self.task.has_one_class:
+        if never and self.task.labels.is_exclusive:
             note += f" It takes no training image for {some(never)}."
         return note
 
@@ -120,7 +114,7 @@ class HeadFitting:
         assert isinstance(self.network, Classifier)
         if self._knows_the_classes:
             return self.network.heads[0].weight.detach().flatten(1).clone(), None
-        fewest = self.task.counts(data.train.labels[: data.train.labeled], count).min()
+        fewest = self.task.labels.counts(data.train.labels[: data.train.labeled], count).min()
         if not (read_names and any(self._texts) and fewest < _LABELS_THAT_OUTWEIGH_NAMES):
             return torch.zeros(count, embeddings.shape[1]), None
         rows = read_names([*self._texts, *([text] for text in name_checks.NEUTRAL_TEXTS)], embeddings)

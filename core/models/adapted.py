@@ -1,22 +1,21 @@
-"""A segmenter or a detector as a network."""
+"""A network whose head and stages are declared by an `Adapter`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from stillroom.core.config.model_settings import TapSettings
-from stillroom.core.contracts.outputs import Shapes
+from stillroom.core.contracts.adapter import Adapter, FrozenModel, Groups
+from stillroom.core.contracts.outputs import Outputs, Shapes
 from stillroom.core.models.inputs import refusal
 from stillroom.core.models.loaders.inference_model import InferenceModel
-from stillroom.core.models.network import Network
+from stillroom.core.models.network import Compress, Network
 from stillroom.core.models.taps import Taps, encoder_stages, evaluating, find_taps
-from stillroom.plugins.tasks.dense.adapter import Adapter, Groups
-from stillroom.plugins.tasks.dense.frozen import Frozen
 
 
-class DenseNetwork(Network):
+class AdaptedNetwork(Network):
     """Its maps are its encoder's stages and then its neck's. Its embedding is the last of them, pooled."""
 
     module: Adapter
@@ -25,7 +24,7 @@ class DenseNetwork(Network):
         adapter, images = self.module, self.probe()
         try:
             with evaluating(adapter):
-                self._scores = tuple(adapter.scores(images).shape[1:])
+                self._logits_shape = tuple(adapter.scores(images).shape[1:])
         except Exception as error:  # The model's own code may raise anything.
             raise refusal(adapter, images, error, self.where) from None
         named = self._chosen.maps
@@ -40,7 +39,7 @@ class DenseNetwork(Network):
     @property
     def shapes(self) -> Shapes:
         maps = tuple(tap.shape for tap in self.taps.maps)
-        return Shapes(self.module.classes, self.taps.embedding, maps, self._scores, len(self._neck))
+        return Shapes.of(self.module.classes, self._logits_shape, self.taps.embedding, maps, len(self._neck))
 
     @property
     def stored(self) -> nn.Module:
@@ -52,7 +51,7 @@ class DenseNetwork(Network):
 
     @property
     def new_layers(self) -> list[nn.Module]:
-        """On an encoder with weights, all that was built on it."""
+        """On an encoder with weights, these are all the layers that were built on it."""
         model = self.module.model
         if not (self.info.neck and self.info.is_pretrained):
             return [model.get_submodule(name) for name in self.module.heads]
@@ -79,30 +78,44 @@ class DenseNetwork(Network):
         return self.module.model if isinstance(self.module.model, InferenceModel) else None
 
     @property
-    def head_name(self) -> str | None:
-        return "model.head" if isinstance(self.module, Frozen) else None
+    def frozen_head(self) -> str | None:
+        return "model.head" if isinstance(self.module, FrozenModel) else None
 
-    def encode(self, view: Tensor, stored: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
+    def encode(self, view: Tensor, compress: Compress) -> dict[str, Tensor]:
         images = self.preprocess(view).contiguous(memory_format=self.memory_format)
-        if isinstance(self.module, Frozen):
+        if isinstance(self.module, FrozenModel):
             return dict(self.module.model.body(images))
-        return {"logits": stored(self.module.scores(images).float())}
+        return {"logits": compress(self.module.scores(images).float())}
 
     @torch.no_grad()
-    def decode(self, features: Mapping[str, Tensor], stored: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
-        logits, maps = features.get("logits"), None
-        if isinstance(self.module, Frozen):
-            logits, maps = self.module.answer({kind: x.to(self.preprocess.mean.device) for kind, x in features.items()})
-            logits = stored(logits.cpu())
-        assert logits is not None
+    def decode(self, row: Mapping[str, Tensor], compress: Compress) -> dict[str, Tensor]:
+        if not isinstance(self.module, FrozenModel):
+            return {"logits": row["logits"], "embedding": torch.empty(0)}
+        device = self.preprocess.mean.device
+        logits, maps = self.module.run_head({kind: x[None].to(device) for kind, x in row.items()})
+        logits = compress(logits.cpu())[0]
         if maps is None:
-            return {"logits": logits, "embedding": torch.empty(len(logits), 0)}
-        return {"logits": logits, "embedding": maps.mean((2, 3)).cpu(), "map": maps.half().cpu()}
+            return {"logits": logits, "embedding": torch.empty(0)}
+        return {"logits": logits, "embedding": maps.mean((2, 3))[0].cpu(), "map": maps[0].half().cpu()}
 
-    def fit_head(self, features: Mapping[str, Tensor], labels: Tensor) -> None:
-        assert isinstance(self.module, Frozen)
+    def placeholder_outputs(self, count: int, compress: Compress) -> Outputs:
+        """Random numbers would be no valid outputs, so those of one image are repeated."""
+        with evaluating(self):
+            encoded = self.encode(self.probe()[:1], compress)
+        row = self.decode({kind: x[0] for kind, x in encoded.items()}, compress)
+        found = {kind: x.expand(count, *x.shape) for kind, x in row.items()}
+        return Outputs(found["logits"], found["embedding"], (found["map"],) if "map" in found else ())
+
+    def fit_frozen_head(self, features: Mapping[str, Tensor], labels: Tensor) -> None:
+        """Fit it on what `encode` gave for some images, of which the first have these labels."""
+        assert isinstance(self.module, FrozenModel)
         self.module.model.head.fit(features, labels)
-        self.module.model.head.fit_axes(features)
+        self.module.model.head.fit_compact(features)
+
+    @property
+    def checked_stage(self) -> int | None:
+        """A detector's logits are mostly the places of its boxes, which would hide any error."""
+        return len(self.taps.maps) - 1 if self.taps.maps else None
 
     def _logits(self, images: Tensor) -> Tensor:
         return self.module.scores(images)

@@ -1,0 +1,86 @@
+"""The part of a task that encodes its labels, and makes them follow an augmented view."""
+
+from collections.abc import Iterable, Mapping, Sequence, Set
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from torch import Tensor
+
+UNLABELED = -1
+"""This value fills the encoded label of an image that has none."""
+
+
+@dataclass(frozen=True)
+class Views:
+    """A batch of augmented images, and how each came about."""
+
+    images: Tensor
+    """(N, C, H, W) in 0..1."""
+    indices: np.ndarray
+    """Each view's own image in the training split."""
+    partners: np.ndarray
+    """The index of the image mixed into each view, or the view's own."""
+    share: np.ndarray
+    """How much of each view is its own image: at least a half."""
+    placement: np.ndarray
+    """(N, 2, 3): the affine map from a view's (x, y) to its own image's, both from -1 to 1 as in `affine_grid`."""
+    window: np.ndarray | None = None
+    """A map of the same kind, where the view was resampled. It shows nothing where this leads outside -1 to 1."""
+
+
+class Labels:
+    """Encoded labels are one array with a row for each image. A row may have any shape."""
+
+    is_exclusive: ClassVar[bool] = False
+    """If true, each image has exactly one class, so a model with one score can tell two classes apart."""
+    can_be_typed: ClassVar[bool] = True
+    """If true, a label is a class name or a list of them, so a table or a torch Dataset can give it."""
+    stretches: ClassVar[bool] = False
+    """If true, images are stretched to the stored size, so that nothing is cut away. Otherwise they are cropped."""
+    allows_mixing: ClassVar[bool] = True
+    """If true, `targets` can follow mixup and CutMix."""
+    least_classes: ClassVar[int] = 2
+    """Data with fewer classes than this is refused."""
+
+    def recognizes(self, labels: Iterable[Any]) -> bool:
+        """Say whether a reader's labels are of this kind. `data.task: auto` takes the one task that says so."""
+        raise NotImplementedError
+
+    def class_names(self, label: Any) -> Iterable[str]:
+        """Return the classes in one label as a reader gave it. The label is never None."""
+        raise NotImplementedError
+
+    def encode(
+        self, labels: Sequence[Any], numbers: Mapping[str, int], classes: int, size: tuple[int, int]
+    ) -> np.ndarray:
+        """Encode a reader's labels for images that are stored at `size`. A label of None becomes `UNLABELED`.
+
+        `numbers` has the number of each name that `class_names` gave.
+        """
+        raise NotImplementedError
+
+    def strata(self, labels: np.ndarray) -> np.ndarray:
+        """Return a number for each image, by which splits are balanced. It is `UNLABELED` where there is no label."""
+        raise NotImplementedError
+
+    def counts(self, labels: np.ndarray, classes: int) -> np.ndarray:
+        """Return for each class how many of these labelled images show it."""
+        raise NotImplementedError
+
+    def targets(self, labels: np.ndarray, views: Views, classes: int) -> np.ndarray:
+        """Return what the views should be answered with. `labels` are those of the whole training split."""
+        raise NotImplementedError
+
+    def describe(self, label: np.ndarray, classes: Sequence[str]) -> list[str]:
+        """Return the names of the classes in one encoded label."""
+        shown = np.flatnonzero(self.counts(label[None], len(classes)))
+        return [classes[number] for number in shown.tolist()]
+
+    def empty_classes(self, classes: Sequence[str], shown: Set[str]) -> list[str]:
+        """Return the classes that no label shows, if that looks like a mistake in the data."""
+        return [name for name in classes if name not in shown] if shown else []
+
+    def least_side(self, labels: np.ndarray) -> float:
+        """Return the smallest input, in pixels a side, that a time plan may choose for these training labels."""
+        return 0

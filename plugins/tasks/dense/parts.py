@@ -1,0 +1,114 @@
+"""What the tasks share whose answers have places in the image, as masks and boxes do."""
+
+import math
+from collections.abc import Mapping, Sequence, Set
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from stillroom.plugin import (
+    UNLABELED,
+    Answers,
+    Encoder,
+    Groups,
+    Head,
+    Labels,
+    Outputs,
+    StillroomError,
+    TaskDefaults,
+    TeacherOutputs,
+    Views,
+    sampling_grid,
+)
+
+IGNORED = -2
+"""In a label, this marks a pixel that counts for nothing, or a row that holds no box."""
+_LARGEST_BATCH = 16
+
+
+def summed(probabilities: Tensor, groups: Groups | None) -> Tensor:
+    """Sum the probabilities of each group of classes, which are in the last dimension."""
+    if groups is None:
+        return probabilities
+    return torch.stack([probabilities[..., group].sum(-1) for group in groups], -1).clamp(max=1)
+
+
+def objects_in(labels: Tensor) -> list[Tensor]:
+    """Return each image's boxes but its crowds."""
+    return [rows[(rows[:, 0] >= 0) & (rows[:, 5] == 0)] for rows in labels]
+
+
+def warped(maps: Tensor, views: Views) -> Tensor:
+    """Return the maps of whole images as their views show them."""
+    grid = sampling_grid(views.placement, maps.shape[2], maps.shape[3], maps.device)
+    return F.grid_sample(maps.float(), grid, padding_mode="border", align_corners=False)
+
+
+class DenseLabels(Labels):
+    stretches = True
+    can_be_typed = allows_mixing = False
+    least_classes = 1
+
+    def strata(self, labels: np.ndarray) -> np.ndarray:
+        return np.where(labels[:, 0, 0] == UNLABELED, UNLABELED, 0)
+
+    def empty_classes(self, classes: Sequence[str], shown: Set[str]) -> list[str]:
+        """A list of classes often comes with annotations that use only some."""
+        if not classes:
+            raise StillroomError(
+                "data.source: no image has a mask or a box. Label some, or name the classes in data.classes for a "
+                "teacher that knows them."
+            )
+        return []
+
+    def least_side(self, labels: np.ndarray) -> float:
+        return math.inf
+
+
+class DenseHead(Head):
+    needs_maps = True
+
+    def encoder_sizes(self, encoder: Encoder, stored: tuple[int, int]) -> dict[tuple[int, int], float]:
+        return {encoder.dense_size(side, stored): merit for side, merit in encoder.dense_merits.items()}
+
+    def default_encoder_size(self, encoder: Encoder, stored: tuple[int, int]) -> tuple[int, int] | None:
+        return encoder.dense_size(max(encoder.dense_merits), stored) if encoder.dense_merits else None
+
+
+class DenseAnswers(Answers):
+    can_draw = True
+
+    def class_names(self, outputs: Outputs, card: Mapping[str, Any]) -> list[list[str]]:
+        """The report draws the answers, and does not list their classes."""
+        return [[] for _ in outputs.logits]
+
+
+class DenseTeacherOutputs(TeacherOutputs):
+    def for_views(self, stored: Outputs, views: Views, decision: Mapping[str, Any]) -> Outputs:
+        own = stored.rows(views.indices)
+        maps = tuple(warped(x, views) for x in own.maps)
+        return Outputs(self.warp_logits(own.logits, views, decision), own.embedding, maps)
+
+    def warp_logits(self, logits: Tensor, views: Views, decision: Mapping[str, Any]) -> Tensor:
+        """Return the stored logits of the views' images, as they are for the views."""
+        raise NotImplementedError
+
+    def fill_labels(self, labels: Tensor, teachers: Sequence[Outputs], weights: Sequence[float]) -> Tensor:
+        """An image without a label stays without one, and teaches through the other sources."""
+        return labels
+
+
+class DenseDefaults(TaskDefaults):
+    # Small things need more pixels than a whole image's class does, and the layers that find them are new.
+    largest_side = 320
+    tuning_epochs = math.inf
+    statistics_images = 64
+    labeled_share = 0.5
+    stores_costly_teachers = True
+
+    def batch_size(self, usual: int) -> int:
+        """Each image holds many examples."""
+        return min(_LARGEST_BATCH, usual // 2)
