@@ -9,21 +9,36 @@ stages:
       - flows
       - plugins/datasets
       - plugins/tasks
+      - stillroom/plugin.py
     outs:
       - artifacts/data: {persist: true}
       - artifacts/downloads.json: {persist: true}
+  plan:
+    cmd: stillroom stage plan
+    params:
+      - params.yaml:  # every key, also those that are added later
+    deps:
+      - artifacts/data
+      - artifacts/downloads.json
+      - core
+      - flows
+      - plugins
+      - stillroom/plugin.py
+    outs:
+      - artifacts/plan: {persist: true}
   teacher:
     cmd: stillroom stage teacher
     params: [seed, data, teacher, train, runtime, plugins]
     deps:
       - artifacts/data/train
-      - artifacts/downloads.json
+      - artifacts/plan/stages/teacher.json
       - core
       - flows
       - plugins/knowledge/cross_entropy.py
       - plugins/models
       - plugins/recipes/alone.yaml
       - plugins/tasks
+      - stillroom/plugin.py
     outs:
       - artifacts/teacher: {persist: true}
   baseline:
@@ -31,13 +46,14 @@ stages:
     params: [seed, data, student, train, runtime, plugins]
     deps:
       - artifacts/data/train
-      - artifacts/downloads.json
+      - artifacts/plan/stages/baseline.json
       - core
       - flows
       - plugins/knowledge/cross_entropy.py
       - plugins/models
       - plugins/recipes/alone.yaml
       - plugins/tasks
+      - stillroom/plugin.py
     outs:
       - artifacts/baseline: {persist: true}
   search:
@@ -45,11 +61,12 @@ stages:
     params: [seed, data, teacher, student, recipe, search, train, runtime, plugins]
     deps:
       - artifacts/data/train
-      - artifacts/downloads.json
+      - artifacts/plan/stages/search.json
       - artifacts/teacher/models
       - core
       - flows
       - plugins
+      - stillroom/plugin.py
     outs:
       - artifacts/search: {persist: true}
   distill:
@@ -57,13 +74,14 @@ stages:
     params: [seed, data, teacher, student, search, train, runtime, plugins]
     deps:
       - artifacts/data/train
-      - artifacts/downloads.json
+      - artifacts/plan/stages/distill.json
       - artifacts/teacher/models
       - artifacts/search/recipe.yaml
       - artifacts/search/start
       - core
       - flows
       - plugins
+      - stillroom/plugin.py
     outs:
       - artifacts/student: {persist: true}
   evaluate:
@@ -72,7 +90,7 @@ stages:
       - params.yaml:  # every key, also those that are added later
     deps:
       - artifacts/data
-      - artifacts/downloads.json
+      - artifacts/plan
       - artifacts/teacher
       - artifacts/baseline
       - artifacts/search
@@ -80,6 +98,7 @@ stages:
       - core
       - flows
       - plugins
+      - stillroom/plugin.py
     outs:
       - artifacts/export: {persist: true}
       - artifacts/evaluation/report.html: {persist: true}

@@ -19,7 +19,9 @@ def untaught(shared: Path, name: str, *overrides: str) -> Experiment:
     settings, registry = load_settings(shared / FILES[name], overrides)
     if not (store := WORK / name / "data").exists():
         build_store(Sources.open(settings.data, registry), settings.data, store, with_test=False)
-    return Experiment(settings, registry, open_data(store))
+    return Experiment(
+        settings, registry, open_data(store), is_augment_fixed="augment" in settings.data.model_fields_set
+    )
 
 
 def taught(shared: Path, name: str, *overrides: str) -> Experiment:

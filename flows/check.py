@@ -10,17 +10,21 @@ import torch
 
 from stillroom.core import cores
 from stillroom.core.compute.runtime import Runtime
+from stillroom.core.experiment.choices import Choices, time_line
 from stillroom.core.experiment.disk import teacher_output_bytes
-from stillroom.core.experiment.plan import Plan, time_line
+from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.teacher import check_class_names, checked_network, origin_notes
 from stillroom.core.experiment.timing import estimate
 from stillroom.core.files import read_json, size_text, write_text
 from stillroom.core.models.network import Network
+from stillroom.core.plan.choosing import Planning, needs_choices
+from stillroom.core.plan.dry_run import dry_run
+from stillroom.core.plan.resolving import resolve
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.flows.project import Project
 from stillroom.flows.report.data_page import data_page
 from stillroom.flows.stages.data import data_step
-from stillroom.flows.stages.plan import adopt_plan
+from stillroom.flows.stages.plan import choose
 
 
 def findings(project: Project) -> Iterator[str]:
@@ -29,10 +33,13 @@ def findings(project: Project) -> Iterator[str]:
     step.run()
     # The output folder belongs to real runs, so the store is read where it lies in the cache.
     project.cached_outputs["data"] = step.files
-    adopt_plan(project)
-    plan, experiment, settings = project.plan or Plan(), project.rehearsed, project.settings
-    students, recipe = experiment.students, experiment.search.recipe
-    data, summary = experiment.data, read_json(step.files / "summary.json")
+    summary, stated = read_json(step.files / "summary.json"), project.stated_experiment
+    choices = Choices()
+    if needs_choices(stated.settings):
+        choices = choose(project, Planning.of(stated, summary["images"]["test"]))
+    project.adopt(resolve(stated, choices))
+    experiment, settings = dry_run(project.experiment), project.settings
+    data, students, recipe = experiment.data, experiment.students, experiment.search.recipe
     counts = ", ".join(f"{count:,} {name}" for name, count in summary["images"].items())
     yield f"data: {counts} images of {data.channels}x{data.size[0]}x{data.size[1]}, in {len(students.classes)} classes"
     yield from (f"data: {line}" for line in summary["understood"])
@@ -58,26 +65,26 @@ def findings(project: Project) -> Iterator[str]:
     name = "auto; the smallest that can be had has" if settings.student.is_chosen else f"{settings.student.model},"
     yield f"student: {name} {_described(students.dry_run(recipe).deployed[0])}"
     yield f"recipe: {recipe.name}; search: {settings.search.strategy}; on {runtime}"
-    yield from (f"plan: {note}" for note in plan.notes)
-    yield from (f"warning: {warning}" for warning in plan.warnings)
+    yield from (f"plan: {note}" for note in choices.notes)
+    yield from (f"warning: {warning}" for warning in choices.warnings)
     with cores.shared(settings.runtime.threads):
-        seconds = plan.budget.stages or estimate(experiment, summary["images"]["test"])
+        seconds = choices.budget.stages or estimate(experiment, summary["images"]["test"])
     yield f"time: {time_line(seconds)}" + ", and more for a larger student" * (
-        settings.student.is_chosen and not plan.budget.stages
+        settings.student.is_chosen and not choices.budget.stages
     )
     on_gpu = (
         f", and {torch.cuda.max_memory_allocated() / 1e9:.1f} GB on the GPU" if runtime.device.type == "cuda" else ""
     )
     yield f"memory: about {_peak_bytes() / 1e9:.1f} GB{on_gpu}"
-    yield _disk(project, step.files, weight_bytes)
+    yield _disk(project, experiment, step.files, weight_bytes)
 
 
-def _disk(project: Project, store: Path, weight_bytes: int) -> str:
+def _disk(project: Project, experiment: Experiment, store: Path, weight_bytes: int) -> str:
     """The cache and the output folder each have a copy of the images and of the teachers."""
     sizes = {
         "images": 2 * sum(file.stat().st_size for file in store.rglob("*.npy")),
         "teachers": 2 * weight_bytes,
-        "their outputs": teacher_output_bytes(project.rehearsed, project.state),
+        "their outputs": teacher_output_bytes(experiment, project.state),
     }
     parts = ", ".join(f"{name} {size_text(size)}" for name, size in sizes.items() if size)
     free = size_text(shutil.disk_usage(project.state).free)

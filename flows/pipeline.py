@@ -1,4 +1,4 @@
-"""The pipeline as a Prefect flow, whole or one stage at a time."""
+"""Runs the pipeline for a command, whole or one stage at a time: with the lock, an MLflow run and a Prefect flow."""
 
 import logging
 import os
@@ -8,70 +8,45 @@ from itertools import dropwhile
 from typing import Any
 
 from stillroom.core.errors import StillroomError, did_you_mean
+from stillroom.core.pipeline import STAGES, run_pipeline
 from stillroom.flows.caching.cleaning import note_in_use
 from stillroom.flows.caching.outputs import publish
+from stillroom.flows.executor import CachingExecutor
 from stillroom.flows.orchestration.dask_cluster import task_runner
 from stillroom.flows.orchestration.lock import locked
 from stillroom.flows.orchestration.prefect_server import connected
 from stillroom.flows.orchestration.stop_signals import listen_in_flow
 from stillroom.flows.project import Project
 from stillroom.flows.review.files import check_reviewable, write_review
-from stillroom.flows.stages import compare, data, evaluate, search, students, teacher
-from stillroom.flows.stages.downloads import noting_downloads
-from stillroom.flows.stages.plan import adopt_plan, on_the_clock, show_plan
+from stillroom.flows.stages import compare, downloads
 from stillroom.flows.tracking.pipeline_run import PipelineRun, open_pipeline_run
 
 log = logging.getLogger(__name__)
 
-Stages = dict[str, Callable[[PipelineRun], None]]
-STAGES: Stages = {
-    "data": data.run,
-    "teacher": teacher.run,
-    "baseline": students.run_baseline,
-    "search": search.run,
-    "distill": students.run_distill,
-    "evaluate": evaluate.run,
-}
-_REVIEW_STAGES = STAGES | {"teacher": partial(teacher.run, refuses=False)}
 
-
-def run_stages(pipeline: PipelineRun, names: Sequence[str] = tuple(STAGES), stages: Stages = STAGES) -> None:
+def run_stages(pipeline: PipelineRun, names: Sequence[str] = tuple(STAGES)) -> None:
     if views := pipeline.project.settings.runtime.views:
         log.warning("runtime.views: each image has only %d views, which can cost accuracy.", views)
-    for name in names:
-        _run_stage(name, pipeline, stages)
+    run_pipeline(CachingExecutor(pipeline), names)
     _restore_outputs(pipeline.project)
-
-
-def _run_stage(name: str, pipeline: PipelineRun, stages: Stages = STAGES) -> None:
-    with noting_downloads(pipeline.project, name):
-        # Of the commands that DVC starts one after another, the teacher's shows the plan.
-        if name != "data" and adopt_plan(pipeline.project) and name == "teacher":
-            show_plan(pipeline.project)
-        with on_the_clock(pipeline.project, name):
-            stages[name](pipeline)
-    _note_steps(pipeline.project, name)
 
 
 def _restore_outputs(project: Project) -> None:
     """A `dvc repro` during the run is refused, but only after DVC has deleted a stage's outputs."""
     for name, files in project.cached_outputs.items():
         publish(files, project.out / name, project.state)
+    if project.plan:
+        downloads.note_failures(project)
 
 
-def _note_steps(project: Project, stage: str) -> None:
-    """The steps run since the last call are those of `stage` that `stillroom clean` keeps."""
-    note_in_use(project.state, project.out, stage, project.steps_used)
-    project.steps_used.clear()
-
-
-def run_pipeline(project: Project) -> None:
+def run_project(project: Project) -> None:
     """A server of our own is started only once a stage has work to do. The user's server sees every stage."""
     if os.environ.get("PREFECT_API_URL") or project.settings.runtime.scheduler:
         run_flow("stillroom", project, run_stages, "pipeline")
         return
     with locked(project.state), open_pipeline_run(project, "pipeline", waits=True) as pipeline:
-        left = list(dropwhile(lambda name: pipeline.replay(partial(_run_stage, name)), STAGES))
+        executor = CachingExecutor(pipeline)
+        left = list(dropwhile(lambda name: pipeline.replay(partial(run_pipeline, executor, [name])), STAGES))
         if left:
             with connected(project.state, meanwhile=partial(pipeline.tracker.save, pipeline.parent, at_once=True)):
                 as_flow("stillroom", project, lambda: run_stages(pipeline, left))
@@ -84,7 +59,7 @@ def run_comparison(project: Project, specs: Sequence[str], seeds: int) -> dict[s
 
     def body(pipeline: PipelineRun) -> dict[str, Any]:
         comparison = compare.run(pipeline, recipes, seeds)
-        _note_steps(project, "compare")
+        note_in_use(project.state, project.out, "compare", project.steps_used)
         return comparison
 
     return run_flow("stillroom-compare", project, body, "compare")
@@ -95,7 +70,7 @@ def run_review(project: Project) -> str:
     check_reviewable(project)
 
     def body(pipeline: PipelineRun) -> str:
-        run_stages(pipeline, ["data", "teacher"], _REVIEW_STAGES)
+        run_pipeline(CachingExecutor(pipeline, refuses_unclear_classes=False), ["data", "plan", "teacher"])
         check_reviewable(project)  # The plan may have had no time for a teacher.
         return write_review(project)
 

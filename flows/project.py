@@ -3,7 +3,6 @@
 import os
 import sys
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -19,12 +18,14 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.checks import check_names
 from stillroom.core.experiment.clock import Clock
 from stillroom.core.experiment.experiment import Experiment
-from stillroom.core.experiment.plan import Plan
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import saved_network
+from stillroom.core.plan.plan import Plan
+from stillroom.core.plan.resolving import planned_experiment
 from stillroom.core.registry import Registry
 from stillroom.core.teacher.stored import OUTPUTS_FILE
 from stillroom.core.timer import Stopwatch
+from stillroom.flows.caching.outputs import publish
 from stillroom.flows.orchestration.dvc_experiments import is_in_copy, outside_paths
 from stillroom.flows.orchestration.environment_variables import state_folder
 
@@ -54,6 +55,8 @@ class Project:
         self.stated = settings
         """As the user wrote them. `settings` has the plan's choices too, once there is a plan."""
         self.plan: Plan | None = None
+        self.has_new_choices = False
+        """Whether this command made the plan's choices, and did not find them cached."""
         self.clock: Clock | None = None
         self.stopwatch = Stopwatch(before=_IMPORT_SECONDS)
         self.cached_outputs: dict[str, Path] = {}
@@ -84,8 +87,12 @@ class Project:
         return project
 
     def adopt(self, plan: Plan) -> None:
-        self.plan, self.settings = plan, plan.applied(self.settings)
-        self.untaught = replace(self.untaught, settings=self.settings)
+        self.plan, self.settings = plan, plan.settings
+
+    def publish(self, name: str, files: Path) -> None:
+        """Make the output folder `name` a copy of these cached files."""
+        publish(files, self.out / name, self.state)
+        self.cached_outputs[name] = files
 
     def _check_out(self) -> None:
         existing = next(path for path in (self.out, *self.out.parents) if path.exists())
@@ -119,13 +126,15 @@ class Project:
         return path
 
     @cached_property
-    def untaught(self) -> Experiment:
-        """Without teachers."""
-        return Experiment(self.settings, self.registry, open_data(self.artifact("data/train").parent))
+    def stated_experiment(self) -> Experiment:
+        """The stored data with the settings as the user wrote them. Only the plan reads it."""
+        return Experiment(self.stated, self.registry, open_data(self.artifact("data/train").parent))
 
     @cached_property
-    def rehearsed(self) -> Experiment:
-        return self.untaught.rehearsed()
+    def experiment(self) -> Experiment:
+        """The stored data with the plan's settings, and no teachers."""
+        assert self.plan
+        return planned_experiment(self.plan, self.stated_experiment)
 
     @cached_property
     def teacher_networks(self) -> list[Callable[[], Network]]:
@@ -133,6 +142,7 @@ class Project:
         return [saved_network(folder, self.registry, "teacher") for folder in folders]
 
     @cached_property
-    def taught(self) -> Experiment:
+    def with_teachers(self) -> Experiment:
         files = [self.artifact(f"teacher/models/{n}") / OUTPUTS_FILE for n in range(len(self.teacher_networks))]
-        return self.untaught.with_teachers(self.teacher_networks, [file if file.exists() else None for file in files])
+        stored = [file if file.exists() else None for file in files]
+        return self.experiment.with_teachers(self.teacher_networks, stored)

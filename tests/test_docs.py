@@ -16,7 +16,6 @@ from workshop import CLASSES, ROOT, picture, run_here, shell, write_photos, writ
 from stillroom.core.config.text import parse_yaml, read_mapping
 from stillroom.core.contracts.recipe import Member
 from stillroom.core.files import dump_yaml, read_json
-from stillroom.flows.project import Project
 
 STUDENT = Path("artifacts/student")
 SHORT = ["data.source=photos", "search.strategy=none", "runtime.precision=fp32"]
@@ -69,7 +68,7 @@ def test_the_search_starts_from_the_largest_pruned_teacher_that_fits(here):
     train(snippet("candidates:", "yaml"))
     assert read_json(STUDENT / "model.json")["cut"]
     # Channels go eight at a time, so the sizes come in steps. The next one up must be over the limit.
-    students = Project.open(None, SHORT).taught.students
+    students = run_here(*SHORT, "train.epochs=1", stages=["plan"], tracked=False).with_teachers.students
     keep = read_mapping(Path("artifacts/search/recipe.yaml"))["students"]["student"]["cut"]["keep"]
     cuts = (Member(sources={}, cut={"keep": share}) for share in np.geomspace(keep, 1, 100))
     sizes = (students.build(member, 0, shape_only=True).footprint()[0] for member in cuts)

@@ -31,16 +31,15 @@ def test_it_passes_the_check_and_trains(path, here, capsys):
     arguments = ["-p", str(path), *(word for override in overrides for word in ("-s", override))]
     main(["check", *arguments])
     assert "Ready to run" in capsys.readouterr().out
-    run_here(*overrides, stages=["data", "teacher", "search", "distill"], params=path, tracked=False)
+    project = run_here(*overrides, stages=["data", "teacher", "search", "distill"], params=path, tracked=False)
     # The student must have met every source of the recipe that was chosen, and must load and have moved.
-    project = Project.open(path, overrides)
     recipe = load_recipe(here / "artifacts/search/recipe.yaml", project.registry)
     record = read_json(here / "artifacts/student/record.json")
     for name, member in recipe.students.items():
         terms = {key: value for epoch in record["history"] for key, value in epoch["members"][name].items()}
         for label in member.active:
             assert any(value > 0 for key, value in terms.items() if key.startswith(f"loss/{label}")), label
-    start = Cohort(project.taught.students.job(recipe), Runtime.choose(project.settings.runtime))
+    start = Cohort(project.with_teachers.students.job(recipe), Runtime.choose(project.settings.runtime))
     before = next(start.students[list(recipe.students).index(record["member"])].parameters())
     after = next(load_network(here / "artifacts/student", project.registry, "student").parameters())
     assert before.shape == after.shape

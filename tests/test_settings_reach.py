@@ -3,7 +3,6 @@
 A new setting needs a line in `CHANGES`.
 """
 
-import importlib
 import shutil
 import typing
 from dataclasses import replace
@@ -18,20 +17,23 @@ from workshop import run_here, write_photos
 from stillroom import StillroomError, distill
 from stillroom.core.config.settings import Settings
 from stillroom.core.contracts.options import merge
-from stillroom.core.experiment.plan import Plan
-from stillroom.core.experiment.planning import Planning
+from stillroom.core.experiment.choices import Choices
+from stillroom.core.experiment.evaluation import Finalists
 from stillroom.core.experiment.teacher import PreparedTeachers
 from stillroom.core.experiment.workspace import RESOURCES
 from stillroom.core.files import dump_yaml
 from stillroom.core.fingerprints import fingerprint
+from stillroom.core.pipeline import STAGES
+from stillroom.core.plan.choosing import Planning
+from stillroom.core.plan.dry_run import DryRun
+from stillroom.core.plan.resolving import resolve
 from stillroom.flows.project import Project
 from stillroom.flows.stages.data import data_step
 from stillroom.flows.stages.evaluate import evaluate_step
 from stillroom.flows.stages.teacher import teacher_step
-from stillroom.flows.stages.training import training_step
+from stillroom.flows.stages.training import read_trained, training_step
 
 pytestmark = pytest.mark.xdist_group("settings")
-API = importlib.import_module("stillroom._api.distill")
 
 USUAL = {
     "teacher": {"model": "convnet", "options": {"width": 1.5}},
@@ -75,7 +77,7 @@ CHANGES = {
     "student.limit.int8": (True, SEARCH | EVALUATE),
     "student.candidates": ({"model": "auto", "limit": {"parameters": 10**6}, "candidates": ["resnet8"]}, SEARCH),
     "recipe": ("dkd", {"search", "distill"}),
-    "search.strategy": ("auto", SEARCH),
+    "search.strategy": ("auto", SEARCH | EVALUATE),
     "search.budget": (1, SEARCH),
     "search.options": ({"strategy": "portfolio", "options": {"recipes": ["dkd"]}}, SEARCH),
     "runtime.device": ("auto", ALL),
@@ -85,7 +87,7 @@ CHANGES = {
     "runtime.views": (2, ALL),
     "runtime.minutes": (10, {"plan"}),
     "export.targets": (["onnx"], EVALUATE),
-    "export.model": ("student", EVALUATE),
+    "export.model": ("best", EVALUATE),
     "plugins": (["mine.py"], {"search"}),
     # These cannot change a result.
     "runtime.threads": (1, set()),
@@ -127,7 +129,9 @@ def changed(key):
 
 def opened(values):
     Path("changed.yaml").write_text(dump_yaml(merge({"data": {"source": "photos"}}, values)))
-    return Project.open(Path("changed.yaml"))
+    project = Project.open(Path("changed.yaml"))
+    project.adopt(resolve(project.stated_experiment, Choices()))
+    return project
 
 
 def without_teachers(given):
@@ -143,15 +147,17 @@ def fitting_of(students):
 def pipeline_keys(values):
     """Each stage's key, with the outputs of the stages before it held as they are."""
     project = opened(values)
-    experiment = replace(project.taught, fitting=fitting_of(project.taught.students))
+    experiment = replace(project.with_teachers, fitting=fitting_of(project.with_teachers.students))
     return {
         "data": data_step(project).key,
-        "plan": project.settings.runtime.minutes and fingerprint(Planning.of(project.untaught)),
-        "teacher": teacher_step(project).key,
+        "plan": project.settings.runtime.minutes and fingerprint(Planning.of(project.stated_experiment)),
+        "teacher": teacher_step(project, experiment.teacher_specs).key,
         "baseline": training_step(project, "", experiment.baseline()).key,
         "search": fingerprint(experiment.search),
         "distill": training_step(project, "", experiment.training(experiment.search.recipe)).key,
-        "evaluate": evaluate_step(project).key,
+        "evaluate": evaluate_step(
+            project, Finalists(*read_trained(project), "top1", project.settings.export.model)
+        ).key,
     }
 
 
@@ -214,28 +220,28 @@ def test_distill_gives_the_stages_what_the_pipeline_gives_them(key, usual, monke
         networks = [load() for load in project.teacher_networks]
         return PreparedTeachers(networks, [None] * len(networks), {"warnings": [], "notes": []})
 
-    def finish(experiment, workspace, scratch, clock):
+    def finish(executor):
+        experiment = executor.with_teachers()
+        experiment = replace(experiment, fitting=fitting_of(experiment.students))
         seen["search"], seen["export"] = without_teachers(experiment.search), experiment.settings.export
         seen["distill"] = without_teachers(experiment.training(experiment.search.recipe))
         raise Enough
 
     def plan(planning, workspace):
         seen["plan"] = fingerprint(planning)
-        return Plan()
+        return Choices()
 
-    monkeypatch.setattr(API, "make_plan", plan)
     monkeypatch.setattr("stillroom._api.images.build_store", store)
-    monkeypatch.setattr("stillroom.core.experiment.experiment.Experiment.rehearsed", lambda self: self)
-    for name, spy in (("prepare_teachers", teachers), ("_search_and_train", finish)):
-        monkeypatch.setattr(API, name, spy)
-    for name in ("smallest_students", "fitting_students"):
-        monkeypatch.setattr(API, name, fitting_of)
+    monkeypatch.setattr("stillroom._api.executor.make_choices", plan)
+    monkeypatch.setattr("stillroom._api.executor.prepare_teachers", teachers)
+    monkeypatch.setattr(DryRun, "findings", lambda self: {"recipe": None, "implied": {}})
+    monkeypatch.setitem(STAGES, "baseline", finish)
     with pytest.raises(Enough):
         distill("auto", "auto", "photos", settings=values)
-    experiment = replace(project.taught, fitting=fitting_of(project.taught.students))
+    experiment = replace(project.with_teachers, fitting=fitting_of(project.with_teachers.students))
     stored = project.settings.data.model_copy(update={"source": ""})
     expected = {"data": fingerprint([project.sources, stored, project.settings.seed])}
-    expected |= {"plan": fingerprint(Planning.of(project.untaught))} if "plan" in stages else {}
+    expected |= {"plan": fingerprint(Planning.of(project.stated_experiment))} if "plan" in stages else {}
     if stages != DATA:
         expected |= {
             "teacher": fingerprint(experiment.teacher_specs),

@@ -16,6 +16,3 @@ class ExportSettings(Options):
     def check_labels(self, labeled_images: int) -> None:
         if self.model == "baseline" and not labeled_images:
             raise StillroomError("export.model: there is no baseline, because no training image has a label.")
-
-    def wants_best(self, by_default: bool) -> bool:
-        return self.model == "best" if self.model else by_default

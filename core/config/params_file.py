@@ -43,7 +43,9 @@ def load_settings(path: Path | None, overrides: Sequence[str] = ()) -> tuple[Set
         if not plugin.is_file():
             raise StillroomError(f"plugins: there is no file {plugin}.")
     registry = Registry(settings.plugins)
-    data = settings.data.model_copy(update={"source": resolve_source(settings.data.source, folder, registry)})
+    data = settings.data
+    if "source" in data.model_fields_set:
+        data = data.model_copy(update={"source": resolve_source(data.source, folder, registry)})
     search = settings.search
     if isinstance(recipes := search.options.get("recipes"), list):
         options = search.options | {"recipes": [_anchored(recipe, folder) for recipe in recipes]}

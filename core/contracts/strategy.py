@@ -54,8 +54,6 @@ class Choice:
     """How often each part appears among the best candidates, for the report."""
     reason: str = ""
     """What the evidence was, or that there was none, for the report."""
-    yields_to_baseline: bool = False
-    """Export the baseline if the final student loses to it on validation, unless `export.model` is set."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from stillroom.core.training.cohort import Cohort
 
 
 def teacher_output_bytes(experiment: Experiment, cache: Path) -> int:
-    """What the live teachers of a rehearsed experiment would store in `cache` for the recipe that it starts from."""
+    """What the live teachers of a dry run's experiment would store in `cache` for the recipe that it starts from."""
     students, settings = experiment.students, experiment.settings.runtime
     job = students.job(experiment.search.recipe, build_student=partial(students.build, shape_only=True))
     stated = {"teacher_cache": settings.teacher_cache, "cache_gb": settings.cache_gb}

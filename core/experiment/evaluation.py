@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from stillroom.core.config.export_settings import ExportSettings
 from stillroom.core.config.student_settings import Limit
 from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.data.held_out import shared_images
@@ -27,55 +26,63 @@ _INT8_SCORES = ("score", "first_score", "float_score")
 
 
 @dataclass(frozen=True)
+class Finalists:
+    """The trained models, of which one is exported."""
+
+    student: Outcome
+    baselines: Sequence[Outcome]
+    metric: str
+    wanted: str | None
+    """The plan's `export.model`."""
+
+    @cached_property
+    def by_role(self) -> dict[str, Outcome]:
+        """`student` is the one that is exported. If that is the baseline, the other one is `distilled`."""
+        baseline = best_baseline(self.baselines, self.metric)
+        if baseline is None:
+            return {"student": self.student}
+        if self.wanted == "baseline" or (self.wanted == "best" and loses(self.student, baseline, self.metric)):
+            return {"baseline": baseline, "distilled": self.student, "student": baseline}
+        return {"baseline": baseline, "student": self.student}
+
+
+@dataclass(frozen=True)
 class Evaluation:
     scorer: Scorer
     teachers: Sequence[Callable[[], Network]]
-    student: Outcome
-    baselines: Sequence[Outcome]
-    yields_to_baseline: bool
+    finalists: Finalists
     limit: Limit
-    export: ExportSettings
-
-    @cached_property
-    def outcomes(self) -> dict[str, Outcome]:
-        """By role. `student` is the one that is exported."""
-        metric, data = self.scorer.setup.task.metrics.main, self.scorer.setup.data
-        self.export.check_labels(data.train.labeled)
-        if (baseline := best_baseline(self.baselines, metric)) is None:
-            return {"student": self.student}
-        is_compared = self.export.wants_best(self.yields_to_baseline)
-        if self.export.model == "baseline" or (is_compared and loses(self.student, baseline, metric)):
-            return {"baseline": baseline, "distilled": self.student, "student": baseline}
-        return {"baseline": baseline, "student": self.student}
+    targets: Sequence[str]
 
 
 def evaluate(spec: Evaluation, export: Path, workspace: Workspace) -> tuple[dict[str, Any], dict[str, Scored]]:
     """The content of `metrics.json`, and each network's answers. A teacher has no score against its own answers."""
     networks = {teacher_role(index): load() for index, load in enumerate(spec.teachers)}
     scorer, task = spec.scorer.with_test_outputs(workspace.images, networks), spec.scorer.setup.task
-    networks |= {role: outcome.network() for role, outcome in spec.outcomes.items() if outcome.network}
+    outcomes = spec.finalists.by_role
+    networks |= {role: outcome.network() for role, outcome in outcomes.items() if outcome.network}
     test = as_exported(scorer.test, card_of(networks["student"], ()), workspace.originals)
-    alike = [role for role in spec.outcomes if networks[role].spec.size == networks["student"].spec.size]
+    alike = [role for role in outcomes if networks[role].spec.size == networks["student"].spec.size]
     is_same = "baseline" in alike and len({weights_digest(networks[x].module) for x in ("baseline", "student")}) == 1
     scored = scorer.score(
         {x: networks[x] for x in networks if x != "baseline" or not is_same}, dict.fromkeys(alike, test)
     )
     scored = {role: scored.get(role, scored["student"]) for role in networks}
-    for role in networks.keys() - spec.outcomes.keys() if not scorer.kind.has_labels else ():
+    for role in networks.keys() - outcomes.keys() if not scorer.kind.has_labels else ():
         scored[role] = replace(scored[role], scores={})
     metrics: dict[str, Any] = {"version": RECORD_VERSION, "task": scorer.setup.data.task}
     metrics |= {"metric": scorer.key(task.metrics.main)} | dict.fromkeys(("teacher", "baseline", "student", "gain"))
     metrics |= {name: each.figures for name, each in scored.items()}
     metrics["exported"] = "baseline" if "distilled" in scored else "student"
     metrics |= {"student_is_baseline": True} if is_same else {}
-    metrics |= {"asked_for": spec.export.model} if spec.export.model else {}
+    metrics |= {"asked_for": "baseline"} if spec.finalists.wanted == "baseline" else {}
     metrics |= _test_facts(scorer)
     if scorer.kind is ScoreKind.ACCURACY:
         metrics |= _findings(scorer, scored)
-    if "baseline" in spec.outcomes and (steps := short_baseline(spec.outcomes["baseline"].record, spec.student.record)):
+    if "baseline" in outcomes and (steps := short_baseline(outcomes["baseline"].record, spec.finalists.student.record)):
         metrics["short_baseline"] = steps
     export_student(
-        scorer, spec.export.targets, spec.limit, networks, scored["student"], test, metrics, export, workspace.deadline
+        scorer, spec.targets, spec.limit, networks, scored["student"], test, metrics, export, workspace.deadline
     )
     names = {name: scorer.key(name) for each in scored.values() for name in each.scores}
     names |= {name: scorer.validation_kind.key(name) for name in _INT8_SCORES}

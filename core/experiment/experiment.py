@@ -15,7 +15,6 @@ from stillroom.core.config.student_settings import Limit
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.strategy import Trial
 from stillroom.core.data.store import Data
-from stillroom.core.experiment.teacher import checked_network
 from stillroom.core.experiment.training import Training
 from stillroom.core.experiment.workspace import RESOURCES
 from stillroom.core.export.limited_file import LimitedFile
@@ -23,9 +22,7 @@ from stillroom.core.models.downloads import Downloads
 from stillroom.core.models.network import Network
 from stillroom.core.registry import Registry
 from stillroom.core.search.baseline import matched_baseline
-from stillroom.core.search.driver import make_strategy
 from stillroom.core.search.spec import SearchSpec
-from stillroom.core.search.students import smallest_students
 from stillroom.core.teacher.encoders import chosen_teacher, listed_encoder
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.teacher.stored import StoredOutputs, StoredTeacher
@@ -46,6 +43,10 @@ class Experiment:
     """A caller's own: `student`, and each teacher by its place."""
     downloads: Downloads = field(default_factory=Downloads)
     """The copies that `replace` makes share it."""
+    recipe: Recipe | None = None
+    """The recipe that the search starts from, once that is decided."""
+    is_augment_fixed: bool = False
+    """Whether the user or the plan chose `data.augment`, so that a search must keep it."""
 
     def can_download(self, settings: ModelSettings) -> bool:
         return self.downloads.can_get(self.setup.source(settings, "model"))
@@ -53,7 +54,9 @@ class Experiment:
     @cached_property
     def setup(self) -> Setup:
         settings, data = self.settings, self.settings.data
-        runtime = RuntimeSettings(**settings.runtime.model_dump(exclude={*RESOURCES, "minutes"}))
+        # The minutes change a result only if the trainings follow the clock.
+        unread = RESOURCES if settings.train.max_epochs else {*RESOURCES, "minutes"}
+        runtime = RuntimeSettings(**settings.runtime.model_dump(exclude=unread))
         return Setup(
             self.data, self.registry, settings.seed, settings.train, runtime, data.augment, data.mean, data.std
         )
@@ -68,7 +71,7 @@ class Experiment:
     def search(self) -> SearchSpec:
         settings = self.settings
         named = load_recipe(settings.recipe, self.registry) if settings.recipe else None
-        return SearchSpec(self.students, settings.search, named, "augment" in settings.data.model_fields_set)
+        return SearchSpec(self.students, settings.search, named, self.is_augment_fixed, self.recipe)
 
     @cached_property
     def alone(self) -> Recipe:
@@ -83,7 +86,7 @@ class Experiment:
             if index not in self.modules:
                 own = chosen_teacher(own, self.data, self.registry, where, descriptions, self.can_download)
             setup = self.setup.for_stage([own], self.alone)
-            setup = setup if own.is_trained_here and own.finetune != "head" else replace(setup, train=TrainSettings())
+            setup = setup if own.is_trained_here and own.finetune != "head" else _without_training(setup)
             known = descriptions, listed_encoder(own, self.registry)
             specs.append(TeacherSpec(setup, own, index, where, self.alone, self.modules.get(index), *known))
         return specs
@@ -114,21 +117,10 @@ class Experiment:
         lacks_maps = "maps" in recipe.needs(self.registry) and not stored.shapes.maps
         return lacks_maps or any(x.cut or x.inherits for x in recipe.students.values())
 
-    def rehearsed(self) -> "Experiment":
-        """Builds all that a run will need, so that a mistake shows before any training.
-
-        The teachers are as they are before any training here. Under a limit the student is the smallest.
-        """
-        self.settings.export.check_labels(self.data.train.labeled)
-        untrained = self.with_unrun_teachers([checked_network(spec) for spec in self.teacher_specs])
-        untrained = replace(untrained, fitting=smallest_students(untrained.students))
-        make_strategy(untrained.search)
-        return untrained
-
     @property
     def candidates(self) -> Students:
         """What `fitting_students` chooses among."""
-        setup = replace(self.setup.for_stage(self.settings.students), train=TrainSettings())
+        setup = _without_training(self.setup.for_stage(self.settings.students))
         return replace(self.students, setup=setup)
 
     def training(self, recipe: Recipe, **how: Any) -> Training:
@@ -166,17 +158,28 @@ class Experiment:
         recipe = matched_baseline(self.search, placed, "student") if self.fitting else placed
         return self.training(recipe, seed=seed, is_baseline=True)
 
-    def matched_baseline(self, recipe: Recipe, member: str, earlier_epochs: float | None) -> Training | None:
+    def matched_baseline(
+        self, recipe: Recipe, member: str, earlier_epochs: float | None, clocked_epochs: float | None = None
+    ) -> Training | None:
         """For a recipe that changes what needs no teacher, such as the rate. None if it would repeat `baseline`.
 
         A recipe that goes on from a trial holds only the settings of its last stretch, after `earlier_epochs`.
+        `clocked_epochs` are those of a student that followed the clock. Its baseline takes as many if time allows.
         """
         matched = matched_baseline(self.search, recipe, member)
         if earlier_epochs is not None:
             epochs = earlier_epochs + self.students.job(recipe).settings.epochs
             matched = matched.model_copy(update={"train": {"epochs": epochs}})
-        if matched.students == (alone := self.students.alone).students:
+        if clocked_epochs is not None:
+            epochs = clocked_epochs + (earlier_epochs or 0)
+            matched = matched.updated({"train": {"epochs": epochs, "max_epochs": epochs}})
+        elif matched.students == (alone := self.students.alone).students:
             own, usual = self.students.job(matched), self.students.job(alone)
             if (own.settings, own.augmentation) == (usual.settings, usual.augmentation):
                 return None
         return self.training(matched, is_baseline=True) if self.data.train.labeled else None
+
+
+def _without_training(setup: Setup) -> Setup:
+    """Drop the settings that only a training reads, so that a change to them does not redo other work."""
+    return replace(setup, train=TrainSettings(), runtime=setup.runtime.model_copy(update={"minutes": None}))

@@ -12,10 +12,10 @@ from typing import Any
 
 from stillroom.core.contracts.options import merge
 from stillroom.core.errors import StillroomError
+from stillroom.core.experiment.choices import Choices, time_line
 from stillroom.core.experiment.clock import Budget
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.input_sizes import Size, epochs_needed, in_pixels, side_of
-from stillroom.core.experiment.plan import Plan, time_line
 from stillroom.core.experiment.student_defaults import student_defaults
 from stillroom.core.experiment.teacher_options import TeacherOption, teacher_options
 from stillroom.core.experiment.timing import RunTime, StudentTime, TeacherTime
@@ -80,7 +80,7 @@ class _Planner:
 
     def _experiment(self, teachers: list[TeacherTime], size: Size = None) -> Experiment:
         """Returns the experiment with the choices so far, stand-ins for its teachers, and the smallest student."""
-        settings = Plan(merge(self._changes, {"student": {"size": size}} if size else {})).applied(self._stated)
+        settings = Choices(merge(self._changes, {"student": {"size": size}} if size else {})).applied(self._stated)
         experiment = replace(self._given, settings=settings).with_unrun_teachers([each.network for each in teachers])
         return replace(experiment, fitting=smallest_students(experiment.students))
 

@@ -47,13 +47,15 @@ class Outcome:
     network: Callable[[], Network] | None = None
     """None for a trial, and for a baseline that had no labels."""
     snapshots: Mapping[int, Path] = field(default_factory=dict)
+    folder: Path | None = None
+    """Where it was read from, if it was."""
 
     @classmethod
     def read(cls, folder: Path, registry: Registry) -> "Outcome":
         record = read_json(folder / "record.json")
         network = saved_network(folder, registry, "student") if (folder / "model.json").exists() else None
         epochs = [] if network else record.get("snapshots", [])
-        return cls(record, network, {epoch: folder / f"epoch-{epoch}.pt" for epoch in epochs})
+        return cls(record, network, {epoch: folder / f"epoch-{epoch}.pt" for epoch in epochs}, folder)
 
     def save(self, folder: Path, students: Students) -> None:
         if self.network:

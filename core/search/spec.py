@@ -23,6 +23,8 @@ class SearchSpec:
     named: Recipe | None
     """The recipe that the user named."""
     is_augment_stated: bool
+    planned: Recipe | None = None
+    """The recipe that the plan settled on. It is None while the plan is being made."""
 
     @cached_property
     def recipe(self) -> Recipe:
@@ -31,8 +33,8 @@ class SearchSpec:
         By default, a relative of the teacher that has no weights of its own starts from the teacher's.
         """
         students, setup = self.students, self.students.setup
-        if self.named:
-            return students.placed(self.named)
+        if decided := self.named or self.planned:
+            return students.placed(decided)
         is_pretrained = False
         if students.teachers and all(isinstance(teacher, StoredTeacher) for teacher in students.teachers):
             first = next(iter(students.placed(students.alone).students.values()))

@@ -22,7 +22,6 @@ from stillroom.core.config.recipe_files import recipe_files
 from stillroom.core.config.text import MAX_YAML_BYTES, read_mapping, read_text
 from stillroom.core.data.label_rows import LABELS_FOLDER, project_tables
 from stillroom.core.errors import StillroomError
-from stillroom.core.experiment.planning import needs_plan
 from stillroom.core.files import write_text
 from stillroom.core.fingerprints import code_files
 from stillroom.core.models.architecture import architecture, weights_files
@@ -37,7 +36,8 @@ log = logging.getLogger(__name__)
 # DVC's alias for the folder that holds the project. Unlike `..` it holds in the copy that `dvc exp run --temp`
 # makes, and unlike an absolute path it holds in a clone.
 _PARENT = "stillroom-parent"
-_READ_BY_THE_PLAN = ("seed", "data", "teacher", "student", "recipe", "search", "train", "runtime", "plugins")
+_PREFIX = "stillroom-"
+"""It goes before the name of a stage that we add, if the user has a stage of that name."""
 
 
 def sync_dependencies(project: Project, path: Path, template: Path | None = None) -> None:
@@ -49,7 +49,7 @@ def sync_dependencies(project: Project, path: Path, template: Path | None = None
     yaml.indent(mapping=2, sequence=4, offset=2)
     yaml.width = 110
     document = yaml.load(read_text(path, MAX_YAML_BYTES))
-    changed = False
+    changed = _add_plan_stage(document, template)
     for name, stage in _our_stages(document).items():
         wanted = _wanted(project, root, name, stage, template)
         if any(dep.startswith(f"remote://{_PARENT}/") for dep in wanted["from_params"]):
@@ -65,6 +65,18 @@ def sync_dependencies(project: Project, path: Path, template: Path | None = None
         yaml.dump(document, text)
         write_text(path, text.getvalue())
         log.info("%s now depends on the files and settings that its stages read.", path)
+
+
+def _add_plan_stage(document: Any, template: Path | None) -> bool:
+    """Earlier releases had no `plan` stage. It is started as the `data` stage is. True if it was added."""
+    ours = _our_stages(document)
+    if not template or "plan" in ours or "data" not in ours:
+        return False
+    stages = document["stages"]
+    command = str(ours["data"]["cmd"]).replace("stillroom stage data", "stillroom stage plan")
+    place = list(stages).index("data") + 1
+    stages.insert(place, f"{_PREFIX}plan" if "plan" in stages else "plan", {"cmd": command})
+    return True
 
 
 def _usual(template: Path | None, name: str) -> dict[str, Any]:
@@ -101,16 +113,13 @@ def _is_declared(path: str, stage: Any) -> bool:
 
 
 def _our_stages(document: Any) -> dict[str, Any]:
-    stages = (document.get("stages") or {}).items()
+    stages = ((name.removeprefix(_PREFIX), stage) for name, stage in (document.get("stages") or {}).items())
     return {name: stage for name, stage in stages if f"stillroom stage {name}" in str(stage.get("cmd"))}
 
 
 def _wanted(project: Project, root: Path, name: str, stage: Any, template: Path | None) -> dict[str, list[Any]]:
     """The stage's `deps`, `params` and `from_params` as they should be."""
     usual = _usual(template, name)
-    if name not in ("data", "evaluate") and needs_plan(project.stated):
-        # The plan shapes every training, and it reads all that the search does.
-        usual, name = usual | {"params": list(_READ_BY_THE_PLAN)}, "search"
     before = (stage.get("meta") or {}).get("from_params") or []
     own = [dep for dep in stage.get("deps") or [] if dep not in before]
     own += [dep for dep in usual.get("deps", []) if not _is_covered(dep, own)]
@@ -160,7 +169,7 @@ def _inputs(project: Project, root: Path, stage: str) -> list[Path]:
     if stage not in ("teacher", "baseline") and recipe:
         models += [member_settings(settings.student, member) for member in recipe.students.values() if member.model]
     files = _model_files(project, models + ([] if stage == "baseline" else list(settings.teachers)))
-    if stage == "search":
+    if stage in ("plan", "search"):
         named = [settings.recipe, *(settings.search.options.get("recipes") or [])]
         files += [file for spec in named for file in recipe_files(spec, project.folder)]
     return files + settings.plugins

@@ -19,7 +19,6 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.workspace import RESOURCES, Workspace
 from stillroom.core.files import DISK_FULL, read_json, remove
 from stillroom.core.fingerprints import code_in, content_digest, fingerprint
-from stillroom.flows.caching.outputs import publish
 from stillroom.flows.orchestration.torchrun import train_together
 from stillroom.flows.project import Project
 
@@ -76,11 +75,6 @@ class Step:
     def submit(self) -> Any:
         """Hand it to the flow's task runner, and return its future."""
         return self._task().submit(self)
-
-    def publish(self, name: str, part: str = "") -> None:
-        """Make the output folder `name` a copy of its files, or of the folder `part` among them."""
-        publish(self.files / part, self.project.out / name, self.project.state)
-        self.project.cached_outputs[name] = self.files / part
 
     def _store(self) -> Any:
         from prefect.filesystems import LocalFileSystem

@@ -3,12 +3,11 @@
 import base64
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from stillroom.core.contracts.score_kind import ScoreKind
-from stillroom.core.experiment.plan import Plan
 from stillroom.core.experiment.records import kind_of, score_of, shortening
 from stillroom.flows.report import charts
 from stillroom.flows.report.verdict import shortfalls, verdict
@@ -28,7 +27,8 @@ class History:
     stated: list[str]
     """The settings that the user chose."""
     views: int | None
-    plan: Plan = field(default_factory=Plan)
+    plan_notes: tuple[str, ...] = ()
+    plan_warnings: tuple[str, ...] = ()
     template: Path = TEMPLATE
 
 
@@ -55,7 +55,7 @@ def render(history: History, findings: Findings) -> str:
     data, teacher, search = history.data, history.teacher, history.search
     warnings = teacher["warnings"] + data["warnings"] + shortfalls(metrics)
     warnings += [f'The empty class "{name}" was skipped.' for name in data["skipped_classes"]]
-    warnings += [*history.plan.warnings, *shortening("baseline", baseline), *shortening("student", student)]
+    warnings += [*history.plan_warnings, *shortening("baseline", baseline), *shortening("student", student)]
     if history.views:
         warnings.append(
             f"Each image had only {history.views} augmented views (runtime.views), which can cost accuracy."

@@ -38,7 +38,7 @@ def check_reviewable(project: Project) -> None:
 
 def write_review(project: Project) -> str:
     """Returns what to tell the user."""
-    experiment, file = project.taught, project.artifact("teacher/models/0") / OUTPUTS_FILE
+    experiment, file = project.with_teachers, project.artifact("teacher/models/0") / OUTPUTS_FILE
     data, task, classes = experiment.data, experiment.setup.task, experiment.students.classes
     stored = StoredOutputs.load(file) if file.exists() else None
     teacher, out_of_fold = (StoredTeacher(stored), stored.out_of_fold) if stored else (experiment.teachers[0], None)
@@ -69,7 +69,7 @@ def write_review(project: Project) -> str:
 
 def _items(project: Project, advice: Sequence[Advice]) -> list[Item]:
     """An image that the source has twice is listed once."""
-    data, items = project.taught.data, dict[str, Item]()
+    data, items = project.with_teachers.data, dict[str, Item]()
     origins = {split: origins_of(project.artifact("data"), split) for split in ("train", "validation")}
     for each in advice:
         content, origin = getattr(data, each.split).ids[each.row].tobytes().hex(), origins[each.split][each.row]
@@ -101,7 +101,7 @@ def _write_tables(
 def _page(project: Project, to_label: list[Item], suspects: list[Item]) -> str:
     shown = suspects[:_SUSPECTS_ON_THE_PAGE]
     shown = shown + to_label[: _ON_THE_PAGE - len(shown)]
-    classes, has_several = project.taught.students.classes, not project.sources.task.labels.is_exclusive
+    classes, has_several = project.with_teachers.students.classes, not project.sources.task.labels.is_exclusive
     key = digest(str(project.root))
     return render(shown, _thumbnails(project, shown), classes, has_several, _earlier_rows(project), key)
 
@@ -125,7 +125,7 @@ def _answered(
     project: Project, teacher: Teacher, card: Mapping[str, Any]
 ) -> Iterator[tuple[str, tuple[int, int], Any]]:
     """Each unlabelled training image's path, size and answer."""
-    train, sources = project.taught.data.train, project.sources
+    train, sources = project.with_teachers.data.train, project.sources
     logits = teacher.outputs(train, len(train)).logits.cpu().numpy()[train.labeled :]
     origins = origins_of(project.artifact("data"), "train")[train.labeled :]
     paths = sources.names_at(origins)
@@ -138,7 +138,7 @@ def _thumbnails(project: Project, items: Sequence[Item]) -> list[str]:
     """From the originals, since the store's copies may be too small to judge by."""
     pending = project.sources.images_at(item.origin for item in items)
     found: dict[int, str] = {}
-    reduced = partial(thumbnail, pixel_range=project.untaught.data.pixel_range)
+    reduced = partial(thumbnail, pixel_range=project.experiment.data.pixel_range)
     with ThreadPoolExecutor(4) as pool:
         while batch := dict(islice(pending, _DECODED_AT_ONCE)):
             found |= zip(batch, pool.map(reduced, batch.values()), strict=True)

@@ -1,1 +1,1 @@
-"""What each stage of the pipeline computes, and what its result depends on."""
+"""For each stage, the cached steps, the files and the MLflow records. `core/pipeline.py` says what runs when."""

@@ -11,20 +11,21 @@ from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.score_kind import ScoreKind
 from stillroom.core.errors import StillroomError
+from stillroom.core.executor import NamedTraining
 from stillroom.core.experiment.records import RECORD_VERSION, kind_of, score_of
 from stillroom.core.experiment.scoring import Scorer
 from stillroom.core.experiment.training import Outcome
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.files import read_json, write_csv, write_json, write_text
+from stillroom.core.pipeline import run_pipeline, within_limit
+from stillroom.core.plan.dry_run import dry_run
 from stillroom.core.search.comparison import average_relative_improvement
 from stillroom.core.search.obstacles import obstacle
 from stillroom.flows.caching.steps import Step
+from stillroom.flows.executor import CachingExecutor
 from stillroom.flows.project import Project
 from stillroom.flows.report import charts
-from stillroom.flows.stages import data, teacher
 from stillroom.flows.stages.evaluate import scorer
-from stillroom.flows.stages.plan import adopt_plan, show_plan
-from stillroom.flows.stages.training import training_params, training_step, within_limit
 from stillroom.flows.tracking.pipeline_run import PipelineRun
 
 _BASELINE, _USUAL_REFERENCE = "alone", "hinton"
@@ -45,28 +46,28 @@ def load_recipes(project: Project, specs: Sequence[str]) -> dict[str, Recipe | N
 
 def run(pipeline: PipelineRun, recipes: dict[str, Recipe | None], seeds: int) -> dict[str, Any]:
     project = pipeline.project
-    data.run(pipeline)
-    adopt_plan(project)
-    show_plan(project)
+    executor = CachingExecutor(pipeline)
+    run_pipeline(executor, ["data", "plan"])
+    untrained = dry_run(project.experiment)
     for name, recipe in recipes.items():
-        if recipe and (why := obstacle(project.rehearsed.students, recipe)):
+        if recipe and (why := obstacle(untrained.students, recipe)):
             raise StillroomError(f"{name}: {why}")
-    teacher.run(pipeline)
-    experiment, first = within_limit(project), project.settings.seed
+    run_pipeline(executor, ["teacher"])
+    experiment, first = within_limit(executor), project.settings.seed
     names = [name for name, recipe in recipes.items() if recipe or experiment.data.train.labeled]
-    steps: dict[tuple[str, int], tuple[Step, dict[str, Any]]] = {}
+    trainings: dict[tuple[str, int], NamedTraining] = {}
     for seed, name in itertools.product(range(seeds), names):
-        training = experiment.training(recipe, seed=seed) if (recipe := recipes[name]) else experiment.baseline(seed)
-        step = training_step(project, f"{name}, seed {first + seed}", training)
-        steps[name, first + seed] = step, training_params(project, recipe) | {"seed": first + seed}
-    pipeline.run_all(list(steps.values()))
-    outcomes = {run: Outcome.read(step.files, project.registry) for run, (step, _) in steps.items()}
+        recipe = recipes[name]
+        training = experiment.training(recipe, seed=seed) if recipe else experiment.baseline(seed)
+        title = f"{name}, seed {first + seed}"
+        trainings[name, first + seed] = NamedTraining(title, training, recipe.name if recipe else _BASELINE)
+    outcomes = dict(zip(trainings, executor.train(list(trainings.values())), strict=True))
     step = Step(project, "comparison", _work, scorer(project), outcomes)
     with pipeline.child("comparison", {"recipes": names, "seeds": seeds}) as tracked:
         pipeline.run(step, tracked)
         comparison = read_json(step.files / "comparison.json")
         tracked.log_metrics({row["recipe"]: row for row in comparison["rows"]})
-    step.publish("compare")
+    project.publish("compare", step.files)
     return comparison
 
 

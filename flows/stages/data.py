@@ -15,6 +15,7 @@ from stillroom.flows.project import Project
 from stillroom.flows.record_file import add_to_record, read_record
 from stillroom.flows.review.held_out import offer_sample
 from stillroom.flows.tracking.pipeline_run import PipelineRun
+from stillroom.flows.tracking.run_record import Run
 
 log = logging.getLogger(__name__)
 
@@ -38,15 +39,15 @@ def _work(
     build_store(sources, settings, files, seed=seed, record=record)
 
 
-def run(pipeline: PipelineRun) -> None:
+def store(pipeline: PipelineRun, tracked: Run) -> None:
     project = pipeline.project
-    with pipeline.child("data", project.settings.data.model_dump(mode="json", exclude={"augment"})) as tracked:
-        step = data_step(project)
-        pipeline.run(step, tracked)
-        add_to_record(project, step.files)
-        step.publish("data")
-        summary = read_json(step.files / "summary.json")
-        tracked.log_metrics(summary)
+    tracked.log_params(project.settings.data.model_dump(mode="json", exclude={"augment"}))
+    step = data_step(project)
+    pipeline.run(step, tracked)
+    add_to_record(project, step.files)
+    project.publish("data", step.files)
+    summary = read_json(step.files / "summary.json")
+    tracked.log_metrics(summary)
     for line in summary["understood"]:
         log.log(logging.WARNING if line in summary["left_out"] else logging.INFO, "%s", line)
     for warning in summary["warnings"]:

@@ -1,13 +1,12 @@
 """Keeps the stages of one run to the same fallbacks after a failed download, and has the next run try again.
 
 `downloads.json` in the output folder lists the models that the run does without. The `data` stage empties it, and
-the later stages, which depend on it, add to it. After a failure DVC therefore finds the output of `data` changed. It
-runs `data` and `teacher` again, and the other stages too if the list then ends up different.
+the plan fills it. After a failure DVC therefore finds the output of `data` changed. It runs `data` and `plan` again,
+and the other stages too if the plan then ends up different.
 """
 
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from collections.abc import Collection
+from contextlib import suppress
 
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import read_json, write_json
@@ -16,25 +15,19 @@ from stillroom.flows.project import Project
 _FILE, _VERSION = "downloads.json", 1
 
 
-@contextmanager
-def noting_downloads(project: Project, stage: str) -> Iterator[None]:
-    """It encloses a stage together with its plan. The teacher's stage is the one that tries every download again."""
-    path = project.out / _FILE
-    if stage == "data":
-        yield
-        _write(path, ())
-        return
-    if stage != "teacher" and (failed := _read(path)):
-        project.untaught.downloads.failed |= failed - project.untaught.downloads.fetched
-    yield
-    _write(path, project.untaught.downloads.failed)
+def forget_failures(project: Project) -> None:
+    _write(project, ())
 
 
-def _read(path: Path) -> set[str]:
+def note_failures(project: Project) -> None:
+    _write(project, project.stated_experiment.downloads.failed)
+
+
+def keep_to_failures(project: Project) -> None:
+    """Do without the models that an earlier stage of this run could not download."""
     with suppress(OSError, StillroomError):
-        return set(read_json(path)["failed"])
-    return set()
+        project.stated_experiment.downloads.failed.update(read_json(project.out / _FILE)["failed"])
 
 
-def _write(path: Path, failed: Collection[str]) -> None:
-    write_json(path, {"version": _VERSION, "failed": sorted(failed)})
+def _write(project: Project, failed: Collection[str]) -> None:
+    write_json(project.out / _FILE, {"version": _VERSION, "failed": sorted(failed)})

@@ -9,82 +9,71 @@ from typing import Any
 import numpy as np
 
 from stillroom.core.config.recipe_files import load_recipe
-from stillroom.core.experiment.evaluation import Evaluation, evaluate
-from stillroom.core.experiment.plan import Plan
+from stillroom.core.config.settings import TrainSettings
+from stillroom.core.experiment.evaluation import Evaluation, Finalists, evaluate
 from stillroom.core.experiment.records import upgraded
 from stillroom.core.experiment.scoring import Scored, Scorer
-from stillroom.core.experiment.training import Outcome
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.files import read_json, write_csv, write_json, write_text
 from stillroom.core.models.saved import card_of
-from stillroom.core.training.figure_names import FigureNames
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.image_names import image_names
 from stillroom.flows.project import Project
 from stillroom.flows.report import page, verdict
 from stillroom.flows.report.mistakes import examples
 from stillroom.flows.tracking.pipeline_run import PipelineRun
+from stillroom.flows.tracking.run_record import Run
 
 log = logging.getLogger(__name__)
+
+_REPORTED_SETTINGS = {f"train.{name}": name for name in TrainSettings.model_fields} | {"data.augment": "augment"}
+"""By their keys in the params file, the names under which the report shows them."""
 
 
 def scorer(project: Project, *kinds: str) -> Scorer:
     """It may use every plugin of these `kinds`."""
-    setup = project.taught.setup.for_stage([])
+    setup = project.with_teachers.setup.for_stage([])
     registry = project.registry.only([("tasks", setup.data.task), *project.registry.every(*kinds)])
-    return Scorer(replace(setup, registry=registry), project.taught.teachers, project.artifact("data/test"))
+    return Scorer(replace(setup, registry=registry), project.with_teachers.teachers, project.artifact("data/test"))
 
 
-def evaluate_step(project: Project) -> Step:
-    settings = project.settings
-    recipe, student = project.artifact("search/recipe.yaml"), project.artifact("student")
-    folders = project.artifact("baseline"), student / "baseline"
-    baselines = [folder for folder in folders if (folder / "record.json").exists()]
-    stated = [key for key, value in project.stated.train if value is not None]
-    taught, untaught = project.taught.students.figure_names, project.untaught.students.figure_names
+def evaluate_step(project: Project, finalists: Finalists) -> Step:
+    settings, plan = project.settings, project.plan
+    assert plan
+    search = read_json(project.artifact("search/record.json"))
     history = page.History(
         data=read_json(project.artifact("data/summary.json")),
         teacher=read_json(project.artifact("teacher/record.json")),
-        search=upgraded(read_json(project.artifact("search/record.json")), taught),
-        recipe=recipe.read_text("utf-8"),
-        stated=stated + ["augment"] * ("augment" in project.stated.data.model_fields_set),
+        search=upgraded(search, project.with_teachers.students.figure_names),
+        recipe=project.artifact("search/recipe.yaml").read_text("utf-8"),
+        stated=[name for key, name in _REPORTED_SETTINGS.items() if plan.chosen_by.get(key) == "user"],
         views=settings.runtime.views,
-        plan=project.plan or Plan(),
+        plan_notes=plan.notes,
+        plan_warnings=plan.warnings,
     )
     spec = Evaluation(
         scorer=scorer(project, "exporters"),
         teachers=project.teacher_networks,
-        student=_outcome(project, student, taught),
-        baselines=[_outcome(project, folder, untaught) for folder in baselines],
-        yields_to_baseline=bool(history.search.get("yields_to_baseline")),
+        finalists=finalists,
         limit=settings.student.limit,
-        export=settings.export,
+        targets=settings.export.targets,
     )
     return Step(project, "evaluate", _work, spec, history, image_names(project, "test"))
 
 
-def _outcome(project: Project, folder: Path, names: FigureNames) -> Outcome:
-    """An earlier release may have trained it."""
-    outcome = Outcome.read(folder, project.registry)
-    return replace(outcome, record=upgraded(outcome.record, names))
-
-
-def run(pipeline: PipelineRun) -> None:
+def score_and_export(pipeline: PipelineRun, tracked: Run, finalists: Finalists) -> None:
     project = pipeline.project
-    step, recipe = evaluate_step(project), project.artifact("search/recipe.yaml")
-    with pipeline.child("evaluate", {"recipe": load_recipe(recipe, project.registry).name}) as tracked:
-        pipeline.run(step, tracked)
-        for name in ("export", "evaluation"):
-            step.publish(name, name)
-        metrics = read_json(step.files / "evaluation/metrics.json")
-        for run in (tracked, pipeline.parent):
-            run.log_metrics({key: value for key, value in metrics.items() if key != "version"})
-        tracked.artifacts += map(str, sorted((step.files / "evaluation").iterdir()))
-        pipeline.parent.artifacts += [
-            str(step.files / "evaluation/report.html"),
-            str(recipe),
-        ]
-        pipeline.parent.model = str(step.files / "export")
+    step, recipe = evaluate_step(project, finalists), project.artifact("search/recipe.yaml")
+    tracked.log_params({"recipe": load_recipe(recipe, project.registry).name})
+    pipeline.run(step, tracked)
+    for name in ("export", "evaluation"):
+        project.publish(name, step.files / name)
+    metrics = read_json(step.files / "evaluation/metrics.json")
+    for run in (tracked, pipeline.parent):
+        run.log_metrics({key: value for key, value in metrics.items() if key != "version"})
+    tracked.artifacts += map(str, sorted((step.files / "evaluation").iterdir()))
+    pipeline.parent.artifacts += [str(step.files / "evaluation/report.html"), str(recipe)]
+    pipeline.parent.model = str(step.files / "export")
     for warning in verdict.shortfalls(metrics):
         log.warning("%s", warning)
     report, export = project.out / "evaluation/report.html", project.out / "export"
@@ -104,8 +93,8 @@ def _work(spec: Evaluation, history: page.History, images: list[str], files: Pat
         metric=task.metrics.main,
         titles=task.metrics.titles,
         models={role: card_of(each.network, names) for role, each in scored.items()},
-        student=spec.student.record,
-        baseline=spec.outcomes["baseline"].record if "baseline" in scored else {},
+        student=spec.finalists.student.record,
+        baseline=spec.finalists.by_role["baseline"].record if "baseline" in scored else {},
         classes=classes,
         examples=examples(task, scorer.test, images, scored, names),
         coverage={role: task.metrics.coverage_curve(each.outputs, each.labels) for role, each in with_scores.items()},

@@ -1,18 +1,24 @@
-"""The plan, as a cached step that the first stage to need it runs, and the clock that keeps the stages to it."""
+"""The `plan` stage's cached choices and its files, and the clock that keeps the later stages to it."""
 
 import logging
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
+
+from pydantic_core import to_jsonable_python
 
 from stillroom.core import timer
 from stillroom.core.config.model_settings import ModelSettings
 from stillroom.core.errors import StillroomError
+from stillroom.core.experiment.choices import Choices, duration
 from stillroom.core.experiment.clock import Clock
-from stillroom.core.experiment.plan import Plan, duration
-from stillroom.core.experiment.planning import Planning, make_plan, needs_plan
 from stillroom.core.experiment.workspace import Workspace
-from stillroom.core.files import read_json, write_json
+from stillroom.core.files import dump_yaml, read_json, write_json, write_text
+from stillroom.core.plan.choosing import Planning, make_choices
+from stillroom.core.plan.plan import PLAN_VERSION, Plan
+from stillroom.core.plan.stated_keys import stated_keys
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
 
@@ -20,48 +26,92 @@ log = logging.getLogger(__name__)
 
 _LEDGER, _LEDGER_VERSION = "clock.json", 1
 """What the finished stages took, for those that DVC starts in other processes."""
+PLAN_FILE = "plan.yaml"
+_HEADING = "# What this run goes by. Stillroom writes it anew each time, so make your changes in the params file.\n"
+_SECTIONS_READ = {
+    "teacher": ("data", "teacher", "train"),
+    "baseline": ("data", "student", "train"),
+    "search": ("data", "teacher", "student", "train", "search"),
+    "distill": ("data", "teacher", "student", "train", "search"),
+}
+"""By stage, the sections that it reads and in which the plan may choose."""
 
 
-def adopt_plan(project: Project) -> bool:
-    """Needs the store. From here on the project's settings have the plan's choices. True if it had none before."""
-    if project.plan is not None or not needs_plan(project.settings):
-        return False
-    planning = Planning.of(project.untaught, read_json(project.artifact("data/summary.json"))["images"]["test"])
-    step = Step(project, "plan", _work, planning)
-    if step.is_intact() and _can_do_better(Plan.read(step.files / "plan.json"), project):
+def choose(project: Project, planning: Planning) -> Choices:
+    """Timings vary, so the choices are made once and cached. From here on the project has a clock, if it needs one."""
+    step = Step(project, "choices", _work, planning)
+    if step.is_intact() and _can_do_better(Choices.read(step.files / "choices.json"), project):
         step.forget()
-    if is_new := not step.is_intact():
+    is_new = not step.is_intact()
+    if is_new:
         (project.state / _LEDGER).unlink(missing_ok=True)
     step.run()
-    project.adopt(plan := Plan.read(step.files / "plan.json"))
-    project.untaught.downloads.failed.update(plan.failed_downloads)
+    project.has_new_choices = is_new
+    choices = Choices.read(step.files / "choices.json")
+    project.stated_experiment.downloads.failed.update(choices.failed_downloads)
     if project.settings.runtime.minutes:
         mark = timer.now() - (0 if is_new else project.stopwatch.seconds())
-        project.clock = Clock(plan.budget, planning.targets, _spent(project, plan), mark)
-    return True
+        project.clock = Clock(choices.budget, planning.targets, _spent(project, choices), mark)
+    return choices
 
 
-def _can_do_better(plan: Plan, project: Project) -> bool:
+def _can_do_better(choices: Choices, project: Project) -> bool:
     """Whether a model that the plan had to do without can be downloaded now."""
-    return any(project.untaught.can_download(ModelSettings(model=x, pretrained=True)) for x in plan.failed_downloads)
+    models = (ModelSettings(model=name, pretrained=True) for name in choices.failed_downloads)
+    return any(map(project.stated_experiment.can_download, models))
 
 
 def _work(planning: Planning, files: Path, workspace: Workspace) -> None:
-    make_plan(planning, workspace).save(files / "plan.json")
+    make_choices(planning, workspace).save(files / "choices.json")
 
 
-def _spent(project: Project, plan: Plan) -> dict[str, float]:
+def _spent(project: Project, choices: Choices) -> dict[str, float]:
     with suppress(OSError, StillroomError):
         ledger = read_json(project.state / _LEDGER)
-        if ledger.get("version") == _LEDGER_VERSION and ledger["planned"] == plan.budget.stages:
+        if ledger.get("version") == _LEDGER_VERSION and ledger["planned"] == choices.budget.stages:
             return dict(ledger["spent"])
     return {}
 
 
-def show_plan(project: Project) -> None:
-    for line in project.plan.lines() if project.plan else ():
-        log.info("plan: %s", line)
-    for warning in project.plan.warnings if project.plan else ():
+def publish_plan(project: Project, plan: Plan) -> None:
+    """Write `plan.yaml` for the user, and for DVC a file for each stage with the plan's choices that it reads.
+
+    A stage depends on its own file only, so a choice for the student does not make DVC start the teacher's stage.
+    """
+    files = project.state / "plan"
+    write_text(files / PLAN_FILE, _HEADING + dump_yaml(_with_relative_paths(plan.plain(), project.folder)))
+    for stage in _SECTIONS_READ:
+        write_json(files / "stages" / f"{stage}.json", {"version": PLAN_VERSION} | _choices_read_by(stage, plan))
+    project.publish("plan", files)
+
+
+def _choices_read_by(stage: str, plan: Plan) -> dict[str, Any]:
+    values = stated_keys(plan.settings)
+    keys = [key for key in plan.keys_chosen_by("plan") if key.partition(".")[0] in _SECTIONS_READ[stage]]
+    choices: dict[str, Any] = to_jsonable_python({key: values[key] for key in keys})
+    if stage in ("baseline", "distill"):
+        choices["baseline"] = plan.baseline
+    if stage == "search" and plan.recipe:
+        choices["recipe"] = plan.recipe.plain()
+    return choices
+
+
+def _with_relative_paths(value: Any, folder: Path) -> Any:
+    """Write paths as a params file in `folder` would, so that a clone of the project gets the same plan."""
+    if isinstance(value, Mapping):
+        return {key: _with_relative_paths(inner, folder) for key, inner in value.items()}
+    if isinstance(value, list):
+        return [_with_relative_paths(inner, folder) for inner in value]
+    if isinstance(value, str) and os.path.isabs(value):
+        with suppress(ValueError):  # It is on another drive.
+            return Path(os.path.relpath(value, folder)).as_posix()
+    return value
+
+
+def show_plan(plan: Plan) -> None:
+    for note in plan.notes:
+        log.info("plan: %s", note)
+    for warning in plan.warnings:
         log.warning("%s", warning)
 
 

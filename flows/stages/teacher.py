@@ -1,8 +1,8 @@
 """The `teacher` stage: load, fine-tune or train each teacher, and see whether it knows the data."""
 
-import logging
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.records import write_record
@@ -16,40 +16,37 @@ from stillroom.core.training.teacher_spec import TeacherSpec
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
 from stillroom.flows.tracking.pipeline_run import PipelineRun
-
-log = logging.getLogger(__name__)
-
-
-def teacher_step(project: Project) -> Step:
-    return Step(project, "teacher", _work, project.untaught.teacher_specs, project.untaught.setup.task.metrics.main)
+from stillroom.flows.tracking.run_record import Run
 
 
-def run(pipeline: PipelineRun, refuses: bool = True) -> None:
-    """It refuses classes that the teacher cannot tell apart. `review`, which gets their first labels, must not."""
+def teacher_step(project: Project, specs: Sequence[TeacherSpec]) -> Step:
+    return Step(project, "teacher", _work, specs, project.experiment.setup.task.metrics.main)
+
+
+def prepare(pipeline: PipelineRun, tracked: Run, specs: Sequence[TeacherSpec], refuses: bool) -> dict[str, Any]:
+    """Return the stage's record. `refuses` makes it an error if the teacher cannot tell some classes apart."""
     project, settings = pipeline.project, pipeline.project.settings
-    step = teacher_step(project)
+    tracked.log_params(settings.model_dump(mode="json", include={"train"}))
+    assert project.plan
+    tracked.log_params({"teacher": project.plan.values()["teacher"]})
+    step = teacher_step(project, specs)
     if not step.is_intact():
-        _ = project.rehearsed
         if refuses:
-            check_class_names(project.untaught.teacher_specs)
+            check_class_names(specs)
         if settings.runtime.scheduler:
-            _spread_the_pass(pipeline)
-    with pipeline.child("teacher", settings.model_dump(mode="json", include={"teacher", "train"})) as tracked:
-        record = pipeline.run(step, tracked)
-        if refuses and "refusal" in record:
-            raise StillroomError(record["refusal"])
-    step.publish("teacher")
-    for note in record["notes"]:
-        log.info("teacher: %s", note)
-    for warning in record["warnings"]:
-        log.warning("%s", warning)
+            _spread_the_pass(pipeline, specs)
+    record = pipeline.run(step, tracked)
+    if refuses and "refusal" in record:
+        raise StillroomError(record["refusal"])
+    project.publish("teacher", step.files)
+    return record
 
 
-def _spread_the_pass(pipeline: PipelineRun) -> None:
+def _spread_the_pass(pipeline: PipelineRun, specs: Sequence[TeacherSpec]) -> None:
     """The workers store frozen teachers' outputs, which the stage itself then finds."""
     steps = [
         (Step(pipeline.project, "teacher outputs", _store, spec, split, start), {"split": split, "start": start})
-        for spec in pipeline.project.untaught.teacher_specs
+        for spec in specs
         for split, start in parts_of_the_pass(spec)
     ]
     pipeline.run_all(steps)

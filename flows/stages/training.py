@@ -1,17 +1,15 @@
-"""A training as a cached step."""
+"""A training as a cached step, and the files of the `baseline` and `distill` stages."""
 
-import functools
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from stillroom.core.contracts.recipe import Recipe
-from stillroom.core.experiment.experiment import Experiment
-from stillroom.core.experiment.training import Training, train_student
+from stillroom.core.executor import NamedTraining
+from stillroom.core.experiment.records import upgraded, write_record
+from stillroom.core.experiment.training import Outcome, Training, train_student
 from stillroom.core.experiment.workspace import Workspace
-from stillroom.core.files import read_json, write_json
-from stillroom.core.search.students import fitting_students
-from stillroom.core.training.students import Students
+from stillroom.core.files import copy_folder
+from stillroom.core.training.figure_names import FigureNames
 from stillroom.flows.caching.steps import Step
 from stillroom.flows.project import Project
 
@@ -24,20 +22,50 @@ def _train(training: Training, files: Path, workspace: Workspace) -> None:
     train_student(training, workspace).save(files, training.students)
 
 
-def training_params(project: Project, recipe: Recipe | None) -> dict[str, Any]:
-    values = project.settings.model_dump(mode="json", include={"student", "seed"})
-    return values | {"recipe": recipe.plain() if recipe else {"name": "alone"}}
+def training_params(project: Project, named: NamedTraining) -> dict[str, Any]:
+    """Return what MLflow is told of a training before it starts."""
+    settings, training = project.settings, named.training
+    return {
+        "student": settings.student.model_dump(mode="json"),
+        "seed": settings.seed + training.seed,
+        "recipe": training.recipe.plain() | {"name": named.recipe_name},
+        "group": named.group,
+    }
 
 
-@functools.lru_cache(maxsize=1)
-def within_limit(project: Project) -> Experiment:
-    """With its teachers, and the students that keep the limit. Timings vary, so they are taken once and stored."""
-    if not project.settings.student.is_chosen:
-        return project.taught
-    step = Step(project, "students", _find_students, project.taught.candidates)
-    step.run()
-    return replace(project.taught, fitting=dict(read_json(step.files / "students.json")))
+def skipped_step(project: Project, name: str, skipped: Outcome) -> Step:
+    """Return a step that writes only the record, since `dvc.yaml` expects one."""
+    return Step(project, name, _write_record, skipped.record, project.experiment.setup.task.metrics.main)
 
 
-def _find_students(students: Students, files: Path, workspace: Workspace) -> None:
-    write_json(files / "students.json", list(fitting_students(students).items()))
+def _write_record(record: dict[str, Any], metric: str, files: Path, workspace: Workspace) -> None:
+    write_record(files, record, metric)
+
+
+def publish_student(project: Project, student: Outcome, matched_baseline: Outcome | None) -> None:
+    """The matched baseline goes into the student's folder, as `baseline`."""
+    assert student.folder
+    folder = student.folder
+    if matched_baseline:
+        step = Step(project, "student and baseline", _join, student.folder, matched_baseline.folder)
+        step.run()
+        folder = step.files
+    project.publish("student", folder)
+
+
+def _join(student: Path, baseline: Path, files: Path, workspace: Workspace) -> None:
+    copy_folder(student, files)
+    copy_folder(baseline, files / "baseline")
+
+
+def read_trained(project: Project) -> tuple[Outcome, list[Outcome]]:
+    """Return the student and its baselines. An earlier release may have trained them."""
+    student = project.artifact("student")
+    folders = [each for each in (project.artifact("baseline"), student / "baseline") if (each / "record.json").exists()]
+    baselines = [_read(project, folder, project.experiment.students.figure_names) for folder in folders]
+    return _read(project, student, project.with_teachers.students.figure_names), baselines
+
+
+def _read(project: Project, folder: Path, names: FigureNames) -> Outcome:
+    outcome = Outcome.read(folder, project.registry)
+    return replace(outcome, record=upgraded(outcome.record, names))

@@ -12,6 +12,7 @@ from stillroom.core.config.settings import Settings
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.records import kind_of, score_of
 from stillroom.core.files import read_json, write_json
+from stillroom.core.plan.plan import Plan
 from stillroom.flows.caching.cleaning import sweep
 from stillroom.flows.caching.steps import CacheMissError, Step
 from stillroom.flows.orchestration.stop_signals import raise_if_asked
@@ -32,11 +33,11 @@ class PipelineRun:
         self._held: list[Run] = []
         self._announced: set[tuple[str, str]] = set()
 
-    def replay(self, stage: Callable[["PipelineRun"], None]) -> bool:
+    def replay(self, stage: Callable[[], None]) -> bool:
         """Run `stage` if all its steps are cached. If one is not, return False, having told MLflow nothing."""
         self.project.is_cached_only, self._held = True, []
         try:
-            stage(self)
+            stage()
         except CacheMissError:
             return False
         finally:
@@ -45,6 +46,18 @@ class PipelineRun:
             with self.tracker.run(run):
                 pass
         return True
+
+    def log_plan(self, plan: Plan) -> None:
+        """Give the parent run the settings as they were chosen, and the models' names for its title."""
+        values = plan.values()
+        # A recipe or the search may change these. The `distill` stage logs what was used.
+        del values["train"], values["data"]["augment"]
+        if plan.recipe:
+            values["recipe"] = plan.recipe.name
+        self.parent.log_params(values)
+        title = _title(self.parent, plan.settings, not self.tracker.withholds)
+        if title != self.parent.name:
+            self.parent.name = self.parent.tags["mlflow.runName"] = title
 
     @contextmanager
     def child(self, name: str, params: Mapping[str, Any]) -> Iterator[Run]:
@@ -85,7 +98,7 @@ class PipelineRun:
             run.status, run.tags["stillroom.rejection"] = "FAILED", record["rejection"]
         score = ""
         if "metrics" in record:
-            metric = self.project.untaught.setup.task.metrics.main
+            metric = self.project.experiment.setup.task.metrics.main
             score = f", {kind_of(record).validation_text(score_of(record, metric))}"
         note = note or (f"skipped. {record['skipped']}" if "skipped" in record else "")
         outcome = f", rejected: {record['rejection']}" if "rejection" in record else score
@@ -121,16 +134,17 @@ def open_pipeline_run(
     """Needs the lock. The `stage` commands of one `dvc repro` share one parent run. `waits` is the tracker's."""
     sweep(project.state)
     tracker = Tracker(project.state, project.registry, waits, project.settings.tracking.send == "everything")
-    parent = Run(_title(name, project.settings, not tracker.withholds), tags={"stillroom.command": name})
+    parent = Run(name, tags={"stillroom.command": name})
     if stage:
         _join_earlier_stages(parent, project, stage)
-    else:
-        _log_settings(parent, project.settings)
+    parent.name = _title(parent, project.settings, not tracker.withholds)
+    # The plan changes none of these. The rest is logged once there is a plan.
+    parent.log_params(project.settings.model_dump(mode="json", include={"seed", "data"}, exclude={"data": {"augment"}}))
     with tracker.run(parent):
         yield PipelineRun(project, tracker, parent)
 
 
-def _title(command: str, settings: Settings, names_files: bool) -> str:
+def _title(parent: Run, settings: Settings, names_files: bool) -> str:
     """Such as "pipeline: resnet56 to resnet20 on photos, 2026-03-01 14:05:09"."""
 
     def name(model: ModelSettings) -> str:
@@ -141,22 +155,22 @@ def _title(command: str, settings: Settings, names_files: bool) -> str:
     teachers, student = " and ".join(map(name, settings.teachers)), name(settings.student)
     models = f"{teachers} to {student}" if teachers else student
     data = f" on {Path(settings.data.source).name}" if names_files else ""
-    return f"{command}: {models}{data}, {time.strftime('%Y-%m-%d %H:%M:%S')}"
-
-
-def _log_settings(parent: Run, settings: Settings) -> None:
-    """Without those that a recipe or the search may change. The `distill` stage adds them."""
-    parent.log_params(settings.model_dump(mode="json", exclude={"train": True, "data": {"augment"}}))
+    command, started = parent.tags.get("stillroom.command", "pipeline"), time.localtime(parent.started / 1000)
+    return f"{command}: {models}{data}, {time.strftime('%Y-%m-%d %H:%M:%S', started)}"
 
 
 def _join_earlier_stages(parent: Run, project: Project, stage: str) -> None:
     path, settings = project.state / "pipeline-run.json", project.settings.model_dump(mode="json")
-    current = {"id": parent.id, "caller": caller(), "settings": settings, "stages": []}
+    current: dict[str, Any] = {
+        "id": parent.id,
+        "started": parent.started,
+        "caller": caller(),
+        "settings": settings,
+        "stages": [],
+    }
     with suppress(OSError, StillroomError):
         last = read_json(path)
         if all(last[key] == current[key] for key in ("caller", "settings")) and stage not in last["stages"]:
             current = last
-    parent.id = str(current["id"])
-    if not current["stages"]:
-        _log_settings(parent, project.settings)
+    parent.id, parent.started = current["id"], current.get("started", parent.started)
     write_json(path, current | {"stages": [*current["stages"], stage]})

@@ -17,7 +17,7 @@ WITHOUT_TEACHER = ("label-smoothing", "mutual", "alone")
 class NoSearch(SearchStrategy):
     def run(self) -> Search:
         yield []
-        return Choice(self.context.recipe, yields_to_baseline=not self.context.is_named)
+        return Choice(self.context.recipe)
 
 
 def distinct(recipes: Sequence[Recipe]) -> list[Recipe]:

@@ -8,8 +8,10 @@ from torch import nn
 
 from stillroom._api.images import is_path
 from stillroom.core.config.settings import Settings
+from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.fields import listed
 from stillroom.core.contracts.options import validate
+from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.models.classes import match_classes
@@ -74,6 +76,13 @@ def refuse_pipeline_keys(settings: Settings, train: Any) -> None:
         raise StillroomError("runtime.scheduler: distill() works in this process. `stillroom run` uses a cluster.")
     if settings.tracking != usual.tracking:
         raise StillroomError("tracking.send: distill() logs nothing to MLflow. `stillroom run` does.")
+
+
+def with_own_views(settings: Settings, data: Data) -> Settings:
+    """A Dataset that cannot be stored makes its own views, so it gets no more augmentation unless that is asked for."""
+    if data.digest is not None or "augment" in settings.data.model_fields_set:
+        return settings
+    return settings.model_copy(update={"data": settings.data.model_copy(update={"augment": AugmentSettings()})})
 
 
 def with_class_count(experiment: Experiment, names_are_known: bool) -> Experiment:

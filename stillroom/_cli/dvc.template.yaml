@@ -6,12 +6,21 @@ stages:
     outs:
       - artifacts/data: {persist: true}
       - artifacts/downloads.json: {persist: true}
+  plan:
+    cmd: stillroom stage plan
+    params:
+      - params.yaml:  # every key, also those that are added later
+    deps:
+      - artifacts/data
+      - artifacts/downloads.json
+    outs:
+      - artifacts/plan: {persist: true}
   teacher:
     cmd: stillroom stage teacher
     params: [seed, data, teacher, train, runtime, plugins]
     deps:
       - artifacts/data/train
-      - artifacts/downloads.json
+      - artifacts/plan/stages/teacher.json
     outs:
       - artifacts/teacher: {persist: true}
   baseline:
@@ -19,7 +28,7 @@ stages:
     params: [seed, data, student, train, runtime, plugins]
     deps:
       - artifacts/data/train
-      - artifacts/downloads.json
+      - artifacts/plan/stages/baseline.json
     outs:
       - artifacts/baseline: {persist: true}
   search:
@@ -27,7 +36,7 @@ stages:
     params: [seed, data, teacher, student, recipe, search, train, runtime, plugins]
     deps:
       - artifacts/data/train
-      - artifacts/downloads.json
+      - artifacts/plan/stages/search.json
       - artifacts/teacher/models
     outs:
       - artifacts/search: {persist: true}
@@ -36,7 +45,7 @@ stages:
     params: [seed, data, teacher, student, search, train, runtime, plugins]
     deps:
       - artifacts/data/train
-      - artifacts/downloads.json
+      - artifacts/plan/stages/distill.json
       - artifacts/teacher/models
       - artifacts/search/recipe.yaml
       - artifacts/search/start
@@ -48,7 +57,7 @@ stages:
       - params.yaml:  # every key, also those that are added later
     deps:
       - artifacts/data
-      - artifacts/downloads.json
+      - artifacts/plan
       - artifacts/teacher
       - artifacts/baseline
       - artifacts/search

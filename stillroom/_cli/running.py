@@ -31,13 +31,13 @@ _DVC_FILE, _DVC_TEMPLATE = Path("dvc.yaml"), Path(__file__).with_name("dvc.templ
 
 
 def run(*, params: Params = None, overrides: Overrides = None, out: Out = _ARTIFACTS) -> None:
-    """Run the whole pipeline: data, teacher, baseline, search, distill, evaluate."""
-    from stillroom.flows.pipeline import run_pipeline
+    """Run the whole pipeline: data, plan, teacher, baseline, search, distill, evaluate."""
+    from stillroom.flows.pipeline import run_project
     from stillroom.flows.project import Project
 
     project = Project.open(params, overrides or [], out)
     _update_dvc_file(project, params, overrides)
-    run_pipeline(project)
+    run_project(project)
 
 
 def stage(name: str, /, *, params: Params = None, overrides: Overrides = None, out: Out = _ARTIFACTS) -> None:
@@ -46,7 +46,7 @@ def stage(name: str, /, *, params: Params = None, overrides: Overrides = None, o
     Parameters
     ----------
     name
-        data, teacher, baseline, search, distill or evaluate.
+        data, plan, teacher, baseline, search, distill or evaluate.
     """
     from stillroom.flows.pipeline import run_stage
     from stillroom.flows.project import Project

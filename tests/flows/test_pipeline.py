@@ -43,8 +43,9 @@ from stillroom import StillroomError
 from stillroom.core.export.predict import predict
 from stillroom.core.files import write_text
 from stillroom.core.models.saved import load_network
+from stillroom.core.pipeline import STAGES
 from stillroom.core.registry import Registry
-from stillroom.flows.pipeline import STAGES, run_pipeline
+from stillroom.flows.pipeline import run_project
 from stillroom.flows.project import Project
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("pipeline")]
@@ -254,21 +255,21 @@ def test_a_server_is_started_only_for_a_stage_that_has_work(rerun, here, monkeyp
 
     monkeypatch.setattr("stillroom.flows.pipeline.connected", start_server)
     shutil.rmtree(here / "artifacts")
-    run_pipeline(Project.open(None))
+    run_project(Project.open(None))
     assert (here / "artifacts/export/model.onnx").is_file()
     assert children() == dict.fromkeys([*STAGES, "trial 1: =1+1", "trial 2: dkd"], "FINISHED")
 
     (here / "mine.py").write_text(PLUGIN.replace("1.0", "2.0"))
     with pytest.raises(ConnectionError):
-        run_pipeline(Project.open(None))
-    assert children() == dict.fromkeys(["data", "teacher", "baseline"], "FINISHED")
+        run_project(Project.open(None))
+    assert children() == {"data": "FINISHED"}
 
 
 def test_a_change_reruns_just_what_it_touches(rerun, here):
     trials = ["trial 1: =1+1", "trial 2: dkd"]
-    assert rerun("student.options.width=1.5") == ["baseline", *trials, "search", "distill"]
+    assert rerun("student.options.width=1.5") == ["plan", "baseline", *trials, "search", "distill"]
     (here / "mine.py").write_text(PLUGIN.replace("1.0", "2.0"))
-    assert set(rerun()) - {"distill"} == {trials[0], "search"}
+    assert set(rerun()) - {"distill"} == {"plan", trials[0], "search"}
     Image.fromarray(picture(1, 99)).save(here / "photos/=1+1/00.png")
     assert rerun(stages=["data"]) == ["data"]
 
@@ -304,8 +305,8 @@ def test_a_trial_that_ran_out_of_memory_is_warned_of_and_tried_again(rerun, logg
 def test_a_run_finishes_though_its_outputs_are_deleted_meanwhile(rerun, here, monkeypatch):
     """As DVC does before it starts a stage, which the lock then refuses."""
 
-    def then_deleted(stage, pipeline):
-        stage(pipeline)
+    def then_deleted(stage, executor):
+        stage(executor)
         shutil.rmtree(here / "artifacts")
 
     def names():

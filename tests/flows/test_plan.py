@@ -10,7 +10,6 @@ from stillroom.core.experiment.timing import StepTime
 from stillroom.core.files import dump_yaml
 from stillroom.flows.check import findings
 from stillroom.flows.project import Project
-from stillroom.flows.stages.plan import adopt_plan
 
 SUPPORT = Path(__file__).parents[1] / "support"
 PARAMS = parse_yaml(snippet("minutes: 20", "yaml"), "the manual") | {
@@ -43,19 +42,20 @@ def test_a_run_that_is_killed_resumes_to_the_plan_that_check_showed(here, machin
         patch.setattr("stillroom.flows.tracking.pipeline_run._log_epoch", kill)
         with pytest.raises(Killed):
             run_here()
-    assert run_here().plan == checked.plan
-    baseline, student = (json.loads(Path(f"artifacts/{x}/record.json").read_text()) for x in ("baseline", "student"))
-    assert baseline["train"] | {"epochs": 0} == student["train"] | {"epochs": 0}
+    assert run_here().plan.budget == checked.plan.budget
+    folders = Path("artifacts/student/baseline"), Path("artifacts/student")
+    baseline, student = (json.loads((folder / "record.json").read_text()) for folder in folders)
+    lengths = {"epochs": 0, "max_epochs": 0}
+    assert baseline["train"] | lengths == student["train"] | lengths
+    assert 0.8 * student["steps"] <= baseline["steps"] <= student["steps"]
     assert student["train"]["epochs"] == pytest.approx(epochs, rel=0.2)
     assert baseline["settings"] == student["settings"]
-    assert not Path("artifacts/student/baseline").exists()
+    assert not Path("artifacts/baseline/model.json").exists()
     report = Path("artifacts/evaluation/report.html").read_text()
     assert "published:32, a download of 1 MB under the MIT licence" in report
     assert "published:offline could not be downloaded" in report
 
-    with_target, longer = (Project.open(None, [x]) for x in ("export.targets=[onnx]", "runtime.minutes=4"))
-    assert adopt_plan(with_target)
-    assert with_target.plan == checked.plan
+    with_target, longer = (run_here(x, stages=["plan"]) for x in ("export.targets=[onnx]", "runtime.minutes=4"))
+    assert (with_target.plan.budget, with_target.settings.train) == (checked.plan.budget, checked.settings.train)
     assert with_target.clock.targets == 1
-    assert adopt_plan(longer)
     assert longer.settings.train.epochs > epochs

@@ -51,7 +51,7 @@ def test_check_estimates_and_writes_no_outputs(here, capsys):
     ("arguments", "message"),
     [
         ("stage distil", 'Did you mean "distill"'),
-        ("stage evaluate", "stillroom stage search"),
+        ("stage evaluate", "stillroom stage data"),
         ("check -p absent.yaml", "absent.yaml"),
         ("check -s epochs", "key.path=value"),
         ("check -s student.taps.maps=[stge1]", 'Did you mean "stage1"'),

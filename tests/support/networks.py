@@ -1,5 +1,7 @@
 """Networks from settings, and their way to disk and back."""
 
+from dataclasses import replace
+
 import torch
 
 from stillroom.core.compute.seeds import seeded
@@ -41,4 +43,5 @@ def experiment_of(specimen, is_named=True, **settings):
     values = {"recipe": specimen.recipe, "train": {"epochs": specimen.epochs}, "runtime": job.runtime} | settings
     with seeded("student"):
         modules = {"student": job.build_student(None, 0).module} if is_named else {}
-    return Experiment(validate(Settings, values), specimen.registry, job.data, job.teachers, modules=modules)
+    experiment = Experiment(validate(Settings, values), specimen.registry, job.data, job.teachers, modules=modules)
+    return replace(experiment, is_augment_fixed="augment" in settings.get("data", {}))

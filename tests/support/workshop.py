@@ -23,8 +23,9 @@ from stillroom.core.data.ingest import build_store
 from stillroom.core.data.sources import Sources
 from stillroom.core.data.store import open_data, open_test
 from stillroom.core.files import dump_yaml
+from stillroom.core.pipeline import STAGES
 from stillroom.core.registry import Registry
-from stillroom.flows.pipeline import STAGES, run_stages
+from stillroom.flows.pipeline import run_stages
 from stillroom.flows.project import Project
 from stillroom.flows.tracking.outbox import Tracker
 from stillroom.flows.tracking.pipeline_run import PipelineRun, open_pipeline_run

@@ -49,14 +49,14 @@ class Auto(SearchStrategy):
         context = self.context
         if not context.score_kind.is_held_out:
             reason = f'The search kept the recipe "{context.recipe.name}", as no held-out images can score its trials.'
-            return Choice(context.recipe, reason=reason, yields_to_baseline=True)
+            return Choice(context.recipe, reason=reason)
         changes = self._space.changes()
         epochs = max(_SHORTEST_SHARE * context.epochs, _FEWEST_STEPS / context.steps_per_epoch)
         epochs = min(epochs, context.epochs, _SHORT_BUDGET * context.budget / (2 + len(self.options.recipes)))
         epochs = yield from self._short_trials([c for c in changes if not c.needs_long_trial], epochs)
         best, epochs = yield from self._long_trials([c for c in changes if c.needs_long_trial], epochs)
         recipe = self._space.recipe(best)
-        return Choice(recipe, counts=self._counts, reason=self._reason(best, epochs), yields_to_baseline=True)
+        return Choice(recipe, counts=self._counts, reason=self._reason(best, epochs))
 
     def _key(self, candidate: Candidate, epochs: float) -> tuple[str, float]:
         return self._space.recipe(candidate).model_dump_json(exclude={"name"}), epochs

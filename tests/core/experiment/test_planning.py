@@ -14,11 +14,12 @@ from stillroom.core.contracts.options import merge, validate
 from stillroom.core.data.store import open_data
 from stillroom.core.experiment import timing
 from stillroom.core.experiment.experiment import Experiment
-from stillroom.core.experiment.planning import Planning, make_plan
 from stillroom.core.experiment.timing import StepTime
 from stillroom.core.experiment.transfer import probe_score
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.fingerprints import fingerprint
+from stillroom.core.plan.choosing import Planning, make_choices
+from stillroom.core.plan.dry_run import dry_run
 from stillroom.core.registry import Registry
 from stillroom.core.search.students import fitting_students
 from stillroom.core.teacher.single_pass import SinglePass
@@ -51,7 +52,7 @@ def planned(photos, monkeypatch):
         monkeypatch.setattr(SinglePass, "image_seconds", lambda self, split: teacher_seconds)
         settings = validate(Settings, merge(merge(AUTO, {"runtime": {"minutes": minutes}}), changes))
         experiment = Experiment(settings, REGISTRY, open_data(store))
-        found = make_plan(Planning.of(experiment, 9), Workspace())
+        found = make_choices(Planning.of(experiment, 9), Workspace())
         return found, replace(experiment, settings=found.applied(settings))
 
     return plan
@@ -76,7 +77,7 @@ def test_auto_never_falls_to_random_weights(planned, monkeypatch):
 def test_under_a_limit_auto_is_a_backbone_that_keeps_it_or_a_cut_of_one(most, model, is_cut, planned, monkeypatch):
     own = {name: each for name, each in REGISTRY.table("backbones").items() if name in ("tiny-16", "tiny-32")}
     monkeypatch.setitem(REGISTRY._tables, "backbones", own)
-    experiment = planned(student={"limit": {"parameters": most}})[1].rehearsed()
+    experiment = dry_run(planned(student={"limit": {"parameters": most}})[1])
     experiment = replace(experiment, fitting=fitting_students(experiment.candidates))
     for job in (experiment.training(experiment.search.recipe).job(), experiment.baseline().job()):
         member = job.recipe.students["student"]
@@ -139,7 +140,7 @@ def test_only_with_all_labels_is_a_large_input_put_before_an_automatic_teacher(p
 @pytest.mark.parametrize(("score", "scale"), [(30, 1), (65, 0.5), (95, 0.25), (None, 0.5)])
 def test_the_better_its_features_fit_the_lower_a_students_rate(score, scale, planned, monkeypatch):
     monkeypatch.setattr("stillroom.core.experiment.student_defaults.probe_score", lambda network, setup: score)
-    experiment = planned(1, train={"freeze": 1})[1].rehearsed()
+    experiment = dry_run(planned(1, train={"freeze": 1})[1])
     jobs = experiment.final(experiment.search.recipe, None).job(), experiment.baseline().job()
     assert [job.settings.lr for job in jobs] == pytest.approx([0.01 * scale] * 2)
     assert [job.augmentation.resized_crop for job in jobs] == [0.4 if scale == 0.25 else 0.65] * 2

@@ -15,7 +15,8 @@ from stillroom.core.config.text import read_mapping
 from stillroom.core.contracts.options import merge
 from stillroom.core.files import dump_yaml
 from stillroom.core.fingerprints import code_files
-from stillroom.flows.pipeline import STAGES
+from stillroom.core.pipeline import STAGES
+from stillroom.flows.executor import CachingExecutor
 from stillroom.flows.project import Project
 
 TEMPLATE = ROOT / "stillroom/_cli/dvc.template.yaml"
@@ -40,7 +41,7 @@ def test_the_demo_and_what_reruns(tmp_path):
         return shell(command, folder, PYTHONPATH=tmp_path / "tree")
 
     installed = f'make() {{ command make --old-file .venv/installed BIN="{Path(sys.executable).parent}" "$@"; }}\n'
-    # `make test` is this very suite, so it is only rehearsed.
+    # `make test` is this very suite, so it gets only a dry run.
     output = run(installed + snippet("make demo").replace("make test", "make --dry-run test"))
     assert stages_run(output) == set(STAGES)
     assert "pytest" in output
@@ -55,14 +56,14 @@ def test_the_demo_and_what_reruns(tmp_path):
     assert (folder / "artifacts/export/model.onnx").is_file()
 
     output = run(snippet("dvc exp run"))
-    assert stages_run(output) == {"search", "distill", "evaluate"}
+    assert stages_run(output) == {"plan", "search", "distill", "evaluate"}
     assert "student.latency_ms" in output
     assert "val_loss" in (folder / "dvc_plots/index.html").read_text()
 
     with (folder / "plugins/knowledge/hinton.py").open("a") as file:
         file.write("# Edited.\n")
-    assert set(json.loads(run("dvc status --json"))) == {"search", "distill", "evaluate"}
-    output = run("git checkout params.yaml && dvc repro --single-item search")
+    assert set(json.loads(run("dvc status --json"))) == {"plan", "search", "distill", "evaluate"}
+    output = run("git checkout params.yaml && dvc repro --single-item plan search")
     assert re.search(r"trial \d+: hinton: done", output)
     assert re.search(r"trial \d+: logit-standardization: cached", output)
 
@@ -74,7 +75,7 @@ def test_a_released_project_runs_updates_its_dvc_file_and_runs_experiments_in_a_
     changes = merge(TINY, {"data": {"source": "../photos"}})
     (folder / "params.yaml").write_text(dump_yaml(merge(read_mapping(folder / "params.yaml"), changes)))
     (folder / ".gitignore").write_text("/artifacts/\n")
-    assert stages_run(shell("git init -q && dvc init -q && dvc repro", folder)) == set(STAGES)
+    assert stages_run(shell("git init -q && dvc init -q && dvc repro", folder)) == set(STAGES) - {"plan"}
     assert (folder / "artifacts/export/model.onnx").is_file()
 
     stages = read_mapping(folder / "dvc.yaml")["stages"]
@@ -99,8 +100,10 @@ def test_the_manuals_experiments_start_on_what_init_wrote(here):
 @pytest.mark.parametrize("stage", STAGES)
 def test_a_stage_depends_on_all_the_code_that_it_can_run(stage, registry):
     kinds = {"data": ["datasets"], "teacher": ["models"], "baseline": ["models"]}
-    tables = kinds.get(stage, ["models", "knowledge", "aggregators"] + ["search"] * (stage == "search"))
-    files = code_files(STAGES[stage], *(value for table in tables for value in registry.table(table).values()))
+    tables = kinds.get(stage, ["models", "knowledge", "aggregators"] + ["search"] * (stage in ("plan", "search")))
+    files = code_files(
+        STAGES[stage], CachingExecutor, *(value for table in tables for value in registry.table(table).values())
+    )
     deps = [ROOT / dep for dep in read_mapping(ROOT / "dvc.yaml")["stages"][stage]["deps"]]
     assert len(files) > 10
     assert [file for file in files if not any(map(file.is_relative_to, deps))] == []

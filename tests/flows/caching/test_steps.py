@@ -67,7 +67,7 @@ def test_clean_frees_what_is_not_in_use_and_says_so(step, here, capsys):
     state, (current, unsent, old) = here / ".stillroom", map(step, ("current", "unsent", "old"))
     for each in (old, unsent, current):
         each.run()
-        each.publish("student")
+        each.project.publish("student", each.files)
         note_in_use(state, here / "artifacts", "distill", [each.key])
     note_in_use(state, here / "deleted-outputs", "distill", [old.key])
     with pytest.raises(OSError, match="trouble"):

@@ -27,7 +27,8 @@ from workshop import (
 
 from stillroom import StillroomError
 from stillroom.core.files import read_json
-from stillroom.flows.pipeline import STAGES, run_pipeline
+from stillroom.core.pipeline import STAGES
+from stillroom.flows.pipeline import run_project
 from stillroom.flows.project import Project
 
 TRAINING = tuple(STAGES)[:-1]
@@ -152,7 +153,7 @@ def test_killed_runs_behind_a_proxy_go_on_and_end_as_an_unbroken_one(tmp_path, m
             helpers = psutil.Process(command.pid).children(recursive=True)
             os.kill(command.pid, signal.SIGSTOP)
             with pytest.raises(StillroomError, match="Another Stillroom run"):
-                run_pipeline(Project.open(None))
+                run_project(Project.open(None))
             os.kill(command.pid, number)
             os.kill(command.pid, signal.SIGCONT)
             assert command.wait(180) == status

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 import pytest
-from workshop import run_here, write_project
+from workshop import run_here, tracked_runs, write_project
 
 OUTAGE = """
 from pathlib import Path
@@ -67,3 +67,14 @@ def test_the_stages_of_one_run_keep_to_a_fallback_and_the_next_run_tries_again(o
     stage("data")
     assert (stage("teacher"), teacher(), stage("baseline")) == ("student:8", "teacher:x", "student:8")
     assert listed.read_bytes() == empty
+
+
+def test_the_plan_stage_always_tries_again_and_mlflow_gets_the_models_that_it_chose(outage, here):
+    stage("data")
+    assert stage("plan") == "published:4"
+    outage.unlink()
+    run_here("train.epochs=1", stages=["plan"])
+    parent = tracked_runs(here)[1][0]
+    assert [parent.data.params[f"{role}.model"] for role in ("teacher", "student")] == ["teacher:x", "student:8"]
+    assert "teacher:x to student:8" in parent.info.run_name
+    assert [parent.data.params[key] for key in ("teacher.outputs", "export.model")] == ["stored", "best"]

@@ -45,7 +45,7 @@ def test_noise_alone_seldom_moves_it_and_it_says_so():
     choices = [search(lambda trial: 3, seed=seed)[0] for seed in range(10)]
     stayed = [choice for choice in choices if choice.recipe.name == "standard"]
     assert len(stayed) >= 9
-    assert all("no evidence" in choice.reason and choice.yields_to_baseline for choice in stayed)
+    assert all("no evidence" in choice.reason for choice in stayed)
 
 
 def test_trials_grow_longer_only_when_short_ones_show_nothing():

@@ -1,4 +1,4 @@
-"""A plan: the settings that were chosen for the user, and the seconds that each stage should take."""
+"""The changes to the settings that a download or a timing decided. `core/plan` makes the plan from them."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -10,11 +10,11 @@ from stillroom.core.contracts.options import merge, validate
 from stillroom.core.experiment.clock import Budget
 from stillroom.core.files import check_version, read_json, write_json
 
-_PLAN_VERSION = 1
+_VERSION = 1
 
 
 @dataclass(frozen=True)
-class Plan:
+class Choices:
     changes: Mapping[str, Mapping[str, Any] | None] = field(default_factory=dict)
     """By section of the params file. A change to `teacher` is to its only entry, which None drops."""
     budget: Budget = field(default_factory=Budget)
@@ -22,7 +22,7 @@ class Plan:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     failed_downloads: tuple[str, ...] = ()
-    """The models that it had to do without. It holds only as long as they cannot be downloaded."""
+    """The models that could not be downloaded. The choices hold only as long as that is so."""
 
     def applied(self, settings: Settings) -> Settings:
         sections: dict[str, Any] = dict.fromkeys(self.changes)
@@ -32,7 +32,7 @@ class Plan:
                 sections[name] = validate(type(stated), stated.model_dump(exclude_unset=True) | dict(changes), name)
         return settings.model_copy(update=sections)
 
-    def changed(self, **sections: Mapping[str, Any]) -> "Plan":
+    def changed(self, **sections: Mapping[str, Any]) -> "Choices":
         return replace(self, changes=merge(self.changes, {name: each for name, each in sections.items() if each}))
 
     def lines(self) -> Iterator[str]:
@@ -41,12 +41,12 @@ class Plan:
             yield f"time: {time_line(self.budget.stages)}"
 
     def save(self, path: Path) -> None:
-        write_json(path, {"version": _PLAN_VERSION} | asdict(self) | {"budget": self.budget.model_dump()})
+        write_json(path, {"version": _VERSION} | asdict(self) | {"budget": self.budget.model_dump()})
 
     @classmethod
-    def read(cls, path: Path) -> "Plan":
+    def read(cls, path: Path) -> "Choices":
         found = read_json(path)
-        check_version(found.get("version"), _PLAN_VERSION, path)
+        check_version(found.get("version"), _VERSION, path)
         texts = (tuple(found.get(key, ())) for key in ("notes", "warnings", "failed_downloads"))
         return cls(found["changes"], Budget(**found["budget"]), *texts)
 

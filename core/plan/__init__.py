@@ -1,0 +1,1 @@
+"""The `plan` stage: every default and every `auto`, resolved into one frozen config."""

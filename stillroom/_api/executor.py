@@ -1,0 +1,160 @@
+"""Does the pipeline's work for `distill`: in the caller's process, with every result held in memory."""
+
+import itertools
+import logging
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from stillroom.core.compute.seeds import seeded
+from stillroom.core.contracts.recipe import Recipe
+from stillroom.core.contracts.strategy import Choice
+from stillroom.core.executor import Executor, NamedTraining, SearchResult
+from stillroom.core.experiment.choices import Choices
+from stillroom.core.experiment.clock import Budget, Clock
+from stillroom.core.experiment.evaluation import Finalists
+from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.records import score_of
+from stillroom.core.experiment.teacher import prepare_teachers
+from stillroom.core.experiment.training import Outcome, train_student
+from stillroom.core.experiment.workspace import RESOURCES, Workspace
+from stillroom.core.plan.choosing import Planning, make_choices
+from stillroom.core.plan.plan import Plan
+from stillroom.core.plan.resolving import planned_experiment
+from stillroom.core.search.driver import Entry
+from stillroom.core.timer import Stopwatch
+from stillroom.core.training.teacher_spec import TeacherSpec
+
+log = logging.getLogger(__name__)
+
+
+class InMemoryExecutor(Executor):
+    """After the run, `exported`, `recipe` and `notes` hold its result."""
+
+    exported: Outcome
+    recipe: Recipe
+
+    def __init__(self, open_data: Callable[[], tuple[Experiment, Any]], scratch: Path, stopwatch: Stopwatch) -> None:
+        """`open_data` returns the stated experiment, and the function that gives its original images."""
+        self.notes: list[str] = []
+        self._open_data, self._scratch, self._stopwatch = open_data, scratch, stopwatch
+        self._snapshot_folders = (scratch / str(number) for number in itertools.count())
+        self._plan: Plan | None = None
+        self._clock = Clock(Budget())
+        self._baselines: list[tuple[Recipe, Outcome]] = []
+
+    def stage(self, name: str) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    @contextmanager
+    def on_the_clock(self, name: str) -> Iterator[None]:
+        self._clock.begin(name)
+        yield
+
+    def compute(self, name: str, function: Callable[..., Any], *inputs: Any) -> Any:
+        with seeded(self._stated.settings.seed):  # The caller's random state is left as it was.
+            return function(*inputs)
+
+    def train(self, trainings: Sequence[NamedTraining]) -> list[Outcome]:
+        return list(map(self._train, trainings))
+
+    def _train(self, named: NamedTraining) -> Outcome:
+        """A student that is its own baseline is not trained a second time."""
+        training = named.training
+        for recipe, outcome in self._baselines if training.is_baseline else ():
+            if recipe == training.recipe:
+                return outcome
+        title = "baseline" if training.is_baseline else named.recipe_name
+        folder = next(self._snapshot_folders) if training.snapshots else None
+        workspace = replace(self._workspace, title=title, scratch=folder, deadline=self._clock.deadline)
+        outcome = train_student(training, workspace)
+        if training.is_baseline:
+            self._baselines.append((training.recipe, outcome))
+        return outcome
+
+    def warn(self, text: str) -> None:
+        warnings.warn(text, stacklevel=2)
+
+    def store_data(self) -> None:
+        self._stated, originals = self._open_data()
+        resources = self._stated.settings.runtime.model_dump(include=RESOURCES)
+        self._workspace = Workspace(resources, originals=originals, stopwatch=self._stopwatch)
+
+    def choose(self, planning: Planning) -> Choices:
+        choices: Choices = self.compute("choices", make_choices, planning, self._workspace)
+        self._clock = Clock(choices.budget)
+        return choices
+
+    def prepare_teachers(self, specs: Sequence[TeacherSpec]) -> dict[str, Any]:
+        prepared = prepare_teachers(specs, replace(self._workspace, title="teacher", deadline=self._clock.deadline))
+        experiment = self._experiment.with_teachers(prepared.networks, prepared.stored)
+        teachers = [prepared.live.get(place, teacher) for place, teacher in enumerate(experiment.teachers)]
+        for teacher, settings in zip(teachers, experiment.settings.teachers, strict=True):
+            teacher.weight = settings.weight
+        self._with_teachers = replace(experiment, teachers=teachers)
+        return prepared.record
+
+    def evaluate(self, finalists: Finalists) -> None:
+        student, baseline = finalists.student, finalists.by_role.get("baseline")
+        self.exported, self.recipe = finalists.by_role["student"], self._search_result.recipe
+        if baseline is None or baseline is student:
+            return
+        why = "export.model asks for it"
+        if finalists.wanted == "best":
+            own, alone = (score_of(each.record, finalists.metric) for each in (student, baseline))
+            scores = f"{own:.1f}% against {alone:.1f}% trained alone"
+            if self.exported is student:
+                self.notes.append(f"On validation the student scores {scores}.")
+                return
+            why = f"The distilled student lost on validation, {scores}"
+        self.notes.append(f"{why}, so this is the baseline.")
+        recipe = next(recipe for recipe, outcome in self._baselines if outcome is baseline)
+        self.recipe = recipe.model_copy(update={"name": self._experiment.students.alone.name})
+
+    def keep_plan(self, plan: Plan) -> None:
+        self._plan, self._experiment = plan, planned_experiment(plan, self._stated)
+        self.notes += plan.notes
+        for note in plan.notes:
+            log.info("plan: %s", note)
+        for warning in plan.warnings:
+            self.warn(warning)
+        # Teachers' outputs are worth storing only if they are read again.
+        runtime = plan.settings.runtime
+        if plan.settings.search.strategy != "none" or runtime.views or runtime.teacher_cache == "on":
+            self._workspace = replace(self._workspace, cache=self._scratch / "teacher")
+
+    def keep_baseline(self, baseline: Outcome) -> None:
+        self._baseline = baseline
+
+    def keep_search(self, result: SearchResult, choice: Choice, entries: Sequence[Entry]) -> None:
+        self._search_result = result
+        if choice.reason:
+            self.notes.append(choice.reason)
+
+    def keep_student(self, student: Outcome, matched_baseline: Outcome | None) -> None:
+        self._trained = student, [self._baseline, matched_baseline] if matched_baseline else [self._baseline]
+
+    def stated(self) -> tuple[Experiment, int]:
+        return self._stated, 0
+
+    def has_plan(self) -> bool:
+        return self._plan is not None
+
+    def plan(self) -> Plan:
+        assert self._plan
+        return self._plan
+
+    def experiment(self) -> Experiment:
+        return self._experiment
+
+    def with_teachers(self) -> Experiment:
+        return self._with_teachers
+
+    def search_result(self) -> SearchResult:
+        return self._search_result
+
+    def trained(self) -> tuple[Outcome, list[Outcome]]:
+        return self._trained
