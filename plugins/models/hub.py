@@ -8,6 +8,7 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
+from http import HTTPStatus
 from http.client import HTTPException
 from pathlib import Path
 from typing import TypeVar
@@ -42,7 +43,6 @@ class _Repository:
     def fetch(self, file: str, again: bool = False) -> Path | None:
         """The file in the cache, or None if the repository has no such file."""
         from huggingface_hub import _CACHED_NO_EXIST, hf_hub_download, try_to_load_from_cache
-        from huggingface_hub.errors import EntryNotFoundError, LocalEntryNotFoundError
 
         try:
             # A branch may have gained its configuration since. The other files are asked for by their commit.
@@ -53,7 +53,8 @@ class _Repository:
                 path = hf_hub_download(self.name, file, revision=self.revision, **how)  # type: ignore[call-overload]
             return Path(path)
         except Exception as error:  # Each release of the hub's client has the errors of another HTTP library.
-            if isinstance(error, EntryNotFoundError) and not isinstance(error, LocalEntryNotFoundError):
+            # A missing configuration may mean a wrong name or revision, which the hub's own message says best.
+            if file != _CONFIG and _is_not_found(error):
                 return None
             raise download_error(f"{file} of {self.name}", error) from None
 
@@ -86,6 +87,14 @@ class _Repository:
     def fetch_tokenizer(self) -> None:
         for file in _TOKENIZER:
             self.fetch(file)
+
+
+def _is_not_found(error: BaseException) -> bool:
+    """Whether the server answered 404. Mirrors send none of the headers by which the client knows a missing file."""
+    response = getattr(error, "response", None)
+    if response is not None:
+        return response.status_code == HTTPStatus.NOT_FOUND
+    return error.__cause__ is not None and _is_not_found(error.__cause__)
 
 
 def _has_processor(folder: Path) -> bool:

@@ -87,11 +87,15 @@ def test_few_masks_with_a_frozen_teacher_and_its_review(here):
     metrics = run(here, here / "set", data=data, teacher=FROZEN, search={"strategy": "none"})
     assert min(metrics[role]["miou"] for role in ("teacher", "student")) > 70
     main(["review"])
-    with (here / "artifacts/review/masks.csv").open() as file:
+    folder = here / "labels/annotations"
+    with (folder / "masks.csv").open() as file:
         rows = list(csv.DictReader(file))
-    assert len(rows) == len((here / "artifacts/review/to_label.csv").read_text().splitlines()) - 1 == 26
+    with (folder / "to_label.csv").open() as file:
+        offered = [row["path"] for row in csv.DictReader(file)]
+    # The 10 validation images are offered too, without the teacher's masks.
+    assert (len(rows), len(offered), {row["path"] for row in rows} < set(offered)) == (26, 36, True)
     for row in rows:
-        found = np.asarray(Image.open(here / "artifacts/review" / row["mask"]))
+        found = np.asarray(Image.open(folder / row["mask"]))
         assert np.mean(found == scene(int(row["path"][-7:-4]))[1]) > 0.85
 
 
@@ -102,7 +106,7 @@ def test_few_boxes_in_planned_minutes_and_their_review(here):
     metrics = run(here, here / "set", data=data, train={"epochs": 12}, **params)
     assert min(metrics[role]["map50"] for role in ("teacher", "student")) > 60
     main(["review"])
-    coco = COCO(here / "artifacts/review/boxes.json")
+    coco = COCO(here / "labels/annotations/boxes.json")
     assert len(coco.imgs) == 24
     overlaps = []
     for box in coco.anns.values():

@@ -54,6 +54,13 @@ def test_a_processor_that_the_hub_fails_to_send_is_not_taken_for_none(hub, fault
     assert loaded().spec.mean == pytest.approx(MEAN)
 
 
+def test_a_mirror_that_answers_a_plain_404_for_a_missing_file(hub):
+    hub.faults = {"/processor_config.json": 404}
+    assert loaded().spec.mean == pytest.approx(MEAN)
+    hub.faults = {"": 503}
+    assert loaded().spec.mean == pytest.approx(MEAN)
+
+
 def test_only_a_missing_processor_is_none_and_one_of_an_unknown_class_is_read(hub):
     publish(hub.root / "someone/odd")
     (hub.root / "someone/net/preprocessor_config.json").unlink()
