@@ -1,7 +1,7 @@
 """Tiny networks, data and jobs, on which the contract checks run."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,6 +12,7 @@ from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import TapSettings
 from stillroom.core.config.recipe_files import load_recipe
 from stillroom.core.config.settings import RuntimeSettings, TrainSettings
+from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.model import InputSpec
 from stillroom.core.data.tensors import dataset_data
 from stillroom.core.models.classifier import Classifier
@@ -19,6 +20,7 @@ from stillroom.core.models.network import Network
 from stillroom.core.registry import Registry
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.training.job import Job
+from stillroom.core.training.setup import Setup
 
 SIZE = (16, 24)
 VALIDATION_IMAGES = 19
@@ -70,22 +72,17 @@ class Specimen:
     """`teacher` or `student`."""
     teacher_weights: Sequence[float] = (1,)
 
-    def job(self, **changes: Any) -> Job:
+    def job(self, train: TrainSettings | None = None, **changes: Any) -> Job:
         def network(role: str, *layout: int) -> Network:
             return wrapped(Transformer(self.classes) if self.transformer == role else cnn(self.classes, *layout))
 
         runtime = RuntimeSettings(device="cpu", precision=self.precision)
         with seeded("teachers"):
             teachers = [LiveTeacher(network("teacher", 64, 1), runtime, w) for w in self.teacher_weights]
-        job = Job(
-            data=dataset_data(
-                images(self.count, self.classes), images(VALIDATION_IMAGES, self.classes), 0, 0, self.registry
-            ),
-            recipe=load_recipe(self.recipe, self.registry),
-            build_student=lambda member, place: network("student", 16, 2),
-            registry=self.registry,
-            train=TrainSettings(epochs=self.epochs, batch_size=self.batch_size, optimizer="adam", keep="last"),
-            teachers=teachers,
-            runtime=runtime,
+        data = dataset_data(
+            images(self.count, self.classes), images(VALIDATION_IMAGES, self.classes), 0, 0, self.registry
         )
-        return replace(job, **changes)
+        train = train or TrainSettings(epochs=self.epochs, batch_size=self.batch_size, optimizer="adam", keep="last")
+        setup = Setup(data, self.registry, 0, train, runtime, AugmentSettings(), mean=None, std=None)
+        usual: dict[str, Any] = {"build_student": lambda member, place: network("student", 16, 2), "teachers": teachers}
+        return setup.job(load_recipe(self.recipe, self.registry), **(usual | changes))

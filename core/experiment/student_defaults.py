@@ -9,6 +9,7 @@ from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.input_sizes import Size, input_sizes, nearest_usual
 from stillroom.core.experiment.transfer import probe_score, rate_scale
 from stillroom.core.models.network import Network
+from stillroom.core.training.defaults import stated_settings
 from stillroom.core.training.setup import Setup
 
 _FROZEN_STAGES = 3
@@ -48,13 +49,14 @@ def student_defaults(experiment: Experiment, stated: Settings) -> StudentDefault
     if not is_pretrained:
         return chosen
 
+    with_recipe = stated_settings(stated.train, job.recipe)
     if "keep" not in stated.train.model_fields_set:
         chosen.train["keep"] = "last"
-    if job.stated.freeze is None and len(network.shapes.maps) - network.shapes.neck > _FROZEN_STAGES:
+    if with_recipe.freeze is None and len(network.shapes.maps) - network.shapes.neck > _FROZEN_STAGES:
         chosen.train["freeze"] = _FROZEN_STAGES
 
     view_scale = _VIEW_SCALE
-    if chosen.is_pretrained_classifier and job.stated.lr is None and "lr_scale" not in stated.train.model_fields_set:
+    if chosen.is_pretrained_classifier and with_recipe.lr is None and "lr_scale" not in stated.train.model_fields_set:
         probed = network.with_size(nearest_usual(sizes)) if sizes else None
         chosen.train["lr_scale"], chosen.notes = _rate_scale(probed or network, experiment.setup)
         if is_augment_open and is_cropped and chosen.train["lr_scale"] <= _MILD_RATE_SCALE:

@@ -56,20 +56,21 @@ def teacher_options(
         settings = settings.model_copy(update={"size": size})
         return TeacherOption(settings, merit, single.network, loading, seconds, seconds / sum(map(len, splits)))
 
-    is_dense = not experiment.setup.task.head.can_fit_linear
-    if stated.size or not chosen.encoder or (is_dense and not chosen.encoder.dense_merits):
+    head = experiment.setup.task.head
+    if stated.size or not chosen.encoder or not head.encoder_sizes(chosen.encoder, data.size):
         yield option(chosen.settings.model, None, 0)
         return
-    if is_dense:
-        for side, merit in chosen.encoder.dense_merits.items():
-            yield option(chosen.settings.model, chosen.encoder.dense_size(side, data.size), merit)
-        return
-    needs_names = chosen.encoder.reads_names and unlabelled_classes(data, experiment.setup.task)
-    for encoder, side in ranked_encoders(data, registry):
-        if needs_names and not encoder.reads_names:
-            return
-        other = chosen.settings.model_copy(update={"model": encoder.model})
-        if is_wanted(encoder.merits[side]) and (
-            encoder == chosen.encoder or (stated.model == "auto" and experiment.can_download(other))
-        ):
-            yield option(encoder.model, (side, side), encoder.merits[side])
+    encoders = {chosen.encoder.model: chosen.encoder}
+    if stated.model == "auto" and head.can_fit_linear:
+        needs_names = chosen.encoder.reads_names and unlabelled_classes(data, experiment.setup.task)
+        rivals = (encoder for encoder, _ in ranked_encoders(data, registry))
+        encoders |= {encoder.model: encoder for encoder in rivals if encoder.reads_names or not needs_names}
+    offers = [
+        (model, size, merit)
+        for model, encoder in encoders.items()
+        for size, merit in head.encoder_sizes(encoder, data.size).items()
+    ]
+    for model, size, merit in sorted(offers, key=lambda offer: -offer[2]):
+        other = chosen.settings.model_copy(update={"model": model})
+        if is_wanted(merit) and (model == chosen.encoder.model or experiment.can_download(other)):
+            yield option(model, size, merit)

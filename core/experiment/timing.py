@@ -83,10 +83,6 @@ class StepTime:
         return trained * (self.feeding + self.forward + self.backward + self.updating) + scored * self.forward
 
 
-def _lasting(job: Job, epochs: float) -> Job:
-    return replace(job, train=job.train.model_copy(update={"epochs": epochs}))
-
-
 @dataclass(frozen=True)
 class TeacherTime:
     """The time that one teacher takes."""
@@ -128,7 +124,7 @@ class TeacherTime:
             return self.running
         step, job = self.training
         if self.most_epochs is not None:
-            job = _lasting(job, min(epochs, self.most_epochs))
+            job = job.with_settings(epochs=min(epochs, self.most_epochs))
         return self.running + step.seconds(job)
 
 
@@ -168,17 +164,17 @@ class StudentTime:
         return replace(self, step=self.step.scaled(factor), scoring=factor * self.scoring)
 
     def student(self, epochs: float) -> float:
-        return 0 if self.is_baseline else self.step.seconds(_lasting(self.job, epochs))
+        return 0 if self.is_baseline else self.step.seconds(self.job.with_settings(epochs=epochs))
 
     def baseline(self, epochs: float) -> float:
         if self.baseline_job is None:
             return 0
         step = self._step_without_teachers.scaled(1 / len(self.job.recipe.students))
-        return step.seconds(with_taught_steps(_lasting(self.baseline_job, epochs)))
+        return step.seconds(with_taught_steps(self.baseline_job.with_settings(epochs=epochs)))
 
     def trial(self, epochs: float) -> float:
         """Trials share a live teacher's outputs, so they do not wait for it."""
-        return self._step_without_teachers.seconds(_lasting(self.job, epochs))
+        return self._step_without_teachers.seconds(self.job.with_settings(epochs=epochs))
 
     @property
     def _step_without_teachers(self) -> StepTime:

@@ -13,6 +13,7 @@ from stillroom.core.errors import DivergedError
 from stillroom.core.search.obstacles import checked_cohort, deployed_parameters, obstacle
 from stillroom.core.search.spec import SearchSpec
 from stillroom.core.search.students import other_students
+from stillroom.core.training.defaults import stated_settings
 
 log = logging.getLogger(__name__)
 OUT_OF_MEMORY = "Out of memory."
@@ -31,19 +32,22 @@ class Entry:
 
 def make_strategy(spec: SearchSpec) -> SearchStrategy:
     students, settings, job = spec.students, spec.settings, spec.students.job(spec.recipe)
-    shapes, stated = checked_cohort(students, job.recipe).students[0].shapes, job.stated
+    shapes, stated = (
+        checked_cohort(students, job.recipe).students[0].shapes,
+        stated_settings(students.setup.train, job.recipe),
+    )
     is_open = {
         "optimizer": stated.stated_optimizer is None,
         "lr": stated.lr is None,
         "batch_size": stated.batch_size is None,
         "augment": not spec.is_augment_stated and job.recipe.augment is None,
     }
-    bare = replace(job, recipe=job.recipe.updated({"train": {"optimizer": stated.stated_optimizer or "adamw"}}))
+    bare = students.job(job.recipe.updated({"train": {"optimizer": stated.stated_optimizer or "adamw"}}))
     context = SearchContext(
         recipe=job.recipe,
         is_named=spec.named is not None,
-        epochs=job.train.epochs,
-        budget=settings.budget * job.train.epochs,
+        epochs=job.full_epochs,
+        budget=settings.budget * job.full_epochs,
         seed=job.seed,
         student=shapes,
         teacher=job.teachers[0].shapes if job.teachers else None,

@@ -53,7 +53,7 @@ class Batches:
         self._views = Augmenter(
             job.data.train.images, job.images, job.augmentation, seed, self._device, job.runtime.views, cohort.view_size
         )
-        lengths = job.epoch_count, job.train.epochs
+        lengths = job.epoch_count, job.full_epochs
         run = Run(job.data, job.runtime, *lengths, len(job.teachers), job.cache, job.rank is not None, job.task)
         self._feeds = [
             teacher.feed(cohort.teacher_maps(index), "embedding" in job.needs, self._views, run)

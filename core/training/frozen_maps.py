@@ -72,7 +72,7 @@ class FrozenMaps:
         if not layers.parts or settings.compile == "on" or not first.probe().is_cpu:
             return []
         with evaluating(first):
-            work = convolution_work(first) * job.images * job.train.epochs
+            work = convolution_work(first) * job.images * job.full_epochs
         if not (forms := worthwhile_backends(settings, work, in_float=True)):
             return []
         stages = _needed_stages(first, layers, job.settings.freeze or 0, are_maps_read)

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from stillroom.core.config.settings import RuntimeSettings, TrainSettings
 from stillroom.core.contracts.augment_settings import AugmentSettings
@@ -18,7 +19,7 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.models.network import Network
 from stillroom.core.registry import Registry
 from stillroom.core.teacher.teacher import Teacher
-from stillroom.core.training.defaults import Origin, completed
+from stillroom.core.training.defaults import Origin
 from stillroom.core.training.figure_names import FigureNames
 from stillroom.core.training.pace import Deadline
 
@@ -37,20 +38,27 @@ class Span:
 
 @dataclass(frozen=True)
 class Job:
+    """`Setup.job` makes one, and resolves its settings."""
+
     data: Data
     recipe: Recipe
     build_student: Callable[[Member, int], Network]
     """Makes a member's untrained network, given its place in the cohort. It is called with torch seeded."""
     registry: Registry
-    train: TrainSettings
-    """The settings before the recipe's own changes."""
-    teachers: Sequence[Teacher] = ()
-    augment: AugmentSettings = field(default_factory=AugmentSettings)
-    runtime: RuntimeSettings = field(default_factory=RuntimeSettings)
-    seed: int = 0
-    """Of initial weights, batch order and every draw in a step."""
-    view_seed: int = 0
-    """Of the augmentation. Runs that share it share teacher outputs."""
+    settings: TrainSettings
+    """They have the recipe's changes, and nothing is left open."""
+    phases: Sequence[Phase]
+    """These are the recipe's phases, each with the values in which it differs from `settings`."""
+    origin: Origin
+    augmentation: AugmentSettings
+    teachers: Sequence[Teacher]
+    runtime: RuntimeSettings
+    seed: int
+    """It decides the initial weights, the order of the batches and every draw in a step."""
+    view_seed: int
+    """It decides the augmentation. Runs that share it share their teachers' outputs."""
+    full_epochs: float
+    """The length of the run's final training, of which a trial is a short form."""
     folder: Path | None = None
     """Where checkpoints go, and where a broken run is picked up."""
     cache: Path | None = None
@@ -65,23 +73,14 @@ class Job:
     rank: int | None = None
     """This process's number, if the whole of torch's process group runs the job. Only number 0 writes files."""
     deadline: Deadline | None = None
-    is_pretrained: bool = False
-    """The student has weights of its own, which a gentler rate keeps."""
+
+    def with_settings(self, **changes: Any) -> "Job":
+        """Returns this job with other values for some settings. No default is chosen anew."""
+        return replace(self, settings=self.settings.model_copy(update=changes))
 
     @cached_property
     def task(self) -> Task:
         return self.registry.task(self.data.task)
-
-    @cached_property
-    def stated(self) -> TrainSettings:
-        return self.train.updated(self.recipe.train, "recipe.train")
-
-    @cached_property
-    def settings(self) -> TrainSettings:
-        """With nothing left open."""
-        settings = self._completed(self.stated)
-        # The training images cannot tell which epoch is best.
-        return settings if self.score_kind.is_held_out else settings.model_copy(update={"keep": "last"})
 
     @cached_property
     def score_kind(self) -> ScoreKind:
@@ -91,20 +90,6 @@ class Job:
     @cached_property
     def figure_names(self) -> FigureNames:
         return FigureNames(self.score_kind, self.data.train.labeled / self.images)
-
-    @property
-    def augmentation(self) -> AugmentSettings:
-        return self.recipe.augment or self.augment
-
-    @property
-    def origin(self) -> Origin:
-        for member in self.recipe.students.values():
-            if member.inherits:
-                return "cut" if member.cut else "relative"
-        return "pretrained" if self.is_pretrained else "fresh"
-
-    def _completed(self, train: TrainSettings) -> TrainSettings:
-        return completed(train, len(self.data.train), self.origin, self.task)
 
     @cached_property
     def needs(self) -> set[Need]:
@@ -135,7 +120,7 @@ class Job:
 
     @property
     def steps(self) -> int:
-        return max(len(self.recipe.phases), round(self.settings.epochs * self.steps_per_epoch))
+        return max(len(self.phases), round(self.settings.epochs * self.steps_per_epoch))
 
     @property
     def follows_clock(self) -> bool:
@@ -154,11 +139,11 @@ class Job:
 
     @cached_property
     def spans(self) -> list[Span]:
-        phases, spans, start = self.recipe.phases, [], 0
+        phases, spans, start = self.phases, [], 0
         for done, phase in enumerate(phases, 1):
             share = sum(earlier.share for earlier in phases[:done]) / sum(every.share for every in phases)
             stop = min(max(start + 1, round(share * self.steps)), self.steps - (len(phases) - done))
-            spans.append(Span(phase, self._completed(self.stated.updated(phase.train)), range(start, stop)))
+            spans.append(Span(phase, self.settings.model_copy(update=phase.train), range(start, stop)))
             start = stop
         return spans
 

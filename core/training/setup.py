@@ -14,6 +14,7 @@ from stillroom.core.config.settings import RuntimeSettings, TrainSettings
 from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.recipe import Member, Recipe, resolve_source
 from stillroom.core.contracts.task import Task
+from stillroom.core.data.held_out import validation_kind
 from stillroom.core.data.store import Data
 from stillroom.core.errors import StillroomError
 from stillroom.core.models.architecture import plugins_of, published_version, weights_files
@@ -23,6 +24,7 @@ from stillroom.core.models.source import ModelSource
 from stillroom.core.registry import Registry
 from stillroom.core.teacher.backends import allowed_backends
 from stillroom.core.teacher.teacher import Teacher
+from stillroom.core.training.defaults import origin_of, resolved_settings
 from stillroom.core.training.job import Job
 
 
@@ -82,6 +84,30 @@ class Setup:
             raise StillroomError("data.source: no image has a label, so a teacher with weights is needed.")
         return self.data.classes or teachers[0].names or tuple(map(str, range(teachers[0].shapes.classes)))
 
-    def job(self, recipe: Recipe, build: Callable[[Member, int], Network], **changes: Any) -> Job:
-        job = Job(self.data, recipe, build, self.registry, self.train, augment=self.augment, runtime=self.runtime)
-        return replace(job, seed=self.seed, view_seed=self.seed, **changes)
+    def job(
+        self,
+        recipe: Recipe,
+        build_student: Callable[[Member, int], Network],
+        teachers: Sequence[Teacher] = (),
+        is_pretrained: bool = False,
+        **changes: Any,
+    ) -> Job:
+        """`is_pretrained` says that the student has weights of its own. `changes` are to other fields of `Job`."""
+        origin, is_held_out = origin_of(recipe, is_pretrained), validation_kind(self.data, bool(teachers)).is_held_out
+        settings, phases = resolved_settings(self.train, recipe, len(self.data.train), origin, self.task, is_held_out)
+        job = Job(
+            data=self.data,
+            recipe=recipe,
+            build_student=build_student,
+            registry=self.registry,
+            settings=settings,
+            phases=phases,
+            origin=origin,
+            augmentation=recipe.augment or self.augment,
+            teachers=teachers,
+            runtime=self.runtime,
+            seed=self.seed,
+            view_seed=self.seed,
+            full_epochs=self.train.epochs,
+        )
+        return replace(job, **changes)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -47,7 +47,7 @@ def with_taught_steps(job: Job) -> Job:
     taught_steps = max(1, len(job.data.train) // job.batch_size)
     lengths = job.settings.model_dump(include={"epochs", "max_epochs"}, exclude_none=True)
     longer = {key: epochs * (taught_steps / job.steps_per_epoch) for key, epochs in lengths.items()}
-    return replace(job, recipe=job.recipe.updated({"train": longer}))
+    return job.with_settings(**longer)
 
 
 @dataclass(frozen=True)
@@ -157,9 +157,8 @@ class Students:
     def job(self, recipe: Recipe, **changes: Any) -> Job:
         recipe = self.placed(recipe)
         is_pretrained = any(map(self.has_weights, recipe.students.values()))
-        return replace(
-            self.setup.job(recipe, self.build, teachers=self.teachers, is_pretrained=is_pretrained), **changes
-        )
+        usual: dict[str, Any] = {"build_student": self.build, "teachers": self.teachers, "is_pretrained": is_pretrained}
+        return self.setup.job(recipe, **(usual | changes))
 
     def baseline_job(self, recipe: Recipe, **changes: Any) -> Job:
         return with_taught_steps(self.job(recipe, teachers=(), is_baseline=True, **changes))

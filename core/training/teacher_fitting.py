@@ -12,7 +12,6 @@ from typing import Any
 
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
-from stillroom.core.config.settings import TrainSettings
 from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.significance import CLEAR, lead
 from stillroom.core.data.augment import Augmenter
@@ -50,13 +49,7 @@ class Tuning:
         return network
 
     def job(self) -> Job:
-        job = self.spec.job(self.network)
-        if self.epochs is None:
-            return job
-        # The student's rate, if one is stated, would wipe out what the teacher knows.
-        max_epochs = self.epochs if job.train.max_epochs else None
-        own = TrainSettings(epochs=self.epochs, max_epochs=max_epochs, batch_size=job.train.batch_size)
-        return replace(job, train=own, is_trial=self.name == "trial")
+        return replace(self.spec.job(self.network, self.epochs), is_trial=self.name == "trial")
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from torch import nn
 
 from stillroom.core.compute.seeds import seeded
 from stillroom.core.config.model_settings import TeacherSettings
+from stillroom.core.config.settings import TrainSettings
 from stillroom.core.contracts.model import Encoder
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.models.loading import is_trained_here, load_model
@@ -63,11 +64,14 @@ class TeacherSpec:
             }
         return network
 
-    def job(self, build: Callable[[], Network] | None = None) -> Job:
+    def job(self, build: Callable[[], Network] | None = None, epochs: float | None = None) -> Job:
+        """With `epochs` it is fine-tuned at the default rate, since the student's would wipe out what it knows."""
         train = self.setup.train.updated(self.settings.train, "teacher.train")
-        if train.max_epochs:  # Spare time is the student's, so the clock may only shorten this training.
+        follows_clock = train.max_epochs is not None
+        if epochs is not None:
+            train = TrainSettings(epochs=epochs, batch_size=train.batch_size)
+        if follows_clock:  # Spare time is the student's, so the clock may only shorten this training.
             train = train.model_copy(update={"max_epochs": train.epochs})
         is_pretrained = bool(self.settings.finetune) or self.module is not None
-        return self.setup.job(
-            self.alone, lambda *_: (build or self.network)(), train=train, is_pretrained=is_pretrained
-        )
+        setup = replace(self.setup, train=train)
+        return setup.job(self.alone, lambda *_: (build or self.network)(), is_pretrained=is_pretrained)

@@ -24,6 +24,7 @@ from stillroom.core.data.held_out import score_kind, shared_images, validation_k
 from stillroom.core.files import dump_yaml, read_json, write_json
 from stillroom.core.training.figure_names import FigureNames, plain_figures
 from stillroom.core.training.loop import train
+from stillroom.core.training.setup import Setup
 from stillroom.flows.project import Project
 from stillroom.flows.stages import compare
 from stillroom.flows.tracking.outbox import Tracker
@@ -174,8 +175,11 @@ def test_the_kind_follows_from_labels_and_from_the_images_themselves(tmp_path):
 def test_training_images_choose_no_epoch_no_scale_and_no_threshold_for_the_baseline(registry):
     job = Specimen("alone", registry, 3, 48).job()
     unlabelled = replace(job.data.validation, labels=np.full_like(job.data.validation.labels, -1))
-    job = replace(job, data=replace(job.data, validation=unlabelled), teachers=())
-    job = replace(job, train=job.train.model_copy(update={"epochs": 6, "lr": 2, "schedule": "constant"}))
+    settings = job.settings.updated({"epochs": 6, "lr": 2, "schedule": "constant", "keep": "best"})
+    setup = Setup(
+        replace(job.data, validation=unlabelled), registry, 0, settings, job.runtime, job.augmentation, (), ()
+    )
+    job = setup.job(job.recipe, job.build_student)
     baseline, plain = train(replace(job, is_baseline=True)), train(job)
     assert (baseline.epoch, job.settings.keep, baseline.network.info.decision) == (6, "last", {})
     assert torch.equal(baseline.network.classifier.weight, plain.network.classifier.weight)

@@ -37,7 +37,7 @@ def job(registry, monkeypatch):
     def make(model, recipe="alone", freeze=2, int8="off", **changes):
         made = Specimen(recipe, registry).job(build_student=lambda *_: wrapped(model()), is_pretrained=True)
         runtime = RuntimeSettings(device="cpu", precision="fp32", teacher_int8=int8)
-        return replace(made, train=made.train.updated({"freeze": freeze}), runtime=runtime, **changes)
+        return replace(made.with_settings(freeze=freeze), runtime=runtime, **changes)
 
     return make
 

@@ -96,7 +96,7 @@ def test_each_optimizer_learns(optimizer, precision):
 
 def test_the_best_member_at_its_best_epoch_is_kept():
     job = Specimen("modreduce", REGISTRY, epochs=5).job()
-    trained = train(replace(job, train=job.train.updated({"keep": "best", "lr": 0.05})))
+    trained = train(job.with_settings(keep="best", lr=0.05))
     every = [epoch["members"][name]["val_top1"] for epoch in trained.history for name in job.recipe.students]
     assert trained.metrics["val_top1"] == max(every) > min(every)
 

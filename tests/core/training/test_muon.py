@@ -1,7 +1,9 @@
 import pytest
 import torch
+from tensors import REGISTRY
 from torch import nn
 
+from stillroom._specimens import Specimen
 from stillroom.core.config.settings import TrainSettings
 from stillroom.core.contracts.task import Task
 from stillroom.core.training.defaults import completed
@@ -72,3 +74,10 @@ def test_only_what_is_unset_is_chosen(stated, origin, expected):
 def test_a_recipe_that_names_the_optimizer_of_a_stated_rate_keeps_the_rate():
     assert TrainSettings(lr=0.02).updated({"optimizer": "adamw"}).lr == 0.02
     assert TrainSettings(lr=0.02).updated({"optimizer": "sgd"}).lr is None
+
+
+def test_a_phase_with_another_optimizer_gets_that_ones_defaults():
+    phases = [{"name": "first"}, {"name": "second", "train": {"optimizer": "sgd"}}]
+    job = Specimen({"sources": {"hinton": 1}, "phases": phases}, REGISTRY).job(train=TrainSettings())
+    found = [(span.train.optimizer, span.train.lr, span.train.schedule) for span in job.spans]
+    assert found == [("muon", 0.08, "linear"), ("sgd", 0.05, "cosine")]

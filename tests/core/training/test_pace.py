@@ -20,10 +20,10 @@ def positions(machine, deadline, cpu_seconds=lambda step: 1, most_steps=5000):
     return found
 
 
-def job(deadline, **train):
+def job(deadline, recipe="alone", **train):
     """An epoch has 10 steps."""
     settings = TrainSettings(batch_size=16, **{"epochs": 4, "max_epochs": 100} | train)
-    return Specimen("alone", REGISTRY, count=160).job(train=settings, deadline=deadline)
+    return Specimen(recipe, REGISTRY, count=160).job(train=settings, deadline=deadline)
 
 
 def steps_of(trained):
@@ -74,8 +74,7 @@ def test_a_pause_costs_no_training(machine):
 
 def test_stated_epochs_give_the_same_weights_whatever_the_time(machine):
     machine.take_for_each_step(lambda step: 1)
-    planned = job(Deadline(5))
-    stated = replace(planned, recipe=planned.recipe.updated({"train": {"epochs": 4}}))
+    stated = job(Deadline(5), {"base": "alone", "train": {"epochs": 4}})
     late, untimed = train(stated), train(job(None))
     assert steps_of(late) == 40
     torch.testing.assert_close(late.network.state_dict(), untimed.network.state_dict(), rtol=0, atol=0)

@@ -121,7 +121,7 @@ def test_the_fitness_does_not_depend_on_the_scale_of_the_logits():
                 parameter.data *= scale
             return network
 
-        found = train(replace(job, build_student=scaled, train=job.train.model_copy(update={"lr": 1e-12})))
+        found = train(replace(job.with_settings(lr=1e-12), build_student=scaled))
         return TrialResult(None, metrics=found.metrics, image_losses=found.image_losses)
 
     small, large = result(1), result(2)
