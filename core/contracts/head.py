@@ -22,6 +22,11 @@ class HeadData:
     names: Tensor
     """(classes, D): `embeddings @ names.T` are zero-shot logits. A row is zero where the class's name says nothing."""
     seed: int = 0
+    probe_penalty: float | None = None
+    """A linear probe sets this L2 penalty, which is on the mean loss over embeddings of unit variance.
+
+    It tries several, and calibrates and scores the heads on validation. So it needs no `out_of_fold` and no `score`.
+    """
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,7 @@ class Head:
         raise NotImplementedError
 
     def fit_linear(self, data: HeadData) -> FittedHead:
-        """Fit the last layer on a frozen network's embeddings. This makes a teacher of a foundation model."""
+        """Fit the last layer on a frozen network's embeddings. Frozen teachers and linear probes both use this."""
         raise NotImplementedError
 
     @property

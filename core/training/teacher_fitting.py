@@ -118,6 +118,7 @@ def _lead(trained: Trained, probe: Probe) -> float:
 def _can_be_probed(network: Network, spec: TeacherSpec) -> bool:
     return bool(
         isinstance(network, Classifier)
+        and spec.setup.task.head.can_fit_linear
         and network.heads
         and network.shapes.embedding
         and spec.setup.data.validation.labeled

@@ -12,20 +12,19 @@ from torch.nn import functional as F
 
 from stillroom.plugin import UNLABELED, FittedHead, HeadData
 from stillroom.plugins.tasks.head.folds import folds
+from stillroom.plugins.tasks.head.inputs import HeadInputs
 from stillroom.plugins.tasks.head.names import name_layer
 from stillroom.plugins.tasks.head.propagation import Propagation
 from stillroom.plugins.tasks.head.regression import best_scale, logistic_regression
-from stillroom.plugins.tasks.head.whitening import Whitening
 
 _NAME_WEIGHT = 0.5
-_PENALTY = 0.1
 _UNLABELLED_WEIGHT = 0.5
 _HIGHEST_SCALE = 3.0
 
 
 class _Regression:
     def __init__(self, data: HeadData) -> None:
-        self.data, self.whitening = data, Whitening(data.embeddings)
+        self.data, self.inputs = data, HeadInputs(data)
         self.is_named = data.names.any(1)
         blank = torch.zeros_like(data.names), torch.zeros(len(data.names))
         self.names = name_layer(data.embeddings, data.names) if self.is_named.any() else blank
@@ -33,7 +32,7 @@ class _Regression:
 
     @cached_property
     def propagation(self) -> Propagation:
-        return Propagation(self.whitening.features)
+        return Propagation(self.inputs.features)
 
     def fit(self, labels: Tensor, left_out: Tensor) -> tuple[Tensor, Tensor]:
         """The weight and bias on the embeddings. The labels of `left_out` have no effect."""
@@ -44,8 +43,9 @@ class _Regression:
         if not is_given.all() and is_known.any() and len(labels) > 1:
             prior = self.name_logits.masked_fill(~is_known, -torch.inf)
             targets = torch.where(is_given[:, None], targets, _UNLABELLED_WEIGHT * self.propagation(labels, prior))
-        features, offsets = self.whitening.features[~left_out], self.name_logits[~left_out]
-        weight, bias = self.whitening.fold(*logistic_regression(features, targets[~left_out], offsets, _PENALTY))
+        features, offsets = self.inputs.features[~left_out], self.name_logits[~left_out]
+        layer = logistic_regression(features, targets[~left_out], offsets, self.inputs.penalty)
+        weight, bias = self.inputs.fold(*layer)
         return weight + _NAME_WEIGHT * self.names[0], bias + _NAME_WEIGHT * self.names[1]
 
 
@@ -53,6 +53,8 @@ def fit_one_class(data: HeadData) -> FittedHead:
     regression, labels = _Regression(data), data.labels
     weight, bias = regression.fit(labels, torch.zeros(len(labels), dtype=torch.bool))
     out_of_fold = F.linear(data.embeddings, weight, bias)
+    if data.probe_penalty is not None:
+        return FittedHead(weight, bias, out_of_fold, None)
     for held in folds(labels, data.seed):
         out_of_fold[held] = F.linear(data.embeddings[held], *regression.fit(labels, held))
     # A head that lost the only label of a class without a name cannot know that class.
