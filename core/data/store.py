@@ -19,6 +19,7 @@ The arrays of a held-out split have only what it is scored on. Once enough of it
 that the arrays have, and `splits.csv` lists the others after them. Until then they have all its images, and no labels.
 """
 
+import bisect
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
@@ -56,9 +57,8 @@ class Split:
 
     @property
     def labeled(self) -> int:
-        """How many images, from the start, have a label."""
-        labels = self.labels[:, 0] if self.labels.ndim > 2 else self.labels  # A mask is too large to be read whole.
-        return int((labels != UNLABELED).any(tuple(range(1, labels.ndim))).sum())
+        """This many images have a label. They come before all the others."""
+        return bisect.bisect_left(self.labels, True, key=lambda label: bool((label == UNLABELED).all()))
 
 
 @dataclass(frozen=True)
