@@ -1,12 +1,16 @@
 """Keeps a run to `runtime.minutes`. The trainings share whatever time the other stages leave."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import takewhile
 
 from pydantic import BaseModel, ConfigDict
 
 from stillroom.core import timer
+from stillroom.core.export.delivery import CONVERSIONS_A_RECOVERY
 from stillroom.core.training.pace import Deadline, Work
+
+_MOST_UNUSED_SHARE = 0.05
+"""Time for work that may not be needed is set aside only if it is at most this share of the run."""
 
 
 class Budget(BaseModel):
@@ -18,12 +22,24 @@ class Budget(BaseModel):
     """The length of the whole run."""
     stages: dict[str, float] = {}
     """The seconds that each stage should take, from `start`, which ends with the plan, to `evaluate`."""
-    evaluation: Work = Work()
-    """The work of the `evaluate` stage without any target."""
+    scoring: float = 0
+    """The processor seconds in which the networks and the int8 file are scored on the held-out images."""
+    conversion: float = 0
+    """The processor seconds in which the student is converted to another format."""
 
     def reserve(self, targets: int) -> Work:
-        """Returns the work that follows the last training. Each target converts the student once more."""
-        return replace(self.evaluation, serial=self.evaluation.serial * (1 + targets))
+        """Returns the work that follows the last training."""
+        # The float files take one conversion, the int8 file and the report together another, and each target one.
+        serial = (2 + targets) * self.conversion
+        recovery = CONVERSIONS_A_RECOVERY * self.conversion
+        if recovery <= _MOST_UNUSED_SHARE * self.seconds:
+            serial += recovery
+        return Work(serial, self.scoring)
+
+    @property
+    def report(self) -> Work:
+        """The work that follows the checks of the targets."""
+        return Work(serial=self.conversion / 2)
 
 
 @dataclass
@@ -60,7 +76,10 @@ class Clock:
         """The present stage has the same share of the time before the reserve as it has in the plan."""
         if not self.budget.seconds:
             return None
+        end = self.mark + self.left
+        if self.stage == "evaluate":
+            return Deadline(end, self.budget.report)
         others = self._finished | {"evaluate"}
         ahead = {name: seconds for name, seconds in self.budget.stages.items() if seconds and name not in others}
         share = ahead[self.stage] / sum(ahead.values()) if self.stage in ahead else 1
-        return Deadline(self.mark + self.left, self.budget.reserve(self.targets), share)
+        return Deadline(end, self.budget.reserve(self.targets), share, self.mark)

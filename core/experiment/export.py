@@ -20,6 +20,7 @@ from stillroom.core.export.seen_images import SeenImages
 from stillroom.core.models.card import read_card
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import save_network
+from stillroom.core.timer import Stopwatch
 from stillroom.core.training.pace import Deadline
 
 
@@ -43,8 +44,8 @@ def export_student(
     data = setup.data.for_scoring(bool(scorer.teachers))
     SeenImages.of(setup.data, scorer.test).save(folder)
     samples = Samples.of(data, scorer.labels(data.validation))
-    end = deadline.end if deadline else math.inf
-    written = deliver(network, samples, setup.task, folder, setup.registry, targets, end)
+    watch, deadline = Stopwatch(), deadline or Deadline(math.inf)
+    written = deliver(network, samples, setup.task, folder, setup.registry, targets, deadline.end)
     proof = Proof(OneTensor(network.release()), read_card(folder), setup.task, test.images, student.labels)
     if INT8_FILE in written.quantized:
         outputs = proof.outputs(model := ExportedModel(folder, setup.registry, int8=True))
@@ -52,7 +53,7 @@ def export_student(
         scores = setup.task.metrics.scores(outputs, student.labels, network.info.decision, scorer.counts)
         metrics["int8"] = scores | size
         metrics["quantization"] = asdict(written.quantized[INT8_FILE])
-    metrics["targets"] = proof.of_targets(folder, targets, written, setup.registry, end)
+    metrics["targets"] = proof.of_targets(folder, targets, written, setup.registry, deadline.stage_end(watch.cores()))
     files = {"student": folder / "model.onnx", "int8": folder / INT8_FILE}
     files = {name: path for name, path in files.items() if path.exists()}
     limited = LimitedFile.of(limit, targets, setup.registry)

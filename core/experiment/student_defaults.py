@@ -12,6 +12,7 @@ from stillroom.core.models.network import Network
 from stillroom.core.training.defaults import stated_settings
 from stillroom.core.training.setup import Setup
 
+_MOST_EPOCHS_WITH_WEIGHTS, _MOST_EPOCHS_WITHOUT = 100, 300
 _FROZEN_STAGES = 3
 """In a short training, the earlier stages lose more than they learn."""
 _VIEW_SCALE = 0.8
@@ -24,6 +25,7 @@ class StudentDefaults:
     sizes: list[Size]
     """The input sizes to choose among, the largest first."""
     is_pretrained_classifier: bool
+    max_epochs: float
     train: dict[str, Any] = field(default_factory=dict)
     data: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -38,7 +40,9 @@ def student_defaults(experiment: Experiment, stated: Settings) -> StudentDefault
     sizes = []
     if not (stated.student.size or stated.student.limit.latency_ms or data.is_ready):
         sizes = input_sizes(network, data.size, job.task.labels.least_side(data.train.labels[: data.train.labeled]))
-    chosen = StudentDefaults(sizes or [None], is_pretrained and job.task.head.can_fit_linear and not member.cut)
+    is_pretrained_classifier = is_pretrained and job.task.head.can_fit_linear and not member.cut
+    max_epochs = _MOST_EPOCHS_WITHOUT if job.origin == "fresh" else _MOST_EPOCHS_WITH_WEIGHTS
+    chosen = StudentDefaults(sizes or [None], is_pretrained_classifier, stated.train.max_epochs or max_epochs)
 
     is_augment_open = "augment" not in stated.data.model_fields_set
     if is_augment_open:

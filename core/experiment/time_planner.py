@@ -25,7 +25,6 @@ from stillroom.core.timer import Stopwatch
 
 _MERIT_A_DOUBLING_WITH_LABELS, _MERIT_A_DOUBLING_WITHOUT = 15, 4
 """A student gains about as much from twice the training time as from a teacher with so much more merit."""
-_MOST_EPOCHS_WITH_WEIGHTS, _MOST_EPOCHS_WITHOUT = 100, 300
 
 
 @dataclass(frozen=True)
@@ -174,9 +173,7 @@ class _Planner:
         return search.budget if is_stated and search.strategy != "none" else 0
 
     def _budget(self, run: RunTime, epochs: float) -> Budget:
-        budget = Budget(seconds=60 * self._minutes, evaluation=run.evaluation)
-        stages = {"start": self._stopwatch.seconds()} | run.stages(epochs, budget.reserve(self._targets))
-        return budget.model_copy(update={"stages": stages})
+        return run.budget(epochs, 60 * self._minutes, self._stopwatch.seconds(), self._targets)
 
     def _fits(self, run: RunTime, epochs: float) -> bool:
         return sum(self._budget(run, epochs).stages.values()) <= 60 * self._minutes
@@ -185,8 +182,7 @@ class _Planner:
         if epochs := self._stated_epochs:
             parts = [f"{epochs:g} epochs"]
         else:
-            usual = _MOST_EPOCHS_WITHOUT if run.student.job.origin == "fresh" else _MOST_EPOCHS_WITH_WEIGHTS
-            most = self._stated.train.max_epochs or usual
+            most = self._defaults.max_epochs
             hundredths = range(1, math.ceil(100 * most) + 1)
             fitting = bisect(hundredths, False, key=lambda count: not self._fits(run, count / 100))
             epochs = max(1, fitting) / 100

@@ -9,6 +9,7 @@ from itertools import count, islice, pairwise
 from stillroom.core import timer
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.data.store import Split
+from stillroom.core.experiment.clock import Budget
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.teacher_options import TeacherOption
 from stillroom.core.export.formats import OneTensor, program_of
@@ -20,7 +21,7 @@ from stillroom.core.training.batches import Batches
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.job import Job
 from stillroom.core.training.optimizers import Optimizers
-from stillroom.core.training.pace import WARM_UP_STEPS, Work
+from stillroom.core.training.pace import WARM_UP_STEPS
 from stillroom.core.training.priming import primed_images
 from stillroom.core.training.students import with_taught_steps
 from stillroom.core.training.teacher_fitting import usual_tuning
@@ -28,10 +29,10 @@ from stillroom.core.training.teacher_spec import TeacherSpec
 from stillroom.core.training.validation import statistics_images
 
 _TIMED_STEPS = 5
-_TRACINGS_AN_EXPORT = 10
-"""Writing the export and the report takes about so many times as long as its first step, `torch.export`."""
-_PASSES_AN_EVALUATION = 3
-"""The baseline, the student and its int8 file are each scored on the held-out images."""
+_TRACINGS_A_CONVERSION = 10
+"""Converting a model and checking the result takes about so many times as long as its first step, `torch.export`."""
+_PASSES_AN_EVALUATION = 4
+"""The held-out images are decoded, and the baseline, the student and its int8 file are each scored on them."""
 
 
 @dataclass(frozen=True)
@@ -45,16 +46,19 @@ class StepTime:
     updating: float
     cores: float = 1
     """The processor seconds that this process got in each second of the timing."""
+    starting: float = 0
+    """The seconds that a training needs once, to build its networks and to warm up."""
 
     @classmethod
     def measure(cls, job: Job) -> "StepTime":
         job = replace(job, cache=None, runtime=job.runtime.model_copy(update={"teacher_cache": "off"}))
+        watch = timer.Stopwatch()
         cohort = Cohort(job, Runtime.choose(job.runtime)).train()
         batches, optimizers = Batches(cohort), Optimizers(cohort, job.spans[-1])
         steps = (step for epoch in count() for step in batches.epoch(epoch % job.epoch_count))
         timings = []
         with cohort.tapped():
-            watch, marks = timer.Stopwatch(), [timer.now()]
+            marks = [timer.now()]
             for _, _, batch, taught in islice(steps, WARM_UP_STEPS + _TIMED_STEPS):
                 marks.append(timer.now())
                 loss = cohort(batch, taught, optimizers.span.phase).loss
@@ -69,7 +73,8 @@ class StepTime:
                 timings.append([(end - start) / job.batch_size for start, end in pairwise(marks)])
                 marks = marks[-1:]
         feeding, forward, backward, updating = map(statistics.median, zip(*timings[WARM_UP_STEPS:], strict=True))
-        return cls(feeding, forward, backward, updating, watch.cores())
+        in_steps = len(timings) * job.batch_size * (feeding + forward + backward + updating)
+        return cls(feeding, forward, backward, updating, watch.cores(), max(0, watch.seconds() - in_steps))
 
     def scaled(self, factor: float) -> "StepTime":
         """Returns a guess for a network whose passes take `factor` times as long."""
@@ -79,8 +84,8 @@ class StepTime:
         """Returns the time of the whole of `job`, which is the timed one or differs from it in length."""
         validations = 1 + sum(map(job.validates_after, range(job.epoch_count - 1)))
         scored = validations * (len(job.data.validation) + statistics_images(job)) + primed_images(job)
-        trained = job.steps * job.batch_size
-        return trained * (self.feeding + self.forward + self.backward + self.updating) + scored * self.forward
+        steps = job.steps * job.batch_size * (self.feeding + self.forward + self.backward + self.updating)
+        return self.starting + steps + scored * self.forward
 
 
 @dataclass(frozen=True)
@@ -192,22 +197,21 @@ class RunTime:
     """With none, nothing is evaluated or exported."""
     search_budget: float
 
-    @property
-    def evaluation(self) -> Work:
-        held_out = self.test_images + len(self.student.job.data.validation)
-        scoring = _PASSES_AN_EVALUATION * held_out * self.student.scoring
+    def budget(self, epochs: float, seconds: float = 0, start: float = 0, targets: int = 0) -> Budget:
+        """Returns the stages' times for a run that has `seconds`, of which `start` have passed."""
+        student, cores = self.student, self.student.step.cores
+        scoring = _PASSES_AN_EVALUATION * (self.test_images + len(student.job.data.validation)) * student.scoring
         scoring += sum(teacher.testing for teacher in self.teachers)
-        return Work(serial=_TRACINGS_AN_EXPORT * self.student.tracing, parallel=scoring * self.student.step.cores)
-
-    def stages(self, epochs: float, reserve: Work) -> dict[str, float]:
-        """Returns the seconds of each stage. `reserve` is the work of the last one."""
-        return {
+        budget = Budget(seconds=seconds, scoring=cores * scoring, conversion=_TRACINGS_A_CONVERSION * student.tracing)
+        stages = {
+            "start": start,
             "teacher": sum(teacher.seconds(epochs) for teacher in self.teachers),
-            "search": self.search_budget * self.student.trial(epochs),
-            "distill": self.student.student(epochs),
-            "baseline": self.student.baseline(epochs),
-            "evaluate": reserve.seconds(self.student.step.cores),
+            "search": self.search_budget * student.trial(epochs),
+            "distill": student.student(epochs),
+            "baseline": student.baseline(epochs),
+            "evaluate": budget.reserve(targets).seconds(cores),
         }
+        return budget.model_copy(update={"stages": stages})
 
 
 def estimate(experiment: Experiment, test_images: int) -> dict[str, float]:
@@ -216,7 +220,7 @@ def estimate(experiment: Experiment, test_images: int) -> dict[str, float]:
     teachers = [TeacherTime.measure(spec, test_images) for spec in experiment.teacher_specs]
     student = StudentTime.measure(experiment.with_unrun_teachers([each.network for each in teachers]), test_images)
     run = RunTime(teachers, student, test_images, 0 if search.strategy == "none" else search.budget)
-    return run.stages(epochs, run.evaluation)
+    return run.budget(epochs).stages
 
 
 def _image_seconds(network: Network, split: Split, runtime: Runtime) -> float:

@@ -23,6 +23,8 @@ from stillroom.core.models.onnx_files import onnx_logits
 from stillroom.core.registry import Registry
 
 INT8_FILE = StandardOnnx.int8_file
+CONVERSIONS_A_RECOVERY = 3
+"""Distilling the int8 model and converting it again takes about so many times as long as the float files do."""
 
 
 def deliver(
@@ -42,9 +44,8 @@ def deliver(
     with torch.no_grad():
         samples = samples.limited(request.network(request.inputs[:2])[0].nbytes)
     written = Written(export(network.deployed, request.inputs, folder))
-    # Each target converts the model again, and so does an attempt that distils the int8 model before it.
-    conversion = watch.seconds()
-    last_start = deadline - 2 * conversion
+    conversion = watch.seconds()  # Each target takes about as long again.
+    last_start = deadline - CONVERSIONS_A_RECOVERY * conversion
     if StandardOnnx.file in written.failures:
         written.failures[INT8_FILE] = "It is made from model.onnx."
     else:

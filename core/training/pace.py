@@ -30,9 +30,15 @@ class Deadline:
     end: float
     """The `timer.now()` at which the whole run should end."""
     reserve: Work = Work()
-    """The work that follows the run's last training."""
+    """The work that must still fit after the last stage that can take more time or less."""
     share: float = 1
-    """This training's share of the time that is left before the reserve."""
+    """The present stage's share of the time between `start` and the reserve."""
+    start: float = 0
+    """The time at which that stage began."""
+
+    def stage_end(self, cores: float) -> float:
+        """Returns the time by which the present stage must end, if the process goes on getting this many cores."""
+        return self.start + self.share * (self.end - self.reserve.seconds(cores) - self.start)
 
 
 class Pace:
@@ -91,7 +97,7 @@ class Pace:
         # The load during the reserve is predicted from as long a stretch of the recent past.
         while len(watches) > 2 and watches[1].seconds() > deadline.reserve.seconds(cores=1):
             watches.popleft()
-        available = deadline.share * (deadline.end - deadline.reserve.seconds(watches[0].cores()) - self._started)
+        available = deadline.stage_end(watches[0].cores()) - self._started
         closing = self._closing_steps * (now - self._started) / (self.steps - self._warm_step)
         end = self._started + self._share_left * available - closing
         step_seconds = watches[-2].seconds()

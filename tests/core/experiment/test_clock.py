@@ -10,13 +10,13 @@ from stillroom.core.training.pace import Deadline, Work
 
 def test_the_trainings_share_what_the_teacher_overran_and_the_export_keeps_its_time(machine):
     stages = {"start": 10, "teacher": 30, "search": 0, "distill": 30, "baseline": 10, "evaluate": 20}
-    budget = Budget(seconds=100, stages=stages, evaluation=Work(5, 15))
+    budget = Budget(seconds=100, stages=stages, scoring=15, conversion=2.5)
     clock = Clock(budget)
     clock.begin("teacher")
     machine.work(50)
     clock.begin("distill")
     assert clock.left == pytest.approx(40)
-    assert clock.deadline == Deadline(pytest.approx(90), Work(5, 15), share=0.75)
+    assert clock.deadline == Deadline(pytest.approx(90), Work(5, 15), 0.75, pytest.approx(50))
     clock.begin("baseline")
     assert clock.deadline.share == 1
 
@@ -24,16 +24,21 @@ def test_the_trainings_share_what_the_teacher_overran_and_the_export_keeps_its_t
     later = Clock(budget, targets=2, spent=clock.spent)  # The teacher is cached now, but its time stays spent.
     later.begin("teacher")
     later.begin("distill")
-    assert later.deadline == Deadline(pytest.approx(540), Work(15, 15), share=0.75)
+    assert later.deadline == Deadline(pytest.approx(540), Work(10, 15), 0.75, pytest.approx(500))
+
+
+@pytest.mark.parametrize(("minutes", "serial"), [(6, 20), (12, 50)])
+def test_only_a_long_run_sets_time_aside_for_recovering_the_int8_file(minutes, serial):
+    assert Budget(seconds=60 * minutes, conversion=10).reserve(targets=0).serial == serial
 
 
 @pytest.mark.parametrize("is_busy", [False, True])
 @pytest.mark.parametrize("minutes", [3, 6, 12])
 def test_a_run_ends_within_a_twentieth_of_its_time_also_if_a_busy_process_starts_halfway(minutes, is_busy, machine):
-    seconds, evaluation = 60 * minutes, Work(10, 10)
-    training = (seconds - 20 - 20) / 2
-    stages = {"start": 0, "teacher": 20, "distill": training, "baseline": training, "evaluate": 20}
-    clock = Clock(Budget(seconds=seconds, stages=stages, evaluation=evaluation))
+    seconds = 60 * minutes
+    training = (seconds - 20 - 30) / 2
+    stages = {"start": 0, "teacher": 20, "distill": training, "baseline": training, "evaluate": 30}
+    clock = Clock(Budget(seconds=seconds, stages=stages, scoring=4, conversion=13))
 
     def step_seconds(step):
         machine.cores = 0.5 if is_busy and machine.seconds > seconds / 2 else 1
@@ -46,5 +51,5 @@ def test_a_run_ends_within_a_twentieth_of_its_time_also_if_a_busy_process_starts
         clock.begin(stage)
         settings = TrainSettings(epochs=2, max_epochs=100, keep="last", batch_size=16)
         train(Specimen("alone", REGISTRY, count=320).job(train=settings, deadline=clock.deadline))
-    machine.work(evaluation.serial + evaluation.parallel)
+    machine.work(30)
     assert machine.seconds == pytest.approx(seconds, rel=0.05)

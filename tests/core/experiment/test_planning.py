@@ -46,7 +46,7 @@ def planned(photos, monkeypatch):
 
     monkeypatch.setattr(StepTime, "measure", speed)
     monkeypatch.setattr(Stopwatch, "seconds", lambda self: 0)
-    monkeypatch.setattr(timing, "_tracing_seconds", lambda network: 10 / timing._TRACINGS_AN_EXPORT)
+    monkeypatch.setattr(timing, "_tracing_seconds", lambda network: 5 / timing._TRACINGS_A_CONVERSION)
 
     def plan(minutes=None, teacher_seconds=0.01, store=photos / "store", **changes):
         monkeypatch.setattr(SinglePass, "image_seconds", lambda self, split: teacher_seconds)
@@ -182,8 +182,8 @@ def test_frozen_stages_keep_their_weights_and_statistics_and_come_back_trainable
 
 def test_each_target_takes_its_time_from_the_trainings(planned):
     plain, with_two = (planned(2, export={"targets": each})[0].budget.stages for each in ([], ["onnx", "web"]))
-    assert (plain["evaluate"], with_two["evaluate"]) == pytest.approx((10, 30), abs=0.1)
-    assert with_two["distill"] == pytest.approx(plain["distill"] - 10, abs=1)
+    assert (plain["evaluate"], with_two["evaluate"]) == pytest.approx((10, 20), abs=0.1)
+    assert with_two["distill"] == pytest.approx(plain["distill"] - 5, abs=1)
 
 
 @pytest.mark.parametrize(("step_seconds", "is_longer"), [(2, True), (8, False)])
