@@ -59,7 +59,7 @@ def findings(project: Project) -> Iterator[str]:
         elif described.finetune and not described.train:
             yield "teacher: it will be fitted to your classes, which takes longer than is said below if tuning pays."
         elif not spec.is_trained:
-            doubts = LiveTeacher(network, settings.runtime).doubts(data, spec.setup.task)
+            doubts = LiveTeacher(network, settings.runtime).warnings(data, spec.setup.task)
             yield from (f"warning: {doubt}" for doubt in [*network.info.warnings, *doubts])
     runtime = Runtime.choose(settings.runtime)
     name = "auto; the smallest that can be had has" if settings.student.is_chosen else f"{settings.student.model},"

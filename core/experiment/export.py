@@ -10,11 +10,11 @@ from stillroom.core.config.student_settings import Limit
 from stillroom.core.data.store import Split
 from stillroom.core.experiment.scoring import Scored, Scorer
 from stillroom.core.export.delivery import INT8_FILE, deliver
+from stillroom.core.export.export_scorer import ExportScorer
 from stillroom.core.export.exported_model import ExportedModel
 from stillroom.core.export.formats import OneTensor
 from stillroom.core.export.limited_file import LimitedFile
 from stillroom.core.export.measure import latencies_of
-from stillroom.core.export.proof import Proof
 from stillroom.core.export.samples import Samples
 from stillroom.core.export.seen_images import SeenImages
 from stillroom.core.models.card import read_card
@@ -46,14 +46,16 @@ def export_student(
     samples = Samples.of(data, scorer.labels(data.validation))
     watch, deadline = Stopwatch(), deadline or Deadline(math.inf)
     written = deliver(network, samples, setup.task, folder, setup.registry, targets, deadline.end)
-    proof = Proof(OneTensor(network.release()), read_card(folder), setup.task, test.images, student.labels)
+    exported = ExportScorer(OneTensor(network.release()), read_card(folder), setup.task, test.images, student.labels)
     if INT8_FILE in written.quantized:
-        outputs = proof.outputs(model := ExportedModel(folder, setup.registry, int8=True))
+        outputs = exported.outputs(model := ExportedModel(folder, setup.registry, int8=True))
         size = {"parameters": student.figures["parameters"], "size_mb": model.size_mb}
         scores = setup.task.metrics.scores(outputs, student.labels, network.info.decision, scorer.counts)
         metrics["int8"] = scores | size
         metrics["quantization"] = asdict(written.quantized[INT8_FILE])
-    metrics["targets"] = proof.of_targets(folder, targets, written, setup.registry, deadline.stage_end(watch.cores()))
+    metrics["targets"] = exported.of_targets(
+        folder, targets, written, setup.registry, deadline.stage_end(watch.cores())
+    )
     files = {"student": folder / "model.onnx", "int8": folder / INT8_FILE}
     files = {name: path for name, path in files.items() if path.exists()}
     limited = LimitedFile.of(limit, targets, setup.registry)

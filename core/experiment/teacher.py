@@ -113,7 +113,7 @@ def _whole(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutpu
     if spec.stores_outputs:
         stored = store_outputs(_single_pass(spec, fitted.network, workspace), setup.data, setup.task)
     teacher = StoredTeacher(stored) if stored else LiveTeacher(fitted.network, setup.runtime)
-    fitted.network.info.warnings += tuple(teacher.doubts(setup.data, setup.task))
+    fitted.network.info.warnings += tuple(teacher.warnings(setup.data, setup.task))
     return fitted, teacher.stored if isinstance(teacher, StoredTeacher) else teacher
 
 

@@ -57,11 +57,12 @@ class Samples:
         """Without labels, all models score alike."""
         if self.labels is None:
             return 0
-        return task.metrics.scores(condensed(logits.split(_BATCH), self.labels, task), self.labels)[task.metrics.main]
+        outputs = reduced_outputs(logits.split(_BATCH), self.labels, task)
+        return task.metrics.scores(outputs, self.labels)[task.metrics.main]
 
 
-def condensed(batches: Iterable[Tensor], labels: Tensor, task: Task) -> Outputs:
-    """What `task` keeps of the logits of all the images that `labels` belong to."""
+def reduced_outputs(batches: Iterable[Tensor], labels: Tensor, task: Task) -> Outputs:
+    """Return what the metrics need of the logits of all the images that `labels` belong to."""
     kept, start = [], 0
     for logits in batches:
         kept.append(task.metrics.reduce(logits, labels[start : (start := start + len(logits))]))

@@ -240,10 +240,10 @@ class Network(nn.Module):
             return self(view)
 
     def forward(self, view: Tensor) -> Outputs:
-        return self.respond(self.preprocess(view).contiguous(memory_format=self.memory_format))
+        return self.forward_normalised(self.preprocess(view).contiguous(memory_format=self.memory_format))
 
-    def respond(self, images: Tensor) -> Outputs:
-        """`images` are resized and normalised already."""
+    def forward_normalised(self, images: Tensor) -> Outputs:
+        """Do as `forward` does, for images that are resized and normalised already."""
         logits = self._logits(images)
         nothing = logits.new_empty(0)
         maps = tuple(self._seen.pop(f"map{stage}", nothing) for stage in range(len(self.taps.maps)))

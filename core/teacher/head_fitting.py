@@ -96,5 +96,5 @@ class FrozenHeadFitting(HeadFitting):
         stored = store_outputs(single, self.data, self.task)
         teacher = StoredTeacher(stored)
         note += self._score_note(teacher.sample(self.data, self.task))
-        network.info.warnings += tuple(teacher.doubts(self.data, self.task))
+        network.info.warnings += tuple(teacher.warnings(self.data, self.task))
         return HeadOutcome(stored, note)

@@ -32,7 +32,7 @@ class _Flat(nn.Module):
         self.network, self._only = network, only
 
     def forward(self, images: Tensor) -> tuple[Tensor, ...]:
-        outputs = self.network.respond(images)
+        outputs = self.network.forward_normalised(images)
         maps = [x.permute(0, 2, 3, 1) for x in outputs.maps]
         return tuple(maps[stage] for stage in self._only) or (outputs.logits, outputs.embedding, *maps)
 
@@ -44,7 +44,7 @@ def float_model(network: Network, rows: int = _ROWS, only: Sequence[int] = ()) -
     images = network.preprocess(network.probe()).repeat(rows // 2, 1, 1, 1).contiguous()
     # The tracer would keep one side of a branch on the images' values. On the meta device such a branch fails.
     with torch.no_grad():
-        copy.deepcopy(network).to("meta").respond(images.to("meta"))
+        copy.deepcopy(network).to("meta").forward_normalised(images.to("meta"))
     with network.tapped(range(len(network.taps.maps))), torch.no_grad():
         model = fixed_onnx(_Flat(network, only).eval(), images)
     with tempfile.TemporaryDirectory() as folder:

@@ -87,8 +87,8 @@ class Teacher:
             self._samples[id(data)] = data, self.outputs(data.validation, count, True, kept)
         return self._samples[id(data)][1]
 
-    def doubts(self, data: Data, task: Task) -> list[str]:
-        """Warnings about a teacher that seems not to know this data."""
+    def warnings(self, data: Data, task: Task) -> list[str]:
+        """Return warnings about a teacher that seems not to know this data."""
         outputs = self.sample(data, task).apply(Tensor.cpu)
         if not outputs.logits.isfinite().all():
             raise StillroomError("teacher: its logits are not finite. Its weights may be damaged.")

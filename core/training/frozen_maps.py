@@ -39,7 +39,7 @@ def _from_maps(network: Network, layers: FrozenLayers, maps: Mapping[int, Tensor
         for stage, x in maps.items():
             tap = network.module.get_submodule(network.taps.maps[stage].name)
             hooks.enter_context(tap.register_forward_hook(lambda *_, x=x: x, prepend=True))
-        return network.respond(torch.empty(0, network.spec.channels, *network.spec.size))
+        return network.forward_normalised(torch.empty(0, network.spec.channels, *network.spec.size))
 
 
 def _needed_stages(network: Network, layers: FrozenLayers, frozen: int, are_maps_read: bool) -> range:

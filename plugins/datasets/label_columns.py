@@ -18,7 +18,7 @@ _MOSTLY = 0.75
 
 
 @dataclass(frozen=True)
-class Labels:
+class ColumnLabels:
     labels: list[Any]
     classes: Sequence[str] | None = None
     notes: list[str] = field(default_factory=list)
@@ -31,7 +31,7 @@ def read_labels(
     where: str,
     names: Mapping[str, list[str]] | None = None,
     may_guess: bool = True,
-) -> Labels:
+) -> ColumnLabels:
     """`splits` has each row's split, and `names` the class names of any columns that hold class numbers."""
     names, titles = names or {}, list(columns)
     place = find_column(titles, LABEL_NAMES, settings.label_column, "label_column") if columns else None
@@ -56,7 +56,7 @@ def read_labels(
         if title is None and may_guess:
             captions = (each for each in titles if plain(each) in CAPTION_NAMES and _could_be_labels(columns[each]))
             title = _only_choice(others or list(captions), titles, where)
-        found, used = Labels([None] * len(splits)), []
+        found, used = ColumnLabels([None] * len(splits)), []
         if title is not None:
             found, used = _from_column(columns[title], title, names.get(title), settings, where), [title]
     unused = [each for each in titles if each not in used]
@@ -117,7 +117,7 @@ def _could_be_labels(cells: Sequence[Any]) -> bool:
     return 1 < len(set(map(str, cells))) <= len(cells) / 2
 
 
-def _from_flags(columns: Mapping[str, Sequence[Any]]) -> Labels:
+def _from_flags(columns: Mapping[str, Sequence[Any]]) -> ColumnLabels:
     marks = {cell: mark for cells in columns.values() for cell, mark in _marks(cells).items()}
     blank_is_no = set(marks.values()) <= {1}
     labels: list[Any] = []
@@ -125,12 +125,12 @@ def _from_flags(columns: Mapping[str, Sequence[Any]]) -> Labels:
         is_unknown = None in row or not (blank_is_no or any(cell in marks for cell in row))
         shown = (title for title, cell in zip(columns, row, strict=True) if marks.get(cell) == 1)
         labels.append(None if is_unknown else tuple(shown))
-    return Labels(labels, list(columns), [f"Labels: a 0/1 column for each class ({some(columns)})."])
+    return ColumnLabels(labels, list(columns), [f"Labels: a 0/1 column for each class ({some(columns)})."])
 
 
 def _from_column(
     cells: Sequence[Any], title: str, classes: list[str] | None, settings: DataSettings, where: str
-) -> Labels:
+) -> ColumnLabels:
     note = f'Labels: the column "{title}"'
     texts = {cell for cell in cells if isinstance(cell, str) and cell}
     if settings.task != "classification" and not settings.label_delimiter and (written := _written_lists(texts)):
@@ -151,7 +151,7 @@ def _from_column(
                 f"several, set data.task to {MULTI_LABEL}, or set data.label_delimiter."
             )
     shown = (name for label in labels for name in (label if isinstance(label, tuple) else [label]))
-    return Labels(labels, classes or numeric_order(shown), notes)
+    return ColumnLabels(labels, classes or numeric_order(shown), notes)
 
 
 def _delimiter(texts: set[str], settings: DataSettings) -> str | None:

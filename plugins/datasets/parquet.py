@@ -14,7 +14,7 @@ from stillroom.core.data.decode import RawImage, is_clutter
 from stillroom.core.errors import StillroomError, some
 from stillroom.plugins.datasets.findings import Findings
 from stillroom.plugins.datasets.formats import parquet_boxes
-from stillroom.plugins.datasets.label_columns import Labels, read_labels
+from stillroom.plugins.datasets.label_columns import ColumnLabels, read_labels
 from stillroom.plugins.datasets.listing import Listing
 from stillroom.plugins.datasets.split_columns import StatedSplits, rows_of, stated_splits
 from stillroom.plugins.datasets.split_names import by_split, path_reading
@@ -58,7 +58,7 @@ def read(root: Path, files: list[Path], settings: DataSettings, wants_labels: bo
     if parquet_boxes.COLUMN in titles and settings.task in ("auto", "detection") and _has_boxes(schema):
         classes = parquet_boxes.class_names(_features(schema).get(parquet_boxes.COLUMN)) or settings.classes
         cells, images = columns[parquet_boxes.COLUMN], _images(files, image_column)
-        read = Labels(*parquet_boxes.read_boxes(cells, images, classes, findings), findings.notes)
+        read = ColumnLabels(*parquet_boxes.read_boxes(cells, images, classes, findings), findings.notes)
     else:
         read = read_labels(columns, splits, settings, str(files[0]), _class_names(schema))
     parts = {}

@@ -169,13 +169,13 @@ def test_each_network_sees_the_same_view_at_its_own_size_and_normalisation(exper
 
 def test_a_teacher_that_does_not_know_the_data_is_flagged_with_its_accuracy(experiment):
     untrained = experiment(train={"epochs": 8})
-    (doubt,) = untrained.teachers[0].doubts(untrained.data, Registry().task("classification"))
+    (doubt,) = untrained.teachers[0].warnings(untrained.data, Registry().task("classification"))
     assert re.search(r"accuracy of [234]\d\.\d%", doubt)
     good = train(replace(untrained.teacher_specs[0].job(), teachers=())).network
-    assert untrained.with_teachers([good]).teachers[0].doubts(untrained.data, Registry().task("classification")) == []
+    assert untrained.with_teachers([good]).teachers[0].warnings(untrained.data, Registry().task("classification")) == []
     for parameter in good.classifier.parameters():
         parameter.data = parameter.data.roll(1, 0)
-    (doubt,) = untrained.with_teachers([good]).teachers[0].doubts(untrained.data, Registry().task("classification"))
+    (doubt,) = untrained.with_teachers([good]).teachers[0].warnings(untrained.data, Registry().task("classification"))
     count = len(untrained.data.validation)
     assert f"accuracy of 0.0% on {count} validation images, but 100.0% with its classes in another order" in doubt
 

@@ -17,13 +17,13 @@ from stillroom.core.data.decode import normalised
 from stillroom.core.data.store import Images
 from stillroom.core.export.exported_model import ExportedModel
 from stillroom.core.export.latency import wall_times
-from stillroom.core.export.samples import condensed
+from stillroom.core.export.samples import reduced_outputs
 from stillroom.core.export.targets import Written
 from stillroom.core.registry import Registry
 
 
 @dataclass(frozen=True)
-class Proof:
+class ExportScorer:
     student: nn.Module
     """From normalised images to logits."""
     card: Mapping[str, Any]
@@ -35,7 +35,7 @@ class Proof:
 
     def outputs(self, model: ExportedModel) -> Outputs:
         """As the task keeps them."""
-        return condensed(map(torch.from_numpy, model.each_logits(self.pixels)), self.labels, self.task)
+        return reduced_outputs(map(torch.from_numpy, model.each_logits(self.pixels)), self.labels, self.task)
 
     def of_targets(
         self, export: Path, targets: Sequence[str], written: Written, registry: Registry, deadline: float = math.inf
@@ -83,7 +83,7 @@ class Proof:
                 yield torch.from_numpy(logits)
 
         labels = self.labels[torch.from_numpy(order)]
-        outputs = condensed(compared(), labels, self.task)
+        outputs = reduced_outputs(compared(), labels, self.task)
         figures = {"agreement": 100 * float(np.mean(agreements))}
         if len(agreements) < len(order):
             return figures | {"checked_images": len(agreements)}
