@@ -14,7 +14,7 @@ from typing import Any
 import torch
 
 from stillroom.core import cores
-from stillroom.core.compute.allocator import keep_freed_memory
+from stillroom.core.compute.allocator import collect_as_usual, keep_freed_memory
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.workspace import RESOURCES, Workspace
 from stillroom.core.files import DISK_FULL, read_json, remove
@@ -120,6 +120,7 @@ def _is_in_flow() -> bool:
 def _execute(step: Step) -> str:
     """Returns the hash of its files."""
     keep_freed_memory()  # Dask's workers and scheduled runs do not start from the command line.
+    collect_as_usual()
     # cuDNN then picks kernels by timing them, so two runs may round differently. Fixed threads ask for exact repeats.
     torch.backends.cudnn.benchmark = step.project.settings.runtime.threads is None
     if code_in(step.work) != step._code:

@@ -13,7 +13,7 @@ from cyclopts import App, CycloptsError
 
 import stillroom
 from stillroom._cli import exports, inspecting, running, scaffold
-from stillroom.core.compute.allocator import keep_freed_memory
+from stillroom.core.compute.allocator import collect_rarely, keep_freed_memory
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import DISK_FULL
 from stillroom.flows.orchestration import environment_variables, stop_signals
@@ -63,6 +63,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     stop_signals.listen()
     try:
         command, bound, _ = app.parse_args(arguments, exit_on_error=False, print_error=True)
+        if arguments is None and command in (running.run, running.stage) and "TORCHELASTIC_RUN_ID" not in os.environ:
+            collect_rarely()  # Until a step has work to do.
         _launch(partial(command, *bound.args, **bound.kwargs), bound.kwargs)
     except CycloptsError:
         sys.exit(2)
