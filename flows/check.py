@@ -17,6 +17,7 @@ from stillroom.core.experiment.teacher import check_class_names, checked_network
 from stillroom.core.experiment.timing import estimate
 from stillroom.core.files import read_json, size_text, write_text
 from stillroom.core.models.network import Network
+from stillroom.core.models.saved import is_hub_encoder
 from stillroom.core.plan.choosing import Planning, needs_choices
 from stillroom.core.plan.dry_run import dry_run
 from stillroom.core.plan.resolving import resolve
@@ -46,11 +47,12 @@ def findings(project: Project) -> Iterator[str]:
     yield from (f"warning: {warning}" for warning in summary["warnings"])
     write_text(page := project.state / "check.html", data_page(step.files, experiment.setup.task))
     yield f"page: open {page} to see the images and labels as they were read"
-    check_class_names(experiment.teacher_specs)
+    check_class_names(experiment.teacher_specs, experiment.loaded_teachers)
     weight_bytes = 0
     for spec in experiment.teacher_specs:
-        network, described = checked_network(spec), spec.settings
-        weight_bytes += network.footprint()[1]
+        network, described = experiment.loaded_teachers.get(spec, checked_network), spec.settings
+        if not (spec.fits_head and is_hub_encoder(network)):
+            weight_bytes += network.footprint()[1]
         yield f"teacher: {described.model}, {_described(network)}"
         yield from (f"teacher: {note}" for note in origin_notes(spec))
         if spec.fits_head:

@@ -18,6 +18,7 @@ from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.checks import check_names
 from stillroom.core.experiment.clock import Clock
 from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.loaded_teachers import LoadedTeachers
 from stillroom.core.models.network import Network
 from stillroom.core.models.saved import saved_network
 from stillroom.core.plan.plan import Plan
@@ -59,6 +60,7 @@ class Project:
         """Whether this command made the plan's choices, and did not find them cached."""
         self.clock: Clock | None = None
         self.stopwatch = Stopwatch(before=_IMPORT_SECONDS)
+        self.loaded_teachers = LoadedTeachers()
         self.cached_outputs: dict[str, Path] = {}
         """By name, where the outputs that this command has made lie in the cache."""
         self.on_epoch: Callable[[dict[str, Any]], None] | None = None
@@ -128,7 +130,8 @@ class Project:
     @cached_property
     def stated_experiment(self) -> Experiment:
         """The stored data with the settings as the user wrote them. Only the plan reads it."""
-        return Experiment(self.stated, self.registry, open_data(self.artifact("data/train").parent))
+        data = open_data(self.artifact("data/train").parent)
+        return Experiment(self.stated, self.registry, data, loaded_teachers=self.loaded_teachers)
 
     @cached_property
     def experiment(self) -> Experiment:

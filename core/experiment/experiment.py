@@ -15,6 +15,7 @@ from stillroom.core.config.student_settings import Limit
 from stillroom.core.contracts.recipe import Recipe
 from stillroom.core.contracts.strategy import Trial
 from stillroom.core.data.store import Data
+from stillroom.core.experiment.loaded_teachers import LoadedTeachers
 from stillroom.core.experiment.training import Training
 from stillroom.core.experiment.workspace import RESOURCES
 from stillroom.core.export.limited_file import LimitedFile
@@ -43,6 +44,8 @@ class Experiment:
     """A caller's own: `student`, and each teacher by its place."""
     downloads: Downloads = field(default_factory=Downloads)
     """The copies that `replace` makes share it."""
+    loaded_teachers: LoadedTeachers = field(default_factory=LoadedTeachers)
+    """They share this too."""
     recipe: Recipe | None = None
     """The recipe that the search starts from, once that is decided."""
     is_augment_fixed: bool = False

@@ -8,6 +8,7 @@ from typing import Any
 
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.errors import StillroomError
+from stillroom.core.experiment.loaded_teachers import LoadedTeachers
 from stillroom.core.experiment.records import record_of
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.models.network import Network
@@ -38,7 +39,7 @@ class PreparedTeachers:
 def prepare_teachers(specs: Sequence[TeacherSpec], workspace: Workspace, refuses: bool = True) -> PreparedTeachers:
     """A teacher that cannot tell some classes apart is refused. Without `refuses`, its record gets a `refusal`."""
     if refuses:
-        check_class_names(specs)
+        check_class_names(specs, workspace.loaded_teachers)
     networks, stored, live, record = [], [], dict[int, LiveTeacher](), dict[str, Any](warnings=[], notes=[])
     for spec in specs:
         fitted, teaching, refusal = _with_head(spec, workspace) if spec.fits_head else (*_whole(spec, workspace), None)
@@ -55,12 +56,12 @@ def prepare_teachers(specs: Sequence[TeacherSpec], workspace: Workspace, refuses
     return PreparedTeachers(networks, stored, record, live)
 
 
-def check_class_names(specs: Sequence[TeacherSpec]) -> None:
+def check_class_names(specs: Sequence[TeacherSpec], loaded: LoadedTeachers) -> None:
     """Refuses the names that are certain to fail, so that the user does not wait for the teacher's pass first."""
     for spec in specs:
         data, task = spec.setup.data, spec.setup.task
         if spec.fits_head and task.head.can_fit_linear and unlabelled_classes(data, task):
-            refusal = _head_fitting(spec, checked_network(spec).eval()).early_refusal()
+            refusal = _head_fitting(spec, loaded.get(spec, checked_network).eval()).early_refusal()
             if refusal:
                 raise StillroomError(refusal)
 
@@ -91,7 +92,7 @@ def _head_fitting(spec: TeacherSpec, network: Network) -> HeadFitting:
 
 def _with_head(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutputs, str | None]:
     """The last value is why no student should learn from the teacher, if there is a reason."""
-    network = checked_network(spec)
+    network = workspace.loaded_teachers.take(spec, checked_network)
     outcome = _head_fitting(spec, network).fit(_single_pass(spec, network, workspace), spec.setup.seed)
     return Fitted(network, [outcome.note]), outcome.stored, outcome.refusal
 
@@ -104,7 +105,8 @@ def _whole(spec: TeacherSpec, workspace: Workspace) -> tuple[Fitted, StoredOutpu
         trained = workspace.train(spec.job, str(spec.index), is_logged=not spec.index)
         fitted = Fitted(trained.network, [], trained)
     else:
-        fitted = Fitted(with_checked_input(spec.network(), setup.data, setup.task), [])
+        network = workspace.loaded_teachers.take(spec, checked_network)
+        fitted = Fitted(with_checked_input(network, setup.data, setup.task), [])
         if spec.settings.train:
             fitted.network.info.warnings += (
                 f"{spec.where}.train has no effect, as {spec.where}.finetune is not true.",

@@ -8,6 +8,7 @@ from typing import Any
 
 from stillroom.core.config.settings import RuntimeSettings
 from stillroom.core.contracts.dataset import RawImage
+from stillroom.core.experiment.loaded_teachers import LoadedTeachers
 from stillroom.core.teacher.single_pass import ImageSource
 from stillroom.core.timer import Stopwatch
 from stillroom.core.training.job import Job
@@ -35,6 +36,7 @@ class Workspace:
     trainer: Callable[[Callable[[], Job], str, OnEpoch | None], Trained] = _train_here
     originals: Callable[[str], Iterator[tuple[int, RawImage]]] | None = None
     """Given a split's name, each row with the image that its id stands for."""
+    loaded_teachers: LoadedTeachers = field(default_factory=LoadedTeachers)
 
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
     """It has run since the command began. Only the plan reads it."""

@@ -20,7 +20,7 @@ from stillroom.core.models.adapted import AdaptedNetwork
 from stillroom.core.models.adapting import as_adapted, as_untrainable
 from stillroom.core.models.architecture import plugins_of
 from stillroom.core.models.backbones import as_backbone, build_head_on
-from stillroom.core.models.card import FRAMING, MODEL_VERSION, card_settings, read_card
+from stillroom.core.models.card import FRAMING, MODEL_VERSION, PUBLISHED_VERSION, card_settings, read_card
 from stillroom.core.models.classifier import Classifier
 from stillroom.core.models.heads import Headed
 from stillroom.core.models.inputs import DataSpec
@@ -31,7 +31,7 @@ from stillroom.core.models.loaders.state_dicts import load_adapted_checkpoint, l
 from stillroom.core.models.network import Network
 from stillroom.core.models.reshape import reshaped
 from stillroom.core.models.source import ModelSource
-from stillroom.core.models.weights import save_weights
+from stillroom.core.models.weights import save_tensors, save_weights
 from stillroom.core.models.wrapping import as_classifier
 from stillroom.core.registry import Registry
 
@@ -41,6 +41,26 @@ def save_network(network: Network, folder: Path, classes: Sequence[str]) -> None
     if not program:
         save_weights(network.stored, folder / "model.safetensors")
     write_json(folder / "model.json", card_of(network, classes) | {"program": program})
+
+
+def is_hub_encoder(network: Network) -> bool:
+    """Whether it is a hub's model, of a known revision, under a head of ours. A finished detector is not."""
+    info = network.info
+    has_our_head = isinstance(network, Classifier) or info.assembly.get("frozen")
+    return bool(has_our_head and info.settings.pretrained and info.options.get("revision"))
+
+
+def save_hub_encoder(network: Network, folder: Path, classes: Sequence[str], registry: Registry) -> None:
+    """Save the hub's revision, and only the tensors that differ from those that loading it gives."""
+    published = network.info.settings.options | {"revision": network.info.options["revision"]}
+    card = card_of(network, classes) | {"version": PUBLISHED_VERSION, "published": published}
+    with torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(0)  # A layer that starts at random must not come out as ours did.
+        rebuilt, _ = _architecture({"assembly": {}} | card, _source_of(card, registry, network.where))
+    theirs, ours = rebuilt.stored.state_dict(), network.stored.state_dict()
+    changed = {key: value for key, value in ours.items() if not torch.equal(value.cpu(), theirs[key])}
+    save_tensors(changed, folder / "model.safetensors")
+    write_json(folder / "model.json", card)
 
 
 def card_of(network: Network, classes: Sequence[str]) -> dict[str, Any]:
@@ -70,15 +90,19 @@ def card_of(network: Network, classes: Sequence[str]) -> dict[str, Any]:
 def load_network(folder: Path, registry: Registry, where: str) -> Network:
     """A task that no plugin gives is taken for one with a classifier, which is enough for its model to teach."""
     card = read_card(folder)
-    data = DataSpec(
-        len(card["classes"]), tuple(card["size"]), tuple(card["mean"]), tuple(card["std"]), task=card["task"]
-    )
-    network = rebuild_network(folder, ModelSource(card_settings(card), data, registry, where))
+    network = rebuild_network(folder, _source_of(card, registry, where))
     network.info = replace(network.info, is_pretrained=True, names=tuple(card["classes"]), cut=card["cut"])
     network.info.task, network.info.decision = card["task"], card["decision"]
     network.info.settings, network.info.head = card_settings(card), card["head"]
     network.info.framing = {key: card[key] for key in FRAMING}
     return network.eval()
+
+
+def _source_of(card: dict[str, Any], registry: Registry, where: str) -> ModelSource:
+    data = DataSpec(
+        len(card["classes"]), tuple(card["size"]), tuple(card["mean"]), tuple(card["std"]), task=card["task"]
+    )
+    return ModelSource(card_settings(card), data, registry, where)
 
 
 def saved_network(folder: Path, registry: Registry, where: str) -> Callable[[], Network]:
@@ -92,30 +116,39 @@ def rebuild_network(folder: Path, source: ModelSource) -> Network:
     Only a network that will train may be asked for another number of classes than it was saved with.
     """
     card = read_card(folder)
-    source, assembly = replace(source, settings=card_settings(card)), card["assembly"]
+    source = replace(source, settings=card_settings(card))
     if card["program"]:
         network = load_inference_model(folder, card["program"], source)
     else:
-        is_built_on = bool(card["neck"] or assembly.get("frozen"))
-        asked = (
-            as_backbone(source) if is_built_on else source.with_classes(assembly.get("classes", source.data.classes))
-        )
-        checkpoint, model = read_checkpoint(folder / "model.safetensors", source.where), make_model(asked)
-        if not source.head.needs_maps:
-            network = _empty_classifier(model, card, source)
-            load_checkpoint(network, checkpoint, dropped=model.dropped)
-            return network
-        if is_built_on:
-            network = build_head_on(as_classifier(model, asked), source, card["neck"], is_frozen=bool(assembly))
-            network.info.notes = ()
+        checkpoint = read_checkpoint(folder / "model.safetensors", source.where)
+        network, dropped = _architecture(card, source)
+        if card["published"]:
+            (ours,) = checkpoint.groups.values()
+            checkpoint = replace(checkpoint, groups={"": {**network.stored.state_dict(), **ours}})
+        if isinstance(network, Classifier):
+            load_checkpoint(network, checkpoint, dropped=dropped)
         else:
-            network = _empty_adapted(model, card, asked)
-        load_adapted_checkpoint(network, checkpoint, None, model.dropped, source.will_train)
+            load_adapted_checkpoint(network, checkpoint, None, dropped, source.will_train)
     if isinstance(network, AdaptedNetwork):
-        if "groups" in assembly and not network.frozen_head:
-            network.select(assembly["groups"])
+        if "groups" in card["assembly"] and not network.frozen_head:
+            network.select(card["assembly"]["groups"])
         network.info.guessed, network.info.names = (), tuple(card["classes"])
     return network
+
+
+def _architecture(card: dict[str, Any], source: ModelSource) -> tuple[Classifier | AdaptedNetwork, Sequence[str]]:
+    """Return the card's network, with the hub's weights if the card names them, and the layers that it has dropped."""
+    assembly = card["assembly"]
+    is_built_on = bool(card["neck"] or assembly.get("frozen"))
+    asked = as_backbone(source) if is_built_on else source.with_classes(assembly.get("classes", source.data.classes))
+    model = make_model(asked.with_settings(pretrained=True, options=card["published"]) if card["published"] else asked)
+    if not source.head.needs_maps:
+        return _empty_classifier(model, card, source), model.dropped
+    if not is_built_on:
+        return _empty_adapted(model, card, asked), model.dropped
+    network = build_head_on(as_classifier(model, asked), source, card["neck"], is_frozen=bool(assembly))
+    network.info.notes = ()
+    return network, model.dropped
 
 
 def _empty_classifier(model: Model, card: dict[str, Any], source: ModelSource) -> Classifier:

@@ -1,6 +1,7 @@
 """A module's weights as a file and as a hash."""
 
 import hashlib
+from collections.abc import Mapping
 from pathlib import Path
 
 import torch
@@ -11,8 +12,12 @@ from stillroom.core.files import atomic
 
 
 def save_weights(module: nn.Module, path: Path) -> None:
+    save_tensors(module.state_dict(), path)
+
+
+def save_tensors(tensors: Mapping[str, torch.Tensor], path: Path) -> None:
     # Copies, because safetensors refuses tied weights.
-    state = {key: value.detach().cpu().contiguous().clone() for key, value in module.state_dict().items()}
+    state = {key: value.detach().cpu().contiguous().clone() for key, value in tensors.items()}
     with atomic(path) as scratch:
         # Not `save_file`, which ignores the umask and reports a full disk with an error of its own.
         scratch.write_bytes(save(state))

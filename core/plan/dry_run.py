@@ -16,7 +16,8 @@ from stillroom.core.teacher.stored import StoredTeacher
 def dry_run(experiment: Experiment) -> Experiment:
     """Return the experiment with its teachers as they are before any training, and under a limit the least student."""
     experiment.settings.export.check_labels(experiment.data.train.labeled)
-    untrained = experiment.with_unrun_teachers([checked_network(spec) for spec in experiment.teacher_specs])
+    networks = [experiment.loaded_teachers.get(spec, checked_network) for spec in experiment.teacher_specs]
+    untrained = experiment.with_unrun_teachers(networks)
     untrained = replace(untrained, fitting=smallest_students(untrained.students))
     make_strategy(untrained.search)
     return untrained

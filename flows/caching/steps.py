@@ -136,6 +136,7 @@ def _execute(step: Step) -> str:
         cache=project.state / "teacher-outputs",
         on_epoch=project.on_epoch,
         trainer=train_together,
+        loaded_teachers=project.loaded_teachers,
         stopwatch=project.stopwatch,
         deadline=project.clock.deadline if project.clock else None,
         originals=lambda split: project.sources.originals(project.artifact("data"), split),

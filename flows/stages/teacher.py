@@ -9,7 +9,7 @@ from stillroom.core.experiment.records import write_record
 from stillroom.core.experiment.teacher import check_class_names, parts_of_the_pass, prepare_teachers, store_part
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.files import write_json
-from stillroom.core.models.saved import save_network
+from stillroom.core.models.saved import is_hub_encoder, save_hub_encoder, save_network
 from stillroom.core.teacher.live import LiveTeacher
 from stillroom.core.teacher.stored import OUTPUTS_FILE
 from stillroom.core.training.teacher_spec import TeacherSpec
@@ -32,10 +32,11 @@ def prepare(pipeline: PipelineRun, tracked: Run, specs: Sequence[TeacherSpec], r
     step = teacher_step(project, specs)
     if not step.is_intact():
         if refuses:
-            check_class_names(specs)
+            check_class_names(specs, project.loaded_teachers)
         if settings.runtime.scheduler:
             _spread_the_pass(pipeline, specs)
     record = pipeline.run(step, tracked)
+    project.loaded_teachers.clear()  # A cached step has left them in memory.
     if refuses and "refusal" in record:
         raise StillroomError(record["refusal"])
     project.publish("teacher", step.files)
@@ -61,7 +62,11 @@ def _work(specs: Sequence[TeacherSpec], metric: str, files: Path, workspace: Wor
     write_json(files / "models" / "count.json", len(specs))
     for spec, network, stored in zip(specs, prepared.networks, prepared.stored, strict=True):
         classes = spec.setup.classes([LiveTeacher(network, spec.setup.runtime)])
-        save_network(network, folder := files / "models" / str(spec.index), classes)
+        folder = files / "models" / str(spec.index)
+        if spec.fits_head and is_hub_encoder(network):
+            save_hub_encoder(network, folder, classes, spec.setup.registry)
+        else:
+            save_network(network, folder, classes)
         if stored:
             stored.save(folder / OUTPUTS_FILE)
     write_record(files, prepared.record, metric)

@@ -81,7 +81,8 @@ class InMemoryExecutor(Executor):
     def store_data(self) -> None:
         self._stated, originals = self._open_data()
         resources = self._stated.settings.runtime.model_dump(include=RESOURCES)
-        self._workspace = Workspace(resources, originals=originals, stopwatch=self._stopwatch)
+        loaded = self._stated.loaded_teachers
+        self._workspace = Workspace(resources, originals=originals, loaded_teachers=loaded, stopwatch=self._stopwatch)
 
     def choose(self, planning: Planning) -> Choices:
         choices: Choices = self.compute("choices", make_choices, planning, self._workspace)

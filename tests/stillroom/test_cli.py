@@ -83,7 +83,7 @@ def test_dvc_yaml_follows_the_files_that_the_settings_name(here):
         sync_dependencies(Project.open(None, overrides), here / "dvc.yaml")
         return {name: stage.get("deps", []) for name, stage in read_mapping(here / "dvc.yaml")["stages"].items()}
 
-    assert (deps()["data"], deps()["search"][-1]) == (["photos"], "mine.yaml")
+    assert (deps()["data"], deps()["search"][-1]) == (["labels", "photos", "reviewed.csv"], "mine.yaml")
     assert deps("data.source=mnist5k")["data"] == []
 
 
