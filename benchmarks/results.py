@@ -224,16 +224,6 @@ def paths(name: str) -> str:
     return _markdown(list(found.values()))
 
 
-def estimate(name: str) -> str:
-    return _markdown(
-        [
-            {"Job": job, "CPU": cpu}
-            | {"Estimated (min)": f"{x['estimated'] / 60:.0f}", "Taken (min)": f"{x['seconds'] / 60:.0f}"}
-            for job, cpu, x in _speeds("estimate")
-        ]
-    )
-
-
 def busy(name: str) -> str:
     titles = {"quiet": "Quiet", "busy": "Beside two busy processes", "busy, fixed": "The same, with fixed threads"}
     return _markdown(
@@ -269,7 +259,6 @@ _TABLES = {
         paths,
         busy,
         host,
-        estimate,
         growth,
     )
 } | {"proxy-grocery": proxy}

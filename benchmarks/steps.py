@@ -106,7 +106,7 @@ def race(
 
     _referees.append(referee())
     *_, images = models
-    settings = {"train": {"optimizer": "sgd"} | peers.SGD, "runtime": {"compile": "off"}}
+    settings = {"train": {"optimizer": "sgd"} | peers.SGD}
     recipe = {"base": "hinton", "sources": {"clock": 1}}
     with suppress(_FinishedError), warnings.catch_warnings(action="ignore"):
         held = Subset(images, range(0, IMAGES, 16))

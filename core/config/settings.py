@@ -102,7 +102,7 @@ class RuntimeSettings(Options):
     threads: PositiveInt | None = None
     """CPU threads. Default: torch's number, and fewer while other programs use the cores."""
     compile: Switch = "auto"
-    """Use `torch.compile` for the students. `auto` measures both ways when a run is long enough to gain."""
+    """`on` trains the students under `torch.compile`, which takes a minute to start. `auto` is off."""
     teacher_cache: Switch = "auto"
     """Store teacher outputs for reuse. `auto` stores the epochs that fit in `cache_gb`; `on` fails unless all do. The
     maps of a student's frozen stages are stored too: by trials, or with `on` by every training."""

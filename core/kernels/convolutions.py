@@ -7,7 +7,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
-from stillroom.core.kernels import depthwise, small_maps, winograd
+from stillroom.core.kernels import depthwise, small_maps
 from stillroom.core.kernels.bf16 import bf16_convolution, is_learning_in_bf16
 
 
@@ -21,8 +21,6 @@ def _convolve(layer: nn.Conv2d, x: Tensor, *others: object, **named: object) -> 
         if is_learning_in_bf16(x) and (x.requires_grad or layer.weight.requires_grad):
             return bf16_convolution(layer, x)
         if _is_run_in_fp32(x):
-            if winograd.suits(layer, x):
-                return winograd.convolution(layer, x)
             if torch.is_grad_enabled() and (maps := small_maps.product(layer, x)) is not None:
                 return maps
             if depthwise.suits(layer, x):

@@ -19,7 +19,7 @@ from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.data.store import Data, Images
 from stillroom.core.data.transfer import to_view
 from stillroom.core.models.network import Network
-from stillroom.core.teacher.onnx_copy import OnnxCopy, float_model, int8_model, packed_model, stays_in_int8
+from stillroom.core.teacher.onnx_copy import OnnxCopy, float_model, int8_model, stays_in_int8
 
 log = logging.getLogger(__name__)
 
@@ -92,7 +92,7 @@ def accurate_copy(network: Network, forms: Sequence[Backend], data: Data, only: 
     try:
         for form in forms:
             with seeded("copy"):
-                model = packed_model(network, only) if form == "float" else float_model(network, only=only)
+                model = float_model(network, only)
             if form == "int8" and not stays_in_int8(model):
                 continue
             if form != "float":

@@ -13,12 +13,11 @@ from torch import Tensor, nn
 
 from stillroom.core.compute.devices import int8_sums_saturate
 from stillroom.core.contracts.outputs import Outputs
-from stillroom.core.kernels import winograd
 from stillroom.core.models.network import Network
 from stillroom.core.models.onnx_export import fixed_onnx
 from stillroom.core.models.onnx_files import final_nodes, in_int8, open_session
 
-_ROWS, _ROWS_FOR_WINOGRAD = 4, 8
+_ROWS = 4
 """Images a call. So few stay in a core's cache, and each core takes whole calls without waiting for another."""
 _QUANTIZED = ("Conv", "Add", "Relu", "Clip", "MaxPool", "Pad")
 _FLOAT_ACTIVATIONS = ("Sigmoid", "HardSigmoid", "HardSwish", "Erf", "Gelu", "Tanh")
@@ -37,11 +36,11 @@ class _Flat(nn.Module):
         return tuple(maps[stage] for stage in self._only) or (outputs.logits, outputs.embedding, *maps)
 
 
-def float_model(network: Network, rows: int = _ROWS, only: Sequence[int] = ()) -> bytes:
+def float_model(network: Network, only: Sequence[int] = ()) -> bytes:
     """With its constants folded and its padding merged, without which many layers would not be quantized."""
     import onnxruntime
 
-    images = network.preprocess(network.probe()).repeat(rows // 2, 1, 1, 1).contiguous()
+    images = network.preprocess(network.probe()).repeat(_ROWS // 2, 1, 1, 1).contiguous()
     # The tracer would keep one side of a branch on the images' values. On the meta device such a branch fails.
     with torch.no_grad():
         copy.deepcopy(network).to("meta").forward_normalised(images.to("meta"))
@@ -53,12 +52,6 @@ def float_model(network: Network, rows: int = _ROWS, only: Sequence[int] = ()) -
         options.optimized_model_filepath, options.log_severity_level = str(path), 4
         onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"])
         return path.read_bytes()
-
-
-def packed_model(network: Network, only: Sequence[int] = ()) -> bytes:
-    """For a copy that stays in float. int8 could not hold the values of Winograd's tiles."""
-    network = copy.deepcopy(network)
-    return float_model(network, _ROWS_FOR_WINOGRAD if winograd.pack(network.module) else _ROWS, only)
 
 
 def stays_in_int8(model: bytes) -> bool:

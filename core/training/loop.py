@@ -23,7 +23,7 @@ from stillroom.core.training.batches import Batches
 from stillroom.core.training.calibration import rescale
 from stillroom.core.training.checkpoints import load_checkpoint, read_state, save_checkpoint, write_state
 from stillroom.core.training.cohort import Cohort
-from stillroom.core.training.compiler import compile_students, is_worth_compiling
+from stillroom.core.training.compiler import compile_students
 from stillroom.core.training.epoch_metrics import EpochMetrics
 from stillroom.core.training.job import VALIDATION_COST, Job, Span
 from stillroom.core.training.optimizers import Optimizers
@@ -61,7 +61,6 @@ class _State:
     history: list[EpochRecord] = field(default_factory=list)
     kept: dict[str, Any] = field(default_factory=dict)
     snapshots: dict[int, float] = field(default_factory=dict)
-    compiled: bool = False
     phase: int = 0
 
 
@@ -105,6 +104,7 @@ class _Loop:
     def _begin(self) -> None:
         job, cohort = self.job, self.cohort
         if job.folder and (saved := load_checkpoint(job.folder)):
+            saved["state"].pop("compiled", None)  # Earlier releases decided that by a trial, and stored the result.
             self.state = _State(**saved["state"])
             cohort.load_state_dict(saved["cohort"])
             self.optimizers = self._optimizers(job.spans[self.state.phase])
@@ -120,8 +120,7 @@ class _Loop:
                 self._consider(0, {name: self.validation.scores(i) for i, name in enumerate(cohort.names)})
             elif job.origin != "fresh":
                 prime_sources(cohort, self.batches)
-            self.state.compiled = is_worth_compiling(cohort)
-        if self.state.compiled and not self.pace.is_done:
+        if job.runtime.compile == "on" and not self.pace.is_done:
             compile_students(cohort)
         if job.rank is not None:
             cohort.runners = [processes.spread(runner, learns=True) for runner in cohort.runners]

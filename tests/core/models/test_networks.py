@@ -1,7 +1,5 @@
-import copy
 import os
 
-import onnx
 import pytest
 import torch
 from safetensors.torch import save_file
@@ -15,7 +13,7 @@ from stillroom.core.models.inputs import DataSpec
 from stillroom.core.models.loading import build_network
 from stillroom.core.models.source import ModelSource
 from stillroom.core.teacher.live import fold_batch_norm
-from stillroom.core.teacher.onnx_copy import OnnxCopy, packed_model
+from stillroom.core.teacher.onnx_copy import OnnxCopy, float_model
 
 
 def built(registry, **settings):
@@ -130,19 +128,6 @@ def test_batch_norm_is_folded_only_where_that_changes_nothing(module, norms_left
     torch.testing.assert_close(folded(network.probe()).logits, network(network.probe()).logits)
 
 
-@pytest.mark.parametrize("size", [(4, 4), (7, 7), (8, 8), (14, 9), (3, 16)])
-def test_winograd_agrees_with_the_direct_convolution(size):
-    torch.manual_seed(0)
-    layer, images = nn.Conv2d(64, 96, 3, padding=1), torch.randn(64, 64, *size)
-    twin = copy.deepcopy(layer)
-    found, expected = with_kernels(layer, images), twin(images)
-    for output in (found, expected):
-        output.square().mean().backward()
-    assert "Convolution" not in found.grad_fn.name()
-    torch.testing.assert_close(found, expected, rtol=0, atol=2e-4)
-    torch.testing.assert_close(layer.weight.grad, twin.weight.grad, rtol=0, atol=1e-5)
-
-
 @pytest.mark.parametrize(("kernel", "stride", "width", "groups"), [(3, 2, 1, 1), (5, 2, 1, 64), (7, 4, 3, 1)])
 def test_bf16_gradients_are_right_on_a_map_narrower_than_the_stride(kernel, stride, width, groups):
     torch.manual_seed(0)
@@ -216,12 +201,11 @@ def test_a_mobile_networks_last_block_learns_as_with_torchs_own_kernels(bf16, er
         torch.testing.assert_close(own, wanted, rtol=0, atol=error * wanted.abs().max().item())
 
 
-def test_a_float_copy_with_winograd_gives_the_networks_logits_and_maps():
+def test_a_float_copy_gives_the_networks_logits_and_maps():
     torch.manual_seed(0)
     wide = nn.Conv2d(3, 64, 3, 2, 1), nn.ReLU(), nn.Conv2d(64, 64, 3, padding=1), nn.ReLU()
     network = wrapped(nn.Sequential(*wide, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(64, 4))).eval()
-    images, model = torch.rand(11, 3, *SIZE), packed_model(network)
-    assert [node.op_type for node in onnx.load_from_string(model).graph.node].count("Conv") == 1
+    images, model = torch.rand(11, 3, *SIZE), float_model(network)
     with network.tapped([0]), torch.no_grad():
         expected = network(images)
     found = OnnxCopy(network, model)(images, [0])
