@@ -22,15 +22,15 @@ PACKAGES = {
 MOST_MEMBERS = 25
 
 
-def questions_about_the_task(source):
+def questions_about_the_task(source, may_declare=False):
     """The lines that compare something with a task's name, or test for a task's class.
 
-    A source's `suits` is left out: the plugin contract has it declare there, by name, the tasks that it is made for.
+    With `may_declare`, a source's `suits` is left out: it declares there, by name, the tasks that it is made for.
     """
     pending = [ast.parse(source)]
     while pending:
         node = pending.pop(0)
-        pending += [] if getattr(node, "name", "") == "suits" else ast.iter_child_nodes(node)
+        pending += [] if may_declare and getattr(node, "name", "") == "suits" else ast.iter_child_nodes(node)
         names_one = isinstance(node, ast.Compare) and any(getattr(x, "value", 0) in [*TASKS] for x in ast.walk(node))
         is_test = isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance"
         if names_one or (is_test and any(word in ast.unparse(node.args[1]) for word in ("Task", "Dense", "Adapter"))):
@@ -44,7 +44,10 @@ def test_only_the_tasks_ask_which_task_it_is():
     files = [
         file for file in files if not any(file.is_relative_to(ROOT / "plugins" / x) for x in ("tasks", "datasets"))
     ]
-    assert [f"{file}:{line}" for file in files for line in questions_about_the_task(file.read_bytes())] == []
+    found = {
+        file: [*questions_about_the_task(file.read_bytes(), file.is_relative_to(ROOT / "plugins"))] for file in files
+    }
+    assert {file: lines for file, lines in found.items() if lines} == {}
 
 
 def questions_about_shapes(source):

@@ -1,6 +1,6 @@
 """The contract between the loop and a knowledge source."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
@@ -69,6 +69,9 @@ class KnowledgeSource(nn.Module):
     needs: ClassVar[set[Need]] = {"logits"}
     """`logits`, `embedding` and `maps` are read from both networks. `validation` asks for it every epoch."""
 
+    tasks: ClassVar[Collection[str]] = ("classification",)
+    """It can read the logits and the labels of these tasks. A source that reads neither suits every task."""
+
     teacher_stages: Sequence[int] | None = None
     """The teacher's maps that are read, if not all. Fewer are likelier to fit in the cache."""
     teacher_sizes: Mapping[int, tuple[int, int]] = {}
@@ -85,8 +88,8 @@ class KnowledgeSource(nn.Module):
 
     @classmethod
     def suits(cls, task: str, options: Any) -> bool:
-        """Unless a source says otherwise, it takes logits and labels for those of one class for each image."""
-        return task == "classification" or not cls.needs_for(options) & {"logits", "labels"}
+        """Say whether the source can be used for this task. Override this where that depends on the options."""
+        return task in cls.tasks or not cls.needs_for(options) & {"logits", "labels"}
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
         """Scalar terms, which the loop sums and weights. All inputs are fp32."""

@@ -5,8 +5,6 @@ T^2 * KL(softmax(teacher / T) || softmax(student / T))
 For a segmenter, the mean of that over the pixels.
 """
 
-from typing import Any
-
 from pydantic import PositiveFloat
 from torch import Tensor
 
@@ -20,9 +18,7 @@ class Hinton(KnowledgeSource):
     class Options(BaseOptions):
         temperature: PositiveFloat = 4
 
-    @classmethod
-    def suits(cls, task: str, options: Any) -> bool:
-        return task in ("classification", "segmentation")
+    tasks = ("classification", "segmentation")
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
         own, wanted = student.logits, teacher.logits

@@ -1,7 +1,5 @@
 """The teacher's boxes in the place of the labels that an image lacks, under the detector's own loss."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -20,9 +18,7 @@ class PseudoBoxes(KnowledgeSource):
         labeled: bool = False
         """Teach them on the images that have labels too."""
 
-    @classmethod
-    def suits(cls, task: str, options: Any) -> bool:
-        return task == "detection"
+    tasks = ("detection",)
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
         is_taught = (batch.targets[:, 0, 0] == UNLABELED) | self.options.labeled

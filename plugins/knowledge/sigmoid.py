@@ -3,8 +3,6 @@
 T^2 * sum over classes of KL(Bernoulli(sigmoid(teacher / T)) || Bernoulli(sigmoid(student / T)))
 """
 
-from typing import Any
-
 import torch
 from pydantic import PositiveFloat
 from torch import Tensor
@@ -19,9 +17,7 @@ class Sigmoid(KnowledgeSource):
     class Options(BaseOptions):
         temperature: PositiveFloat = 2
 
-    @classmethod
-    def suits(cls, task: str, options: Any) -> bool:
-        return task in ("multi-label", "classification")
+    tasks = ("multi-label", "classification")
 
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
         own, wanted = (torch.stack([x.logits, torch.zeros_like(x.logits)], -1) for x in (student, teacher))
