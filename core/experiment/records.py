@@ -50,7 +50,7 @@ def shortening(name: str, record: dict[str, Any]) -> list[str]:
         return []
     return [
         f"{name}: it took {record['steps']:,} of its {record['planned_steps']:,} steps, to keep to runtime.minutes "
-        "on a machine that was slower than planned."
+        "in a run that was slower than planned."
     ]
 
 

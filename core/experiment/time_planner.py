@@ -61,6 +61,8 @@ class _Planner:
 
         self._defaults = student_defaults(self._experiment(teachers), self._stated)
         self._change(train=self._defaults.train, data=self._defaults.data)
+        if not self._stated_epochs:
+            self._change(train={"max_epochs": self._defaults.max_epochs})
         run = self._timed(teachers)
         if first:
             run = self._with_best_teacher(run, chain([first], options))
@@ -182,11 +184,10 @@ class _Planner:
         if epochs := self._stated_epochs:
             parts = [f"{epochs:g} epochs"]
         else:
-            most = self._defaults.max_epochs
-            hundredths = range(1, math.ceil(100 * most) + 1)
+            hundredths = range(1, math.ceil(100 * self._defaults.max_epochs) + 1)
             fitting = bisect(hundredths, False, key=lambda count: not self._fits(run, count / 100))
             epochs = max(1, fitting) / 100
-            self._change(train={"epochs": epochs, "max_epochs": most})
+            self._change(train={"epochs": epochs})
             parts = [f"about {epochs:.3g} epochs"]
         if size:
             self._change(student={"size": size})

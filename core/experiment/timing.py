@@ -26,13 +26,12 @@ from stillroom.core.training.priming import primed_images
 from stillroom.core.training.students import with_taught_steps
 from stillroom.core.training.teacher_fitting import usual_tuning
 from stillroom.core.training.teacher_spec import TeacherSpec
-from stillroom.core.training.validation import statistics_images
 
 _TIMED_STEPS = 5
 _TRACINGS_A_CONVERSION = 10
 """Converting a model and checking the result takes about so many times as long as its first step, `torch.export`."""
-_PASSES_AN_EVALUATION = 4
-"""The held-out images are decoded, and the baseline, the student and its int8 file are each scored on them."""
+_PASSES_AN_EVALUATION = 3
+"""The baseline, the student and its int8 file are each scored on the held-out images."""
 
 
 @dataclass(frozen=True)
@@ -83,9 +82,9 @@ class StepTime:
     def seconds(self, job: Job) -> float:
         """Returns the time of the whole of `job`, which is the timed one or differs from it in length."""
         validations = 1 + sum(map(job.validates_after, range(job.epoch_count - 1)))
-        scored = validations * (len(job.data.validation) + statistics_images(job)) + primed_images(job)
-        steps = job.steps * job.batch_size * (self.feeding + self.forward + self.backward + self.updating)
-        return self.starting + steps + scored * self.forward
+        learning = self.forward + self.backward + self.updating
+        steps = job.steps * (self.feeding + learning) + validations * job.validation_steps * learning
+        return self.starting + steps * job.batch_size + primed_images(job) * (self.feeding + self.forward)
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,9 @@ from stillroom.core.training.defaults import Origin
 from stillroom.core.training.figure_names import FigureNames
 from stillroom.core.training.pace import Deadline
 
-VALIDATION_COST = 1 / 3
-"""Scoring an image takes about this share of the time of training on it."""
+_FEWEST_FOR_STATISTICS, _ENOUGH_FOR_STATISTICS = 128, 512
+_SCORING_COST = 1 / 3
+"""Scoring an image takes about this share of the time of training a whole network on it."""
 
 
 @dataclass(frozen=True)
@@ -147,13 +148,28 @@ class Job:
             start = stop
         return spans
 
+    @property
+    def statistics_images(self) -> int:
+        """The number of images that BatchNorm's statistics are measured on. All of a small set would take too long."""
+        wanted = max(_FEWEST_FOR_STATISTICS, min(_ENOUGH_FOR_STATISTICS, self.images // 4), self.images // 10)
+        return min(self.images, wanted, self.task.defaults.statistics_images)
+
+    @cached_property
+    def validation_steps(self) -> float:
+        """The time of one validation, as a number of training steps."""
+        images = len(self.data.for_scoring(bool(self.teachers)).validation) + self.statistics_images
+        # With its early stages frozen, a network trains about as quickly as it answers.
+        return images / self.batch_size * (1 if self.settings.freeze else _SCORING_COST)
+
     def validates_after(self, epoch: int) -> bool:
         """Returns whether an epoch that is not the last one is followed by a validation."""
         if self.snapshots or "validation" in self.needs:
             return True
         # This keeps the validations' share of the time near a tenth.
-        interval = math.ceil(VALIDATION_COST * len(self.data.validation) / (0.1 * self.images))
+        interval = math.ceil(_SCORING_COST * len(self.data.validation) / (0.1 * self.images))
         interval = min(interval, max(1, self.epoch_count // 10))
         if self.settings.keep == "last":  # Then they only draw the learning curve.
             interval = max(interval, 2, math.ceil(self.epoch_count / 4))
+            if self.settings.max_epochs:  # Their time is taken from the training.
+                interval = max(interval, math.ceil(self.validation_steps / (0.1 * self.steps_per_epoch)))
         return not self.is_trial and (epoch + 1) % interval == 0

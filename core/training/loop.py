@@ -25,12 +25,12 @@ from stillroom.core.training.checkpoints import load_checkpoint, read_state, sav
 from stillroom.core.training.cohort import Cohort
 from stillroom.core.training.compiler import compile_students
 from stillroom.core.training.epoch_metrics import EpochMetrics
-from stillroom.core.training.job import VALIDATION_COST, Job, Span
+from stillroom.core.training.job import Job, Span
 from stillroom.core.training.optimizers import Optimizers
 from stillroom.core.training.pace import Pace
 from stillroom.core.training.priming import prime_sources
 from stillroom.core.training.progress import progress_bar
-from stillroom.core.training.validation import Validation, statistics_images, tuned_decision
+from stillroom.core.training.validation import Validation, tuned_decision
 
 EpochRecord = dict[str, Any]
 """It has `epoch` (from 1), `lr`, `steps`, `seconds`, `cpu_seconds`, `progress` (the share of the schedule that is done
@@ -75,8 +75,7 @@ class _Loop:
         self.job = job
         self.cohort = Cohort(job, Runtime.choose(job.runtime))
         self.batches, self.validation = Batches(self.cohort), Validation(self.cohort)
-        last_validation = VALIDATION_COST * (len(self.validation.labels) + statistics_images(job)) / job.batch_size
-        self.pace = Pace(job.steps, job.most_steps, job.deadline if job.follows_clock else None, last_validation)
+        self.pace = Pace(job.steps, job.most_steps, job.deadline if job.follows_clock else None, job.validation_steps)
         self.state = _State()
         self.optimizers = self._optimizers(job.spans[0])
 

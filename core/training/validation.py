@@ -20,11 +20,10 @@ from stillroom.core.models.taps import evaluating
 from stillroom.core.teacher.similarity import linear_cka
 from stillroom.core.teacher.teacher import CHECKED_IMAGES, Teacher
 from stillroom.core.training.cohort import Cohort
-from stillroom.core.training.job import Job
 from stillroom.core.training.statistics import measure_statistics
 
 _HEAD_BATCH = 256
-_FEWEST_FOR_STATISTICS, _ENOUGH_FOR_STATISTICS, _STATISTICS_BATCH = 128, 512, 64
+_STATISTICS_BATCH = 64
 
 
 def reference_labels(split: Split, teachers: Sequence[Teacher], task: Task) -> Tensor:
@@ -38,12 +37,6 @@ def reference_labels(split: Split, teachers: Sequence[Teacher], task: Task) -> T
 def tuned_decision(task: Task, kind: ScoreKind, outputs: Outputs, labels: Tensor) -> dict[str, Any]:
     """The task's decision, from validation outputs whose scores are of this `kind`."""
     return task.metrics.decision(outputs, labels, kind.is_held_out)
-
-
-def statistics_images(job: Job) -> int:
-    """All of a small set would add a fifth to each epoch's time."""
-    wanted = max(_FEWEST_FOR_STATISTICS, min(_ENOUGH_FOR_STATISTICS, job.images // 4), job.images // 10)
-    return min(job.images, wanted, job.task.defaults.statistics_images)
 
 
 class Validation:
@@ -87,7 +80,7 @@ class Validation:
         head = term.source.head() if term else None
         if head is not None and not any(hasattr(layer, "running_mean") for layer in head.modules()):
             head = None
-        count = statistics_images(job)
+        count = job.statistics_images
         chosen = np.random.default_rng(0).permutation(job.images)[:count]
         batches = np.array_split(chosen, max(1, count // min(_STATISTICS_BATCH, 2 * job.batch_size)))
 

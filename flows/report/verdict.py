@@ -34,8 +34,8 @@ def _outcome(metrics: dict[str, Any]) -> str:
         return f"No teacher was used. Trained on the labels alone, the student {scores}."
     if (short := metrics.get("short_baseline")) and gain["high"] >= 0:
         return (
-            f"The student {scores}. Whether distillation helped is unknown: the machine slowed down, and the baseline "
-            f"had time for only {short['steps']:,} of the student's {short['student_steps']:,} steps."
+            f"The student {scores}. Whether distillation helped is unknown: runtime.minutes left the baseline "
+            f"time for only {short['steps']:,} of the student's {short['student_steps']:,} steps."
         )
     finding = "helped" if gain["low"] > 0 else "hurt" if gain["high"] < 0 else "made no clear difference"
     return (

@@ -27,8 +27,8 @@ class Killed(BaseException):
 def test_a_run_that_is_killed_resumes_to_the_plan_that_check_showed(here, machine, monkeypatch):
     write_photos(here / "photos", size=(24, 24))
     (here / "params.yaml").write_text(dump_yaml(PARAMS))
-    monkeypatch.setattr(StepTime, "measure", lambda job: StepTime(0, 0, 0.5, 0))
-    machine.take_for_each_step(lambda step: 4)
+    monkeypatch.setattr(StepTime, "measure", lambda job: StepTime(0, 0, 0.25, 0))
+    machine.take_for_each_step(lambda step: 2, for_a_validation=10)
     shown = list(findings(checked := Project.open(None)))
     epochs = checked.settings.train.epochs
     assert f"plan: training: about {epochs:.3g} epochs, the first 3 stages frozen, with no search" in shown

@@ -191,11 +191,11 @@ def test_distill_ends_with_its_minutes_on_a_machine_that_is_quicker_or_slower_th
     step_seconds, is_longer, photos, machine, monkeypatch, recwarn
 ):
     monkeypatch.setattr(StepTime, "measure", lambda job: StepTime(0, 0, 4 / job.batch_size, 0))
-    machine.take_for_each_step(lambda step: step_seconds)
+    machine.take_for_each_step(lambda step: step_seconds, for_a_validation=4 * step_seconds)
     settings = {"teacher": {"model": "colours"}, "student": {"size": 64}}
     result = distill("auto", "auto", photos / "photos", minutes=10, settings=settings, plugins=[encoders, backbones])
     assert machine.seconds == pytest.approx(600, rel=0.05)
-    assert sum(epoch["steps"] for epoch in result.history) == pytest.approx(300 / step_seconds, rel=0.1)
+    assert sum(epoch["steps"] for epoch in result.history) == pytest.approx(300 / step_seconds - 4, rel=0.1)
     assert any("steps, to keep to runtime.minutes" in str(each.message) for each in recwarn) != is_longer
     assert any(note.startswith("time: about 10 min") for note in result.notes)
     assert "trained alone" in result.notes[-1]

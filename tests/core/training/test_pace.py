@@ -92,3 +92,10 @@ def test_a_resumed_training_goes_on_from_its_progress_for_the_time_that_it_had_l
     assert steps_of(resumed) == pytest.approx(80, abs=3)
     assert [epoch["progress"] for epoch in resumed.history[:7]] == pytest.approx([n / 8 for n in range(1, 8)], abs=0.04)
     assert resumed.history[-1]["progress"] == 1
+
+
+def test_validations_that_only_draw_the_curve_take_at_most_a_tenth_of_a_training_by_the_clock():
+    timed = job(Deadline(100), epochs=12, keep="last", freeze=1)
+    validations = sum(map(timed.validates_after, range(11)))
+    assert validations * (19 + 128) <= 0.1 * 12 * 160
+    assert sum(map(timed.with_settings(max_epochs=None).validates_after, range(11))) == 3
