@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from stillroom.core import cores
+from stillroom.core import cores, timer
 from stillroom.core.compute import processes
 from stillroom.core.compute.runtime import Runtime
 from stillroom.core.compute.seeds import seeded
@@ -31,6 +31,9 @@ from stillroom.core.training.pace import Pace
 from stillroom.core.training.priming import prime_sources
 from stillroom.core.training.progress import progress_bar
 from stillroom.core.training.validation import Validation, tuned_decision
+
+_SHARE_FOR_CHECKPOINTS = 0.05
+"""A training that follows the clock spends at most this share of its time on checkpoints."""
 
 EpochRecord = dict[str, Any]
 """It has `epoch` (from 1), `lr`, `steps`, `seconds`, `cpu_seconds`, `progress` (the share of the schedule that is done
@@ -77,6 +80,7 @@ class _Loop:
         self.batches, self.validation = Batches(self.cohort), Validation(self.cohort)
         self.pace = Pace(job.steps, job.most_steps, job.deadline if job.follows_clock else None, job.validation_steps)
         self.state = _State()
+        self._next_save = -math.inf
         self.optimizers = self._optimizers(job.spans[0])
 
     def run(self, title: str, on_epoch: Callable[[EpochRecord], None]) -> Trained:
@@ -90,7 +94,8 @@ class _Loop:
                     epoch = len(self.state.history)
                     with seeded(job.seed, "epoch", epoch):
                         record = self._epoch(epoch, progress.reach)
-                    self._save()
+                    if self._is_save_due():
+                        self._save()
                     progress.show(record, f"val_{job.task.metrics.main}", job.score_kind)
                     on_epoch(names.epoch(record))
             figures, outputs = self._finish()
@@ -179,12 +184,18 @@ class _Loop:
     def _snapshot(self, epoch: int) -> Path:
         return Path(self.job.folder or "") / f"epoch-{epoch}.pt"
 
+    def _is_save_due(self) -> bool:
+        """An epoch of a few labelled images can be quicker than its checkpoint, whose time the clock counts too."""
+        return not self.job.follows_clock or self.pace.is_done or timer.now() >= self._next_save
+
     def _save(self) -> None:
         if self.job.folder and not self.job.rank:
+            watch = timer.Stopwatch()
             parts: dict[str, Any] = {"cohort": self.cohort, "optimizers": self.optimizers}
             parts["scaler"] = self.optimizers.scaler
             states = {name: part.state_dict() for name, part in parts.items()}
             save_checkpoint(self.job.folder, {"state": vars(self.state)} | states)
+            self._next_save = timer.now() + watch.seconds() / _SHARE_FOR_CHECKPOINTS
             # Only now, so that the checkpoint before still finds every snapshot that it lists.
             for epoch in range(1, len(self.state.history) - 1) if self.job.snapshots else ():
                 if epoch not in self.state.snapshots:

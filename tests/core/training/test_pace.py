@@ -7,6 +7,7 @@ from tensors import REGISTRY
 
 from stillroom._specimens import Specimen
 from stillroom.core.config.settings import TrainSettings
+from stillroom.core.training.checkpoints import load_checkpoint, save_checkpoint
 from stillroom.core.training.loop import train
 from stillroom.core.training.pace import Deadline, Pace, Work
 
@@ -99,3 +100,15 @@ def test_validations_that_only_draw_the_curve_take_at_most_a_tenth_of_a_training
     validations = sum(map(timed.validates_after, range(11)))
     assert validations * (19 + 128) <= 0.1 * 12 * 160
     assert sum(map(timed.with_settings(max_epochs=None).validates_after, range(11))) == 3
+
+
+def test_slow_checkpoints_are_spaced_out_and_cost_few_steps(machine, tmp_path, monkeypatch):
+    def slow_save(*arguments):
+        machine.work(1)
+        save_checkpoint(*arguments)
+
+    monkeypatch.setattr("stillroom.core.training.loop.save_checkpoint", slow_save)
+    machine.take_for_each_step(lambda step: 0.1)
+    trained = train(replace(job(Deadline(12), keep="last"), folder=tmp_path))
+    assert steps_of(trained) > 100
+    assert len(load_checkpoint(tmp_path)["state"]["history"]) == len(trained.history)
