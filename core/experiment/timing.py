@@ -28,7 +28,7 @@ from stillroom.core.training.teacher_fitting import usual_tuning
 from stillroom.core.training.teacher_spec import TeacherSpec
 
 _TIMED_STEPS = 5
-_TRACINGS_A_CONVERSION = 10
+_TRACINGS_A_CONVERSION = 7
 """Converting a model and checking the result takes about so many times as long as its first step, `torch.export`."""
 _PASSES_AN_EVALUATION = 3
 """The baseline, the student and its int8 file are each scored on the held-out images."""
