@@ -43,6 +43,13 @@ def _own_environment(tmp_path_factory):
     environment_variables.prepare()
 
 
+@pytest.fixture(autouse=True)
+def _plain_logging():
+    """A test that ran the command line leaves its handler behind, which would print into later tests' captures."""
+    log = logging.getLogger("stillroom")
+    log.handlers, log.propagate = [], True
+
+
 @pytest.fixture(scope="session")
 def registry():
     return Registry()
