@@ -80,13 +80,21 @@ def evaluate(spec: Evaluation, export: Path, workspace: Workspace) -> tuple[dict
     if scorer.kind is ScoreKind.ACCURACY:
         metrics |= _findings(scorer, scored)
     if "baseline" in outcomes and (steps := short_baseline(outcomes["baseline"].record, spec.finalists.student.record)):
-        metrics["short_baseline"] = steps
+        metrics = with_short_baseline(metrics, steps)
     export_student(
         scorer, spec.targets, spec.limit, networks, scored["student"], test, metrics, export, workspace.deadline
     )
     names = {name: scorer.key(name) for each in scored.values() for name in each.scores}
     names |= {name: scorer.validation_kind.key(name) for name in _INT8_SCORES}
     return _renamed(metrics, names), scored
+
+
+def with_short_baseline(metrics: dict[str, Any], steps: Mapping[str, int]) -> dict[str, Any]:
+    """A lead over a baseline that was cut short is no gain. Only a clear loss against it still shows something."""
+    gain = metrics["gain"]
+    if gain and metrics["exported"] == "student" and gain["high"] >= 0:
+        gain = None
+    return metrics | {"gain": gain, "short_baseline": steps}
 
 
 def _test_facts(scorer: Scorer) -> dict[str, Any]:

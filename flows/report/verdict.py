@@ -21,6 +21,11 @@ def _outcome(metrics: dict[str, Any]) -> str:
         f"scores {metrics['student'][metric]:.1f}% on {_images(metrics, 'labelled test')} "
         f"(95% interval {interval['low']:.1f} to {interval['high']:.1f})"
     )
+    if gain is None and (short := metrics.get("short_baseline")):
+        return (
+            f"The student {scores}. Whether distillation helped is unknown: runtime.minutes left the baseline "
+            f"time for only {short['steps']:,} of the student's {short['student_steps']:,} steps."
+        )
     if gain is None:
         return f"The student {scores}. There is no baseline to compare it with, because no training image has a label."
     if metrics["exported"] == "baseline":
@@ -32,11 +37,6 @@ def _outcome(metrics: dict[str, Any]) -> str:
         )
     if metrics["teacher"] is None and metrics.get("student_is_baseline"):
         return f"No teacher was used. Trained on the labels alone, the student {scores}."
-    if (short := metrics.get("short_baseline")) and gain["high"] >= 0:
-        return (
-            f"The student {scores}. Whether distillation helped is unknown: runtime.minutes left the baseline "
-            f"time for only {short['steps']:,} of the student's {short['student_steps']:,} steps."
-        )
     finding = "helped" if gain["low"] > 0 else "hurt" if gain["high"] < 0 else "made no clear difference"
     return (
         f"Distillation {finding}: the student {scores}, against {metrics['baseline'][metric]:.1f}% "
