@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import os
 import sys
 
@@ -12,6 +13,14 @@ from stillroom._cli import main
 from stillroom.core.files import unescape_cell
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Other systems allow no such names.")
+
+
+@pytest.fixture(autouse=True)
+def _no_log():
+    """pytest-xdist crashes on a captured log that has such names."""
+    logging.disable()
+    yield
+    logging.disable(logging.NOTSET)
 
 
 def test_odd_file_names_survive_a_run_and_predict(here, capsys):
