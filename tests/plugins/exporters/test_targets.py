@@ -170,9 +170,9 @@ def test_masks_and_boxes(task, model, target, registry, here, capsys, monkeypatc
     network = write_export(here / "export", registry, ("a", "b"), task, (32, 32), False, model=model, size=32)
     assert add_targets(here / "export", [target], None, registry).failures == {}
     Image.fromarray(pixels := scene(1, (32, 32))[0]).save("scene.png")
-    loaded, rules = stillroom.load("export", target), registry.task(task)
+    loaded, rules = stillroom.load("export", target), registry.task(task).answers
     logits = network.release()(network.preprocess(to_view(pixels[None], torch.device("cpu")))).detach().numpy()
-    (expected,) = rules.answers(logits, {"classes": "ab", "sizes": [(32, 32)], "decision": network.info.decision})
+    (expected,) = rules.decode(logits, {"classes": "ab", "sizes": [(32, 32)], "decision": network.info.decision})
     (answer,) = loaded.predict("scene.png")
     found = answer.mask if task == "segmentation" else answer.boxes
     assert len(np.unique(found) if task == "segmentation" else found) > 1
