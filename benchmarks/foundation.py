@@ -22,7 +22,7 @@ from commands import cpu_seconds
 
 from stillroom.core.compute.allocator import keep_freed_memory
 from stillroom.core.compute.runtime import Runtime
-from stillroom.core.experiment.timing import Speed
+from stillroom.core.experiment.timing import StepTime
 from stillroom.core.teacher.single_pass import ImageSource, SinglePass
 
 TURNS, IMAGES, SIZE, SIDES = 3, 32, 224, (224, 192, 176)
@@ -86,7 +86,8 @@ def pretrained_step(shared: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     theirs = script.Script(data, Path(experiment.settings.student.weights), "tf_efficientnet_lite0", SIZE)
 
     def ours() -> float:
-        return sum(job.batch_size * (x.feeding + x.learning) for job, x in zip(pair, map(Speed.of, pair), strict=True))
+        steps = [(job.batch_size, StepTime.measure(job)) for job in pair]
+        return sum(images * (x.feeding + x.forward + x.backward + x.updating) for images, x in steps)
 
     seconds = _in_turns({"stillroom": ours, "script": partial(theirs.step, 0.5)})
     yield f"{SIZE} pixels", {"ratio": round(seconds["script"] / seconds["stillroom"], 2), "seconds": seconds}

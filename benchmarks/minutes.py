@@ -31,9 +31,8 @@ def run(folder: Path, words: list[str]) -> dict[str, Any]:
     name, said = metrics["metric"], (folder / "log.txt").read_text()
     if metrics["targets"]:
         return {"student": metrics["student"][name], "targets": metrics["targets"]}
-    found = {
-        role: round(metrics[role][name], 2) for role in ("teacher", "baseline", "student", "int8") if metrics.get(role)
-    }
+    scored = [role for role in ("teacher", "baseline", "student", "int8") if name in (metrics.get(role) or {})]
+    found = {role: round(metrics[role][name], 2) for role in scored}
     files = {(stat.st_ino, stat.st_size) for path in folder.rglob("*") if path.is_file() and (stat := path.stat())}
     return found | {
         "metric": name,

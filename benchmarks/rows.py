@@ -109,7 +109,7 @@ def measure(job: str, name: str, row: dict[str, Any], seed: int) -> dict[str, An
     run |= {"cpu_seconds": time.process_time() - started, "runtime": str(runtime), "member": trained.member}
     outputs = outputs_on(trained.network, test, runtime, experiment.setup.task)
     run |= {"top1": experiment.setup.task.metrics.scores(outputs, torch.from_numpy(test.labels))["top1"]}
-    run |= {"val_top1": trained.metrics["val_top1"]} | size_of(trained.network)
+    run |= {"val_top1": trained.metrics[trained.score_kind.key("val_top1")]} | size_of(trained.network)
     return {key: round(value, 3) if isinstance(value, float) else value for key, value in run.items()}
 
 
