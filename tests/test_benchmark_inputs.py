@@ -22,7 +22,8 @@ def inputs(monkeypatch):
 def test_the_pocket_job_is_cut_from_cifar_and_from_a_teacher_that_is_trained(inputs, tmp_path, monkeypatch):
     def cifar(root, train, download):
         labels = np.arange(3 * (10 if train else 2)) % 3
-        images = np.broadcast_to(100 * labels[:, None, None, None], (len(labels), 8, 8, 3)).astype(np.uint8)
+        images = np.random.default_rng(len(labels)).integers(256, size=(len(labels), 8, 8, 3), dtype=np.uint8)
+        images[:, 0, 0, 0] = 100 * labels
         return SimpleNamespace(classes=["a", "b", "c"], targets=labels.tolist(), data=images)
 
     monkeypatch.setattr(inputs.datasets, "CIFAR100", cifar)
