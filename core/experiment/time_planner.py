@@ -6,11 +6,10 @@ Each is timed once. The epochs that come out are only an estimate, since the tra
 import math
 from bisect import bisect
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
-from stillroom.core.contracts.options import merge
 from stillroom.core.errors import StillroomError
 from stillroom.core.experiment.choices import Choices, time_line
 from stillroom.core.experiment.clock import Budget
@@ -27,18 +26,9 @@ _MERIT_A_DOUBLING_WITH_LABELS, _MERIT_A_DOUBLING_WITHOUT = 15, 4
 """A student gains about as much from twice the training time as from a teacher with so much more merit."""
 
 
-@dataclass(frozen=True)
-class TimePlan:
-    changes: Mapping[str, Mapping[str, Any] | None]
-    """The chosen settings, by section of the params file. A `teacher` of None is dropped."""
-    budget: Budget
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-
-
 def plan_minutes(
     experiment: Experiment, test_images: int, images: ImageSource, stopwatch: Stopwatch, targets: int = 0
-) -> TimePlan:
+) -> Choices:
     """Keeps every setting that `experiment` states. `stopwatch` has run since the command began."""
     return _Planner(experiment, test_images, stopwatch, targets).plan(images)
 
@@ -47,12 +37,11 @@ class _Planner:
     def __init__(self, experiment: Experiment, test_images: int, stopwatch: Stopwatch, targets: int) -> None:
         self._given, self._test_images, self._stopwatch, self._targets = experiment, test_images, stopwatch, targets
         self._stated, self._minutes = experiment.settings, experiment.settings.runtime.minutes or 0
-        self._changes: dict[str, Any] = {} if self._search_budget else {"search": {"strategy": "none"}}
-        self._warnings: list[str] = []
+        self._choices = Choices({} if self._search_budget else {"search": {"strategy": "none"}})
         self._least_merit = -math.inf
         """A teacher with no more merit than this cannot beat the best so far, and is not downloaded."""
 
-    def plan(self, images: ImageSource) -> TimePlan:
+    def plan(self, images: ImageSource) -> Choices:
         options = teacher_options(self._given, images, lambda merit: merit > self._least_merit)
         if first := next(options, None):
             teachers = [TeacherTime.of_option(first, self._test_images)]
@@ -77,11 +66,11 @@ class _Planner:
         return self._finished(run, size)
 
     def _change(self, **sections: Mapping[str, Any]) -> None:
-        self._changes = merge(self._changes, {name: changes for name, changes in sections.items() if changes})
+        self._choices = self._choices.changed(**sections)
 
     def _experiment(self, teachers: list[TeacherTime], size: Size = None) -> Experiment:
         """Returns the experiment with the choices so far, stand-ins for its teachers, and the smallest student."""
-        settings = Choices(merge(self._changes, {"student": {"size": size}} if size else {})).applied(self._stated)
+        settings = self._choices.changed(student={"size": size} if size else {}).applied(self._stated)
         experiment = replace(self._given, settings=settings).with_unrun_teachers([each.network for each in teachers])
         return replace(experiment, fitting=smallest_students(experiment.students))
 
@@ -133,11 +122,11 @@ class _Planner:
 
     def _without_teacher(self, run: RunTime) -> RunTime:
         least = _whole_minutes(self._budget(*self._least_training(run)))
-        self._warnings.append(
+        warning = (
             f"runtime.minutes: {self._minutes:g} is too few for a teacher to pay on this machine, so the student is "
             f"fine-tuned on the labels alone. A teacher needs {least} or more."
         )
-        self._changes["teacher"] = None
+        self._choices = replace(self._choices, changes={**self._choices.changes, "teacher": None}, warnings=(warning,))
         return self._timed([])
 
     def _least_training(self, run: RunTime) -> tuple[RunTime, float]:
@@ -180,7 +169,7 @@ class _Planner:
     def _fits(self, run: RunTime, epochs: float) -> bool:
         return sum(self._budget(run, epochs).stages.values()) <= 60 * self._minutes
 
-    def _finished(self, run: RunTime, size: Size) -> TimePlan:
+    def _finished(self, run: RunTime, size: Size) -> Choices:
         if epochs := self._stated_epochs:
             parts = [f"{epochs:g} epochs"]
         else:
@@ -197,10 +186,10 @@ class _Planner:
         searching = f"after a search with {run.search_budget:g} times as much work"
         parts.append(searching if run.search_budget else "with no search")
         notes = list(self._defaults.notes)
-        if teacher := self._changes.get("teacher"):
+        if teacher := self._choices.changes.get("teacher"):
             notes.append(f"teacher: {teacher['model']}, run once on each image at {in_pixels(teacher['size'])}")
         notes.append(f"training: {', '.join(parts)}")
-        return TimePlan(self._changes, self._budget(run, epochs), tuple(notes), tuple(self._warnings))
+        return replace(self._choices, budget=self._budget(run, epochs), notes=tuple(notes))
 
     def _refusal(self, run: RunTime) -> StillroomError:
         budget = self._budget(run, self._least_epochs(run))
