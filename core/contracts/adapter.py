@@ -48,6 +48,8 @@ class Adapter(nn.Module):
     """These are the layers that end those stages. With None they are found by running the model."""
     neck: tuple[str, ...] = ()
     """These are the adapter's own names for the layers that give the maps of its neck or decoder."""
+    pads_images: bool = False
+    """If true, it pads an image to a square itself. A frozen one is then given each file in its own proportions."""
     output_name, wraps_model = "logits", True
     groups: Groups | None = None
     """Stillroom sets this on a finished model that has other classes than the data. Sum their probabilities."""

@@ -82,8 +82,13 @@ class AdaptedNetwork(Network):
     def frozen_head(self) -> str | None:
         return "model.head" if isinstance(self.module, FrozenModel) else None
 
+    @property
+    def pads_images(self) -> bool:
+        return self.module.pads_images
+
     def encode(self, view: Tensor, compress: Compress) -> dict[str, Tensor]:
-        images = self.normalised(view)
+        keeps_size = self.pads_images and max(view.shape[2:]) == max(self.spec.size)
+        images = self.preprocess.normalised(view) if keeps_size else self.normalised(view)
         if isinstance(self.module, FrozenModel):
             return dict(self.module.model.body(images))
         return {"logits": compress(self.module.scores(images).float())}

@@ -58,6 +58,9 @@ class Preprocess(nn.Module):
         if view.shape[2:] != self.spec.size:
             shrinks = view.shape[2] > self.spec.size[0] or view.shape[3] > self.spec.size[1]
             view = F.interpolate(view, self.spec.size, mode="bilinear", antialias=shrinks)
+        return self.normalised(view)
+
+    def normalised(self, view: Tensor) -> Tensor:
         if view.shape[1] == 3 and self.spec.channels == 1:
             view = luminance(view)
         mean, std = self.mean, self.std
@@ -70,6 +73,11 @@ def per_channel(values: tuple[float, ...], channels: int, where: str) -> tuple[f
     if len(values) not in (1, 3):
         raise StillroomError(f"{where}: give 1 value or 3, not {len(values)}.")
     return values if len(values) == channels else (sum(values) / len(values),) * channels
+
+
+def with_longer_side(size: tuple[int, int], side: int) -> tuple[int, int]:
+    height, width = (max(1, round(each * side / max(size))) for each in size)
+    return height, width
 
 
 def rounded_to_patch(size: tuple[int, int], patch: int) -> tuple[int, int]:

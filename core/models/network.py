@@ -162,6 +162,11 @@ class Network(nn.Module):
         """This is the name of the small head that is fitted on what `encode` gives, if the network has one."""
         return None
 
+    @property
+    def pads_images(self) -> bool:
+        """If true, `encode` takes images of any proportions, whose longer side is that of the input size."""
+        return False
+
     def encode(self, view: Tensor, compress: Compress) -> dict[str, Tensor]:
         """Return what a frozen teacher stores of each image. Fitting its head later does not change that."""
         raise NotImplementedError

@@ -24,13 +24,14 @@ from stillroom.core.contracts.dataset import RawImage
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.contracts.task import Task
 from stillroom.core.data.colour import luminance
-from stillroom.core.data.decode import BadImageError, PixelRange, decode_with_id, to_grey
+from stillroom.core.data.decode import BadImageError, PixelRange, decode_with_id, to_grey, upright_size
 from stillroom.core.data.decoding_threads import decoded_batches
 from stillroom.core.data.store import Split
 from stillroom.core.data.transfer import to_view
 from stillroom.core.errors import StillroomError
 from stillroom.core.files import digest
 from stillroom.core.fingerprints import narrow_code_digest
+from stillroom.core.models.inputs import with_longer_side
 from stillroom.core.models.network import Network
 from stillroom.core.models.weights import weights_digest
 from stillroom.core.teacher.crops import crops_of
@@ -277,10 +278,12 @@ class SinglePass:
             for rows in np.array_split(sorted(places), -(-len(places) // count)):
                 yield rows.tolist(), split.images[rows]
             return
+        keeps_proportions = self.network.pads_images
 
         def decoded(item: tuple[int, RawImage]) -> np.ndarray:
             try:
-                pixels, identity = decode_with_id(item[1], size, stretch, self._pixel_range)
+                own = with_longer_side(upright_size(item[1]), max(size)) if keeps_proportions else size
+                pixels, identity = decode_with_id(item[1], own, stretch, self._pixel_range)
             except BadImageError:
                 raise StillroomError(_CHANGED) from None
             if identity != ids[item[0]]:
@@ -288,7 +291,7 @@ class SinglePass:
             return to_grey(pixels) if split.images.shape[3] == 1 else pixels
 
         pending = (item for item in self._source.originals(split.name) if item[0] in places)
-        for batch in decoded_batches(decoded, pending, count):
+        for batch in decoded_batches(decoded, pending, 1 if keeps_proportions else count):
             yield [place for (place, _), _ in batch], np.stack([pixels for _, pixels in batch])
 
 

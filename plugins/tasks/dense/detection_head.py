@@ -20,7 +20,7 @@ from stillroom.plugin import (
 from stillroom.plugins.tasks.dense.box_files import BoxFile
 from stillroom.plugins.tasks.dense.parts import DenseHead
 from stillroom.plugins.tasks.dense.patches import BoxHead
-from stillroom.plugins.tasks.dense.queries import Queries, QueryHead, unpadded_input
+from stillroom.plugins.tasks.dense.queries import Queries, QueryHead, is_padded, unpadded_input
 
 _DIVISOR = 32
 
@@ -76,7 +76,9 @@ class DetectionHead(DenseHead):
         body = Queries(module, classes, tokens)
         with torch.no_grad():
             features = body(images[:1])
-        return FrozenModel(body, QueryHead(features, groups))
+        frozen = FrozenModel(body, QueryHead(features, groups))
+        frozen.pads_images = is_padded(module)
+        return frozen
 
     def input_size(self, wanted: tuple[int, int]) -> tuple[int, int]:
         """Anchors lie where their pixels are only if every stride divides the sides."""

@@ -38,14 +38,14 @@ def place_boxes_in_float32(detector: nn.Module) -> None:
             head.register_forward_hook(_in_float32)
 
 
-def _is_padded(detector: Any) -> bool:
+def is_padded(detector: Any) -> bool:
     """OWLv2 learnt on images that kept their proportions, and were padded to a square on the right or below."""
     return getattr(getattr(detector, "config", None), "model_type", None) == "owlv2"
 
 
 def unpadded_input(detector: Any, stored: tuple[int, int]) -> InputSpec | None:
     """For a detector that is padded, return the part of its square that an image of the stored proportions fills."""
-    if not _is_padded(detector):
+    if not is_padded(detector):
         return None
     side, patch = detector.config.vision_config.image_size, detector.config.vision_config.patch_size
     height, width = (patch * max(1, round(each / max(stored) * side / patch)) for each in stored)
@@ -77,7 +77,7 @@ class Queries(nn.Module):
 
     def forward(self, images: Tensor) -> FeatureMaps:
         texts = zip(("input_ids", "attention_mask"), self.tokens.repeat(1, len(images), 1), strict=True)
-        shown = _padded(images) if _is_padded(self.detector) else images
+        shown = _padded(images) if is_padded(self.detector) else images
         found = self.detector(pixel_values=shown, **dict(texts) if self.tokens.numel() else {})
         height_share, width_share = images.shape[2] / shown.shape[2], images.shape[3] / shown.shape[3]
         logits, boxes = found.logits.float(), found.pred_boxes.float()
@@ -96,7 +96,10 @@ class Queries(nn.Module):
         kept = {kind: x.take_along_dim(best, 1) for kind, x in every.items()}
         if (maps := _last_map(found, shown.shape[2:])) is None:
             return kept
-        maps = maps[..., : round(height_share * maps.shape[2]), : round(width_share * maps.shape[3])]
+        if shown is not images:  # The image's own part is stretched, so that all maps have one shape.
+            rows, columns = maps.shape[2:]
+            own = maps[..., : max(1, round(height_share * rows)), : max(1, round(width_share * columns))]
+            maps = F.interpolate(own, (rows, columns), mode="bilinear")
         return kept | {"map": normalised_map(maps).half()}
 
 

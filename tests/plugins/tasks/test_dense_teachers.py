@@ -9,22 +9,25 @@ import pytest
 import torch
 import torchvision
 import transformers
-from scenes import fcos, write_boxes, write_masks
+from scenes import fcos, scene, write_boxes, write_masks
 from tiny_detectors import LAYERS, OWN, RESNET, backbone, saved, saved_detector
 from torch import nn
 from workshop import ingest
 
 from stillroom import StillroomError
+from stillroom.core.compute.runtime import Runtime
 from stillroom.core.config.settings import Settings
 from stillroom.core.contracts.augment_settings import AugmentSettings
 from stillroom.core.contracts.labels import UNLABELED
 from stillroom.core.contracts.outputs import Outputs
 from stillroom.core.data.augment import Augmenter
+from stillroom.core.data.decode import decode_with_id
 from stillroom.core.experiment.experiment import Experiment
 from stillroom.core.experiment.teacher import prepare_teachers
 from stillroom.core.experiment.workspace import Workspace
 from stillroom.core.models.onnx_export import quiet
 from stillroom.core.models.saved import load_network, save_network
+from stillroom.core.teacher.single_pass import ImageSource, SinglePass
 from stillroom.core.teacher.stored import StoredOutputs, StoredTeacher
 from stillroom.core.training.batches import Batches
 from stillroom.core.training.loop import train
@@ -122,26 +125,33 @@ def test_owlv2_is_told_the_classes_in_words(experiment, tmp_path):
         torch.testing.assert_close(network(network.probe()).logits[..., 4:].sum(1), wanted.sum(1), atol=0.01, rtol=0)
 
 
-def test_owlv2_sees_a_wide_image_as_its_processor_pads_it(registry, tmp_path):
+@pytest.mark.parametrize("shape", [(32, 64), (64, 32), (64, 64)])
+def test_owlv2_sees_each_file_as_its_processor_pads_it(shape, registry, tmp_path):
     model, tokenizer = saved_owl(tmp_path / "model")
     nn.init.zeros_(model.box_head.dense2.weight)  # Each box then lies on its own patch.
     model.save_pretrained(tmp_path / "model")
     wide = ingest(write_boxes(tmp_path / "set", "voc"), tmp_path / "store", size=[32, 64])[0]
     own = Experiment(Settings.model_validate(SHORT | {"teacher": {"weights": tmp_path / "model"}}), registry, wide)
-    network, pixels = taught(own, tmp_path)[0], np.array(wide.train.images[0])
+    network, pixels = taught(own, tmp_path)[0], scene(0, shape)[0]
+    identity = np.frombuffer(decode_with_id(pixels, shape, True)[1], np.uint8)[None]
+    split = replace(wide.train, images=wide.train.images[:1], labels=wide.train.labels[:1], ids=identity)
+    single = SinglePass(
+        network, Runtime.choose(own.settings.runtime), ImageSource(lambda _: [(0, pixels)]), Detection()
+    )
+    found = single.features(split, [0])
+
     processor = transformers.Owlv2ImageProcessor(size={"height": 64, "width": 64})
     texts = tokenizer(["a photo of green.", "a photo of red."], padding=True, return_tensors="pt")
     with torch.no_grad():
         wanted = model(**processor(pixels, return_tensors="pt"), **texts)
-        found = network.encode(torch.from_numpy(pixels).permute(2, 0, 1)[None] / 255, None)
-    corners = torchvision.ops.box_convert(wanted.pred_boxes[0], "cxcywh", "xyxy") * torch.tensor([1, 2, 1, 2])
-    is_inside = wanted.pred_boxes[0, :, 1] <= 0.5
+    boxes = wanted.pred_boxes[0] * 64 / torch.tensor(shape[::-1] * 2)
+    corners, is_inside = torchvision.ops.box_convert(boxes, "cxcywh", "xyxy"), (boxes[:, :2] <= 1).all(1)
     rows = torch.cat([corners.clamp(0, 1), wanted.logits[0].sigmoid()], 1)[is_inside]
     ours = torch.cat([found["boxes"][0], found["probabilities"][0]], 1)
     ours = ours[ours[:, 4:].any(1)]
     assert len(ours) == len(rows) >= 4
     assert torch.cdist(rows, ours).amin(1).max() < 2e-3
-    assert found["map"].shape[2:] == (2, 4)
+    assert found["map"].shape[2:] == (4, 4)
 
 
 def test_boxes_that_overlap_move_to_their_mean_and_the_likelier_counts_more():
