@@ -87,7 +87,9 @@ def distill(executor: Executor) -> None:
     if student.record.get("steps") == 0:  # It could not be trained, and its note says why.
         executor.warn(student.record["note"])
     matched, when = None, executor.plan().baseline
-    if when != "never":
+    if when == "after the student" and final.is_baseline:
+        matched = student
+    elif when != "never":
         # A student that followed the clock may have taken more or fewer epochs than were planned.
         follows_clock = when == "after the student" and experiment.settings.train.max_epochs
         epochs = student.record["train"]["epochs"] if follows_clock else None

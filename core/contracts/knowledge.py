@@ -92,6 +92,11 @@ class KnowledgeSource(nn.Module):
         return task in cls.tasks or not cls.needs_for(options) & {"logits", "labels"}
 
     @classmethod
+    def teaches_labelled(cls, options: Any) -> bool:
+        """Say whether it has a loss on images with labels. One that only stands in for labels has not."""
+        return True
+
+    @classmethod
     def as_distillers(cls, options: Any) -> Sequence[Mapping[str, Any]]:
         """Return the options of the `distiller` that is nearest to each of its terms. A search may begin with those."""
         return ()

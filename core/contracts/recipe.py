@@ -174,6 +174,12 @@ class Recipe(Options):
     def needs_teacher(self, registry: Catalogue) -> bool:
         return bool(self.needs(registry) & FROM_TEACHER)
 
+    def teaches_labelled(self, registry: Catalogue) -> bool:
+        """Say whether the teacher adds anything on an image that has a label."""
+        uses = [(label, use) for member in self.students.values() for label, use in member.active.items()]
+        sources = [resolve_source(label, use, registry) for label, use in uses if use.learn_from == "teacher"]
+        return any(kind.needs_for(own) & FROM_TEACHER and kind.teaches_labelled(own) for kind, own in sources)
+
 
 def _expanded(values: Mapping[str, Any], students: list[str] | None = None) -> dict[str, Any]:
     """Return `values` with the short forms of `sources` and `aggregator` written out."""

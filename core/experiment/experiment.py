@@ -144,15 +144,15 @@ class Experiment:
         )
 
     def student_is_baseline(self, recipe: Recipe) -> bool:
-        """With no teacher, named recipe or search, a pretrained student would be trained just as its baseline is."""
+        """Where the default recipe is the labels alone, the student would be trained just as its baseline is."""
         settings = self.settings
-        if settings.teachers or settings.recipe or settings.search.strategy != "none" or settings.student.is_chosen:
+        if settings.recipe or settings.search.strategy != "none":
             return False
-        return recipe.students == self.students.alone.students
+        return recipe.students == matched_baseline(self.search, recipe, next(iter(recipe.students))).students
 
     def final(self, recipe: Recipe, start: Path | None) -> Training:
         """Of the student, by the recipe that the search chose."""
-        return self.baseline() if self.student_is_baseline(recipe) else self.training(recipe, start=start)
+        return self.training(recipe, start=start, is_baseline=self.student_is_baseline(recipe))
 
     def trial(self, trial: Trial) -> Training:
         recipe = trial.recipe.updated({"train": {"epochs": trial.epochs}})

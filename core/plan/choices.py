@@ -35,6 +35,9 @@ class Choices:
     def changed(self, **sections: Mapping[str, Any]) -> "Choices":
         return replace(self, changes=merge(self.changes, {name: each for name, each in sections.items() if each}))
 
+    def without_teacher(self) -> "Choices":
+        return replace(self, changes={**self.changes, "teacher": None})
+
     def lines(self) -> Iterator[str]:
         yield from self.notes
         if self.budget.stages:

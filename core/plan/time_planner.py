@@ -24,6 +24,7 @@ from stillroom.core.timer import Stopwatch
 
 _QUALITY_A_DOUBLING_WITH_LABELS, _QUALITY_A_DOUBLING_WITHOUT = 15, 4
 """A student gains about as much from twice the training time as from a teacher with so much more quality."""
+_NOTHING_TO_TEACH = "teacher: none, since every image has its labels. It would teach on others, in data.unlabeled."
 
 
 def plan_minutes(
@@ -48,8 +49,10 @@ class _Planner:
         """The score of the best teacher that fits so far, and the run without a teacher."""
 
     def plan(self, images: ImageSource) -> Choices:
-        options = teacher_options(self._given, images, self._may_be_best)
-        if first := next(options, None):
+        options, first = teacher_options(self._given, images, self._may_be_best), None
+        if self._would_teach_nothing:
+            self._choices, teachers = replace(self._choices.without_teacher(), notes=(_NOTHING_TO_TEACH,)), []
+        elif first := next(options, None):
             teachers = [TeacherTime.of_option(first)]
         else:
             teachers = [TeacherTime.measure(spec) for spec in self._given.teacher_specs]
@@ -62,7 +65,7 @@ class _Planner:
         best = None
         if first:
             best, run = self._with_best_teacher(run, chain([first], options))
-        if self._can_do_without_teacher(run):
+        if run.teachers and self._may_drop_teacher and run.student.job.origin != "fresh":
             needed = self._training_beside_teacher(run)
             if not self._fits(*needed):
                 self._drop_teacher(_whole_minutes(self._budget(*needed)))
@@ -158,19 +161,24 @@ class _Planner:
         stages = self._budget(self._at(run, self._defaults.sizes[-1]), self._least_epochs(run)).stages
         return 60 * self._minutes - stages["start"] - stages["teacher"] - stages["evaluate"]
 
-    def _can_do_without_teacher(self, run: RunTime) -> bool:
-        """That needs a teacher that was left to the plan, a student with weights, and labels on most images."""
+    @property
+    def _may_drop_teacher(self) -> bool:
+        """That needs a teacher that was left to the plan, and labels on most images."""
         stated, data = self._stated, self._given.data
         is_open = [each.model for each in stated.teachers] == ["auto"] and not (stated.recipe or self._search_budget)
-        has_labels = data.validation.labeled and 2 * data.train.labeled >= len(data.train)
-        return bool(is_open and has_labels and run.student.job.origin != "fresh")
+        return bool(is_open and data.validation.labeled and 2 * data.train.labeled >= len(data.train))
+
+    @property
+    def _would_teach_nothing(self) -> bool:
+        given = self._given
+        return self._may_drop_teacher and given.search.needs_no_stored_teacher and given.teacher_specs[0].stores_outputs
 
     def _drop_teacher(self, needed_minutes: int) -> None:
         warning = (
             f"runtime.minutes: {self._minutes:g} is too few for a teacher to pay on this machine, so the student is "
             f"fine-tuned on the labels alone. A teacher needs {needed_minutes} or more."
         )
-        self._choices = replace(self._choices, changes={**self._choices.changes, "teacher": None}, warnings=(warning,))
+        self._choices = replace(self._choices.without_teacher(), warnings=(warning,))
 
     def _least_training(self, run: RunTime) -> tuple[RunTime, float]:
         """Returns the shortest run, and its epochs."""
@@ -234,7 +242,7 @@ class _Planner:
             parts.append(f"the first {frozen} stages frozen" if frozen > 1 else "the first stage frozen")
         searching = f"after a search with {run.search_budget:g} times as much work"
         parts.append(searching if run.search_budget else "with no search")
-        notes = list(self._defaults.notes)
+        notes = [*self._choices.notes, *self._defaults.notes]
         if teacher := self._choices.changes.get("teacher"):
             shown = f"on {teacher['crops']} crops of" if "crops" in teacher else "once on"
             notes.append(f"teacher: {teacher['model']}, run {shown} each image at {in_pixels(teacher['size'])}")

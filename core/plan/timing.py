@@ -158,7 +158,7 @@ class StudentTime:
     baseline_job: Job | None
     """This is None where no baseline is trained."""
     is_baseline: bool
-    """Whether the baseline is the student itself, so that there is only one training."""
+    """Whether the `baseline` stage trains the student itself, so that there is only one training."""
     step: StepTime
     scoring: float
     """The seconds in which the finished student answers for one image."""
@@ -172,7 +172,9 @@ class StudentTime:
         job = students.job(recipe, build_student=partial(students.build, shape_only=True))
         name, member = next(iter(job.recipe.students.items()))
         is_baseline, baseline_job = experiment.student_is_baseline(recipe), None
-        if data.train.labeled and (test_images or data.validation.labeled or is_baseline):
+        if is_baseline and experiment.settings.student.is_chosen:
+            is_baseline = False  # Its shape is picked after the `baseline` stage, so the one training is `distill`.
+        elif data.train.labeled and (test_images or data.validation.labeled or is_baseline):
             baseline_job = students.job(matched_baseline(experiment.search, recipe, name), teachers=())
         scoring, tracing = (like.scoring, like.tracing) if like else (0, 0)
         if test_images and not like:

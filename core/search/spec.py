@@ -35,11 +35,10 @@ class SearchSpec:
         students, setup = self.students, self.students.setup
         if decided := self.named or self.planned:
             return students.with_default_student(decided)
-        is_pretrained = False
-        if students.teachers and all(isinstance(teacher, StoredTeacher) for teacher in students.teachers):
-            first = next(iter(students.with_default_student(students.alone).students.values()))
-            is_pretrained = students.has_weights(first)
-        names = setup.task.defaults.recipes(bool(students.teachers), is_pretrained)
+        are_stored = bool(students.teachers) and all(isinstance(each, StoredTeacher) for each in students.teachers)
+        if are_stored and self.needs_no_stored_teacher:
+            return students.with_default_student(students.alone)
+        names = setup.task.defaults.recipes(bool(students.teachers), are_stored and self._is_pretrained)
         recipes = [load_recipe(name, setup.registry) for name in names]
         if self._inherits():
             recipes = [recipe.with_students({"start": "teacher"}) for recipe in recipes]
@@ -49,6 +48,22 @@ class SearchSpec:
             with suppress(StillroomError):
                 return students.dry_run(recipe).job.recipe
         return students.with_default_student(recipes[-1])
+
+    @property
+    def needs_no_stored_teacher(self) -> bool:
+        """This is true if every image has a label, and a pretrained student's recipe teaches only on the others."""
+        setup = self.students.setup
+        usual = load_recipe(setup.task.defaults.recipes(True, True)[0], setup.registry)
+        if setup.data.train.labeled < len(setup.data.train) or usual.teaches_labelled(setup.registry):
+            return False
+        return self._is_pretrained
+
+    @property
+    def _is_pretrained(self) -> bool:
+        students = self.students
+        if students.settings.is_chosen and not students.fitting:
+            return any(model.pretrained or model.weights for model in students.settings.candidates)
+        return students.has_weights(next(iter(students.with_default_student(students.alone).students.values())))
 
     def _inherits(self) -> bool:
         students, plain = self.students, Member(sources={})

@@ -40,6 +40,10 @@ class Advice:
     def _kind(self) -> ScoreKind:
         return ScoreKind(self.metrics["score_kind"])
 
+    @property
+    def _is_untaught(self) -> bool:
+        return bool(self.metrics.get("student_is_baseline"))
+
     def _score(self, role: str) -> float | None:
         score: float | None = (self.metrics.get(role) or {}).get(self.metrics["metric"])
         return score
@@ -68,7 +72,11 @@ class Advice:
         gain = self.metrics.get("distilled_gain") or self.metrics["gain"]
         lost = self.metrics["exported"] == "baseline" and "asked_for" not in self.metrics
         teacher, baseline = self._score("teacher"), self._score("baseline")
-        if teacher is None or baseline is None or not (lost or (gain and gain["high"] < 0)):
+        if teacher is None or baseline is None:
+            return None
+        if self._is_untaught and teacher > baseline and not self.unlabeled:
+            return f"Add images without labels, in `data.unlabeled`. The teacher scores {self._teacher_score}."
+        if not (lost or (gain and gain["high"] < 0)):
             return None
         finding = "Your labels alone gave a better model than the teacher's help did"
         if teacher <= baseline:
@@ -81,7 +89,7 @@ class Advice:
         if shortening("student", self.student):
             share = self.student["steps"] / self.student["planned_steps"]
             reasons.append(f"Time ran out after {share:.0%} of the planned training.")
-        own, teacher = self._score("student"), self._score("teacher")
+        own, teacher = self._score("student"), None if self._is_untaught else self._score("teacher")
         assert own is not None
         if self._kind is ScoreKind.ACCURACY and teacher is not None and teacher - own >= _LARGE_GAP:
             reasons.append(

@@ -22,6 +22,10 @@ class PseudoBoxes(KnowledgeSource):
 
     tasks = ("detection",)
 
+    @classmethod
+    def teaches_labelled(cls, options: Options) -> bool:
+        return options.labeled
+
     def forward(self, student: Outputs, teacher: Outputs, batch: Batch) -> dict[str, Tensor]:
         is_taught = (batch.targets[:, 0, 0] == UNLABELED) | self.options.labeled
         if batch.task is None or not is_taught.any():

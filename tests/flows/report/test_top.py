@@ -180,6 +180,7 @@ def steps(changes, student=None, labels=100, unlabeled=0, minutes=10):
         ({"changes": {}, "student": {"steps": 40, "planned_steps": 100}}, "Time ran out after 40%"),
         ({"changes": {"exported": "baseline", "teacher": {"top1": 60}}}, "Try a stronger `teacher.model`"),
         ({"changes": {"exported": "baseline", "teacher": {"top1": 74}}}, "`data.unlabeled`"),
+        ({"changes": {"student_is_baseline": True, "teacher": {"top1": 85}}}, "Add images without labels"),
         (
             {"changes": {}, "labels": 6, "unlabeled": 2000},
             "have few. A typical class has 100. `stillroom review` picks",

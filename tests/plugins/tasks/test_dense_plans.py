@@ -6,12 +6,16 @@ import backbones
 import numpy as np
 import pytest
 from scenes import write_boxes, write_masks
+from tiny_detectors import saved_detector
 from workshop import ingest
 
 from stillroom import distill
+from stillroom._api import executor
 from stillroom.core.config.settings import Settings
 from stillroom.core.experiment.experiment import Experiment
+from stillroom.core.experiment.loaded_teachers import LoadedTeachers
 from stillroom.core.experiment.workspace import Workspace
+from stillroom.core.models.downloads import Downloads
 from stillroom.core.plan.choosing import Planning, make_choices
 from stillroom.core.plan.timing import EvaluationSize, StepTime
 from stillroom.core.registry import Registry
@@ -50,3 +54,45 @@ def test_a_detector_short_of_time_gets_a_smaller_input_unless_its_objects_are_sm
     planned = make_choices(Planning.of(experiment, EvaluationSize()), Workspace()).applied(experiment.settings)
     assert (planned.student.size or data.size) == (side, side)
     assert planned.train.view_scale == 1
+
+
+@pytest.mark.parametrize(
+    "student", [{"model": "published:16", "pretrained": True}, {"model": "auto", "limit": {"parameters": 10**6}}]
+)
+def test_with_every_box_labelled_auto_loads_no_teacher_and_one_training_gets_the_time(student, tmp_path, monkeypatch):
+    monkeypatch.setattr("stillroom.plugins.models.backbones.BACKBONES", {})
+    monkeypatch.setattr(Downloads, "can_get", lambda self, source: "offline" not in source.settings.model)
+    monkeypatch.setattr(LoadedTeachers, "get", lambda *_: pytest.fail("A teacher was loaded."))
+    data = ingest(write_boxes(tmp_path / "boxes", "voc", 30), tmp_path / "store", size=64)[0]
+    values = {"teacher": {"model": "auto"}, "student": student, "runtime": {"minutes": 30}}
+    experiment = Experiment(Settings.model_validate(values), REGISTRY, data)
+    choices = make_choices(Planning.of(experiment, EvaluationSize()), Workspace())
+    assert choices.changes["teacher"] is None
+    assert any("data.unlabeled" in note for note in choices.notes)
+    assert sum(bool(choices.budget.stages[name]) for name in ("baseline", "distill")) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:student", "ignore:teacher", "ignore:The teacher")
+@pytest.mark.parametrize(
+    ("changes", "trained"),
+    [
+        ({}, [["label-loss"]]),
+        ({"student": {"limit": {"parameters": 10**6}}}, [["label-loss"]]),
+        ({"data": {"size": 64, "labeled_images": 10}}, [["label-loss", "pseudo-boxes"]]),
+    ],
+)
+def test_a_stored_teacher_of_boxes_teaches_only_if_some_image_has_no_label(changes, trained, tmp_path, monkeypatch):
+    monkeypatch.setattr("stillroom.plugins.models.backbones.BACKBONES", {})
+    sources, train_student = [], executor.train_student
+
+    def recorded(training, workspace):
+        sources.append(list(training.recipe.students["student"].sources))
+        return train_student(training, workspace)
+
+    monkeypatch.setattr(executor, "train_student", recorded)
+    saved_detector("detr", tmp_path / "teacher")
+    source = write_boxes(tmp_path / "boxes", "voc", 30)
+    settings = {"data": {"size": 64}, "search": {"strategy": "none"}} | changes
+    distill(tmp_path / "teacher", "auto", source, None, "auto", 0.5, settings=settings, plugins=[backbones])
+    assert sorted(sources) == trained
