@@ -66,8 +66,8 @@ class TrainSettings(Options):
     """How many early stages stay as they are, in a network that starts with weights. Default: none, or what the
     plan for `runtime.minutes` chooses."""
     keep_statistics: bool | None = None
-    """Whether BatchNorm keeps the statistics that came with a network's weights. Default: no, or what the same trials
-    as for `lr_scale` choose."""
+    """Whether BatchNorm keeps the statistics that came with a network's weights. Default: no, yes for a detector,
+    or for a classifier what the same trials as for `lr_scale` choose."""
     view_scale: float = Field(default=1, ge=0.25, le=1)
     """The side that a classifier trains at, as a share of its input size. Resized crops enlarge what they show, so
     0.8 saves a third of the time and loses nothing on whole images. The plan for `runtime.minutes` may set it."""

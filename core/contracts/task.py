@@ -38,6 +38,8 @@ class TaskDefaults:
     """Beside Muon or frozen stages, AdamW trains the layers that start without weights at this rate."""
     pretrained_rate_scale: ClassVar[float] = 1
     """The layers that come with weights learn at this share of the usual rate, unless `train.lr_scale` is set."""
+    keeps_statistics: ClassVar[bool | None] = None
+    """This is `train.keep_statistics` for a network that comes with weights. None leaves it to the rate's trials."""
     stretches: ClassVar[Sequence[float]] = ()
     """Validation chooses `train.stretch` among these factors and 1. With none, the logits are never stretched."""
 

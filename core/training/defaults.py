@@ -59,6 +59,7 @@ def completed(train: TrainSettings, images: int, origin: Origin, task: Task) -> 
         "weight_decay": decay,
         "schedule": "linear" if optimizer == "muon" else "cosine",
         "batch_size": batch,
+        "keep_statistics": task.defaults.keeps_statistics if origin == "pretrained" else None,
     }
     return train.model_copy(update={key: value for key, value in chosen.items() if getattr(train, key) is None})
 

@@ -188,7 +188,7 @@ class BoxReview(LabelReview):
 
 class DetectionDefaults(DenseDefaults):
     # The first gradients of a new head are mostly about places, and would wear away what tells the classes apart.
-    pretrained_rate_scale = 0.15
+    pretrained_rate_scale, keeps_statistics = 0.15, True
     more_augmentation = ("mosaic",)
 
     def recipes(self, has_teacher: bool, is_pretrained: bool = False) -> Sequence[str]:
