@@ -270,7 +270,7 @@ def test_the_page_draws_the_mask_that_predict_gives(page, registry, here):  # no
     assert ((drawn != pixels).any(2) == answer.mask).mean() > 0.998
 
 
-@pytest.mark.parametrize("target", ["onnx", "openvino", "executorch"])
+@pytest.mark.parametrize("target", ["onnx", "openvino", "executorch", "litert", "ncnn"])
 @pytest.mark.parametrize(("task", "model"), [("segmentation", "exports:segmenter"), ("detection", "convnet")])
 def test_masks_and_boxes(task, model, target, registry, here, capsys, monkeypatch):
     require(target, registry)
