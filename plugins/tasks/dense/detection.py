@@ -5,7 +5,7 @@ that only fill an image's label up have the class `IGNORED`.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -188,7 +188,10 @@ class BoxReview(LabelReview):
 
 class DetectionDefaults(DenseDefaults):
     # The first gradients of a new head are mostly about places, and would wear away what tells the classes apart.
-    pretrained_rate_scale, keeps_statistics = 0.15, True
+    pretrained_rate_scale = 0.15
+    # Two stages that learn gain more than twice the steps on a frozen backbone, but only if BatchNorm's statistics stay.
+    keeps_statistics = True
+    views_by_frozen_stages: ClassVar[Mapping[int, int]] = {4: 0, 2: 8_000}
     more_augmentation = ("mosaic",)
 
     def recipes(self, has_teacher: bool, is_pretrained: bool = False) -> Sequence[str]:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import backbones
 import numpy as np
 import pytest
+import torch
 from scenes import write_boxes, write_masks
 from tiny_detectors import saved_detector
 from workshop import ingest
@@ -20,6 +21,7 @@ from stillroom.core.plan.choosing import Planning, make_choices
 from stillroom.core.plan.timing import EvaluationSize, StepTime
 from stillroom.core.registry import Registry
 from stillroom.core.timer import Stopwatch
+from stillroom.core.training import loop
 
 REGISTRY = Registry([backbones])
 
@@ -54,6 +56,30 @@ def test_a_detector_short_of_time_gets_a_smaller_input_unless_its_objects_are_sm
     planned = make_choices(Planning.of(experiment, EvaluationSize()), Workspace()).applied(experiment.settings)
     assert (planned.student.size or data.size) == (side, side)
     assert planned.train.view_scale == 1
+
+
+@pytest.mark.parametrize(("minutes", "frozen"), [(1, 4), (60, 2)])
+def test_two_stages_of_a_detector_learn_if_there_is_time(minutes, frozen, tmp_path, monkeypatch):
+    monkeypatch.setattr(StepTime, "measure", lambda job: StepTime(0, 0, 0.1, 0))
+    monkeypatch.setattr(Stopwatch, "seconds", lambda self: 0)
+    data = ingest(write_boxes(tmp_path / "boxes", "voc", 30), tmp_path / "store", size=64)[0]
+    values = {"student": {"model": "published:16", "pretrained": True}, "runtime": {"minutes": minutes}}
+    experiment = Experiment(Settings.model_validate(values), REGISTRY, data)
+    choices = make_choices(Planning.of(experiment, EvaluationSize()), Workspace())
+    assert choices.changes["train"]["freeze"] == frozen
+
+
+@pytest.mark.parametrize(("train", "is_kept"), [({}, True), ({"keep_statistics": False}, False)])
+def test_a_detector_keeps_its_pretrained_statistics_in_the_stages_that_learn(train, is_kept, tmp_path):
+    data = ingest(write_boxes(tmp_path / "boxes", "voc", 30), tmp_path / "store", size=64)[0]
+    values = {"student": {"model": "published:16", "pretrained": True}, "train": {"epochs": 1, "freeze": 2} | train}
+    experiment = Experiment(Settings.model_validate(values), REGISTRY, data)
+    job = experiment.baseline().job()
+    before = experiment.students.build(job.recipe.students["student"], 0).module.state_dict()
+    after = loop.train(job).network.module.state_dict()
+    moved = {key for key in before if "encoder" in key and not torch.equal(before[key], after[key])}
+    assert any(key.endswith("weight") for key in moved)
+    assert any(key.endswith("running_mean") for key in moved) != is_kept
 
 
 @pytest.mark.parametrize(
