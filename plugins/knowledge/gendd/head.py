@@ -121,6 +121,15 @@ class DiffusionHead(nn.Module):
         padding = math.prod(self.shape) - self.outputs
         return F.pad((targets - self.mean) / self.deviation, (0, padding)).unflatten(1, self.shape)
 
+    def _embeddings(self, values: Tensor) -> Tensor:
+        """Undo `tokens`, for values that lie in one row for each image."""
+        return values[:, : self.outputs] * self.deviation + self.mean
+
+    def guess(self, embeddings: Tensor) -> Tensor:
+        """Return the teacher's embeddings as the skip alone has them."""
+        assert self.skip is not None
+        return self._embeddings(self.skip(self.norm(embeddings)))
+
     def _predict(self, noised: Tensor, step: Tensor, condition: Tensor, levels: Levels) -> tuple[Tensor, Tensor]:
         """Return the predicted noise or velocity, and the `spread` of the step back, which may be empty."""
         signal, noise_level = levels
@@ -185,8 +194,7 @@ class DiffusionHead(nn.Module):
                 x = mean + (log_variance / 2).exp() * for_each_image(self.fresh_noise[number])
             else:
                 x = self.signal[following] * clean + self.noise_level[following] * noise
-        generated = x.reshape(-1, samples, math.prod(self.shape)).mean(1)
-        return generated[:, : self.outputs] * self.deviation + self.mean
+        return self._embeddings(x.reshape(-1, samples, math.prod(self.shape)).mean(1))
 
     def forward(self, embeddings: Tensor) -> Tensor:
         return self.classifier(self.sample(embeddings, self.start))

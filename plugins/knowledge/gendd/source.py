@@ -23,6 +23,7 @@ from stillroom.plugins.losses import soft_loss, unit
 
 _WARM_UP_TEMPERATURE = 4
 _SAMPLED_AT_ONCE = 256
+_INPUTS_AT_FULL_RATE = 128
 
 
 class GenDD(KnowledgeSource):
@@ -34,7 +35,8 @@ class GenDD(KnowledgeSource):
         max_width: PositiveInt = 1024
         blocks: PositiveInt = 3
         skip: bool = False
-        """Let a linear layer guess the embedding, so that the denoiser need only learn what is left."""
+        """Let a linear layer guess the embedding, so that the denoiser need only learn what is left. The warm-up's
+        loss then trains that layer, in place of a projection of its own."""
         repeats: PositiveInt = 2
         """How often each token is noised in a step."""
         step_per_token: bool = False
@@ -79,7 +81,7 @@ class GenDD(KnowledgeSource):
             )
         inputs, outputs = context.student.embedding, context.teacher.embedding
         self.diffusion = DiffusionHead(inputs, outputs, context.teacher_classifier, options)
-        self.projection = nn.Linear(inputs, outputs)
+        self.projection = None if options.skip else nn.Linear(inputs, outputs)
         self.register_buffer("moments", torch.zeros(2, outputs))
         self.register_buffer("batches", torch.tensor(0))
 
@@ -93,7 +95,8 @@ class GenDD(KnowledgeSource):
             self._update_moments(target)
         terms = {}
         if batch.phase == "warm-up" or options.keep_warm_up:
-            logits = self.diffusion.classifier(self.projection(condition))
+            linear = self.diffusion.guess if self.projection is None else self.projection
+            logits = self.diffusion.classifier(linear(condition))
             terms["warm_up"] = soft_loss(logits, teacher.logits, _WARM_UP_TEMPERATURE)
         if batch.phase == "warm-up":
             return terms
@@ -105,7 +108,8 @@ class GenDD(KnowledgeSource):
     def prime(self, samples: Iterable[tuple[Outputs, Outputs]]) -> None:
         pairs = [(student.embedding, teacher.embedding) for student, teacher in samples]
         own, wanted = (torch.cat(rows) for rows in zip(*pairs, strict=True))
-        fit_ridge(self.projection, own, wanted)
+        if self.projection is not None:
+            fit_ridge(self.projection, own, wanted)
         if self.diffusion.skip is not None:
             if self.options.standardize:
                 self._update_moments(wanted)
@@ -120,9 +124,14 @@ class GenDD(KnowledgeSource):
         self.diffusion.deviation.copy_((variance + 1e-2 * variance.mean() + 1e-8).sqrt())
 
     def optimizer(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(
-            [p for p in self.diffusion.parameters() if p.requires_grad], self.options.lr, fused=True
-        )
+        rate, skip = self.options.lr, self.diffusion.skip
+        trained = [each for each in self.diffusion.parameters() if each.requires_grad]
+        if skip is None:
+            return torch.optim.AdamW(trained, rate, fused=True)
+        # AdamW moves every weight by about the rate, so a layer's output moves in proportion to its inputs.
+        slower = {"params": [skip.weight], "lr": rate * min(1, _INPUTS_AT_FULL_RATE / skip.in_features)}
+        others = {"params": [each for each in trained if each is not skip.weight]}
+        return torch.optim.AdamW([others, slower], rate, fused=True)
 
     def head(self) -> nn.Module:
         return self.diffusion

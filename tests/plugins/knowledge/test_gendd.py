@@ -138,6 +138,27 @@ def test_the_losses_of_each_phase(keep, later):
     assert terms == [{"warm_up"}, later]
 
 
+@pytest.mark.parametrize("skip", [True, False])
+def test_the_warm_up_trains_the_deployed_head_through_its_skip_alone(skip):
+    student, teacher = outputs(0), outputs(1)
+    source = make("gendd", student, teacher, skip=skip)
+    source(student, teacher, replace(batch_for(student), phase="warm-up"))["warm_up"].backward()
+    reached = {name for name, each in source.head().named_parameters() if each.grad is not None and each.grad.any()}
+    assert reached == ({"skip.weight", "skip.bias"} if skip else set())
+
+
+def test_a_step_moves_the_guess_of_a_wide_student_no_more_than_a_narrow_one():
+    moves = []
+    for width in (128, 1280):
+        student, teacher = outputs(0, embedding=width), outputs(1)
+        source = make("gendd", student, teacher, skip=True, standardize=False)
+        optimizer = source.optimizer()
+        source(student, teacher, replace(batch_for(student), phase="warm-up"))["warm_up"].backward()
+        optimizer.step()
+        moves.append(source.head().guess(student.embedding).abs().mean().item())
+    assert moves[1] == pytest.approx(moves[0], rel=0.3)
+
+
 def test_the_fewest_steps_that_hold_accuracy_are_kept():
     student = outputs(0, images=64)
     source = make("gendd", student, outputs(1, images=64), tolerance=0)
