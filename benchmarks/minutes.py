@@ -48,10 +48,11 @@ def run(folder: Path, words: list[str], busy_after: float | None = None) -> dict
     found = {role: round(metrics[role][name], 2) for role in scored}
     files = {(stat.st_ino, stat.st_size) for path in folder.rglob("*") if path.is_file() and (stat := path.stat())}
     found |= {"targets": metrics["targets"]} if metrics["targets"] else {}
+    gain = None if metrics.get("student_is_baseline") else metrics["gain"]
     return found | {
         "metric": name,
         "teacher_test_images": (metrics["teacher"] or {}).get("test_images"),
-        "gain": metrics["gain"] and {key: round(value, 2) for key, value in metrics["gain"].items()},
+        "gain": gain and {key: round(value, 2) for key, value in gain.items()},
         "exported": metrics["exported"],
         "minutes": round(seconds / 60, 2),
         "disk_gb": round(sum(size for _, size in files) / 1e9, 2),
