@@ -5,7 +5,7 @@ set: [data.per_class=100, train.epochs=8, runtime.views=4]
 rows:
   projector-ensemble: {}
   projector-ensemble with the distiller:
-    recipe: {base: projector-ensemble, sources: {projector-ensemble: &found {distiller: {distance: pearson}}}}
+    recipe: {base: projector-ensemble, sources: {projector-ensemble: &found {distiller: {transforms: [batchnorm], distance: l2}}}}
     over: projector-ensemble
   n-to-one: {}
   n-to-one with the distiller:

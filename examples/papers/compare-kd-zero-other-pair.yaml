@@ -4,5 +4,8 @@ set: [data.per_class=100, train.epochs=8, runtime.views=4, "student={model: resn
 rows:
   hinton: {}
   the distiller:
-    recipe: {sources: {cross-entropy: 1, distiller: {weight: 1.2, input: logits, distance: pearson}}}
+    recipe:
+      sources:
+        cross-entropy: 1
+        distiller: {weight: 16, input: map, stage: -3, transforms: [batchnorm], distance: l2}
     over: hinton
