@@ -189,7 +189,7 @@ class BoxReview(LabelReview):
 class DetectionDefaults(DenseDefaults):
     # The first gradients of a new head are mostly about places, and would wear away what tells the classes apart.
     pretrained_rate_scale = 0.15
-    # Two stages that learn gain more than twice the steps on a frozen backbone, but only if BatchNorm's statistics stay.
+    # Two stages that learn gain more than twice the steps on a frozen backbone, if BatchNorm's statistics stay.
     keeps_statistics = True
     views_by_frozen_stages: ClassVar[Mapping[int, int]] = {4: 0, 2: 8_000}
     more_augmentation = ("mosaic",)
