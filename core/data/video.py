@@ -94,14 +94,14 @@ def _opened(video: Video) -> Iterator[Any]:
     try:
         with (
             io.BytesIO(video) if isinstance(video, bytes) else open(video, "rb") as file,
-            av.open(file, "r", options={"format_whitelist": _FORMATS}, metadata_errors="ignore") as container,
+            av.open(file, "r", options={"format_whitelist": _FORMATS}) as container,
         ):
             stream: Any = container.streams.best("video")
-            if stream is None or stream.codec_context is None:
+            if stream is None or stream.cctx is None:
                 raise BadImageError("it has no pictures in a format that is read")
-            if stream.width * stream.height > MAX_PIXELS:
+            if stream.cctx.width * stream.cctx.height > MAX_PIXELS:
                 raise BadImageError(f"its frames have more than the limit of {MAX_PIXELS:,} pixels")
-            stream.thread_type = "AUTO"
+            stream.cctx.thread_type = "AUTO"
             yield stream
     except (av.FFmpegError, OSError) as error:
         raise BadImageError(f"it is not a readable video ({error.strerror})") from None

@@ -16,7 +16,7 @@ def write_video(path, frames, rate=2, rotation=0, codec="libx264", keyframe_ever
     path.parent.mkdir(parents=True, exist_ok=True)
     with av.open(str(path), "w", options=options) as container:
         stream = container.add_stream(codec, rate, {"g": str(keyframe_every), "crf": "15"})
-        stream.height, stream.width = frames[0].shape[:2]
+        stream.cctx.height, stream.cctx.width = frames[0].shape[:2]
         if rotation:
             stream.set_display_rotation(rotation)
         for pixels in frames:

@@ -65,6 +65,14 @@ def test_other_containers_are_read_with_times_from_zero(name, codec, tmp_path):
     assert [frame.time for frame in distinct_frames(video)] == [0, 0.5, 1, 1.5]
 
 
+def test_a_tag_that_is_not_utf8_does_not_stop_a_video(tmp_path):
+    path = write_clip(tmp_path / "clip.mp4", 0, 0)
+    content = path.read_bytes()
+    assert b"VideoHandler" in content
+    path.write_bytes(content.replace(b"VideoHandler", "VidéoHandler".encode("latin-1")).replace(b"Lavf", b"L\xe9vf"))
+    assert len(list(every_frame(path))) == 6
+
+
 def test_a_video_keeps_one_split_for_the_life_of_the_project(tmp_path, registry):
     project = Growing(tmp_path, registry)
     for label, name in enumerate(CLASSES):
