@@ -70,7 +70,9 @@ def test_a_torchvision_detector_keeps_cocos_classes_by_name(registry, tmp_path):
 @pytest.mark.parametrize("name", ["detr", "d_fine"])
 def test_it_trains_and_its_onnx_file_answers_as_it_does(name, tmp_path):
     saved_detector(name, tmp_path / "model")
-    settings = {"student": {"weights": tmp_path / "model"}, "data": {"size": 64}, "train": {"keep": "last"}}
+    # The stand-in's statistics fit no images. With them D-FINE's queries tie, and runtimes order ties differently.
+    train = {"keep": "last", "keep_statistics": False}
+    settings = {"student": {"weights": tmp_path / "model"}, "data": {"size": 64}, "train": train}
     source = write_boxes(tmp_path / "set", "voc", 30)
     result = stillroom.distill(None, "auto", source, None, "labels-only", 4, 6, settings=settings)
     losses = [epoch["members"]["student"]["loss/label-loss"] for epoch in result.history]
